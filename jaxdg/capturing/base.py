@@ -1,0 +1,48 @@
+"""How a shock-capturing method takes part in a time step."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float, Int
+
+from ..equations.base import Equation, State
+from ..space.mesh import Mesh
+from ..support.trees import Settings
+
+
+class StepInfo(NamedTuple):
+    """What a method may know about the step that was just taken."""
+
+    equation: Equation
+    mesh: Mesh
+    dt: Float[Array, ""]
+    courant: Float[Array, "axes *elements"]  # wave speed x dt / h at the start of the step
+    number: Int[Array, ""] | None  # counted from 1; None for a single `step`
+
+
+class Treated(NamedTuple):
+    """A state after shock capturing."""
+
+    u: State
+    strength: Float[Array, "*elements"] | None = None  # positive in the flagged elements
+    capped: Any = 0  # how many iterative solves stopped at their cap
+
+
+class Capturing(Settings):
+    """The base class of shock-capturing methods. A subclass overrides one hook, or both.
+
+    States have the public layout. Every real field can be tuned and swept by its name.
+    """
+
+    def after_step(self, u: State, step: StepInfo) -> State | Treated:
+        """Treat the result of a whole time step."""
+        return u
+
+    def blending(
+        self, u: State, equation: Equation, mesh: Mesh, periodic: tuple[bool, ...]
+    ) -> Float[Array, "*elements"] | None:
+        """Each element's share of subcell finite volumes in a Runge-Kutta stage, if any."""
+        return None
+
+    def least_degree(self) -> int:
+        """The lowest polynomial degree at which the method works."""
+        return 1

@@ -1,0 +1,97 @@
+"""Grid lines: the nodes of one variable along one axis of one element.
+
+Both l1 methods treat a state as a table with one such line in each column.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..equations.base import State
+
+Lines = Float[Array, "nodes lines"]
+
+# A block holds this share of all lines, which suits the share that shocks typically flag.
+BLOCKS, SMALLEST_BLOCK, LARGEST_BLOCK = 12, 8, 4096
+
+
+def to_lines(per_axis: list[Array]) -> Lines:
+    """One table from arrays in the inner layout, the k-th of them read along axis k."""
+    tables = [
+        jnp.moveaxis(array, 1 + axis, 0).reshape(array.shape[1 + axis], -1)
+        for axis, array in enumerate(per_axis)
+    ]
+    return jnp.concatenate(tables, axis=1)
+
+
+def subtract_changes(u: State, changes: Lines, dimensions: int) -> State:
+    """Take the changes along all axes from `u` at once, so that no axis is favoured."""
+    parts = [
+        jnp.moveaxis(table.reshape(jnp.moveaxis(u, 1 + axis, 0).shape), 0, 1 + axis)
+        for axis, table in enumerate(jnp.split(changes, dimensions, axis=1))
+    ]
+    return u - sum(parts[1:], parts[0])
+
+
+def element_maximum(per_axis: list[Array]) -> Float[Array, "*elements"]:
+    """The largest value over all lines of each element."""
+    inside = tuple(range(1 + len(per_axis)))
+    return jnp.stack([array.max(inside) for array in per_axis]).max(0)
+
+
+def on_flagged(function: Callable, flagged: Bool[Array, " lines"], *tables: Array) -> Any:
+    """`function(*tables)` in the flagged columns, and zero in the others.
+
+    Flagged columns are gathered into blocks of a fixed size until none is left, so the work
+    follows their number. Under `vmap` the members of a batch share the blocks. `function`
+    must treat each column by itself, and close over no traced value.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def pooled(flagged: Array, *tables: Array) -> Any:
+        return _in_blocks(function, flagged, tables)
+
+    @pooled.def_vmap
+    def _(size: int, batched: list[bool], *arrays: Array) -> Any:
+        def join(array: Array, has_batch: bool) -> Array:
+            array = array if has_batch else jnp.broadcast_to(array, (size, *array.shape))
+            return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)
+
+        def part(array: Array) -> Array:
+            return jnp.moveaxis(array.reshape(*array.shape[:-1], size, -1), -2, 0)
+
+        results = jax.tree.map(part, pooled(*map(join, arrays, batched)))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return pooled(flagged, *tables)
+
+
+def _in_blocks(function: Callable, flagged: Bool[Array, " lines"], tables: tuple) -> Any:
+    count = len(flagged)
+    size = min(count, LARGEST_BLOCK, max(SMALLEST_BLOCK, count // BLOCKS // 8 * 8))
+
+    def block(state: Any) -> Any:
+        pending, results = state
+        is_flagged, columns = lax.top_k(pending, size)
+        inputs = [table.at[..., columns].get(mode="promise_in_bounds") for table in tables]
+        # Spare places in the block repeat a flagged column, and so cost no extra iterations.
+        inputs = [
+            jnp.where(jnp.broadcast_to(is_flagged > 0, table.shape), table, table[..., :1])
+            for table in inputs
+        ]
+        targets = jnp.where(is_flagged > 0, columns, count)
+        results = jax.tree.map(
+            lambda whole, part: whole.at[..., targets].set(part, mode="drop"),
+            results,
+            function(*inputs),
+        )
+        return pending.at[targets].set(0, mode="drop"), results
+
+    shapes = jax.eval_shape(function, *tables)
+    zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    start = (flagged.astype(jnp.float32), zeros)
+    return lax.while_loop(lambda state: state[0].max() > 0, block, start)[1]

@@ -1,0 +1,51 @@
+"""The positivity limiter of Zhang and Shu (2010), on states in the inner layout."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..equations.base import Equation, State
+from ..space.mesh import Mesh
+from ..support.batches import batch_max
+
+
+def _floor(u: State) -> float:
+    """The least share of its element's mean that a positive quantity may have at a node.
+
+    It must outweigh the round-off of a pressure that is a small difference of large energies.
+    """
+    return 1e-4 if u.dtype == jnp.float64 else 1e-2
+
+
+def limit(equation: Equation, mesh: Mesh, u: State) -> State:
+    """Scale each element towards its mean, just enough to keep density and pressure positive."""
+    quantities = equation.positive_quantities().values()
+    if not quantities:
+        return u
+    node_axes = tuple(range(mesh.dimensions))
+
+    def scale(u: State) -> State:
+        means = mesh.element_means(u)
+        for quantity in quantities:
+            mean, least = quantity(means), quantity(u).min(node_axes, keepdims=True)
+            # An element whose mean is not positive is past help; the step is then rejected.
+            too_low = (least < _floor(u) * mean) & (mean > 0)
+            theta = (1 - _floor(u)) * mean / jnp.where(too_low, mean - least, 1)
+            u = jnp.where(too_low[None], means + theta[None] * (u - means), u)
+        return u
+
+    # Most stages need no limiting, and then pay for this check alone.
+    means = mesh.element_means(lax.stop_gradient(u))
+    too_low = [q(lax.stop_gradient(u)) < _floor(u) * q(means) for q in quantities]
+    needed = batch_max(lax.stop_gradient(functools.reduce(jnp.logical_or, too_low).any()))
+    return lax.cond(needed, jax.checkpoint(scale), lambda u: u, u)
+
+
+def inadmissible(equation: Equation, u: State) -> Bool[Array, "*points"]:
+    """Where the state is not finite, or a positive quantity is not positive."""
+    good = [jnp.isfinite(entry) for entry in u]
+    good += [quantity(u) > 0 for quantity in equation.positive_quantities().values()]
+    return ~functools.reduce(jnp.logical_and, good)

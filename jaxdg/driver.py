@@ -1,0 +1,114 @@
+"""The compiled core of `solve`: start, march and collect, on one device or several."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Bool, Float
+
+from .equations.base import State
+from .failure import Failure
+from .space.mesh import SLABS
+from .stepping.march import Cause, Point, Run, march, start
+from .stepping.stepper import Stepper
+from .support.linear import linear_map
+from .support.parameters import in_range
+
+
+@eqx.filter_jit
+def drive(
+    stepper: Stepper,
+    point: Point,
+    targets: Float[Array, " times"],
+    max_steps: Array,
+    devices: jax.sharding.Mesh | None,
+) -> dict[str, Any]:
+    """March from `point` through `targets`; states in and out have the public layout."""
+    mesh = stepper.mesh
+    valid = (jnp.diff(targets, prepend=0) >= 0).all() & jnp.isfinite(targets).all()
+    for axis in range(mesh.dimensions):
+        valid &= mesh.width(axis) > 0
+    valid &= in_range((stepper.equation, stepper.capturing))
+    valid &= (stepper.cfl if stepper.dt is None else stepper.dt) > 0
+
+    inner = point._replace(u=mesh.swap(point.u))
+    run_all = _march if devices is None else _in_slabs(devices)
+    run, (states, strength, reached) = run_all(stepper, inner, valid, targets, max_steps)
+    now = run.now
+    us = jax.vmap(_nan_unless)(reached, mesh.swap(states))
+    return {
+        "u": us[-1],
+        "us": us,
+        "strength": strength,
+        "t": now.t,
+        "steps": now.steps,
+        "ok": run.cause == Cause.NONE.value,
+        "flagged": now.flagged / jnp.maximum(now.steps, 1).astype(now.t.dtype),
+        "capped": now.capped,
+        "initial_mass": mesh.integrate(point.u),
+        "_failure": Failure(run.cause, now.t, _place(stepper, run), now.steps, mesh.swap(now.u)),
+        "_restart": run.before._replace(u=mesh.swap(run.before.u)),
+    }
+
+
+def _march(stepper: Stepper, point: Point, valid: Array, targets: Array, max_steps: Array) -> Any:
+    return march(stepper, start(stepper, point, valid), targets, max_steps)
+
+
+def _in_slabs(devices: jax.sharding.Mesh) -> Any:
+    """`_march` with the first element axis split over `devices`, which then exchange faces."""
+
+    def run(stepper: Stepper, point: Point, *rest: Array) -> Any:
+        mesh = dataclasses.replace(stepper.mesh, slabs=devices.size)
+        arrays, static = eqx.partition(dataclasses.replace(stepper, mesh=mesh), eqx.is_array)
+
+        def split(leading: int) -> PartitionSpec:
+            return PartitionSpec(*(None,) * leading, SLABS)
+
+        shared: Any = PartitionSpec()
+        state, elements = 1 + mesh.dimensions, split(0)
+        points: Any = Point(split(state), *(shared,) * 5)  # type: ignore[arg-type]
+        runs = Run(points, points, elements, shared, elements, shared)  # type: ignore[arg-type]
+        return jax.shard_map(
+            lambda arrays, *arguments: _march(eqx.combine(arrays, static), *arguments),
+            mesh=devices,
+            in_specs=(shared, points, shared, shared, shared),
+            out_specs=(runs, (split(state + 1), split(1), shared)),
+            check_vma=False,
+        )(arrays, point, *rest)
+
+    return run
+
+
+def _place(stepper: Stepper, run: Run) -> Float[Array, " axes"]:
+    """The centre of the first element in trouble, else of that with the fastest waves."""
+    mesh, now = stepper.mesh, jax.lax.stop_gradient(run.now)
+    rates = stepper.crossing_rates(now.u, now.t).sum(0)
+    # Of several elements in trouble, that with the fastest waves is the likeliest origin.
+    score = jnp.where(run.trouble == run.trouble.any(), jnp.nan_to_num(rates, nan=jnp.inf), -1)
+    element = jnp.unravel_index(jnp.argmax(score), score.shape)
+    return jnp.stack(
+        [
+            mesh.domain[axis][0] + (index.astype(rates.dtype) + 0.5) * mesh.width(axis)
+            for axis, index in enumerate(element)
+        ]
+    )
+
+
+@jax.custom_jvp
+def _nan_unless(ok: Bool[Array, ""], u: State) -> State:
+    return jnp.where(ok, u, jnp.nan)
+
+
+@_nan_unless.defjvp
+def _(primals: Any, tangents: Any) -> tuple[State, State]:
+    """A failed run has NaN derivatives, yet one that a loss masks out spoils no other."""
+
+    def spoil(ok: Array, dot: State) -> State:
+        return jnp.where(ok | (dot == 0).all(), dot, jnp.nan)
+
+    ok, u = primals
+    return _nan_unless(ok, u), linear_map(spoil, spoil, ok, tangents[1], like=u)

@@ -1,0 +1,1 @@
+"""Pointwise physics and two-point fluxes. Nothing here knows the mesh."""

@@ -1,0 +1,103 @@
+"""What a conservation law must, and may, provide."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..support.trees import Settings
+
+State = Float[Array, "variables *points"]
+Field = Float[Array, "*points"]
+
+
+class TwoPointFlux(NamedTuple):
+    """A numerical flux in two parts, so that work on a single state is done once per node."""
+
+    combine: Callable[[State, State, int], State]
+    prepare: Callable[[State], State] = lambda u: u
+
+    def __call__(self, left: State, right: State, axis: int) -> State:
+        return self.combine(self.prepare(left), self.prepare(right), axis)
+
+
+class Equation(Settings):
+    """A conservation law u_t + div f(u) = 0. A subclass needs `flux` and `max_speed` only.
+
+    States have the variables on their first axis, and any number of axes after it.
+    """
+
+    @abc.abstractmethod
+    def flux(self, u: State, axis: int) -> State:
+        """The flux along `axis`, shaped like `u`."""
+
+    @abc.abstractmethod
+    def max_speed(self, u: State, axis: int) -> Field:
+        """A bound on the size of the wave speeds along `axis`, shaped like `u[0]`."""
+
+    def variable_names(self, dimensions: int) -> tuple[str, ...] | None:
+        """Names of the conserved variables. With `None`, any number of variables is accepted."""
+        return None
+
+    def entropy(self, u: State) -> Field:
+        """The convex entropy that `Solution.entropy` integrates; by default |u|^2 / 2."""
+        return 0.5 * jnp.sum(u * u, axis=0)
+
+    def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
+        """Concave functions of the state that must stay positive, in the order of limiting."""
+        return {}
+
+    def reflect(self, u: State, axis: int) -> State:
+        """The mirror image of `u` in a wall across `axis`."""
+        raise ValueError(
+            f"Wall needs a mirror state, which {type(self).__name__} does not define. "
+            "Use Outflow or Dirichlet, or give the equation a method reflect(u, axis)."
+        )
+
+    def speed_range(self, u: State, axis: int) -> tuple[Field, Field]:
+        """The slowest and the fastest signed wave speed, for the HLL flux."""
+        speed = pointwise_speed(self, u, axis)
+        return -speed, speed
+
+    def indicator_variable(self, u: State) -> Field:
+        """The quantity in which `HennemannGassner` looks for shocks."""
+        return u[0]
+
+    def own_fluxes(self) -> dict[str, TwoPointFlux]:
+        """The numerical fluxes that only this equation has, by name."""
+        return {}
+
+    def default_fluxes(self, variables: int) -> tuple[str, str]:
+        """Names of the surface flux and the volume flux for a scheme that gives none."""
+        return "llf", "averaged" if variables == 1 else "central"
+
+    def check(self, dimensions: int) -> None:
+        """Raise `ValueError` if the law makes no sense in so many dimensions."""
+
+
+def pointwise_speed(equation: Equation, u: State, axis: int) -> Field:
+    """`max_speed` at every point, also where the law returns a constant or keeps the first axis."""
+    speed = jnp.asarray(equation.max_speed(u, axis), u.dtype)
+    return jnp.broadcast_to(speed.max(axis=0) if speed.ndim == u.ndim else speed, u.shape[1:])
+
+
+def variable_names(equation: Equation, dimensions: int, count: int) -> tuple[str, ...]:
+    """The equation's names for its variables, or stand-ins."""
+    stand_ins = ("u",) if count == 1 else tuple(f"u{k}" for k in range(count))
+    return equation.variable_names(dimensions) or stand_ins
+
+
+def momentum_names(dimensions: int) -> tuple[str, ...]:
+    return ("momentum",) if dimensions == 1 else ("momentum_x", "momentum_y")
+
+
+def stack(*components: Field) -> State:
+    """Stack numbers and arrays into a state."""
+    return jnp.stack(jnp.broadcast_arrays(*components))
+
+
+def reverse_momentum(u: State, axis: int) -> State:
+    """The mirror image of a state whose momenta follow its first variable."""
+    return jnp.stack([-entry if k == 1 + axis else entry for k, entry in enumerate(u)])

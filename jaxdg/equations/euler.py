@@ -1,0 +1,154 @@
+"""The Euler equations of an ideal gas."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..support.checks import Range, real_field
+from .base import Equation, Field, State, TwoPointFlux, momentum_names, reverse_momentum, stack
+
+
+class Euler(Equation):
+    """Gas dynamics in density, momentum per axis and total energy, with adiabatic index `gamma`."""
+
+    gamma: Any = real_field("gamma", Range(1, open_low=True), default=1.4)
+
+    def from_primitive(self, *primitive: Any) -> State:
+        """The conserved state of `(rho, v, p)`, or in 2D of `(rho, vx, vy, p)`."""
+        if len(primitive) not in (3, 4):
+            raise TypeError("from_primitive takes (rho, v, p), or in 2D (rho, vx, vy, p).")
+        values = stack(*primitive) * 1.0
+        rho, *velocity, p = values
+        energy = p / (self._gamma(values) - 1) + 0.5 * rho * _dot(velocity, velocity)
+        return stack(rho, *(rho * v for v in velocity), energy)
+
+    def to_primitive(self, u: State) -> State:
+        """`(rho, v, p)`, or in 2D `(rho, vx, vy, p)`, stacked on the first axis."""
+        return stack(u[0], *_velocity(u), self.pressure(u))
+
+    def pressure(self, u: State) -> Field:
+        """The pressure of a conserved state."""
+        return (self._gamma(u) - 1) * (u[-1] - 0.5 * _dot(u[1:-1], _velocity(u)))
+
+    def _gamma(self, u: State) -> Field:
+        # A NumPy scalar would turn float32 states into float64.
+        return jnp.asarray(self.gamma, u.dtype)
+
+    def _sound_speed(self, u: State) -> Field:
+        return jnp.sqrt(self._gamma(u) * self.pressure(u) * (1 / u[0]))
+
+    def flux(self, u: State, axis: int) -> State:
+        normal, p = _velocity(u)[axis], self.pressure(u)
+        momenta = _with_pressure([m * normal for m in u[1:-1]], p, axis)
+        return jnp.stack([u[1 + axis], *momenta, (u[-1] + p) * normal])
+
+    def max_speed(self, u: State, axis: int) -> Field:
+        return jnp.abs(_velocity(u)[axis]) + self._sound_speed(u)
+
+    def speed_range(self, u: State, axis: int) -> tuple[Field, Field]:
+        normal, sound = _velocity(u)[axis], self._sound_speed(u)
+        return normal - sound, normal + sound
+
+    def variable_names(self, dimensions: int) -> tuple[str, ...]:
+        return ("density", *momentum_names(dimensions), "energy")
+
+    def entropy(self, u: State) -> Field:
+        gamma = self._gamma(u)
+        return -u[0] * (jnp.log(self.pressure(u)) - gamma * jnp.log(u[0])) / (gamma - 1)
+
+    def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
+        return {"density": lambda u: u[0], "pressure": self.pressure}
+
+    def reflect(self, u: State, axis: int) -> State:
+        return reverse_momentum(u, axis)
+
+    def indicator_variable(self, u: State) -> Field:
+        return u[0] * self.pressure(u)
+
+    def own_fluxes(self) -> dict[str, TwoPointFlux]:
+        ranocha = TwoPointFlux(self._ranocha, self._with_logarithms)
+        return {
+            "hllc": TwoPointFlux(self._hllc),
+            "entropy_conservative": ranocha,
+            "ranocha": ranocha,
+            "shima": TwoPointFlux(self._shima, self.to_primitive),
+        }
+
+    def default_fluxes(self, variables: int) -> tuple[str, str]:
+        return "hllc", "entropy_conservative"
+
+    def _hllc(self, left: State, right: State, axis: int) -> State:
+        """Toro, Spruce and Speares's flux, with Davis's speed estimates."""
+        slow_left, fast_left = self.speed_range(left, axis)
+        slow_right, fast_right = self.speed_range(right, axis)
+        slow, fast = jnp.minimum(slow_left, slow_right), jnp.maximum(fast_left, fast_right)
+        v_left, v_right = _velocity(left)[axis], _velocity(right)[axis]
+        p_left, p_right = self.pressure(left), self.pressure(right)
+        m_left, m_right = left[0] * (slow - v_left), right[0] * (fast - v_right)
+        contact = (p_right - p_left + (m_left * v_left - m_right * v_right)) / (m_left - m_right)
+
+        upwind = functools.partial(jnp.where, contact >= 0)
+        u = [upwind(a, b) for a, b in zip(left, right, strict=True)]
+        v, p = upwind(v_left, v_right), upwind(p_left, p_right)
+        wave, mass = upwind(slow, fast), upwind(m_left, m_right)
+        # The flux carries the star state along at the contact's speed, unless all waves go one way.
+        supersonic = (slow >= 0) | (fast <= 0)
+        speed = jnp.where(supersonic, v, contact)
+        p_star = p + mass * (speed - v)
+        inverse = 1 / (wave - speed)
+        carried = [entry * (wave - v) for entry in u]
+        carried[1 + axis] += p_star - p
+        carried[-1] += p_star * speed - p * v
+        fluxes = [speed * inverse * entry for entry in carried]
+        fluxes[1 + axis] += p_star
+        fluxes[-1] += p_star * speed
+        return jnp.stack(fluxes)
+
+    def _with_logarithms(self, u: State) -> State:
+        p = self.pressure(u)
+        beta = u[0] / p
+        return jnp.stack([u[0], *_velocity(u), p, beta, jnp.log(u[0]), jnp.log(beta)])
+
+    def _ranocha(self, left: State, right: State, axis: int) -> State:
+        """Ranocha (2018): conserves entropy, and preserves kinetic energy and pressure balance."""
+        density = jnp.divide(*_logarithmic_mean(left[0], right[0], right[-2] - left[-2]))
+        top, bottom = _logarithmic_mean(left[-3], right[-3], right[-1] - left[-1])
+        return self._split_flux(left[:-3], right[:-3], axis, density, density * (bottom / top))
+
+    def _shima(self, left: State, right: State, axis: int) -> State:
+        """Shima et al. (2021): preserves kinetic energy and pressure balance."""
+        density, pressure = 0.5 * (left[0] + right[0]), 0.5 * (left[-1] + right[-1])
+        return self._split_flux(left, right, axis, density, pressure)
+
+    def _split_flux(self, left: State, right: State, axis: int, rho: Field, p: Field) -> State:
+        """The form both fluxes share, given the means that carry mass and internal energy."""
+        velocity = [0.5 * (a + b) for a, b in zip(left[1:-1], right[1:-1], strict=True)]
+        mass = rho * velocity[axis]
+        momenta = _with_pressure([mass * v for v in velocity], 0.5 * (left[-1] + right[-1]), axis)
+        work = 0.5 * (left[-1] * right[1 + axis] + right[-1] * left[1 + axis])
+        internal = p * velocity[axis] * (1 / (self._gamma(left) - 1))
+        kinetic = 0.5 * mass * _dot(left[1:-1], right[1:-1])
+        return jnp.stack([mass, *momenta, kinetic + internal + work])
+
+
+def _velocity(u: State) -> list[Field]:
+    volume = 1 / u[0]
+    return [momentum * volume for momentum in u[1:-1]]
+
+
+def _dot(a: Iterable[Field], b: Iterable[Field]) -> Field:
+    return functools.reduce(jnp.add, map(jnp.multiply, a, b))
+
+
+def _with_pressure(momenta: list[Field], p: Field, axis: int) -> list[Field]:
+    return [entry + p if k == axis else entry for k, entry in enumerate(momenta)]
+
+
+def _logarithmic_mean(a: Field, b: Field, log_ratio: Field) -> tuple[Field, Field]:
+    """Numerator and denominator of (b - a) / ln(b / a), by a series where a is near b."""
+    z = jnp.square((b - a) / (a + b))
+    near = z < (1e-4 if a.dtype == jnp.float64 else 1e-2)
+    series = 2 + z * (2 / 3 + z * (2 / 5 + z * (2 / 7)))
+    return jnp.where(near, a + b, b - a), jnp.where(near, series, log_ratio)

@@ -1,0 +1,74 @@
+"""Numerical fluxes that serve every equation, and the look-up by name."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from .base import Equation, State, TwoPointFlux, pointwise_speed
+
+FluxFunction = Callable[[Equation, State, State, int], State]
+
+# These add dissipation, so they are not symmetric and cannot serve in the volume.
+UPWIND_NAMES = ("llf", "hll", "hllc", "entropy_stable")
+SYMMETRIC_NAMES = ("central", "averaged", "entropy_conservative", "ranocha", "shima")
+
+
+def central(equation: Equation, left: State, right: State, axis: int) -> State:
+    return 0.5 * (equation.flux(left, axis) + equation.flux(right, axis))
+
+
+def averaged(equation: Equation, left: State, right: State, axis: int) -> State:
+    """The mean flux on the line between the states, by three-point Gauss quadrature.
+
+    For a scalar law the exact mean is the flux that conserves u^2 / 2 (Tadmor 1987).
+    """
+    middle, offset = 0.5 * (left + right), float(np.sqrt(0.15)) * (right - left)
+    ends = equation.flux(middle - offset, axis) + equation.flux(middle + offset, axis)
+    return (5 / 18) * ends + (8 / 18) * equation.flux(middle, axis)
+
+
+def _dissipation(equation: Equation, left: State, right: State, axis: int) -> State:
+    speed = jnp.maximum(*(pointwise_speed(equation, u, axis) for u in (left, right)))
+    return 0.5 * speed[None] * (right - left)
+
+
+def llf(equation: Equation, left: State, right: State, axis: int) -> State:
+    """Local Lax-Friedrichs, with the larger of the two states' speeds."""
+    return central(equation, left, right, axis) - _dissipation(equation, left, right, axis)
+
+
+def hll(equation: Equation, left: State, right: State, axis: int) -> State:
+    """Harten, Lax and van Leer, with Davis's speed estimates."""
+    slow_left, fast_left = equation.speed_range(left, axis)
+    slow_right, fast_right = equation.speed_range(right, axis)
+    slow = jnp.minimum(jnp.minimum(slow_left, slow_right), 0)[None]
+    fast = jnp.maximum(jnp.maximum(fast_left, fast_right), 0)[None]
+    moving = fast > slow
+    share = jnp.where(moving, fast / jnp.where(moving, fast - slow, 1), 0.5)
+    flux_left, flux_right = equation.flux(left, axis), equation.flux(right, axis)
+    return flux_right + share * (flux_left - flux_right + slow * (right - left))
+
+
+def entropy_stable(equation: Equation, left: State, right: State, axis: int) -> State:
+    """The entropy-conservative flux with Lax-Friedrichs dissipation."""
+    conservative = equation.own_fluxes()["entropy_conservative"]
+    return conservative(left, right, axis) - _dissipation(equation, left, right, axis)
+
+
+def resolve(equation: Equation, choice: str | FluxFunction, role: str) -> TwoPointFlux:
+    """The flux that `choice` names for this equation, or a user's function bound to it."""
+    if not isinstance(choice, str):
+        return TwoPointFlux(functools.partial(choice, equation))
+    own = equation.own_fluxes()
+    general: list[FluxFunction] = [central, averaged, llf, hll]
+    if "entropy_conservative" in own:
+        general.append(entropy_stable)
+    available = {f.__name__: TwoPointFlux(functools.partial(f, equation)) for f in general} | own
+    if choice not in available:
+        raise ValueError(
+            f"{type(equation).__name__} has no {role} {str(choice)!r}. Choose from "
+            f"{', '.join(available)}, or pass a function (equation, left, right, axis)."
+        )
+    return available[choice]

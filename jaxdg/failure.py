@@ -1,0 +1,88 @@
+"""The report of a run that ended early."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .equations.base import State
+from .parts import format_place
+from .stepping.march import Cause
+from .support.checks import is_traced
+
+_EXPLANATIONS = {
+    Cause.NONE: ("none", ""),
+    Cause.BREAKDOWN: (
+        "the state became non-finite, or lost its positive density, pressure or depth",
+        "Lower cfl or dt (or leave both out), or use shock capturing with a larger lambda_max "
+        "and the default fluxes.",
+    ),
+    Cause.MAX_STEPS: (
+        "it ran out of steps (max_steps)",
+        "Raise max_steps, or take larger steps.",
+    ),
+    Cause.STALLED: (
+        "the time step collapsed, and t_final is out of reach",
+        "Check dt, t_final and the equation's max_speed. If the solution blew up, lower cfl "
+        "or use shock capturing.",
+    ),
+    Cause.BAD_INITIAL: (
+        "the initial state is not finite, or its density, pressure or depth is not positive",
+        "Correct the initial data.",
+    ),
+    Cause.BAD_PARAMETER: (
+        "a traced parameter is outside its range",
+        "Check kappa, lambda_max, dt, cfl, t_final, save_at, the domain and the equation's "
+        "constants.",
+    ),
+}
+
+
+class Failure(eqx.Module):
+    """Why, when and where a run ended early. In a batch, each field has the batch's axes first.
+
+    Attributes:
+        code: 0 no failure, 1 breakdown, 2 out of steps, 3 stalled, 4 bad initial state,
+            5 parameter out of range.
+        t: The time of the last good state.
+        x: The centre of the first element that broke down, else of that with the fastest waves.
+        steps: The number of good steps.
+        u: The last good state.
+    """
+
+    code: Int[Array, ""]
+    t: Float[Array, ""]
+    x: Float[Array, " axes"]
+    steps: Int[Array, ""]
+    u: State
+
+    def _texts(self, column: int) -> str | np.ndarray:
+        texts = np.array([_EXPLANATIONS[cause][column] for cause in Cause])[np.asarray(self.code)]
+        return texts if texts.ndim else str(texts)
+
+    @property
+    def cause(self) -> str | np.ndarray:
+        """What went wrong, in words."""
+        return self._texts(0)
+
+    @property
+    def remedy(self) -> str | np.ndarray:
+        """What to try."""
+        return self._texts(1)
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Failure(<traced>)"
+        if np.ndim(self.code):
+            return f"{np.count_nonzero(self.code)} of {np.size(self.code)} runs failed."
+        return (
+            f"The run failed at t = {float(self.t):.6g}, after {int(self.steps)} steps, near "
+            f"{format_place(list(self.x))}: {self.cause}. {self.remedy}"
+        )
+
+
+class SolverError(RuntimeError):
+    """A run broke down or ran out of steps. `failure` holds the facts and the last good state."""
+
+    def __init__(self, failure: Failure) -> None:
+        super().__init__(failure)
+        self.failure = failure

@@ -1,0 +1,86 @@
+"""Point values and error norms of a piecewise polynomial."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .equations.base import State
+from .parts import call_at
+from .space.basis import composite_gauss, interpolation_matrix, lagrange_values, lobatto
+from .space.boundaries import as_state
+from .space.mesh import Mesh
+
+NORMS = ("l1", "l2", "linf")
+
+
+@eqx.filter_jit
+def evaluate(mesh: Mesh, u: State, points: Sequence[Array]) -> Float[Array, "variables *points"]:
+    """The polynomial at `points`; on a face that of the upper element, and NaN outside."""
+    points = jnp.broadcast_arrays(*points)
+    indices, bases = [], []
+    for axis, x in enumerate(points):
+        position = (x.ravel() - mesh.domain[axis][0]) / mesh.width(axis)
+        index = jnp.clip(jnp.floor(position), 0, mesh.elements[axis] - 1)
+        local = jnp.where(outside(mesh, axis, x.ravel()), jnp.nan, 2 * (position - index) - 1)
+        indices.append(index.astype(jnp.int32))
+        bases.append(jnp.stack(lagrange_values(mesh.degree, local.astype(u.dtype)), axis=1))
+    values = u[(slice(None), *indices)]
+    for basis in reversed(bases):
+        values = jnp.einsum("vp...n,pn->vp...", values, basis, precision="highest")
+    return values.reshape(len(u), *points[0].shape)
+
+
+def outside(mesh: Mesh, axis: int, x: Array) -> Array:
+    """Whether `x` lies beyond the domain by more than round-off."""
+    low, high = mesh.domain[axis]
+    slack = 8 * jnp.finfo(x.dtype).eps * jnp.maximum(abs(low), abs(high))
+    return ~((x >= low - slack) & (x <= high + slack))
+
+
+def resample(mesh: Mesh, u: State, reference: np.ndarray) -> State:
+    """The polynomial at other `reference` points in every element."""
+    matrix = interpolation_matrix(mesh.degree, reference).astype(u.dtype)
+    for _ in range(mesh.dimensions):
+        u = jnp.tensordot(u, matrix, (u.ndim - mesh.dimensions, 1), precision="highest")
+    return u
+
+
+@functools.cache
+def _quadrature(degree: int, dimensions: int, nodal: bool) -> tuple[np.ndarray, np.ndarray]:
+    if nodal:
+        return lobatto(degree)[:2]
+    # Many short pieces resolve the jumps of the exact solution, and the kinks of |error|.
+    pieces = max(32, 2 * degree) if dimensions == 1 else max(4, degree)
+    points, weights = composite_gauss(pieces, 4)
+    # The ends carry no weight, but the largest error is often there.
+    return np.pad(points, 1, constant_values=(-1, 1)), np.pad(weights, 1)
+
+
+@eqx.filter_jit
+def _error_points(mesh: Mesh, nodal: bool) -> list[Array]:
+    return mesh.points(_quadrature(mesh.degree, mesh.dimensions, nodal)[0], inward=True)
+
+
+def error(
+    mesh: Mesh, u: State, t: Any, exact: Callable, norm: str, nodal: bool
+) -> Float[Array, " variables"]:
+    points = _error_points(mesh, nodal)
+    truth = as_state("exact", call_at(exact, points, t), points[0].shape, len(u))
+    return _distance(mesh, u, truth, norm, nodal)
+
+
+@eqx.filter_jit
+def _distance(mesh: Mesh, u: State, truth: State, norm: str, nodal: bool) -> Array:
+    reference, weights = _quadrature(mesh.degree, mesh.dimensions, nodal)
+    difference = (u if nodal else resample(mesh, u, reference)) - truth.astype(u.dtype)
+    if norm == "linf":
+        return jnp.abs(difference).reshape(len(u), -1).max(axis=1)
+    if norm == "l1":
+        return mesh.integrate(jnp.abs(difference), weights)
+    square = mesh.integrate(difference**2, weights)
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

@@ -1,0 +1,96 @@
+"""What to solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .equations.base import Equation
+from .space.boundaries import Periodic, per_axis
+from .support.checks import NON_NEGATIVE, is_traced, real, real_field
+from .support.trees import Settings, as_pytree
+
+
+def _domain(domain: Any) -> tuple:
+    def is_pair(entry: Any) -> bool:
+        is_sequence = isinstance(entry, tuple | list) or (eqx.is_array(entry) and entry.ndim > 0)
+        return is_sequence and len(entry) == 2
+
+    def interval(entry: Any) -> tuple:
+        if not is_pair(entry):
+            raise ValueError(f"domain must be (a, b) or ((ax, bx), (ay, by)), not {domain!r}.")
+        low, high = (real("domain", end) for end in entry)
+        if not is_traced((low, high)) and not low < high:
+            raise ValueError(f"domain runs from {low:g} to {high:g}; give the lower end first.")
+        return low, high
+
+    if isinstance(domain, tuple | list) and len(domain) == 1:
+        return interval(domain[0])
+    return tuple(map(interval, domain)) if is_pair(domain) and is_pair(domain[0]) else interval(domain)
+
+
+def _initial(initial: Any) -> Any:
+    if callable(initial):
+        return as_pytree(initial)
+    if not isinstance(initial, jax.Array | np.ndarray | list | tuple):
+        raise TypeError(f"initial must be a function of position, or a state, not {initial!r}.")
+    return jax.numpy.asarray(initial) if is_traced(initial) else np.array(initial)
+
+
+def _optional_function(name: str) -> Any:
+    def convert(function: Any) -> Any:
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function or None, not {function!r}.")
+        return None if function is None else as_pytree(function)
+
+    return eqx.field(default=None, converter=convert, repr=False)
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, tuple | list) else value
+
+
+class Problem(Settings):
+    """A conservation law with its domain and data.
+
+    The functions take arrays, with `x, y` for `x` in 2D, and return the conserved variables
+    stacked on the first axis; a scalar law may leave that axis out.
+
+    Attributes:
+        equation: The conservation law.
+        domain: `(a, b)`, or `((ax, bx), (ay, by))`.
+        initial: A function `initial(x)`, or a state. A float32 state gives a float32 run.
+        t_final: The time to solve to, from 0.
+        boundary: One condition for all sides, a `(low, high)` pair, or one pair per axis.
+        source: A function `source(u, x, t)` that is added to du/dt.
+        exact: The solution `exact(x, t)`, for errors and plots.
+    """
+
+    equation: Equation
+    domain: tuple = eqx.field(converter=_domain)
+    initial: Any = eqx.field(converter=_initial)
+    t_final: Any = real_field("t_final", NON_NEGATIVE)
+    boundary: Any = eqx.field(default=Periodic(), converter=_tuples)
+    source: Callable | None = _optional_function("source")
+    exact: Callable | None = _optional_function("exact")
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.equation, Equation):
+            raise TypeError(
+                "equation must be an instance of an Equation, such as dg.Burgers(), "
+                f"not {self.equation!r}."
+            )
+        self.equation.check(self.dimensions)
+        per_axis(self.boundary, self.dimensions)
+
+    @property
+    def intervals(self) -> tuple[tuple[Any, Any], ...]:
+        """The domain as one `(low, high)` pair per axis."""
+        return self.domain if isinstance(self.domain[0], tuple) else (self.domain,)
+
+    @property
+    def dimensions(self) -> int:
+        """The number of space dimensions."""
+        return len(self.intervals)

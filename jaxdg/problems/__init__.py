@@ -1,0 +1,31 @@
+"""Ready problems. Each function returns a `Problem`; rebuilding one compiles nothing anew."""
+
+from collections.abc import Callable
+
+from ..problem import Problem
+from .gas import blast_waves, quadrants, shu_osher, vortex
+from .scalar import advection, burgers, chaos_burgers, square_wave
+from .tubes import dam_break, double_rarefaction, lax, leblanc, shock_tube, sod, strong_shock
+
+__all__ = [
+    "advection",
+    "blast_waves",
+    "burgers",
+    "chaos_burgers",
+    "dam_break",
+    "double_rarefaction",
+    "lax",
+    "leblanc",
+    "quadrants",
+    "shock_tube",
+    "shu_osher",
+    "sod",
+    "square_wave",
+    "strong_shock",
+    "vortex",
+]
+
+# The problems that need no argument.
+CATALOGUE: dict[str, Callable[[], Problem]] = {
+    name: globals()[name] for name in __all__ if name != "shock_tube"
+}

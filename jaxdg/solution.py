@@ -1,0 +1,215 @@
+"""The result of a run."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from . import measure
+from .equations.base import State, variable_names
+from .failure import Failure
+from .parts import make_mesh, nodes
+from .problem import Problem
+from .scheme import Scheme
+from .space.mesh import Mesh
+from .stepping.march import Point
+from .support.checks import is_traced, one_of
+from .support.trees import cast, describe
+
+
+class Solution(eqx.Module):
+    """What `solve` returns. From `vmap`, every array has the batch's axes first.
+
+    Attributes:
+        problem: What was solved.
+        scheme: How it was solved.
+        u: The final state, shaped `(variables, elements, nodes)`, in 2D
+            `(variables, ex, ey, nx, ny)`; NaN if the run failed.
+        t: The time that was reached.
+        steps: The number of time steps.
+        ok: Whether the run reached `t_final`.
+        ts: The times of `save_at`; without it, `t_final` alone.
+        us: The states at `ts`; NaN from a failure on.
+        strength: Each element's regularization strength in the step that reached each of `ts`:
+            the largest lambda of its variables, or Hennemann and Gassner's alpha.
+        flagged: The share of elements with a positive strength, averaged over the steps.
+        capped: How many ADMM solves stopped at their iteration cap.
+        initial_mass: The integral of each variable at time 0.
+    """
+
+    problem: Problem
+    scheme: Scheme
+    u: State
+    t: Float[Array, ""]
+    steps: Int[Array, ""]
+    ok: Bool[Array, ""]
+    ts: Float[Array, " times"]
+    us: Float[Array, "times variables ..."]
+    strength: Float[Array, "times *elements"]
+    flagged: Float[Array, ""]
+    capped: Int[Array, ""]
+    initial_mass: Float[Array, " variables"]
+    _failure: Failure
+    _restart: Point  # the point before the last step, with `u` in the public layout
+
+    @property
+    def failure(self) -> Failure | None:
+        """Why, when and where the run failed; `None` if it is known to have finished."""
+        return self._failure if is_traced(self.ok) or not np.all(self.ok) else None
+
+    @property
+    def x(self) -> Any:
+        """The nodes' coordinates; in 2D the pair `x, y`."""
+        return self._each(lambda one: nodes(one.problem, one.scheme))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the variables."""
+        count = self.initial_mass.shape[-1]
+        return variable_names(self.problem.equation, self.problem.dimensions, count)
+
+    @property
+    def mass(self) -> Float[Array, "times variables"]:
+        """The integral of each variable at `ts`."""
+        return self._each(lambda one: one._mesh.integrate(one.us))
+
+    @property
+    def mass_drift(self) -> Float[Array, " variables"]:
+        """The final integral of each variable minus the initial one, inflow included."""
+        return self._each(lambda one: one._mesh.integrate(one.u) - one.initial_mass)
+
+    @property
+    def entropy(self) -> Float[Array, " times"]:
+        """The integral of the equation's entropy at `ts`."""
+
+        def total(one: Solution) -> Array:
+            equation = cast(one.problem.equation, one.u.dtype)
+            return one._mesh.integrate(equation.entropy(jnp.swapaxes(one.us, 0, 1)))
+
+        return self._each(total)
+
+    def error(
+        self, norm: str = "l1", nodal: bool = False, *, exact: Callable | None = None
+    ) -> Float[Array, " variables"]:
+        """Each variable's distance from the exact solution, not divided by the domain's size.
+
+        Args:
+            norm: `"l1"`, `"l2"` or `"linf"`.
+            nodal: Use the nodes alone, as the paper does, instead of integrating finely.
+            exact: A function to use in place of the problem's, such as a `dg.reference`.
+        """
+        one_of("norm", norm, measure.NORMS)
+
+        def distance(one: Solution) -> Array:
+            truth = one.problem.exact if exact is None else exact
+            if truth is None:
+                raise ValueError(
+                    "The problem has no exact solution to measure an error against. Give it one, "
+                    "or compute a fine run: solution.error(exact=dg.reference(problem))."
+                )
+            return measure.error(one._mesh, one.u, one.t, truth, norm, nodal)
+
+        return self._each(distance)
+
+    def evaluate(self, x: ArrayLike, y: ArrayLike | None = None) -> Float[Array, "variables ..."]:
+        """The final polynomials at the points `x`, in 2D `x, y`."""
+        given: Any = (x,) if y is None else (x, y)
+        if self.problem.dimensions == 2 and y is None and isinstance(x, tuple | list):
+            given = x
+        if len(given) != self.problem.dimensions:
+            raise TypeError("evaluate takes x in 1D, and x, y in 2D.")
+        points = [jnp.asarray(entry) * 1.0 for entry in given]
+
+        def values(one: Solution) -> Array:
+            for axis, entry in enumerate(points):
+                beyond = measure.outside(one._mesh, axis, entry)
+                if not is_traced(beyond) and beyond.any():
+                    raise ValueError(
+                        f"{'xy'[axis]} = {float(entry[beyond][0]):g} is outside the domain "
+                        f"{describe(one.problem.domain)}. Evaluate inside it."
+                    )
+            return measure.evaluate(one._mesh, one.u, points)
+
+        return self._each(values)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the polynomials, the exact solution and the flagged elements; return the axes.
+
+        Args:
+            ax: One Matplotlib axes per drawn variable; a single one gets the first variable.
+            **options: `variable` (a name or an index, or a list of them), `index` (which of `ts`;
+                by default the end), `exact` and `flagged` (whether to show those); the rest goes
+                to Matplotlib.
+        """
+        from .output.plots import plot_solution
+
+        return plot_solution(self._single("plot"), ax, **options)
+
+    def plot_strength(self, ax: Any = None) -> Any:
+        """Draw where and when regularization acted, from the times of `save_at`."""
+        from .output.plots import plot_strength
+
+        return plot_strength(self._single("plot_strength"), ax)
+
+    def animate(self, path: str | os.PathLike | None = None, **options: Any) -> Any:
+        """A Matplotlib animation of the saved times, which plays in a notebook.
+
+        Args:
+            path: Also write it here, as `.gif`, or as `.mp4` if ffmpeg is installed.
+            **options: `variable` (a name or an index), `fps` and `ax`.
+        """
+        from .output.animation import animate
+
+        return animate(self._single("animate"), path, **options)
+
+    def to_xarray(self) -> Any:
+        """An xarray Dataset with named variables, coordinates and settings."""
+        from .output.netcdf import to_dataset
+
+        return to_dataset(self._single("to_xarray"))
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write NetCDF (`.nc`) for `dg.load`, or export CSV (1D) or VTK (`.vtu`, `.vtk`; 2D)."""
+        from .output.files import save
+
+        save(self._single("save"), path)
+
+    @property
+    def _mesh(self) -> Mesh:
+        return make_mesh(self.problem, self.scheme)
+
+    def _each(self, function: Callable[["Solution"], Any]) -> Any:
+        """Apply `function` to this solution, or to each member of a batch."""
+        for _ in range(np.ndim(self.ok)):
+            function = eqx.filter_vmap(function)
+        return function(self)
+
+    def _single(self, method: str) -> "Solution":
+        if is_traced(self) or np.ndim(self.ok):
+            raise ValueError(
+                f"{method} needs one finished run, outside jit, grad and vmap. "
+                "Take a member of a batch with jax.tree.map(lambda a: a[i], solution)."
+            )
+        return self
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Solution(<traced>)"
+        if np.ndim(self.ok):
+            return f"Solution(batch of shape {self.ok.shape}, {int(self.ok.sum())} ok)"
+        head = f"Solution of {self.problem.equation!r} with {self.scheme!r}"
+        if not self.ok:
+            return f"{head}\n  {self.failure!r}"
+        facts = (
+            f"t = {float(self.t):g} in {int(self.steps)} steps, "
+            f"{float(self.flagged):.1%} of elements flagged; {', '.join(self.names)} "
+            f"as {self.u.dtype}{list(self.u.shape)}"
+        )
+        facts += f"; {len(self.ts)} saved times" if len(self.ts) > 1 else ""
+        facts += f"; ADMM reached its cap {int(self.capped)} times" if self.capped else ""
+        return f"{head}\n  {facts}"

@@ -1,0 +1,1 @@
+"""The Lobatto basis, the mesh, boundaries, and the DG operator."""

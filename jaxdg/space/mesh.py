@@ -1,0 +1,109 @@
+"""A Cartesian mesh of equal elements, whole or one device's slab of it.
+
+The public layout of a state is (variables, elements..., nodes...). Inside the time loop it is
+(variables, nodes..., elements...), so that long axes come last and vectorize; `swap` converts.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Shaped
+
+from .basis import lobatto
+from .matrices import along, apply_matrix
+
+SLABS = "slabs"  # the name of the device axis over which the first element axis is split
+
+
+class Mesh(eqx.Module):
+    domain: tuple[tuple[Any, Any], ...]
+    degree: int = eqx.field(static=True)
+    elements: tuple[int, ...] = eqx.field(static=True)
+    slabs: int = eqx.field(static=True, default=1)
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.elements)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The public shape of one variable."""
+        return (*self.elements, *(self.degree + 1,) * self.dimensions)
+
+    def width(self, axis: int) -> Any:
+        low, high = self.domain[axis]
+        return (high - low) / self.elements[axis]
+
+    def swap(self, u: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
+        """Exchange the element axes and the node axes."""
+        lead, d = u.ndim - 2 * self.dimensions, self.dimensions
+        return u.transpose(*range(lead), *range(lead + d, lead + 2 * d), *range(lead, lead + d))
+
+    def points(self, reference: np.ndarray | None = None, inward: bool = False) -> list[Array]:
+        """Coordinates of the nodes, or of other `reference` points, in the public layout.
+
+        With `inward`, points on a face move a few floats into their element, so that a jump
+        on that face is sampled from the right side however its position was rounded.
+        """
+        reference = lobatto(self.degree).nodes if reference is None else reference
+        d, coordinates = self.dimensions, []
+        for axis, (low, high) in enumerate(self.domain):
+            count, first = self.elements[axis], 0
+            if axis == 0 and self.slabs > 1:
+                count //= self.slabs
+                first = lax.axis_index(SLABS) * count  # type: ignore[assignment]
+            length = jnp.asarray(high - low)
+            index = (first + jnp.arange(count + 1, dtype=jnp.int32)).astype(length.dtype)
+            inner = low + length * index / self.elements[axis]
+            faces = jnp.where(index == self.elements[axis], high, inner)[:, None]
+            share = ((reference + 1) / 2).astype(length.dtype)[None]
+            x = faces[:-1] * (1 - share) + faces[1:] * share
+            if inward:
+                nudge = 4 * jnp.finfo(x.dtype).eps * jnp.maximum(abs(low), abs(high))
+                x += nudge * ((share == 0).astype(x.dtype) - (share == 1))
+            others = [k for k in range(2 * d) if k not in (axis, d + axis)]
+            coordinates.append(jnp.expand_dims(x, others))
+        return list(jnp.broadcast_arrays(*coordinates))
+
+    def integrate(self, values: Float[Array, "..."], weights: np.ndarray | None = None) -> Array:
+        """The integral over the domain of values in the public layout; leading axes stay."""
+        weights = lobatto(self.degree).weights if weights is None else weights
+        for k in range(self.dimensions):
+            values = values * along(weights, values, values.ndim - 1 - k)
+        volume = math.prod(self.width(axis) / 2 for axis in range(self.dimensions))
+        total = values.sum(axis=tuple(range(-2 * self.dimensions, 0)))
+        return total * jnp.asarray(volume, total.dtype)
+
+    def element_means(self, u: Float[Array, "variables ..."]) -> Float[Array, "variables ..."]:
+        """Each element's mean, for the inner layout; the node axes stay, with length one."""
+        for axis in range(self.dimensions):
+            u = apply_matrix(lobatto(self.degree).weights[None] / 2, u, 1 + axis)
+        return u
+
+    def beyond_ends(
+        self, first: Array, last: Array, axis: int, outside: tuple[Array, Array] | None
+    ) -> tuple[Array, Array]:
+        """What lies before this slab's `first` layer of elements, and after its `last`.
+
+        `outside` holds the values beyond the domain's two ends; `None` wraps around.
+        """
+        if axis > 0 or self.slabs == 1:
+            return outside or (last, first)
+        ring = [(k, (k + 1) % self.slabs) for k in range(self.slabs)]
+        before = lax.ppermute(last, SLABS, ring)
+        after = lax.ppermute(first, SLABS, [(b, a) for a, b in ring])
+        if outside is None:
+            return before, after
+        slab = lax.axis_index(SLABS)
+        return (
+            jnp.where(slab == 0, outside[0], before),
+            jnp.where(slab == self.slabs - 1, outside[1], after),
+        )
+
+    def per_slab(self, value: Shaped[Array, ""]) -> Shaped[Array, " slabs"]:
+        """One number from every slab, for a reduction over the whole mesh."""
+        return value[None] if self.slabs == 1 else lax.all_gather(value, SLABS)

@@ -1,0 +1,91 @@
+"""Explicit Runge-Kutta methods, in one two-register form, so that a stage is compiled once.
+
+With d = (stage value) - (value at the start of the step), k = dt x slope and a register r:
+
+    r <- keep r + from_stage d + from_slope k
+    d <- stage d + slope k + register r
+
+Working with d keeps mass exactly, whatever the rounding of the coefficients.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..equations.base import State
+
+
+class Stage(NamedTuple):
+    stage: Any
+    slope: Any
+    register: Any = 0.0
+    keep: Any = 1.0
+    from_stage: Any = 0.0
+    from_slope: Any = 0.0
+
+    def apply(self, d: Any, k: Any, r: Any) -> tuple[Any, Any]:
+        if r is None:
+            return self.stage * d + self.slope * k, None
+        r = self.keep * r + self.from_stage * d + self.from_slope * k
+        return self.stage * d + self.slope * k + self.register * r, r
+
+
+METHODS = {
+    # Shu and Osher (1988)
+    "ssprk33": (Stage(0.0, 1.0), Stage(1 / 4, 1 / 4), Stage(2 / 3, 2 / 3)),
+    # Spiteri and Ruuth (2002)
+    "ssprk54": (
+        Stage(0.0, 0.391752226571890),
+        Stage(0.555629506348765, 0.368410593050371),
+        Stage(0.379898148511597, 0.251891774271694, from_stage=0.517231671970585),
+        Stage(0.821920045606868, 0.544974750228521, 0.0, 1.0, 0.096059710526147, 0.063692468666290),
+        Stage(0.386708617503269, 0.226007483236906, 1.0),
+    ),
+    # Carpenter and Kennedy (1994)
+    "lsrk54": tuple(
+        Stage(1.0, 0.0, register=b, keep=a, from_slope=1.0)
+        for a, b in (
+            (0.0, 1432997174477 / 9575080441755),
+            (-567301805773 / 1357537059087, 5161836677717 / 13612068292357),
+            (-2404267990393 / 2016746695238, 1720146321549 / 2090206949498),
+            (-3550918686646 / 2091501179385, 3134564353537 / 4481467310338),
+            (-1275806237668 / 842570457699, 2277821191437 / 14882151754819),
+        )
+    ),
+}
+
+
+def _stage_times(stages: tuple[Stage, ...]) -> list[float]:
+    """Where each stage lies in the step: its value for the equation t' = 1."""
+    times, register = [0.0], 0.0
+    for stage in stages[:-1]:
+        time, register = stage.apply(times[-1], 1.0, register)
+        times.append(time)
+    return times
+
+
+def runge_kutta_step(
+    method: str,
+    slope: Callable[[State, Float[Array, ""]], tuple[State, Any]],
+    after_stage: Callable[[State], State],
+    u: State,
+    t: Float[Array, ""],
+    dt: Float[Array, ""],
+) -> tuple[State, Any]:
+    """One step, and the second result of `slope` at every stage."""
+    stages = METHODS[method]
+
+    def stage(carry: Any, row: Array) -> Any:
+        value, register = carry
+        rate, extra = slope(value, t + row[0] * dt)
+        change, register = Stage(*row[1:]).apply(value - u, dt * rate, register)
+        return (after_stage(u + change), register), extra
+
+    table = np.column_stack([_stage_times(stages), stages]).astype(u.dtype)
+    register = jnp.zeros_like(u) if any(entry.register for entry in stages) else None
+    (value, _), extras = lax.scan(stage, (u, register), table)
+    return value, extras

@@ -1,0 +1,41 @@
+"""The largest stable time step of each degree and integrator."""
+
+import functools
+
+import numpy as np
+
+from ..space.basis import lobatto
+from .runge_kutta import METHODS
+
+# The default step's share of the linear limit; the rest is a margin for shocks.
+SAFETY = 0.85
+
+
+@functools.cache
+def largest_stable_cfl(degree: int, integrator: str) -> float:
+    """The limit of cfl = dt (degree + 1) speed / h for linear advection, by Fourier analysis.
+
+    It covers upwind and central fluxes, and Lax-Friedrichs damping of a wave that stands still.
+    """
+    _, weights, derivative, _ = lobatto(degree)
+    ends = np.eye(degree + 1)[[0, -1]]
+    spectra = []
+    for phase in np.exp(1j * np.linspace(0, np.pi, 17)):
+        lift = (ends[1] - ends[0] / phase) / weights
+        mean, jump = (ends[1] + phase * ends[0]) / 2, phase * ends[0] - ends[1]
+        transport = derivative.T * weights[None] / weights[:, None] - np.outer(lift, mean)
+        damping = np.outer(lift, jump / 2)
+        spectra += [np.linalg.eigvals(m) for m in (transport, transport + damping, damping)]
+    rates = np.concatenate(spectra) * 2 / (degree + 1)
+
+    candidates = np.geomspace(1e-3, 4, 1000)
+    z = candidates[:, None] * rates[None]
+    change = register = np.zeros_like(z)
+    for stage in METHODS[integrator]:
+        change, register = stage.apply(change, z * (1 + change), register)
+    unstable = np.abs(1 + change).max(axis=1) > 1 + 1e-9
+    return float(candidates[np.argmax(unstable) - 1])
+
+
+def safe_cfl(degree: int, integrator: str) -> float:
+    return SAFETY * largest_stable_cfl(degree, integrator)

@@ -1,0 +1,92 @@
+"""A problem and a scheme put together: the right-hand side and one whole step."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..capturing.base import Capturing, StepInfo, Treated
+from ..capturing.positivity import limit
+from ..equations.base import Equation, State
+from ..equations.fluxes import resolve
+from ..space.boundaries import Boundary, Periodic, as_state
+from ..space.mesh import Mesh
+from ..space.operator import Operator
+from .runge_kutta import runge_kutta_step
+
+Scalar = Float[Array, ""]
+
+
+class Stepper(eqx.Module):
+    """All that the time loop needs, and no more: other initial data compile nothing anew.
+
+    Its states are in the inner layout.
+    """
+
+    equation: Equation
+    mesh: Mesh
+    boundaries: tuple[tuple[Boundary, Boundary], ...]
+    source: Callable | None
+    surface_flux: Any
+    volume_flux: Any
+    capturing: Capturing
+    dt: Any
+    cfl: Any
+    forced_step: Any  # bounds dt where a source or an inflow can stir a state that is at rest
+    integrator: str = eqx.field(static=True)
+    positivity: bool = eqx.field(static=True)
+    automatic: bool = eqx.field(static=True)  # the scheme gave neither dt nor cfl
+
+    def operator(self) -> Operator:
+        surface = resolve(self.equation, self.surface_flux, "surface_flux")
+        volume = resolve(self.equation, self.volume_flux, "volume_flux")
+        collocation = self.volume_flux == "central"
+        return Operator(
+            self.equation, self.mesh, self.boundaries, surface, None if collocation else volume
+        )
+
+    def rhs(self, u: State, t: Scalar) -> tuple[State, Float[Array, "*elements"] | None]:
+        """du/dt, and each element's share of subcell finite volumes."""
+        mesh, operator = self.mesh, self.operator()
+        periodic = tuple(isinstance(low, Periodic) for low, _ in self.boundaries)
+        blending = self.capturing.blending(mesh.swap(u), self.equation, mesh, periodic)
+        parts = [operator.divergence(u, t, axis, blending) for axis in range(mesh.dimensions)]
+        rate = -functools.reduce(jnp.add, parts)
+        if self.source is not None:
+            public = mesh.swap(u)
+            values = self.source(public, *mesh.points(), t)
+            rate += mesh.swap(as_state("source", values, public.shape[1:], len(u)).astype(u.dtype))
+        return rate, blending
+
+    def crossing_rates(self, u: State, t: Scalar) -> Float[Array, "axes *elements"]:
+        """Each element's largest wave speed over its width, along each axis."""
+        operator, axes = self.operator(), range(self.mesh.dimensions)
+        return jnp.stack([operator.speeds(u, t, axis) / self.mesh.width(axis) for axis in axes])
+
+    def step(
+        self, u: State, t: Scalar, dt: Scalar, rates: Array, number: Int[Array, ""] | None
+    ) -> Treated:
+        """A Runge-Kutta step, then shock capturing. `rates` are the `crossing_rates` of `u`."""
+        mesh = self.mesh
+        u, blending = runge_kutta_step(self.integrator, self.rhs, self.limit, u, t, dt)
+        strength = jnp.zeros_like(rates[0]) if blending is None else blending[-1]
+        public = mesh.swap(u)
+        info = StepInfo(self.equation, mesh, dt, rates * dt, number)
+        treated = self.capturing.after_step(public, info)
+        if treated is public:
+            return Treated(u, strength)
+        if not isinstance(treated, Treated):
+            treated = Treated(treated)
+        name = f"{type(self.capturing).__name__}.after_step"
+        v = mesh.swap(as_state(name, treated.u, public.shape[1:], len(u)).astype(u.dtype))
+        if treated.strength is None:
+            strength += jnp.abs(v - u).max(tuple(range(1 + mesh.dimensions)))
+        else:
+            strength += treated.strength.astype(u.dtype)
+        return Treated(self.limit(v), strength, treated.capped)
+
+    def limit(self, u: State) -> State:
+        return limit(self.equation, self.mesh, u) if self.positivity else u

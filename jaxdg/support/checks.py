@@ -1,0 +1,111 @@
+"""Argument checks whose messages name the argument and the remedy."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value in `tree` is hidden by `jit`, `grad` or `vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """The finite values that a real parameter may take."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    open_low: bool = False
+    open_high: bool = False
+
+    def holds(self, value: Any) -> Any:
+        above = value > self.low if self.open_low or self.low == -math.inf else value >= self.low
+        below = value < self.high if self.open_high or self.high == math.inf else value <= self.high
+        return above & below
+
+    def __str__(self) -> str:
+        if self.high < math.inf:
+            return f"in {'[('[self.open_low]}{self.low:g}, {self.high:g}{'])'[self.open_high]}"
+        if self.low > -math.inf:
+            return f"finite and {'above' if self.open_low else 'at least'} {self.low:g}"
+        return "finite"
+
+
+FINITE = Range()
+POSITIVE = Range(0, open_low=True)
+NON_NEGATIVE = Range(0)
+FRACTION = Range(0, 1)
+BELOW_ONE = Range(0, 1, open_high=True)
+
+
+def real(name: str, value: Any, allowed: Range = FINITE) -> Any:
+    """Check one real number, and return it as an array leaf.
+
+    Python numbers become NumPy scalars: those start no back end, keep every digit until the
+    precision is known, and are traced by Equinox's filters.
+    """
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number or eqx.is_array(value)) or jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if np.ndim(value) != 0:
+        raise ValueError(
+            f"{name} must be one number, but has shape {np.shape(value)}. "
+            "To run several values, use dg.sweep or jax.vmap."
+        )
+    if is_traced(value):
+        return value if eqx.is_inexact_array(value) else value.astype(float)
+    if not allowed.holds(float(value)):
+        raise ValueError(f"{name} must be {allowed}, not {float(value):g}.")
+    return np.float64(value)
+
+
+def real_field(name: str, allowed: Range = FINITE, **options: Any) -> Any:
+    """A module field for a real parameter. `tune` and `solve` read its range back."""
+
+    def convert(value: Any) -> Any:
+        if value is None and options.get("default", 0) is None:
+            return None
+        if isinstance(options.get("default"), tuple):
+            values = value if isinstance(value, tuple | list) or np.ndim(value) else (value,)
+            return tuple(real(name, entry, allowed) for entry in values)
+        return real(name, value, allowed)
+
+    return eqx.field(converter=convert, metadata={"range": allowed}, **options)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """Check an integer that fixes a shape or a count."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a plain integer, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def whole_field(name: str, default: int) -> Any:
+    """A static module field for a positive integer."""
+    return eqx.field(static=True, default=default, converter=lambda value: whole(name, value))
+
+
+def unknown(what: str, name: Any, known: Iterable[str]) -> str:
+    """The message for a name that is not among `known`, with the nearest match."""
+    known = list(known)
+    nearest = difflib.get_close_matches(str(name), known, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(known)}."
+
+
+def one_of(what: str, name: Any, known: Iterable[str]) -> str:
+    """Return `name` if it is among `known`."""
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(unknown(what, name, known))
+    return name

@@ -1,0 +1,96 @@
+"""Find and set the real numbers of a problem or scheme by name."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .checks import FINITE, Range, is_traced, unknown
+from .trees import Tree
+
+
+class Parameter(NamedTuple):
+    """One real leaf of a pytree."""
+
+    path: tuple[str, ...]
+    position: int
+    value: Any
+    allowed: Range
+
+
+def parameters(tree: Any) -> Iterator[Parameter]:
+    """Every real leaf of `tree`, with the range that its field declares."""
+    for position, (keys, leaf) in enumerate(jax.tree.leaves_with_path(tree)):
+        if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
+            continue
+        node, allowed = tree, FINITE
+        for key in keys:
+            if isinstance(key, jax.tree_util.GetAttrKey):
+                fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
+                metadata = {field.name: field.metadata for field in fields}
+                allowed = metadata.get(key.name, {}).get("range", FINITE)
+                node = getattr(node, key.name, None)
+            elif isinstance(key, jax.tree_util.SequenceKey) and isinstance(node, tuple | list):
+                node = node[key.idx]
+            else:
+                node = None
+        path = tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
+        yield Parameter(path, position, leaf, allowed)
+
+
+def find(tree: Any, name: str) -> list[Parameter]:
+    """The real leaves whose path holds the dotted `name`: a number, a tuple or a whole module."""
+    parts = tuple(name.split("."))
+    everything = list(parameters(tree))
+    found = [
+        parameter
+        for parameter in everything
+        if any(parameter.path[i : i + len(parts)] == parts for i in range(len(parameter.path)))
+    ]
+    if not found:
+        names = {_short_name(parameter.path) for parameter in everything}
+        raise ValueError(
+            unknown("real parameter", name, sorted(names))
+            + " A parameter that is None (dt, cfl) needs a value first."
+        )
+    return found
+
+
+def find_number(tree: Any, name: str) -> list[Parameter]:
+    """The copies of one number: `gamma` stands in the equation, and again in `exact`."""
+    found = find(tree, name)
+    is_number = all(np.ndim(p.value) == 0 and p.path[-1] == name.split(".")[-1] for p in found)
+    if not is_number or len({_short_name(p.path) for p in found}) > 1 or _differ(found):
+        paths = ", ".join(".".join(parameter.path) for parameter in found)
+        raise ValueError(f"{name!r} is not one number: it matches {paths}. Name one of those.")
+    return found
+
+
+def _differ(found: Sequence[Parameter]) -> bool:
+    values = [parameter.value for parameter in found]
+    return not is_traced(values) and len({float(value) for value in values}) > 1
+
+
+def _short_name(path: tuple[str, ...]) -> str:
+    """The end of a path, with enough of it to tell `left.pressure` from `right.pressure`."""
+    start = max((i for i, part in enumerate(path) if not part.isdigit()), default=0)
+    if start and path[start - 1] in ("left", "right"):
+        start -= 1
+    return ".".join(path[start:])
+
+
+def assign(tree: Tree, values: Mapping[int, Any]) -> Tree:
+    """A copy of `tree` with the leaves at these positions replaced."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+def in_range(tree: Any) -> Bool[Array, ""]:
+    """Whether all parameters are in range. Constructors cannot check traced values."""
+    checks = [jnp.all(p.allowed.holds(p.value)) for p in parameters(tree) if p.allowed != FINITE]
+    return jnp.all(jnp.array([True, *checks]))

@@ -1,0 +1,66 @@
+"""Small operations on pytrees and modules."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+
+
+class Settings(eqx.Module):
+    """An immutable module that prints briefly and can be copied with changes."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with the named fields changed, checked like a new object."""
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+
+def describe(value: Any) -> str:
+    """`value` in one line. Fields marked `repr=False` show only when off their default."""
+    if isinstance(value, jax.tree_util.Partial):
+        return describe(value.func)
+    if isinstance(value, Settings):
+        shown = [
+            f"{field.name}={describe(getattr(value, field.name))}"
+            for field in dataclasses.fields(value)
+            if field.repr or describe(getattr(value, field.name)) != describe(field.default)
+        ]
+        return f"{type(value).__name__}({', '.join(shown)})"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(describe, value))})"
+    if isinstance(value, float) or eqx.is_array(value):
+        if np.ndim(value):
+            return f"<array {np.shape(value)}>"
+        return "<traced>" if isinstance(value, jax.core.Tracer) else f"{float(value):.6g}"
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else repr(value)
+
+
+def as_pytree(function: Callable) -> Callable:
+    """Wrap a plain function, so that a module which holds it can pass through `jax.jit`."""
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Turn every real number into an array of `dtype`, so that new values compile nothing."""
+
+    def convert(leaf: Any) -> Any:
+        if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
+            return leaf
+        return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+
+    return jax.tree.map(convert, tree)
+
+
+def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where`, leaf by leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
