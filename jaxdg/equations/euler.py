@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..support.checks import Range, real_field
+from ..support.logarithm import log
 from .base import Equation, Field, State, TwoPointFlux, momentum_names, reverse_momentum, stack
 
 
@@ -109,7 +110,7 @@ class Euler(Equation):
     def _with_logarithms(self, u: State) -> State:
         p = self.pressure(u)
         beta = u[0] / p
-        return jnp.stack([u[0], *_velocity(u), p, beta, jnp.log(u[0]), jnp.log(beta)])
+        return jnp.stack([u[0], *_velocity(u), p, beta, log(u[0]), log(beta)])
 
     def _ranocha(self, left: State, right: State, axis: int) -> State:
         """Ranocha (2018): conserves entropy, and preserves kinetic energy and pressure balance."""
