@@ -1,11 +1,9 @@
 """The parts of the solver as pure functions of states."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -20,6 +18,9 @@ from .stepping.stability import safe_cfl
 from .stepping.stepper import Stepper
 from .support.checks import NON_NEGATIVE, is_traced, real
 from .support.trees import cast
+
+# Wave speeds do not tell how fast a source or an inflow stirs a state that is nearly at rest.
+FEWEST_FORCED_STEPS = 32
 
 
 def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
@@ -54,7 +55,7 @@ def make_stepper(problem: Problem, scheme: Scheme, variables: int, dtype: Any) -
         capturing=Capturing() if scheme.capturing is None else scheme.capturing,
         dt=scheme.dt,
         cfl=safe_cfl(scheme.degree, scheme.integrator) if automatic else scheme.cfl,
-        forced_step=problem.t_final / max(32, *mesh.elements) if forced else None,
+        forced_step=problem.t_final / FEWEST_FORCED_STEPS if forced else None,
         integrator=scheme.integrator,
         positivity=scheme.positivity,
         automatic=automatic,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..space.matrices import apply_matrix
@@ -26,21 +27,33 @@ class Options(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def proximal_change(
-    options: Options, u: Lines, strengths: Float[Array, "orders lines"]
+    options: Options,
+    u: Lines,
+    strengths: Float[Array, "midpoints lines"],
+    weights: Float[Array, " orders"],
 ) -> tuple[Lines, Int[Array, "rows lines"], Bool[Array, " lines"]]:
     """u minus the minimiser, the signs of its jump function, and where ADMM reached its cap."""
     matrices = penalty(len(u) - 1, options.orders, options.norm)
 
-    def solve(u: Lines, strengths: Array) -> Any:
+    def solve(u: Lines, strengths: Array, weights: Array) -> Any:
         # Without its offset, a line's jumps carry less round-off.
         jumps = apply_matrix(matrices.rows, u - u[:1], 0)
-        bounds = apply_matrix(matrices.mix, strengths, 0)
+        bounds = _bounds(matrices, strengths, weights)
         z, signs, capped = solve_multipliers(
             matrices, jumps, bounds, options.tolerance, options.max_iterations
         )
         return apply_matrix(matrices.lift, z, 0), signs.astype(jnp.int8), capped
 
-    return on_flagged(solve, (strengths > 0).any(0), u, strengths)
+    per_line = jnp.broadcast_to(weights[:, None], (len(weights), u.shape[1]))
+    return on_flagged(solve, (strengths > 0).any(0), u, strengths, per_line)
+
+
+def _bounds(matrices: Penalty, strengths: Array, weights: Float[Array, "orders #lines"]) -> Rows:
+    parts = np.split(matrices.mix, len(weights), axis=1)
+    terms = [
+        w[None] * apply_matrix(mix, strengths, 0) for w, mix in zip(weights, parts, strict=True)
+    ]
+    return functools.reduce(jnp.add, terms)
 
 
 @proximal_change.defjvp
@@ -50,14 +63,16 @@ def _(options: Options, primals: Any, tangents: Any) -> Any:
     It projects onto the lines whose jump function vanishes where the minimiser's does, so the
     derivative needs the signs alone, and no ADMM iteration.
     """
-    (u, strengths), (u_dot, strengths_dot) = primals, tangents
+    (u, strengths, weights), (u_dot, strengths_dot, weights_dot) = primals, tangents
     matrices = penalty(len(u) - 1, options.orders, options.norm)
-    change, signs, capped = proximal_change(options, u, strengths)
+    change, signs, capped = proximal_change(options, u, strengths, weights)
     flagged = (strengths > 0).any(0)[None]
     # At zero strength this gives the one-sided derivative.
     jumps = apply_matrix(matrices.rows, jax.lax.stop_gradient(u), 0)
     slopes = jnp.where(flagged, signs.astype(u.dtype), jnp.sign(jumps))
-    push = apply_matrix(matrices.lift, slopes * apply_matrix(matrices.mix, strengths_dot, 0), 0)
+    bounds_dot = _bounds(matrices, strengths_dot, weights[:, None])
+    bounds_dot += _bounds(matrices, strengths, weights_dot[:, None])
+    push = apply_matrix(matrices.lift, slopes * bounds_dot, 0)
     project = functools.partial(_solve_on_zeros, matrices)
     right = apply_matrix(matrices.rows, u_dot - push, 0)
     z_dot = linear_map(project, project, flagged & (signs == 0), right, like=right)
@@ -98,7 +113,9 @@ def regularize(
     if not is_traced(u) and not jnp.isfinite(u).all():
         raise ValueError("u holds values that are not finite; regularize needs finite data.")
     try:
-        lam = jnp.broadcast_to(lam[..., 0] if lam.shape == (*u.shape[:-1], 1) else lam, u.shape[:-1])
+        lam = jnp.broadcast_to(
+            lam[..., 0] if lam.shape == (*u.shape[:-1], 1) else lam, u.shape[:-1]
+        )
     except ValueError:
         raise ValueError(
             f"lam has shape {lam.shape}, but must be one number or one per element, "
@@ -118,6 +135,8 @@ def regularize(
 @eqx.filter_jit
 def _regularize(options: Options, u: Array, lam: Array) -> tuple[Array, Array]:
     table, strengths = u.reshape(-1, u.shape[-1]).T, lam.reshape(1, -1)
-    change, _, capped = proximal_change(options, table, strengths)
+    change, _, capped = proximal_change(
+        options, table, jnp.repeat(strengths, len(table) - 1, 0), jnp.ones(1, u.dtype)
+    )
     v = jnp.where(capped[None] | ~(strengths >= 0), jnp.nan, table - change)
     return v.T.reshape(u.shape), capped

@@ -1,9 +1,10 @@
 """What a conservation law must, and may, provide."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -45,6 +46,10 @@ class Equation(Settings):
         """The convex entropy that `Solution.entropy` integrates; by default |u|^2 / 2."""
         return 0.5 * jnp.sum(u * u, axis=0)
 
+    def derived_quantities(self, u: State) -> dict[str, Field]:
+        """Further fields that plots can draw by name."""
+        return {}
+
     def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
         """Concave functions of the state that must stay positive, in the order of limiting."""
         return {}
@@ -83,6 +88,14 @@ def pointwise_speed(equation: Equation, u: State, axis: int) -> Field:
     return jnp.broadcast_to(speed.max(axis=0) if speed.ndim == u.ndim else speed, u.shape[1:])
 
 
+def signed_speeds(equation: Equation, u: State, axis: int) -> tuple[Field, Field]:
+    """`speed_range`; for a scalar law, which need not define it, f'(u) twice."""
+    if len(u) > 1:
+        return equation.speed_range(u, axis)
+    (slope,) = jax.jvp(lambda u: equation.flux(u, axis), (u,), (jnp.ones_like(u),))[1]
+    return slope, slope
+
+
 def variable_names(equation: Equation, dimensions: int, count: int) -> tuple[str, ...]:
     """The equation's names for its variables, or stand-ins."""
     stand_ins = ("u",) if count == 1 else tuple(f"u{k}" for k in range(count))
@@ -91,6 +104,11 @@ def variable_names(equation: Equation, dimensions: int, count: int) -> tuple[str
 
 def momentum_names(dimensions: int) -> tuple[str, ...]:
     return ("momentum",) if dimensions == 1 else ("momentum_x", "momentum_y")
+
+
+def named_velocities(velocity: Sequence[Field]) -> dict[str, Field]:
+    names = ("velocity",) if len(velocity) == 1 else ("velocity_x", "velocity_y")
+    return dict(zip(names, velocity, strict=True))
 
 
 def stack(*components: Field) -> State:

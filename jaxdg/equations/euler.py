@@ -8,7 +8,16 @@ import jax.numpy as jnp
 
 from ..support.checks import Range, real_field
 from ..support.logarithm import log
-from .base import Equation, Field, State, TwoPointFlux, momentum_names, reverse_momentum, stack
+from .base import (
+    Equation,
+    Field,
+    State,
+    TwoPointFlux,
+    momentum_names,
+    named_velocities,
+    reverse_momentum,
+    stack,
+)
 
 
 class Euler(Equation):
@@ -58,6 +67,9 @@ class Euler(Equation):
     def entropy(self, u: State) -> Field:
         gamma = self._gamma(u)
         return -u[0] * (jnp.log(self.pressure(u)) - gamma * jnp.log(u[0])) / (gamma - 1)
+
+    def derived_quantities(self, u: State) -> dict[str, Field]:
+        return named_velocities(_velocity(u)) | {"pressure": self.pressure(u)}
 
     def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
         return {"density": lambda u: u[0], "pressure": self.pressure}

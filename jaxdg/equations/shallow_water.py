@@ -6,7 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..support.checks import POSITIVE, real_field
-from .base import Equation, Field, State, TwoPointFlux, momentum_names, reverse_momentum, stack
+from .base import (
+    Equation,
+    Field,
+    State,
+    TwoPointFlux,
+    momentum_names,
+    named_velocities,
+    reverse_momentum,
+    stack,
+)
 
 
 class ShallowWater(Equation):
@@ -42,6 +51,9 @@ class ShallowWater(Equation):
 
     def entropy(self, u: State) -> Field:
         return 0.5 * (jnp.sum(u[1:] ** 2, axis=0) / u[0] + u[0] ** 2 * self.gravity)
+
+    def derived_quantities(self, u: State) -> dict[str, Field]:
+        return named_velocities(list(u[1:] / u[:1]))
 
     def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
         return {"depth": lambda u: u[0]}

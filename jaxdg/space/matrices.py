@@ -36,7 +36,7 @@ def along(values: np.ndarray, x: Float[Array, "..."], axis: int) -> np.ndarray:
 
 def _product(matrix: np.ndarray, x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     rows, columns = matrix.shape
-    terms = int((matrix != 0).sum(axis=1).max())
+    terms = max(1, int((matrix != 0).sum(axis=1).max()))
     if 2 * terms <= columns and terms <= MOST_TERMS:
         # Sparse: pick each row's first non-zero column, then its second, and so on.
         picks = np.argsort(matrix == 0, axis=1, kind="stable")[:, :terms].T

@@ -40,7 +40,9 @@ class Operator(NamedTuple):
         elements = 1 + self.mesh.dimensions + axis
         faces = self.surface_flux(*self._face_states(u, t, axis), axis)
         low = apply_matrix(matrices.lift_low, lax.slice_in_dim(faces, 0, -1, 1, elements), nodes)
-        high = apply_matrix(matrices.lift_high, lax.slice_in_dim(faces, 1, None, 1, elements), nodes)
+        high = apply_matrix(
+            matrices.lift_high, lax.slice_in_dim(faces, 1, None, 1, elements), nodes
+        )
         return (volume + (low + high)) * (2 / self.mesh.width(axis))
 
     def speeds(self, u: State, t: Float[Array, ""], axis: int) -> Float[Array, "*elements"]:
@@ -53,7 +55,10 @@ class Operator(NamedTuple):
         if not any(isinstance(side, Dirichlet) for side in self.boundaries[axis]):
             return largest(u)
         left, right = map(largest, self._face_states(u, t, axis))
-        before, after = lax.slice_in_dim(left, 0, -1, 1, axis), lax.slice_in_dim(right, 1, None, 1, axis)
+        before, after = (
+            lax.slice_in_dim(left, 0, -1, 1, axis),
+            lax.slice_in_dim(right, 1, None, 1, axis),
+        )
         return jnp.maximum(largest(u), jnp.maximum(before, after))
 
     def _face_states(self, u: State, t: Float[Array, ""], axis: int) -> tuple[State, State]:

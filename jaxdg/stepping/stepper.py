@@ -12,9 +12,10 @@ from ..capturing.base import Capturing, StepInfo, Treated
 from ..capturing.positivity import limit
 from ..equations.base import Equation, State
 from ..equations.fluxes import resolve
-from ..space.boundaries import Boundary, Periodic, as_state
+from ..space.boundaries import Boundary, Outflow, Periodic, as_state
 from ..space.mesh import Mesh
 from ..space.operator import Operator
+from ..space.outflow import calm_entering_waves
 from .runge_kutta import runge_kutta_step
 
 Scalar = Float[Array, ""]
@@ -73,11 +74,18 @@ class Stepper(eqx.Module):
         mesh = self.mesh
         u, blending = runge_kutta_step(self.integrator, self.rhs, self.limit, u, t, dt)
         strength = jnp.zeros_like(rates[0]) if blending is None else blending[-1]
+        calming = [
+            calm_entering_waves(self.equation, mesh, u, dt, axis, sides)
+            for axis, pair in enumerate(self.boundaries)
+            if (sides := [k for k in range(2) if isinstance(pair[k], Outflow)])
+        ]
+        if calming:
+            u += functools.reduce(jnp.add, calming)
         public = mesh.swap(u)
         info = StepInfo(self.equation, mesh, dt, rates * dt, number)
         treated = self.capturing.after_step(public, info)
         if treated is public:
-            return Treated(u, strength)
+            return Treated(self.limit(u) if calming else u, strength)
         if not isinstance(treated, Treated):
             treated = Treated(treated)
         name = f"{type(self.capturing).__name__}.after_step"
