@@ -1,5 +1,8 @@
 """A differentiable discontinuous Galerkin solver with l1 shock capturing."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from . import problems
 from .capturing.annihilation import annihilation_matrix, sensor
 from .capturing.base import Capturing, StepInfo, Treated
@@ -20,3 +23,67 @@ from .scheme import Scheme
 from .solution import Solution
 from .solve import solve
 from .space.boundaries import Dirichlet, Outflow, Periodic, Wall
+from .studies.reference import reference
+
+if TYPE_CHECKING:
+    from .output.files import load
+    from .studies.convergence import convergence
+    from .studies.sweep import sweep
+    from .studies.tune import tune
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L1",
+    "Advection",
+    "Burgers",
+    "Capturing",
+    "ChaosBurgers",
+    "Dirichlet",
+    "Equation",
+    "Euler",
+    "GlaubitzGelb",
+    "HennemannGassner",
+    "Outflow",
+    "Periodic",
+    "Problem",
+    "Scheme",
+    "ShallowWater",
+    "Solution",
+    "SolverError",
+    "StepInfo",
+    "Treated",
+    "Wall",
+    "annihilation_matrix",
+    "convergence",
+    "initial_state",
+    "load",
+    "nodes",
+    "problems",
+    "reference",
+    "regularize",
+    "rhs",
+    "sensor",
+    "solve",
+    "step",
+    "sweep",
+    "tune",
+]
+
+# These bring in xarray or Optax, which a plain solve should not wait for.
+_ON_FIRST_USE = {
+    "convergence": ".studies.convergence",
+    "load": ".output.files",
+    "sweep": ".studies.sweep",
+    "tune": ".studies.tune",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module 'jaxdg' has no attribute {name!r}")
+    return getattr(importlib.import_module(_ON_FIRST_USE[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

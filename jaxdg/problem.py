@@ -28,7 +28,9 @@ def _domain(domain: Any) -> tuple:
 
     if isinstance(domain, tuple | list) and len(domain) == 1:
         return interval(domain[0])
-    return tuple(map(interval, domain)) if is_pair(domain) and is_pair(domain[0]) else interval(domain)
+    return (
+        tuple(map(interval, domain)) if is_pair(domain) and is_pair(domain[0]) else interval(domain)
+    )
 
 
 def _initial(initial: Any) -> Any:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -56,6 +55,7 @@ class Solution(eqx.Module):
     initial_mass: Float[Array, " variables"]
     _failure: Failure
     _restart: Point  # the point before the last step, with `u` in the public layout
+    _entropy: Float[Array, " times"] | None = None  # from a file, which may lack the equation
 
     @property
     def failure(self) -> Failure | None:
@@ -91,7 +91,7 @@ class Solution(eqx.Module):
             equation = cast(one.problem.equation, one.u.dtype)
             return one._mesh.integrate(equation.entropy(jnp.swapaxes(one.us, 0, 1)))
 
-        return self._each(total)
+        return self._each(total) if self._entropy is None else self._entropy
 
     def error(
         self, norm: str = "l1", nodal: bool = False, *, exact: Callable | None = None
@@ -112,7 +112,15 @@ class Solution(eqx.Module):
                     "The problem has no exact solution to measure an error against. Give it one, "
                     "or compute a fine run: solution.error(exact=dg.reference(problem))."
                 )
-            return measure.error(one._mesh, one.u, one.t, truth, norm, nodal)
+            # With t_final in place of t, the members of a batch can share one exact solution.
+            t = jnp.asarray(cast(one.problem.t_final, one.u.dtype))
+            only_at = getattr(truth, "only_at", t)
+            if not is_traced((only_at, t)) and not np.isclose(only_at, t, rtol=1e-6, atol=0):
+                raise ValueError(
+                    f"The reference is for t = {float(only_at):g}, but the run ends at "
+                    f"{float(t):g}. Compute dg.reference for the same t_final."
+                )
+            return measure.error(one._mesh, one.u, t, truth, norm, nodal)
 
         return self._each(distance)
 
@@ -169,7 +177,7 @@ class Solution(eqx.Module):
 
     def to_xarray(self) -> Any:
         """An xarray Dataset with named variables, coordinates and settings."""
-        from .output.netcdf import to_dataset
+        from .output.dataset import to_dataset
 
         return to_dataset(self._single("to_xarray"))
 

@@ -1,7 +1,7 @@
 """Solve a problem with a scheme."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 
 from .driver import drive
 from .failure import SolverError
+from .legs import in_legs
 from .parts import initial_state, make_mesh, make_stepper
 from .problem import Problem
 from .scheme import Scheme
@@ -18,11 +19,9 @@ from .solution import Solution
 from .space.mesh import SLABS, Mesh
 from .stepping.march import Point, first_point
 from .support.checks import is_traced, whole
-from .support.progress import progress_bar
 from .support.trees import cast
 
 DEFAULT_MAX_STEPS = 1_000_000
-PROGRESS_PAUSES = 100
 
 
 def solve(
@@ -35,6 +34,7 @@ def solve(
     throw: bool = True,
     resume: Solution | None = None,
     devices: Sequence[Any] | None = None,
+    on_pause: Callable[[Solution], None] | None = None,
 ) -> Solution:
     """Solve `problem` up to its `t_final`. Works under `jit`, `vmap`, `grad` and `jvp`.
 
@@ -49,9 +49,13 @@ def solve(
             `vmap`, the solution has `ok` false, `u` NaN, and the facts in `failure`.
         resume: An earlier solution on the same mesh to go on from, instead of from time 0.
         devices: Split the mesh along x over these devices, such as `jax.devices()`.
+        on_pause: Called about 100 times with the solution so far, to save it, say. Like
+            `progress` it changes no step, and has no effect under `jit`, `grad` or `vmap`.
     """
     mesh = make_mesh(problem, scheme)
-    budget = DEFAULT_MAX_STEPS if max_steps is None else whole("max_steps", max_steps)
+    budget: Any = DEFAULT_MAX_STEPS if max_steps is None else max_steps
+    if not is_traced(budget):
+        budget = np.int32(min(whole("max_steps", budget), 2**31 - 1))
     point = first_point(initial_state(problem, scheme)) if resume is None else resume._restart
     if resume is not None:
         _check_resumable(resume, problem, mesh)
@@ -63,17 +67,23 @@ def solve(
     placement = _placement(devices, mesh)
 
     def run(point: Point, targets: Any) -> dict[str, Any]:
-        return drive(stepper, point, targets, np.int32(min(budget, 2**31 - 1)), placement)
+        return drive(stepper, point, targets, budget, placement)
 
-    if progress and not is_traced((stepper, point, targets)):
-        fields = _run_with_progress(run, point, np.asarray(targets))
+    def collect(fields: dict[str, Any], problem: Problem, ts: Any) -> Solution:
+        if save_at is not None:
+            fields = fields | {name: fields[name][: len(ts)] for name in ("us", "strength")}
+        if resume is not None:
+            fields = fields | {"initial_mass": resume.initial_mass}
+        return Solution(problem=problem, scheme=scheme, ts=jnp.asarray(ts), **fields)
+
+    if (progress or on_pause) and not is_traced((stepper, point, targets, budget, jnp.zeros(()))):
+        for time, fields in in_legs(run, point, np.asarray(targets), progress):
+            if on_pause is not None and fields["ok"] and time < end[0]:
+                so_far = time.reshape(1) if save_at is None else ts[ts <= time]
+                on_pause(collect(fields, problem.replace(t_final=time), so_far))
     else:
         fields = run(point, targets)
-    if save_at is not None:
-        fields |= {name: fields[name][:-1] for name in ("us", "strength")}
-    if resume is not None:
-        fields["initial_mass"] = resume.initial_mass
-    solution = Solution(problem=problem, scheme=scheme, ts=jnp.asarray(ts), **fields)
+    solution = collect(fields, problem, ts)
     if throw and not is_traced((stepper, point, targets, solution.u)) and not solution.ok:
         raise SolverError(solution._failure)
     return solution
@@ -112,6 +122,11 @@ def _check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
             f"resume holds {', '.join(earlier.names)} with degree {earlier.scheme.degree} on "
             f"{earlier.scheme.elements} elements. Go on with the same variables and mesh."
         )
+    if jnp.asarray(earlier.t).dtype != earlier.t.dtype:
+        raise ValueError(
+            "resume was computed in float64, which is off. Switch it on first: "
+            'jax.config.update("jax_enable_x64", True).'
+        )
     if is_traced((earlier.t, problem.t_final, problem.domain, earlier.problem.domain)):
         return
     if not np.allclose(problem.domain, earlier.problem.domain, rtol=1e-6, atol=0):
@@ -136,22 +151,3 @@ def _placement(devices: Sequence[Any] | None, mesh: Mesh) -> jax.sharding.Mesh |
             "devices. Choose a multiple of the number of devices."
         )
     return jax.sharding.Mesh(np.array(devices), (SLABS,))
-
-
-def _run_with_progress(run: Any, point: Point, targets: np.ndarray) -> dict[str, Any]:
-    """Pause at many times to move the bar. Pausing changes no step, and needs no callback."""
-    begin = float(point.t)
-    pauses = np.linspace(begin, targets[-1], PROGRESS_PAUSES, endpoint=False).astype(targets.dtype)
-    kept, initial_mass, failed = {}, None, False
-    layout = "{l_bar}{bar}| [{elapsed}<{remaining}]"
-    with progress_bar("solve", float(targets[-1]) - begin, bar_format=layout) as bar:
-        for time in np.union1d(pauses, targets):
-            if not failed:
-                fields = run(point, time.reshape(1))
-                point, failed = fields["_restart"], not fields["ok"]
-                initial_mass = fields["initial_mass"] if initial_mass is None else initial_mass
-                bar.update(float(time) - begin - bar.n)
-            if time in targets:
-                kept[time] = fields["us"], fields["strength"]
-    us, strength = map(jnp.concatenate, zip(*(kept[time] for time in targets), strict=True))
-    return fields | {"us": us, "strength": strength, "initial_mass": initial_mass}

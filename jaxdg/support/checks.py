@@ -96,12 +96,16 @@ def whole_field(name: str, default: int) -> Any:
     return eqx.field(static=True, default=default, converter=lambda value: whole(name, value))
 
 
+def nearest(name: Any, known: Iterable[str]) -> str:
+    """A sentence that suggests the nearest of `known`, if any is near."""
+    matches = difflib.get_close_matches(str(name), list(known), n=1)
+    return f" Did you mean {matches[0]!r}?" if matches else ""
+
+
 def unknown(what: str, name: Any, known: Iterable[str]) -> str:
     """The message for a name that is not among `known`, with the nearest match."""
     known = list(known)
-    nearest = difflib.get_close_matches(str(name), known, n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    return f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(known)}."
+    return f"Unknown {what} {name!r}.{nearest(name, known)} Choose from: {', '.join(known)}."
 
 
 def one_of(what: str, name: Any, known: Iterable[str]) -> str:

@@ -53,7 +53,7 @@ def find(tree: Any, name: str) -> list[Parameter]:
         if any(parameter.path[i : i + len(parts)] == parts for i in range(len(parameter.path)))
     ]
     if not found:
-        names = {_short_name(parameter.path) for parameter in everything}
+        names = {short_name(parameter.path) for parameter in everything}
         raise ValueError(
             unknown("real parameter", name, sorted(names))
             + " A parameter that is None (dt, cfl) needs a value first."
@@ -65,7 +65,7 @@ def find_number(tree: Any, name: str) -> list[Parameter]:
     """The copies of one number: `gamma` stands in the equation, and again in `exact`."""
     found = find(tree, name)
     is_number = all(np.ndim(p.value) == 0 and p.path[-1] == name.split(".")[-1] for p in found)
-    if not is_number or len({_short_name(p.path) for p in found}) > 1 or _differ(found):
+    if not is_number or len({short_name(p.path) for p in found}) > 1 or _differ(found):
         paths = ", ".join(".".join(parameter.path) for parameter in found)
         raise ValueError(f"{name!r} is not one number: it matches {paths}. Name one of those.")
     return found
@@ -76,7 +76,7 @@ def _differ(found: Sequence[Parameter]) -> bool:
     return not is_traced(values) and len({float(value) for value in values}) > 1
 
 
-def _short_name(path: tuple[str, ...]) -> str:
+def short_name(path: tuple[str, ...]) -> str:
     """The end of a path, with enough of it to tell `left.pressure` from `right.pressure`."""
     start = max((i for i, part in enumerate(path) if not part.isdigit()), default=0)
     if start and path[start - 1] in ("left", "right"):

@@ -1,0 +1,5 @@
+"""The command `jaxdg`."""
+
+from .main import main
+
+__all__ = ["main"]

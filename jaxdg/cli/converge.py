@@ -1,0 +1,36 @@
+"""`jaxdg converge`."""
+
+import sys
+from argparse import Namespace
+
+from ..output.paths import writable
+from ..output.tables import as_text, to_table, write_csv
+from ..studies.convergence import convergence
+from .report import report
+from .setup import make_case, mesh_size, refuse_if_too_large
+
+DEFAULT_MESHES = {1: ("10", "20", "40", "80"), 2: ("8", "16", "32")}
+
+
+def command(args: Namespace) -> int:
+    problem, scheme = make_case(args, args.problem, None)
+    words = [word for entry in args.elements or () for word in entry.split(",")]
+    meshes = [mesh_size(word) for word in words or DEFAULT_MESHES[problem.dimensions]]
+    for mesh in meshes:
+        for_reference = 0 if problem.exact is not None else 200
+        refuse_if_too_large(args, problem, scheme.replace(elements=mesh), for_reference)
+    output = args.output and writable(args.output, (".csv",))
+    dataset = convergence(problem, scheme, meshes)
+    table = to_table(dataset)
+    lines = []
+    for name in dataset["variable"].values:
+        lines += [f"{name}:", as_text(to_table(dataset.sel(variable=[name])))]
+    if problem.exact is None:
+        lines.append("There is no exact solution; errors are against a finer run.")
+    if output:
+        write_csv(table, output)
+        lines.append(f"Wrote {output}")
+    report(args, {"problem": args.problem, "runs": table}, *lines)
+    if not table["ok"].all():
+        print("jaxdg: error: some runs failed. `jaxdg run` tells why.", file=sys.stderr)
+    return int(not table["ok"].all())

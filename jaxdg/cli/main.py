@@ -1,0 +1,56 @@
+"""Start a command, and turn what goes wrong into a message and an exit status."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from ..failure import SolverError
+from .parser import parse
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 1 if a run failed, 2 for bad input, and 130 after Ctrl-C."""
+    args = parse(sys.argv[1:] if argv is None else list(argv))
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    jax.config.update("jax_enable_x64", not getattr(args, "float32", False))
+    _use_compilation_cache()
+    try:
+        if getattr(args, "distributed", False):
+            jax.distributed.initialize()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module="jaxdg.cli")
+            status = importlib.import_module(f"{__package__}.{args.module}").command(args)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        print("jaxdg: interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # as from `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if args.traceback:
+            raise
+        is_input = isinstance(error, ValueError | TypeError | OSError | MemoryError)
+        is_ours = is_input or isinstance(error, SolverError)
+        text = str(error) if is_ours else f"{error!r}. Add --traceback to see where."
+        print(f"jaxdg: error: {text}", file=sys.stderr)
+        return 2 if is_input else 1
+
+
+def _use_compilation_cache() -> None:
+    """Keep compiled programs between calls, unless the user has set JAX's cache up otherwise."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdg"
+            folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -1,0 +1,45 @@
+"""`jaxdg paper`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from ..output.paths import writable
+from ..output.plots import write_figure
+from ..output.tables import as_text, write_csv
+from ..studies.paper import EXPERIMENTS
+from ..support.checks import one_of
+from .report import report
+
+
+def command(args: Namespace) -> int:
+    names = [one_of("experiment", name.replace("_", "-"), EXPERIMENTS) for name in args.experiments]
+    folder = Path(args.output).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OSError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another."
+        ) from None
+    facts = {}
+    for name in names or EXPERIMENTS:
+        files = [writable(folder / f"{name}.csv", (".csv",))]
+        remark, table, figure = EXPERIMENTS[name](True)
+        write_csv(table, files[0])
+        if figure is not None:
+            files.append(folder / f"{name}.png")
+            write_figure(figure, files[1])
+        facts[name] = {"remark": remark, "table": table, "files": files}
+        if not args.json:
+            written = f"Wrote {' and '.join(map(str, files))}"
+            report(
+                args,
+                None,
+                f"{name}: {EXPERIMENTS[name].__doc__}",
+                as_text(table),
+                remark,
+                written,
+                "",
+            )
+    if args.json:
+        report(args, facts)
+    return 0

@@ -1,0 +1,188 @@
+"""The commands and their flags."""
+
+import argparse
+from typing import Any
+
+from .. import __version__
+from ..equations.fluxes import SYMMETRIC_NAMES, UPWIND_NAMES
+from ..stepping.runge_kutta import METHODS
+from ..support.checks import nearest
+from .setup import CAPTURING
+
+_EXAMPLES = """examples:
+  jaxdg run sod --degree 3 --elements 200 --output sod.nc
+  jaxdg run flows.py:traffic --method hennemann-gassner
+  jaxdg tune burgers --set offset=0.3 --t-final 1
+  jaxdg sweep burgers lambda_max=0.01:1:15:log kappa=0.3,0.5,0.7 --output sweep.nc
+  jaxdg converge advection --elements 8 16 32
+  jaxdg paper sawtooth
+"""
+
+
+def parse(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="jaxdg",
+        description="A differentiable discontinuous Galerkin solver with l1 shock capturing.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxdg {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str, module: str | None = None) -> Any:
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.set_defaults(module=module or name)
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+        return command
+
+    _run_flags(add("run", "Solve a problem, print its errors and write a plot."))
+    _tune_flags(add("tune", "Tune parameters by gradient, and print them as flags for run."))
+    _sweep_flags(add("sweep", "Run a grid of parameters."))
+    converge = add("converge", "Measure errors and orders on finer and finer meshes.")
+    _case_flags(converge, meshes=True)
+    converge.add_argument("-o", "--output", metavar="FILE.csv", help="also write the table")
+    _paper_flags(add("paper", "Reproduce the experiments of Glaubitz and Gelb."))
+    add("list", "Show the problems of the catalogue.", "catalogue")
+
+    if not argv:
+        parser.print_help()
+        parser.exit(2)
+    if argv[0] not in commands.choices and not argv[0].startswith("-"):
+        parser.error(f"unknown command {argv[0]!r}.{nearest(argv[0], commands.choices)}")
+    args, extra = parser.parse_known_args(argv)
+    if args.command == "sweep":  # argparse leaves over the ranges that follow a flag
+        args.ranges += [word for word in extra if not word.startswith("-")]
+        extra = [word for word in extra if word.startswith("-")]
+    if extra:
+        flags = [
+            word
+            for word in commands.choices[args.command].format_help().split()
+            if word.startswith("--")
+        ]
+        hint = nearest(extra[0].split("=")[0], flags)
+        parser.exit(
+            2,
+            f"jaxdg: error: unknown argument {extra[0]!r}.{hint} See jaxdg {args.command} --help.\n",
+        )
+    return args
+
+
+def _case_flags(command: Any, meshes: bool = False, problems: bool = False) -> None:
+    what = "a name from `jaxdg list`, or file.py:name for your own Problem or a function making one"
+    command.add_argument("problem", nargs="+" if problems else None, help=what)
+    add = command.add_argument_group("problem and scheme").add_argument
+    add("-p", "--degree", type=int, default=4, help="polynomial degree (default: 4)")
+    add(
+        "-n",
+        "--elements",
+        nargs="+" if meshes else None,
+        metavar="N",
+        help=("the meshes, each as " if meshes else "") + "elements per axis, or NXxNY in 2D",
+    )
+    add(
+        "-m",
+        "--method",
+        "--capturing",
+        default="l1",
+        help=f"shock capturing: {', '.join(CAPTURING)} (default: l1)",
+    )
+    add("--lambda-max", type=float, help="the strength of an l1 method")
+    add("--kappa", type=float, help="the sensor value from which an l1 method acts, in [0, 1)")
+    add("--alpha-max", type=float, help="Hennemann-Gassner's largest share of finite volumes")
+    add("--no-mass-correction", action="store_true", help="for glaubitz-gelb")
+    add("--every", type=int, metavar="K", help="glaubitz-gelb acts after every K-th step")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="any real parameter, such as gamma=1.3, left.pressure=10 or weights.1=0.5",
+    )
+    add("--t-final", type=float, help="the time to solve to")
+    add("--surface-flux", metavar="NAME", help=", ".join(UPWIND_NAMES) + ", or a volume flux")
+    add("--volume-flux", metavar="NAME", help=", ".join(SYMMETRIC_NAMES))
+    add("--integrator", default="ssprk33", help=f"{', '.join(METHODS)} (default: ssprk33)")
+    add("--dt", type=float, help="a fixed time step")
+    add("--cfl", type=float, help="dt = cfl h / ((degree + 1) speed); default: a stable one")
+    add("--no-positivity", action="store_true", help="switch the Zhang-Shu limiter off")
+    add("--float32", action="store_true", help="compute in single precision")
+
+
+def _plot_flags(command: Any, default: str) -> None:
+    command.add_argument("--plot", metavar="FILE.png", help=f"the plot (default: {default})")
+    command.add_argument("--no-plot", action="store_true", help="write no plot")
+
+
+def _run_flags(command: Any) -> None:
+    _case_flags(command)
+    _plot_flags(command, "PROBLEM.png")
+    add = command.add_argument
+    add("-o", "--output", metavar="FILE", help="save as .nc, or export .csv (1D) or .vtu (2D)")
+    add("--save-at", type=int, metavar="N", help="keep N equally spaced times in the .nc output")
+    add("--animate", metavar="FILE.gif", help="write an animation")
+    add("--max-steps", type=int, help="give up after this many steps (default: a million)")
+    add("--checkpoint", metavar="FILE.nc", help="save the run here as it goes, and at the end")
+    add(
+        "--checkpoint-seconds",
+        type=float,
+        default=10.0,
+        metavar="S",
+        help="the least time between checkpoints (default: 10)",
+    )
+    add(
+        "--resume",
+        nargs="?",
+        const=True,
+        metavar="FILE.nc",
+        help="go on from this file, by default the checkpoint; repeat the first run's flags",
+    )
+    add("--shard", action="store_true", help="split the mesh over all devices")
+
+
+def _tune_flags(command: Any) -> None:
+    _case_flags(command, meshes=True, problems=True)
+    _plot_flags(command, "PROBLEM-tuning.png")
+    add = command.add_argument
+    add("--params", nargs="+", metavar="NAME", help="default: lambda_max kappa, or alpha_max")
+    add("--steps", type=int, default=50, help="evaluations of the gradient (default: 50)")
+    add("--distributed", action="store_true", help="join other hosts through jax.distributed")
+
+
+def _sweep_flags(command: Any) -> None:
+    _case_flags(command)
+    add = command.add_argument
+    add(
+        "ranges",
+        nargs="*",
+        metavar="NAME=VALUES",
+        help="values as 0.5,0.6,0.7, or FROM:TO:COUNT, or FROM:TO:COUNT:log",
+    )
+    add(
+        "-o",
+        "--output",
+        metavar="FILE.nc",
+        help="saved as the sweep goes; the same command resumes it (default: PROBLEM-sweep.nc)",
+    )
+    add("--csv", metavar="FILE.csv", help="also write the table")
+    add("--gradients", action="store_true", help="record the l1 error's derivatives")
+    add("--chunk-size", type=int, metavar="N", help="members that run at once")
+    add("--max-steps", type=int, help="mark a member as failed after this many steps")
+    add("--distributed", action="store_true", help="join other hosts through jax.distributed")
+
+
+def _paper_flags(command: Any) -> None:
+    command.add_argument(
+        "experiments",
+        nargs="*",
+        metavar="EXPERIMENT",
+        help="annihilation, sensor, sawtooth, mass, burgers-figure, burgers-table, "
+        "advection-table or system (default: all)",
+    )
+    command.add_argument(
+        "-o",
+        "--output",
+        default="paper-results",
+        metavar="FOLDER",
+        help="for figures and tables (default: paper-results)",
+    )

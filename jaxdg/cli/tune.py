@@ -1,0 +1,56 @@
+"""`jaxdg tune`."""
+
+import shlex
+from argparse import Namespace
+
+import jax
+import numpy as np
+
+from ..capturing.hennemann_gassner import HennemannGassner
+from ..output.plots import write_figure
+from ..studies.tune import Tuning, tune
+from .report import plot_path, report
+from .setup import make_case, refuse_if_too_large, stem
+
+_OWN_FLAGS = ("lambda_max", "kappa", "alpha_max", "t_final", "dt", "cfl")
+
+
+def command(args: Namespace) -> int:
+    meshes = args.elements or [None]
+    problems = [make_case(args, name, meshes[0])[0] for name in args.problem]
+    schemes = [make_case(args, args.problem[0], size)[1] for size in meshes]
+    for scheme in schemes:
+        # Room for the reverse pass, and for a finer reference run.
+        refuse_if_too_large(args, problems[0], scheme, 200 * len(problems))
+    plot = plot_path(args, f"{stem(args.problem[0])}-tuning.png")
+    blends = isinstance(schemes[0].capturing, HennemannGassner)
+    params = args.params or (["alpha_max"] if blends else ["lambda_max", "kappa"])
+    params = [name for entry in params for name in entry.replace("-", "_").split(",")]
+    result = tune(problems, schemes, params=params, steps=args.steps)
+
+    flags = _flags(args, result)
+    facts = {name: getattr(result, name) for name in ("values", "loss", "initial_loss", "notes")}
+    facts |= {"flags": flags, "plot": plot, "history": [e._asdict() for e in result.history]}
+    lines = [repr(result), f"jaxdg run {shlex.quote(args.problem[0])} {flags}"]
+    if plot and jax.process_index() == 0:
+        write_figure(result.plot(), plot)
+        lines.append(f"Wrote {plot}")
+    report(args, facts, *lines)
+    return 130 if result.interrupted else 0
+
+
+def _flags(args: Namespace, result: Tuning) -> str:
+    """The flags that repeat the tuned run: those given, with the tuned values in their place."""
+    kept = ("degree", "method", "every", "surface_flux", "volume_flux", *_OWN_FLAGS)
+    flags = {name: getattr(args, name) for name in kept}
+    flags["elements"] = "x".join(map(str, np.atleast_1d(result.scheme.elements)))
+    flags["integrator"] = None if args.integrator == "ssprk33" else args.integrator
+    settings = dict(setting.split("=", 1) for setting in args.set)
+    for name, value in result.values.items():
+        settings.pop(name, None)
+        # All digits: where the loss is rough, a rounded value would give another error.
+        (flags if name in _OWN_FLAGS else settings)[name] = value
+    words = [f"--{name.replace('_', '-')} {v}" for name, v in flags.items() if v is not None]
+    words += [f"--set {name}={value}" for name, value in settings.items()]
+    switches = ("no_mass_correction", "no_positivity", "float32")
+    return " ".join(words + [f"--{s.replace('_', '-')}" for s in switches if getattr(args, s)])

@@ -1,0 +1,1 @@
+"""Files, plots and tables. Nothing here is imported until it is used."""

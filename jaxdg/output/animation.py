@@ -1,0 +1,65 @@
+"""Animations of the saved times."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.animation import FuncAnimation, writers
+
+from ..solution import Solution
+from .paths import atomic, writable
+from .plots import draw_curve, draw_image, drawable, exact_curve, new_axes
+
+
+class Animation(FuncAnimation):
+    """Plays in a notebook without further set-up."""
+
+    def _repr_html_(self) -> str:
+        return self.to_jshtml()
+
+
+def animation_path(path: str | os.PathLike) -> Path:
+    return writable(path, (".gif", ".mp4") if writers.is_available("ffmpeg") else (".gif",))
+
+
+def animate(
+    solution: Solution,
+    path: str | os.PathLike | None = None,
+    variable: str | int = 0,
+    fps: int = 12,
+    ax: Any = None,
+) -> Animation:
+    target = None if path is None else animation_path(path)
+    good = [k for k, u in enumerate(np.asarray(solution.us)) if np.isfinite(u).all()]
+    if len(good) < 2:
+        raise ValueError("An animation needs several saved times. Solve with save_at=50, say.")
+    names, frames = zip(*(drawable(solution, solution.us[k], variable) for k in good), strict=True)
+    low, high = np.nanmin(frames), np.nanmax(frames)
+    flat = solution.problem.dimensions == 1
+    (panel,) = new_axes(ax, 1, (4.6, 3.4) if flat else (4.0, 3.8))
+    if flat:
+        artist = draw_curve(panel, solution, names[0], frames[0])
+        (exact,) = panel.plot([], [], color="black", linewidth=0.8, zorder=1.5)
+        margin = 0.06 * (high - low) or 1.0
+        panel.set_ylim(low - margin, high + margin)
+    else:
+        artist = draw_image(panel, solution, names[0], frames[0], vmin=low, vmax=high)
+
+    def show(k: int) -> list:
+        t = solution.ts[good[k]]
+        (artist.set_ydata if flat else artist.set_data)(frames[k])
+        if flat:
+            exact.set_data(*(exact_curve(solution, t, variable) or ([], [])))
+        panel.set_title(f"t = {float(t):.3g}")
+        return [artist]
+
+    figure: Any = panel.figure
+    animation = Animation(figure, show, len(frames), interval=1000 / fps)
+    if target is not None:
+        with atomic(target) as scratch:
+            animation.save(scratch, "pillow" if scratch.suffix == ".gif" else "ffmpeg", fps=fps)
+    if ax is None:
+        plt.close(figure)  # or a notebook would show a still beside the animation
+    return animation

@@ -1,0 +1,74 @@
+"""Save and load solutions, and export them to other programs."""
+
+import os
+from pathlib import Path
+
+import equinox as eqx
+import meshio
+import numpy as np
+import pandas as pd
+
+from ..parts import make_mesh
+from ..problem import Problem
+from ..scheme import Scheme
+from ..solution import Solution
+from . import netcdf
+from .dataset import FORMAT, VERSION, from_dataset, to_dataset
+from .paths import atomic, writable
+
+
+def solution_path(path: str | os.PathLike, dimensions: int) -> Path:
+    """Check that a solution in so many dimensions can be written to `path`."""
+    return writable(path, (".nc", ".csv") if dimensions == 1 else (".nc", ".vtu", ".vtk"))
+
+
+def save(solution: Solution, path: str | os.PathLike) -> None:
+    path = solution_path(path, solution.problem.dimensions)
+    if path.suffix.lower() == ".nc":
+        netcdf.write(to_dataset(solution), path)
+        return
+    if not solution.ok:
+        raise ValueError(
+            f"A failed run has no result to export; save it as .nc. {solution.failure}"
+        )
+    columns = {name: np.ravel(u) for name, u in zip(solution.names, solution.u, strict=True)}
+    with atomic(path) as scratch:
+        if path.suffix.lower() == ".csv":
+            pd.DataFrame({"x": np.ravel(solution.x), **columns}).to_csv(scratch, index=False)
+        else:
+            _quadrilaterals(solution, columns).write(scratch)
+
+
+def _quadrilaterals(solution: Solution, columns: dict[str, np.ndarray]) -> meshio.Mesh:
+    """Cells between the nodes of each element, so that jumps between elements stay."""
+    x, y = map(np.ravel, solution.x)
+    node = np.arange(x.size).reshape(solution.u.shape[1:])
+    corners = (node[..., :-1, :-1], node[..., 1:, :-1], node[..., 1:, 1:], node[..., :-1, 1:])
+    cells = np.stack(corners, axis=-1).reshape(-1, 4)
+    points = np.column_stack([x, y, np.zeros_like(x)])
+    return meshio.Mesh(points, [("quad", cells)], point_data=dict(columns))
+
+
+def load(
+    path: str | os.PathLike, problem: Problem | None = None, scheme: Scheme | None = None
+) -> Solution:
+    """Read a file that `Solution.save` wrote. No code in it is run.
+
+    Args:
+        path: A `.nc` file.
+        problem: Takes the place of the stored problem. A file holds jaxdg's own equations,
+            problems and methods, but of your functions and classes only their names.
+        scheme: The same for the scheme.
+    """
+    dataset = netcdf.read(path, FORMAT, VERSION)
+    try:
+        solution = from_dataset(dataset)
+    except (KeyError, TypeError, ValueError) as error:
+        raise netcdf.damaged(path) from error
+    problem = (
+        solution.problem if problem is None else problem.replace(t_final=solution.problem.t_final)
+    )
+    scheme = solution.scheme if scheme is None else scheme
+    if make_mesh(problem, scheme).shape != solution._mesh.shape:
+        raise ValueError(f"{path} was computed with {solution.scheme!r}. Give the same mesh.")
+    return eqx.tree_at(lambda s: (s.problem, s.scheme), solution, (problem, scheme))

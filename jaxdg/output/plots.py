@@ -1,0 +1,188 @@
+"""Pictures of a solution."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from ..measure import resample
+from ..parts import call_at
+from ..solution import Solution
+from ..space.boundaries import as_state
+from ..support.checks import one_of
+from .paths import atomic
+
+PICTURES = (".png", ".pdf", ".svg", ".jpg")
+FLAG_COLOUR = "tab:orange"
+
+
+def new_axes(ax: Any, count: int, size: tuple[float, float] = (4.6, 3.4)) -> list[Axes]:
+    """The given axes as a list, or `count` new ones in a row."""
+    if ax is None:
+        figsize = (size[0] * count + 0.8, size[1])
+        ax = plt.subplots(1, count, figsize=figsize, layout="constrained")[1]
+    return list(np.ravel(ax))
+
+
+def write_figure(axes: Any, path: Path) -> None:
+    figure = axes if isinstance(axes, Figure) else np.ravel(axes)[0].figure
+    with atomic(path) as scratch:
+        figure.savefig(scratch, dpi=130)
+    plt.close(figure)
+
+
+def quantity(solution: Solution, u: Any, name: str | int) -> tuple[str, np.ndarray]:
+    """The name and the values of a conserved variable, or of one derived from them."""
+    fields = dict(zip(solution.names, u, strict=True))
+    fields = solution.problem.equation.derived_quantities(jnp.asarray(u)) | fields
+    if isinstance(name, int | np.integer):
+        if not -len(u) <= name < len(u):
+            raise ValueError(f"There is no variable {name}: the state has {len(u)}, from 0.")
+        name = solution.names[name]
+    return one_of("variable", name, fields), np.asarray(fields[name])
+
+
+def fine_points(solution: Solution) -> np.ndarray:
+    """Where to draw each element: on to its ends for curves, at pixel centres for images."""
+    mesh = solution._mesh
+    if mesh.dimensions == 1:
+        return np.linspace(-1, 1, max(2 * mesh.degree + 1, 1000 // mesh.elements[0]))
+    count = max(mesh.degree + 1, 400 // max(mesh.elements))
+    return (2 * np.arange(count) + 1) / count - 1
+
+
+def drawable(solution: Solution, u: Any, variable: str | int) -> tuple[str, np.ndarray]:
+    """One quantity's polynomials: a curve with gaps between the elements, or an image."""
+    fine = resample(solution._mesh, jnp.asarray(u), fine_points(solution))
+    name, values = quantity(solution, fine, variable)
+    if values.ndim == 2:
+        return name, with_gaps(values)
+    return name, values.transpose(1, 3, 0, 2).reshape(values.shape[1] * values.shape[3], -1)
+
+
+def with_gaps(values: Any) -> np.ndarray:
+    return np.pad(np.asarray(values), ((0, 0), (0, 1)), constant_values=np.nan).ravel()
+
+
+def exact_curve(solution: Solution, t: Any, variable: str | int) -> tuple[Any, np.ndarray] | None:
+    exact = solution.problem.exact
+    if exact is None or not np.isclose(getattr(exact, "only_at", t), t):
+        return None
+    x = jnp.linspace(*map(float, solution.problem.domain), 2000)
+    values = as_state("exact", call_at(exact, [x[None]], t), x[None].shape, len(solution.u))
+    return x, quantity(solution, values[:, 0], variable)[1]
+
+
+def _frame(solution: Solution, index: int | None) -> tuple[Any, Any, np.ndarray | None]:
+    """The state, the time and the strength to draw."""
+    if index is not None:
+        if not -len(solution.ts) <= index < len(solution.ts):
+            raise ValueError(f"index is {index}, but {len(solution.ts)} times were saved.")
+        return solution.us[index], solution.ts[index], np.asarray(solution.strength[index])
+    if not solution.ok:
+        return solution._failure.u, solution.t, None
+    saved_end = len(solution.ts) and solution.ts[-1] == solution.t
+    return solution.u, solution.t, np.asarray(solution.strength[-1]) if saved_end else None
+
+
+def plot_solution(
+    solution: Solution,
+    ax: Any = None,
+    variable: str | int | Sequence[str | int] | None = None,
+    index: int | None = None,
+    exact: bool = True,
+    flagged: bool | None = None,
+    **style: Any,
+) -> Any:
+    flat = solution.problem.dimensions == 1
+    if variable is None:
+        count = np.size(ax) if ax is not None else len(solution.names) if flat else 1
+        variable = solution.names[:count]
+    variables = [variable] if isinstance(variable, str | int | np.integer) else list(variable)
+    u, t, strength = _frame(solution, index)
+    drawn = [drawable(solution, u, entry) for entry in variables]
+    axes = new_axes(ax, len(drawn), (4.6, 3.4) if flat else (4.8, 4.4))
+    if len(axes) < len(drawn):
+        raise ValueError(f"{len(drawn)} variables need as many axes, but ax holds {len(axes)}.")
+    flags = (
+        strength > 0 if strength is not None and (flagged or (flat and flagged is None)) else None
+    )
+    for panel, (name, values) in zip(axes, drawn, strict=False):
+        if flat:
+            draw_curve(panel, solution, name, values, **style)
+            _annotate(panel, solution, exact_curve(solution, t, name) if exact else None, flags)
+        else:
+            draw_image(panel, solution, name, values, **style)
+            if flags is not None:
+                shade = np.where(flags.T[..., None], (1.0, 0.5, 0.05, 0.5), 0.0)
+                panel.imshow(
+                    shade, origin="lower", extent=_extent(solution), aspect=panel.get_aspect()
+                )
+        failed = index is None and not solution.ok
+        panel.set_title(f"{'last good state, ' * failed}t = {float(t):.4g}")
+    if flat:
+        axes[0].legend(fontsize="small")
+    return axes[0] if len(axes) == 1 else np.array(axes)
+
+
+def draw_curve(ax: Axes, solution: Solution, name: str, values: np.ndarray, **style: Any) -> Any:
+    capturing = solution.scheme.capturing
+    label = "plain DG" if capturing is None else type(capturing).__name__
+    x = with_gaps(solution._mesh.points(fine_points(solution))[0])
+    ax.set(xlabel="x", ylabel=name)
+    return ax.plot(x, values, **{"label": label, **style})[0]
+
+
+def draw_image(ax: Axes, solution: Solution, name: str, values: np.ndarray, **style: Any) -> Any:
+    image = ax.imshow(values, **{"origin": "lower", "extent": _extent(solution), **style})
+    ax.set(xlabel="x", ylabel="y")
+    ax.figure.colorbar(image, ax=ax, label=name, shrink=0.85)
+    return image
+
+
+def _extent(solution: Solution) -> Any:
+    return tuple(np.ravel(solution.problem.domain).tolist())
+
+
+def _annotate(ax: Axes, solution: Solution, exact: Any, flags: np.ndarray | None) -> None:
+    labels = ax.get_legend_handles_labels()[1]
+    if exact is not None and "exact" not in labels:
+        ax.plot(*exact, color="black", linewidth=0.8, label="exact", zorder=1.5)
+    if flags is not None and flags.any():
+        faces = np.linspace(*map(float, solution.problem.domain), len(flags) + 1)
+        ax.broken_barh(
+            [(faces[k], faces[k + 1] - faces[k]) for k in np.flatnonzero(flags)],
+            (0, 1),
+            transform=ax.get_xaxis_transform(),
+            facecolor=FLAG_COLOUR,
+            alpha=0.2,
+            label=None if "flagged" in labels else "flagged",
+        )
+
+
+def plot_strength(solution: Solution, ax: Any = None) -> Axes:
+    if len(solution.ts) < 2:
+        raise ValueError("plot_strength needs several times. Solve with save_at=100, say.")
+    (panel,) = new_axes(ax, 1)
+    strength = np.asarray(solution.strength)
+    if solution.problem.dimensions == 2:
+        draw_image(panel, solution, "share of saved times flagged", (strength > 0).mean(0).T)
+        return panel
+    top = float(np.nanmax(strength)) or 1.0
+    mesh = panel.pcolormesh(
+        np.asarray(solution.x).mean(1),
+        np.asarray(solution.ts),
+        np.ma.masked_less_equal(strength, 0),
+        shading="nearest",
+        norm=LogNorm(1e-4 * top, top),
+        cmap="inferno_r",
+    )
+    panel.set(xlabel="x", ylabel="t")
+    panel.figure.colorbar(mesh, ax=panel, label="regularization strength")
+    return panel

@@ -1,0 +1,1 @@
+"""Many runs at once: tuning, sweeps, convergence and the paper's experiments."""

@@ -1,0 +1,70 @@
+"""Errors and observed orders under refinement."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from ..measure import NORMS
+from ..parts import make_mesh
+from ..problem import Problem
+from ..scheme import Scheme
+from ..solve import solve
+from ..support.progress import progress_bar
+from .reference import refinable, with_truth
+
+
+def convergence(
+    problem: Problem,
+    scheme: Scheme,
+    elements: Sequence[int | tuple[int, int]] | None = None,
+    *,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Solve on finer and finer meshes; without `exact`, a still finer run is the reference.
+
+    A fixed `dt` stays fixed. At high degrees the integrator's order limits the observed one,
+    unless the step is small.
+
+    Args:
+        problem: What to solve.
+        scheme: How; its own `elements` is replaced.
+        elements: The meshes, coarsest first; by default the scheme's, doubled three times.
+        progress: Show a progress bar.
+
+    Returns:
+        A Dataset over `elements` and `variable` with `l1_error`, `l2_error`, `linf_error`, their
+        orders such as `l1_order` (from the mesh before), `steps` and `ok`.
+    """
+    first = make_mesh(problem, scheme).elements
+    if elements is None:
+        elements = [tuple(count << k for count in first) for k in range(4)]  # type: ignore[misc]
+    if not isinstance(elements, Sequence | np.ndarray):
+        raise TypeError(
+            f"elements must be a list of meshes, such as [8, 16, 32], not {elements!r}."
+        )
+    schemes = [scheme.replace(elements=entry) for entry in elements]
+    counts = np.array([make_mesh(problem, entry).elements[0] for entry in schemes])
+    if len(counts) == 0 or (np.diff(counts) <= 0).any():
+        raise ValueError(f"elements must increase, such as [8, 16, 32], but is {elements!r}.")
+    problem = with_truth(refinable(problem), schemes, progress)
+
+    runs = []
+    with progress_bar("converge", len(schemes), progress) as bar:
+        for entry in schemes:
+            runs.append(solve(problem, entry, throw=False))
+            runs[-1].u.block_until_ready()
+            bar.update()
+    data = {
+        name: ("elements", np.array([getattr(run, name) for run in runs]))
+        for name in ("ok", "steps")
+    }
+    table: dict = {}
+    for norm in NORMS:
+        errors = np.array([run.error(norm) for run in runs])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slopes = -np.diff(np.log(errors), axis=0) / np.diff(np.log(counts))[:, None]
+        orders = np.concatenate([np.full_like(errors[:1], np.nan), slopes])
+        table[f"{norm}_error"] = (("elements", "variable"), errors)
+        table[f"{norm}_order"] = (("elements", "variable"), orders)
+    return xr.Dataset(table | data, coords={"elements": counts, "variable": list(runs[0].names)})

@@ -1,0 +1,172 @@
+"""A loss over several runs, as a function of one unconstrained vector."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..problem import Problem
+from ..scheme import Scheme
+from ..solve import DEFAULT_MAX_STEPS, solve
+from ..support.checks import Range
+from ..support.parameters import Parameter, assign, find, find_number, parameters, short_name
+from ..support.trees import cast
+from .losses import checked_loss, l1_error
+from .spread import spread
+
+Vector = Float[np.ndarray, " unknowns"]
+
+# A run that needs this many times the steps of the first good one has blown up.
+STEP_ALLOWANCE = 20
+
+
+class Unknown(NamedTuple):
+    """One tuned number or array, and the paths at which a (problem, scheme) pair holds it."""
+
+    name: str
+    paths: frozenset[tuple[str, ...]]
+    start: np.ndarray
+    allowed: Range
+
+    def free(self, value: np.ndarray) -> np.ndarray:
+        """The unconstrained coordinate; a value on a bound is moved a little inside."""
+        low, high = self.allowed.low, self.allowed.high
+        if high < math.inf:
+            share = np.clip((value - low) / (high - low), 1e-2, 1 - 1e-2)
+            return np.log(share / (1 - share))
+        return value if low == -math.inf else np.log(np.where(value > low, value - low, 1e-3))
+
+    def bounded(self, free: Any) -> Any:
+        low, high = self.allowed.low, self.allowed.high
+        if high < math.inf:
+            return low + (high - low) * jax.nn.sigmoid(jnp.clip(free, -12, 12))
+        return free if low == -math.inf else low + jnp.exp(free)
+
+    def stride(self) -> np.ndarray:
+        """How far the coordinate may move before much has changed."""
+        if self.allowed.low > -math.inf:
+            return np.ones(self.start.size)
+        size = max(1.0, float(np.abs(self.start).max()))
+        return np.full(self.start.size, size * (0.1 if self.start.ndim else 0.3))
+
+
+def find_unknowns(case: tuple[Problem, Scheme], names: Sequence[str]) -> list[Unknown]:
+    unknowns: dict[frozenset, Unknown] = {}
+    for name in names:
+        found = find(case, name)
+        groups: list[list[Parameter]] = [[p] for p in found]
+        if all(p.path[0] == "0" and np.ndim(p.value) == 0 for p in found):
+            groups = [find_number(case, name)]  # a problem's number has copies, which move as one
+        for first, *rest in groups:
+            paths = frozenset(p.path for p in (first, *rest))
+            label = name if len(groups) == 1 else short_name(first.path)
+            if any(label == other.name for key, other in unknowns.items() if key != paths):
+                label = ".".join(first.path[1:])
+            unknowns[paths] = Unknown(label, paths, np.asarray(first.value, float), first.allowed)
+    return list(unknowns.values())
+
+
+class Objective:
+    """The mean loss of all cases. Cases of one shape are compiled once, and run as a batch."""
+
+    def __init__(
+        self,
+        cases: list[tuple[Problem, Scheme]],
+        unknowns: list[Unknown],
+        loss: Callable | None,
+        devices: list[Any],
+        max_steps: int | None,
+    ) -> None:
+        self.unknowns, self.loss, self.devices = unknowns, loss, devices
+        self.max_steps, self.count = max_steps, len(cases)
+        alike: dict[Any, list] = {}
+        for case in cast(cases, float):
+            leaves, structure = jax.tree.flatten(case)
+            shapes = tuple(np.shape(leaf) if eqx.is_array(leaf) else id(leaf) for leaf in leaves)
+            alike.setdefault((structure, shapes), []).append(case)
+        self.batches = [(self._positions(group[0]), _stack(group)) for group in alike.values()]
+
+    def _positions(self, case: tuple[Problem, Scheme]) -> list[list[int]]:
+        found = [[p.position for p in parameters(case) if p.path in u.paths] for u in self.unknowns]
+        for unknown, positions in zip(self.unknowns, found, strict=True):
+            if not positions:
+                raise ValueError(f"{unknown.name} must be in every problem and scheme to be tuned.")
+        return found
+
+    def start(self) -> Vector:
+        return np.concatenate([np.ravel(u.free(u.start)) for u in self.unknowns])
+
+    def strides(self) -> Vector:
+        return np.concatenate([unknown.stride() for unknown in self.unknowns])
+
+    def split(self, vector: Any) -> list[Any]:
+        ends = np.cumsum([unknown.start.size for unknown in self.unknowns])
+        return [
+            vector[end - unknown.start.size : end].reshape(unknown.start.shape)
+            for unknown, end in zip(self.unknowns, ends, strict=True)
+        ]
+
+    def values(self, vector: Any) -> list[Any]:
+        return [u.bounded(free) for u, free in zip(self.unknowns, self.split(vector), strict=True)]
+
+    def with_values(self, case: tuple[Problem, Scheme], values: list[Any]) -> Any:
+        return _assign(case, self._positions(case), values)
+
+    def __call__(self, values: list[Any]) -> tuple[float, list[np.ndarray]]:
+        """The loss, which is NaN if a run failed, and its derivative in each of `values`."""
+        budget = np.int32(self.max_steps or DEFAULT_MAX_STEPS)
+        values = [np.asarray(value, float) for value in values]
+        parts = []
+        for positions, batch in self.batches:
+            lone = len(jax.tree.leaves(eqx.filter(batch, eqx.is_array))[0]) == 1
+            own = [d for d in self.devices if d.process_index == jax.process_index()][:1]
+            shared = (self.loss or l1_error, positions, values, budget)
+            parts.append(spread(_loss_and_slopes, shared, batch, own if lone else self.devices))
+        (losses, steps), slopes = jax.tree.map(lambda *p: np.concatenate(p), *parts)
+        if self.max_steps is None and np.isfinite(losses).all():
+            self.max_steps = min(STEP_ALLOWANCE * int(steps.max()) + 1000, 2**30)
+        total, shares = self._mean(losses, np)
+        return float(total), [np.tensordot(shares, slope, 1) for slope in slopes]
+
+    def traced(self, vector: Array) -> Array:
+        """The same loss for optimizers that search along a line by themselves."""
+        budget = np.int32(self.max_steps or DEFAULT_MAX_STEPS)
+        losses = [
+            eqx.filter_vmap(_loss, in_axes=(None, None, None, None, eqx.if_array(0)))(
+                self.values(vector), self.loss or l1_error, positions, budget, batch
+            )[0]
+            for positions, batch in self.batches
+        ]
+        return self._mean(jnp.concatenate(losses), jnp)[0]
+
+    def _mean(self, losses: Any, xp: Any) -> tuple[Any, Any]:
+        """The mean, and its derivative in each loss. Errors have unlike units, so theirs is
+        geometric."""
+        if self.loss is not None or self.count == 1:
+            return losses.mean(), xp.full(self.count, 1 / self.count)
+        losses = losses + xp.finfo(losses.dtype).tiny
+        mean = xp.exp(xp.log(losses).mean())
+        return mean, mean / losses / self.count
+
+
+def _stack(cases: list) -> Any:
+    return jax.tree.map(lambda *a: np.stack(a) if eqx.is_array(a[0]) else a[0], *cases)
+
+
+def _assign(case: Any, positions: list[list[int]], values: list[Any]) -> Any:
+    return assign(case, {k: v for ks, v in zip(positions, values, strict=True) for k in ks})
+
+
+def _loss(values: list, loss: Callable, positions: list, budget: Any, case: Any) -> Any:
+    solution = solve(*_assign(case, positions, values), max_steps=budget)
+    return checked_loss(loss, solution), solution.steps
+
+
+def _loss_and_slopes(shared: Any, case: Any) -> Any:
+    loss, positions, values, budget = shared
+    return jax.value_and_grad(_loss, has_aux=True)(values, loss, positions, budget, case)

@@ -1,0 +1,73 @@
+"""A fine run that stands in for an exact solution."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..equations.base import State
+from ..measure import evaluate
+from ..problem import Problem
+from ..scheme import Scheme
+from ..solve import solve
+from ..space.mesh import Mesh
+from ..support.checks import is_traced
+
+
+class Reference(eqx.Module):
+    """A state as a function like `exact`. It knows one time, and is NaN at any other."""
+
+    mesh: Mesh
+    u: State
+    only_at: Float[Array, ""]
+
+    def __call__(self, *arguments: Any) -> State:
+        d = self.mesh.dimensions
+        values = evaluate(self.mesh, self.u, [jnp.asarray(x) for x in arguments[:d]])
+        if len(arguments) == d:
+            return values
+        return jnp.where(jnp.isclose(arguments[d], self.only_at, 1e-6, 0), values, jnp.nan)
+
+    def __repr__(self) -> str:
+        time = "<traced>" if is_traced(self) else self.only_at
+        return f"Reference(degree={self.mesh.degree}, elements={self.mesh.elements}, t={time})"
+
+
+def reference(problem: Problem, scheme: Scheme | None = None, progress: bool = False) -> Reference:
+    """Solve finely, and return the result as a function like `exact`, valid at `t_final`.
+
+    Use it as `solution.error(exact=...)` or `problem.replace(exact=...)`.
+
+    Args:
+        problem: What to solve.
+        scheme: By default degree 3 on 1,600 elements, in 2D on 100 x 100.
+        progress: Show a progress bar.
+    """
+    scheme = scheme or Scheme(3, 1600 if problem.dimensions == 1 else 100)
+    solution = solve(refinable(problem), scheme, progress=progress)
+    return Reference(solution._mesh, solution.u, solution.t)
+
+
+def refinable(problem: Problem) -> Problem:
+    """The problem with initial data that any mesh can sample."""
+    if callable(problem.initial):
+        return problem
+    d, u = problem.dimensions, jnp.asarray(problem.initial)
+    if u.ndim < 2 * d:
+        return problem
+    u = u.reshape(-1, *u.shape[-2 * d :]) * 1.0
+    mesh = Mesh(problem.intervals, u.shape[-1] - 1, u.shape[1 : 1 + d])
+    return problem.replace(initial=Reference(mesh, u, jnp.zeros((), u.dtype)))
+
+
+def with_truth(problem: Problem, schemes: list[Scheme], progress: bool) -> Problem:
+    """The problem with an `exact`: its own, or a run several times finer than all `schemes`."""
+    if problem.exact is not None:
+        return problem
+    finest = max(schemes, key=lambda scheme: np.max(scheme.elements) * (scheme.degree + 1))
+    factor = 4 if problem.dimensions == 1 else 2
+    elements = np.broadcast_to(finest.elements, problem.dimensions) * factor
+    scheme = Scheme(max(finest.degree, 3), tuple(elements.tolist()))
+    return problem.replace(exact=reference(problem, scheme, progress))

@@ -1,0 +1,144 @@
+"""Gradient descent that survives breakdowns and exploding derivatives.
+
+The optimizer leads while it makes progress. When a run breaks down, a derivative explodes or
+progress stops, the search returns to the best point and probes around it by values alone.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from .objective import Objective, Vector
+
+# Over one stride, a believable slope changes the loss by no more than this many times its size.
+STEEPEST = 10.0
+PATIENCE = 5  # steps without a new best point, after which the default optimizer gives way
+MOST_PROBED = 6  # with more unknowns than this, probes take random directions
+LONGEST_STEP = 2.0  # in strides
+
+
+class Evaluation(NamedTuple):
+    """One point that `tune` tried.
+
+    Attributes:
+        values: The tuned parameters by name.
+        loss: NaN if a run broke down.
+        gradient: The derivative of the loss in each parameter.
+        reliable: False if the derivative was too large to describe the trend, or not finite.
+    """
+
+    values: dict[str, Any]
+    loss: float
+    gradient: dict[str, Any]
+    reliable: bool
+
+
+class _Point(NamedTuple):
+    vector: Vector
+    loss: float  # infinite if a run broke down
+    slope: Vector
+    reliable: bool
+
+
+class _Spent(Exception):
+    """The budget of evaluations is used up."""
+
+
+class Search:
+    def __init__(
+        self, objective: Objective, optimizer: Any, budget: int, report: Callable[[], None]
+    ) -> None:
+        self.objective, self.budget, self.report = objective, budget, report
+        self.history: list[Evaluation] = []
+        self.strides = objective.strides()
+        self.size = 0.0  # of the first finite loss
+        self.best = _Point(objective.start(), np.inf, 0 * self.strides, False)
+        self.is_default = optimizer is None
+        self.optimizer = optax.with_extra_args_support(
+            optax.adam(0.35, b1=0.5, b2=0.8) if optimizer is None else optimizer
+        )
+        self.update = jax.jit(self._update)
+        self.random = np.random.default_rng(0)
+
+    def run(self) -> None:
+        with contextlib.suppress(_Spent):
+            self.evaluate(self.best.vector, [unknown.start for unknown in self.objective.unknowns])
+            self.escape()
+            pace, radius = 1.0, 1.5
+            while True:
+                if self.best.reliable:
+                    self.descend(pace)
+                    pace /= 2
+                if not self.probe(radius):
+                    radius /= 2
+
+    def evaluate(self, vector: Vector, values: list[Any] | None = None) -> _Point:
+        if len(self.history) >= self.budget:
+            raise _Spent
+        bounded, pull_back = jax.vjp(self.objective.values, jnp.asarray(vector))
+        values = bounded if values is None else values
+        loss, slopes = self.objective(values)
+        (slope,) = pull_back([np.asarray(s, b.dtype) for s, b in zip(slopes, bounded, strict=True)])
+        loss = loss if np.isfinite(loss) else np.nan
+        if not self.size and np.isfinite(loss):
+            self.size = abs(loss)
+        steepness = np.abs(np.asarray(slope) * self.strides).max()
+        reliable = bool(steepness <= STEEPEST * (max(abs(loss), self.size) or np.inf))
+        reliable &= bool(np.isfinite(loss) and np.isfinite(steepness))
+        point = _Point(vector, np.nan_to_num(loss, nan=np.inf), np.asarray(slope), reliable)
+        if point.loss < self.best.loss:
+            self.best = point
+        self.history.append(Evaluation(self._named(values), loss, self._named(slopes), reliable))
+        self.report()
+        return point
+
+    def _named(self, arrays: list[Any]) -> dict[str, Any]:
+        return {
+            unknown.name: np.asarray(array) if np.ndim(array) else float(array)
+            for unknown, array in zip(self.objective.unknowns, arrays, strict=True)
+        }
+
+    def escape(self) -> None:
+        """From a start that breaks down, look farther and farther for a run that finishes."""
+        radius = 2.0
+        while self.best.loss == np.inf:
+            self.probe(radius)
+            radius = min(2 * radius, 30.0)
+
+    def descend(self, pace: float) -> None:
+        """Follow the optimizer from the best point, for as long as that goes well."""
+        point, idle = self.best, 0
+        state = self.optimizer.init(jnp.asarray(point.vector))
+        while point.reliable and not (self.is_default and idle >= PATIENCE):
+            slope, record = point.slope, self.best.loss
+            if self.is_default:
+                # One steep slope must not silence Adam for many steps, whatever the loss's units.
+                slope = slope * self.strides / (np.linalg.norm(slope * self.strides) or 1.0)
+            move, state = self.update(slope, state, point.vector, point.loss)
+            move = pace * np.nan_to_num(move) * (self.strides if self.is_default else 1.0)
+            move /= max(1.0, np.abs(move / self.strides).max() / LONGEST_STEP)
+            point = self.evaluate(point.vector + move)
+            idle = 0 if point.loss < record - 1e-3 * abs(record) else idle + 1
+
+    def _update(self, slope: Any, state: Any, vector: Any, loss: Any) -> Any:
+        extras = {"value": loss, "grad": slope, "value_fn": self.objective.traced}
+        return self.optimizer.update(slope, state, vector, **extras)
+
+    def probe(self, radius: float) -> bool:
+        """Try a stride each way along each axis, and go on while that pays. True if it did."""
+        count, record = len(self.strides), self.best.loss
+        few = count <= MOST_PROBED
+        for axis in np.eye(count) if few else self.random.choice([-0.3, 0.3], (1, count)):
+            downhill = -1.0 if self.best.slope @ axis > 0 or not self.best.reliable else 1.0
+            for sign in (downhill, -downhill):
+                move, before = sign * radius * axis * self.strides, self.best
+                while self.evaluate(self.best.vector + move) is self.best:
+                    pass
+                if self.best is not before:
+                    break
+        return self.best.loss < record

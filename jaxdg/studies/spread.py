@@ -1,0 +1,67 @@
+"""Map a function over the members of a batch, spread over devices and hosts."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+MEMBERS = "members"
+
+
+def all_devices(devices: Sequence[Any] | None) -> list[Any]:
+    if devices is not None and len(devices) == 0:
+        raise ValueError("devices is empty. Leave it out to use all of jax.devices().")
+    return list(jax.devices() if devices is None else devices)
+
+
+def spread(function: Callable, shared: Any, members: Any, devices: Sequence[Any]) -> Any:
+    """`function(shared, member)` for each member, as NumPy arrays on every host.
+
+    The arrays in `members` have the batch on their first axis. Each device runs its own time
+    loop over its share, and waits for no other.
+    """
+    arrays, static = eqx.partition((shared, members), eqx.is_array)
+    count = len(jax.tree.leaves(arrays[1])[0])
+    mesh = Mesh(np.array(devices), (MEMBERS,))
+    padded = np.minimum(np.arange(-(-count // len(devices)) * len(devices)), count - 1)
+
+    def place(array: Any, spec: PartitionSpec) -> Any:
+        array = np.asarray(array)
+        sharding = NamedSharding(mesh, spec)
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+    results = _sharded_map(
+        function,
+        static,
+        mesh,
+        jax.tree.map(lambda array: place(array, PartitionSpec()), arrays[0]),
+        jax.tree.map(
+            lambda array: place(np.asarray(array)[padded], PartitionSpec(MEMBERS)), arrays[1]
+        ),
+    )
+    if len({device.process_index for device in devices}) > 1:
+        results = jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))(results)
+    return jax.tree.map(lambda array: np.asarray(array)[:count], results)
+
+
+def _same(tree: Any) -> Any:
+    return tree
+
+
+@eqx.filter_jit
+def _sharded_map(function: Callable, static: Any, mesh: Mesh, shared: Any, members: Any) -> Any:
+    def one(shared: Any, member: Any) -> Any:
+        return function(*eqx.combine((shared, member), static))
+
+    def share(shared: Any, members: Any) -> Any:
+        if len(jax.tree.leaves(members)[0]) > 1:
+            return jax.vmap(one, (None, 0))(shared, members)
+        # A lone member compiles and runs faster without a batch axis.
+        return jax.tree.map(lambda a: a[None], one(shared, jax.tree.map(lambda a: a[0], members)))
+
+    specs = (PartitionSpec(), PartitionSpec(MEMBERS))
+    mapped = jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+    return mapped(shared, members)

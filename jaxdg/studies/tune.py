@@ -1,0 +1,177 @@
+"""Tune parameters by gradient."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..capturing.glaubitz_gelb import GlaubitzGelb
+from ..parts import initial_state, make_mesh
+from ..problem import Problem
+from ..scheme import Scheme
+from ..solution import Solution
+from ..solve import solve
+from ..support.checks import whole
+from ..support.progress import progress_bar
+from .objective import Objective, find_unknowns
+from .reference import with_truth
+from .search import Evaluation, Search
+from .spread import all_devices
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tuning:
+    """What `tune` returns.
+
+    Attributes:
+        scheme: The first scheme, with the best values.
+        problem: The first problem, with the best values if any of its parameters were tuned.
+        values: The best values by name.
+        loss: The loss there; never above `initial_loss`.
+        initial_loss: The loss at the start; NaN if a run broke down there.
+        history: Every evaluation in order, each with `values`, `loss`, `gradient` and `reliable`.
+        notes: Remarks on breakdowns, unreliable derivatives and interruption.
+        interrupted: Whether Ctrl-C ended the search.
+    """
+
+    scheme: Scheme
+    problem: Problem
+    values: dict[str, Any]
+    loss: float
+    initial_loss: float
+    history: tuple[Evaluation, ...]
+    notes: tuple[str, ...]
+    interrupted: bool
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the loss, and on a second axes the path of the first two parameters."""
+        from ..output.tuning_plot import plot_tuning
+
+        return plot_tuning(self, ax)
+
+    def __repr__(self) -> str:
+        numbers = [f"{name} = {v:.4g}" for name, v in self.values.items() if np.ndim(v) == 0]
+        if weights := sum(np.size(v) for v in self.values.values() if np.ndim(v)):
+            numbers.append(f"{weights} numbers in arrays")
+        head = (
+            f"Tuning: loss {self.initial_loss:.4g} -> {self.loss:.4g} "
+            f"in {len(self.history)} evaluations"
+        )
+        return "\n  ".join([head, ", ".join(numbers), *self.notes])
+
+
+def tune(
+    problems: Problem | Sequence[Problem],
+    scheme: Scheme | Sequence[Scheme],
+    *,
+    params: str | Sequence[str] = ("lambda_max", "kappa"),
+    loss: Callable[[Solution], Any] | None = None,
+    optimizer: Any = None,
+    steps: int = 50,
+    elements: Sequence[int] | None = None,
+    max_steps: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = True,
+) -> Tuning:
+    """Minimise a loss over named parameters, and return the best point seen.
+
+    Every problem is solved with every scheme. Ctrl-C ends the search and keeps the best point.
+
+    Args:
+        problems: One problem or several.
+        scheme: Where to start; or several schemes, which then share the first one's tuned values.
+        params: Names of real parameters of the scheme or the problems. The name of a tuple or a
+            module, such as `"weights"` or `"capturing"`, stands for all numbers in it.
+        loss: A function of a `Solution` that returns one number; several runs are averaged. By
+            default the l1 error against `exact`, or against a finer run if there is none, and
+            for several runs its geometric mean.
+        optimizer: Any Optax optimizer; by default Adam. It sees the logarithm of a positive
+            parameter, and the logit of one between two bounds.
+        steps: How many times the loss and its gradient are evaluated.
+        elements: Solve on each of these meshes.
+        max_steps: The most time steps of a run; by default 20 times those of the first.
+        devices: By default all of `jax.devices()`. Problems of one shape are spread over them.
+        progress: Show a progress bar.
+    """
+    problems = list(problems) if isinstance(problems, Sequence) else [problems]
+    given = list(scheme) if isinstance(scheme, Sequence) else [scheme]
+    names = [params] if isinstance(params, str) else list(params)
+    meshes = [None] if elements is None else list(elements)
+    for name, entries in zip(
+        ("problems", "scheme", "params", "elements"), (problems, given, names, meshes), strict=True
+    ):
+        if not entries:
+            raise ValueError(f"{name} is empty. Give at least one.")
+    for entry in given:
+        for problem in problems:
+            make_mesh(problem, entry)
+    schemes = [s if n is None else s.replace(elements=n) for s in given for n in meshes]
+    budget, first = whole("steps", steps), (problems[0], given[0])
+    unknowns = find_unknowns(first, names)
+    for problem in problems:
+        initial_state(problem, schemes[0])
+    if loss is None:
+        problems = [with_truth(problem, schemes, progress) for problem in problems]
+    cases = [(problem, entry) for problem in problems for entry in schemes]
+    limit = None if max_steps is None else whole("max_steps", max_steps)
+    objective = Objective(cases, unknowns, loss, all_devices(devices), limit)
+
+    interrupted = False
+    with progress_bar("tune", budget, progress) as bar:
+
+        def report() -> None:
+            bar.set_postfix(best=f"{search.best.loss:.4g}", refresh=False)
+            bar.update()
+
+        search = Search(objective, optimizer, budget, report)
+        try:
+            search.run()
+        except KeyboardInterrupt:
+            if search.best.loss == np.inf or not search.history:
+                raise
+            interrupted = True
+    history = tuple(search.history)
+    if search.best.loss == np.inf:
+        for case in cases:
+            solve(*case, max_steps=limit)  # raises the SolverError that says what went wrong
+        raise ValueError("The runs finish, but loss was not finite at any point tried. Check it.")
+
+    best = history[np.nanargmin([entry.loss for entry in history])]
+    values = [np.float64(v) if np.ndim(v) == 0 else v for v in best.values.values()]
+    problem, tuned = objective.with_values(first, values)
+    notes = _notes(history, tuned, interrupted)
+    if any(np.isfinite(e.loss) and not e.reliable for e in history) or _is_published(tuned):
+        warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=2)
+    return Tuning(
+        tuned, problem, best.values, best.loss, history[0].loss, history, notes, interrupted
+    )
+
+
+def _is_published(scheme: Scheme) -> bool:
+    return isinstance(scheme.capturing, GlaubitzGelb)
+
+
+def _notes(history: tuple[Evaluation, ...], scheme: Scheme, interrupted: bool) -> tuple[str, ...]:
+    broken = sum(np.isnan(entry.loss) for entry in history)
+    unreliable = sum(not entry.reliable for entry in history) - broken
+    remarks = [
+        (
+            _is_published(scheme),
+            "GlaubitzGelb hardly responds to lambda_max, and its derivatives are mostly noise: "
+            "expect small gains that do not carry over to other runs. L1 is made for tuning.",
+        ),
+        (broken, f"Runs broke down at {broken} of {len(history)} points; the search backed away."),
+        (
+            unreliable,
+            f"Derivatives were unreliable at {unreliable} of {len(history)} points, as they are "
+            "when regularization is too strong; the search went by values there.",
+        ),
+        (
+            not any(np.any(slope) for entry in history for slope in entry.gradient.values()),
+            "The loss did not depend on the parameters: perhaps no element was flagged.",
+        ),
+        (interrupted, "Interrupted: this is the best point so far."),
+    ]
+    return tuple(text for applies, text in remarks if applies)
