@@ -1,0 +1,88 @@
+"""What several test files need. Tests share these schemes, so that they share compilations."""
+
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import legendre
+
+import jaxdg as dg
+
+ROOT = Path(__file__).parents[1]
+SCALAR = dg.Scheme(4, 15)
+TUBE = dg.Scheme(3, 50)
+
+
+def lobatto(degree):
+    """Gauss-Lobatto nodes and weights, apart from the package's."""
+    top = legendre.Legendre.basis(degree)
+    x = np.concatenate([[-1], np.sort(top.deriv().roots().real), [1]])
+    return x, 2 / (degree * (degree + 1) * top(x) ** 2)
+
+
+def central_difference(function, x, h=1e-6):
+    return (function(x + h) - function(x - h)) / (2 * h)
+
+
+def variation(values):
+    return np.abs(np.diff(np.ravel(values))).sum()
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects the names of the programs that JAX lowers within the block."""
+    names, active = [], [True]
+
+    def listen(event, duration, **details):
+        if active and event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details.get("fun_name", ""))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        active.clear()
+
+
+def python(code, *arguments, **environment):
+    """Start a fresh interpreter."""
+    return subprocess.Popen(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process):
+    try:
+        out, err = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err
+    return out
+
+
+class Traffic(dg.Equation):
+    """A user's equation with the least that is needed."""
+
+    def flux(self, u, axis):
+        return u * (1 - u)
+
+    def max_speed(self, u, axis):
+        return jnp.abs(1 - 2 * u[0])
+
+
+def traffic_jam():
+    """A shock that moves left at 0.1, by Rankine and Hugoniot."""
+
+    def exact(x, t):
+        return jnp.where(x < 0.5 - 0.1 * t, 0.2, 0.9)
+
+    return dg.Problem(Traffic(), (0, 1), lambda x: exact(x, 0), 1.0, dg.Outflow(), exact=exact)

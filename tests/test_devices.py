@@ -1,0 +1,89 @@
+"""Several CPU devices, and two processes on loopback, against the single-device result."""
+
+import json
+import socket
+
+import numpy as np
+import pytest
+from helpers import SCALAR, finish, python
+
+import jaxdg as dg
+
+START = """
+import json, sys, jax, numpy as np, jaxdg as dg
+jax.config.update("jax_enable_x64", True)
+"""
+SWEEP = """
+result = dg.sweep(dg.problems.burgers(), dg.Scheme(4, 15), kappa=np.linspace(0.1, 0.9, 7))
+print(json.dumps([jax.device_count(), result.l1_error.values.ravel().tolist()]))
+"""
+
+
+def assert_sweep_is_right(output, devices):
+    count, errors = json.loads(output.splitlines()[-1])
+    schemes = [SCALAR.replace(capturing=dg.L1(kappa=k)) for k in np.linspace(0.1, 0.9, 7)]
+    assert count == devices
+    np.testing.assert_allclose(
+        errors, [dg.solve(dg.problems.burgers(), s).error()[0] for s in schemes], rtol=1e-9
+    )
+
+
+def test_a_sweep_over_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    join = "jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])"
+    processes = [
+        python(START + join + SWEEP, address, k, JAX_NUM_CPU_DEVICES="2") for k in range(2)
+    ]
+    try:
+        for process in processes:
+            assert_sweep_is_right(finish(process), 4)
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_a_tuning_ensemble_over_three_devices():
+    code = """
+problems = [dg.problems.burgers(offset, t_final=0.2) for offset in (0.1, 0.2, 0.3, 0.4)]
+options = dict(params="amplitude", loss=lambda run: (run.u**2).mean(), steps=1)
+first = dg.tune(problems, dg.Scheme(1, 8, None), **options).history[0]
+print(first.loss, first.gradient["amplitude"])
+"""
+    loss, slope = map(float, finish(python(START + code, JAX_NUM_CPU_DEVICES="3")).split())
+
+    def mean(amplitude):
+        problems = [dg.problems.burgers(offset, amplitude, 0.2) for offset in (0.1, 0.2, 0.3, 0.4)]
+        return np.mean([dg.solve(p, dg.Scheme(1, 8, None)).u ** 2 for p in problems])
+
+    assert loss == pytest.approx(mean(1.0), rel=1e-12)
+    assert slope == pytest.approx((mean(1 + 1e-6) - mean(1 - 1e-6)) / 2e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "problem, scheme",
+    [
+        ("dg.problems.quadrants(t_final=0.1)", "dg.Scheme(3, 10)"),
+        pytest.param(
+            "dg.problems.vortex(t_final=1)",
+            "dg.Scheme(3, 10, dg.HennemannGassner())",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_one_run_split_over_devices_exchanges_only_faces(problem, scheme):
+    code = f"""
+solve = jax.jit(lambda problem, scheme: dg.solve(problem, scheme, devices=jax.devices()).u)
+lowered = solve.lower({problem}, {scheme})
+u = lowered.compile()({problem}, {scheme})
+np.save("u.npy", u)
+print(len(u.sharding.device_set), u.addressable_shards[0].data.shape[1])
+print(*(line.rsplit("->", 1)[1] for line in lowered.as_text().splitlines()
+        if "stablehlo.collective_permute" in line or "stablehlo.all_gather" in line))
+"""
+    layout, exchanged = finish(python(START + code, JAX_NUM_CPU_DEVICES="5")).splitlines()
+    assert layout == "5 2"
+    shapes = [word.removeprefix("tensor<").split("x")[:-1] for word in exchanged.split()]
+    assert max(np.prod(list(map(int, shape))) for shape in shapes) == 4 * 10 * 4  # one face
+    np.testing.assert_allclose(np.load("u.npy"), dg.solve(eval(problem), eval(scheme)).u, atol=1e-7)

@@ -1,0 +1,119 @@
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import ROOT, SCALAR, TUBE, traffic_jam
+
+import jaxdg as dg
+
+
+@pytest.fixture
+def saved():
+    solution = dg.solve(dg.problems.sod(t_final=0.1), TUBE)
+    solution.save("sod.nc")
+    return solution
+
+
+def test_a_solution_comes_back_whole(saved):
+    loaded = dg.load("sod.nc")
+    xr.testing.assert_identical(loaded.to_xarray(), saved.to_xarray())
+    np.testing.assert_array_equal(loaded.error("l2"), saved.error("l2"))
+    assert repr(loaded) == repr(saved)
+    plain = xr.load_dataset("sod.nc")
+    np.testing.assert_array_equal(plain.density, saved.u[0])
+    np.testing.assert_array_equal(plain.x, saved.x)
+    assert plain.format_version == 1 and plain.degree == 3
+
+
+def test_a_resumed_run_equals_the_unbroken_one(saved):
+    loaded = dg.load("sod.nc")
+    resumed = dg.solve(loaded.problem.replace(t_final=0.2), loaded.scheme, resume=loaded)
+    unbroken = dg.solve(dg.problems.sod(), TUBE)
+    np.testing.assert_array_equal(resumed.u, unbroken.u)
+    assert (resumed.steps, resumed.flagged) == (unbroken.steps, unbroken.flagged)
+
+
+@pytest.mark.parametrize("name", dg.problems.CATALOGUE)
+def test_version_1_knows_every_catalogue_problem(name):
+    """The stored settings name classes and fields, so renaming one needs a migration."""
+    import json
+
+    from jaxdg.output.settings import decode
+
+    stored = json.loads((ROOT / "tests/data/problems_version_1.json").read_text())
+    assert decode(stored[name], (), None) == dg.problems.CATALOGUE[name]()
+
+
+def test_a_file_of_version_1_opens_and_goes_on():
+    loaded = dg.load(ROOT / "tests/data/version_1.nc")
+    assert loaded.us.shape == (3, 1, 15, 5) and loaded.t == 0.2 and loaded.error("l1")[0] < 1e-4
+    assert loaded.scheme.capturing.kappa == 0.5
+    resumed = dg.solve(loaded.problem.replace(t_final=0.25), loaded.scheme, resume=loaded)
+    assert resumed.error("l1")[0] < 1e-3
+
+
+def test_a_users_code_is_named_but_not_stored():
+    problem = traffic_jam()
+    solution = dg.solve(problem, SCALAR)
+    solution.save("jam.nc")
+    loaded = dg.load("jam.nc")
+    np.testing.assert_array_equal(loaded.entropy, solution.entropy)
+    assert loaded.plot().get_ylabel() == "u"
+    with pytest.raises(ValueError, match=r"Traffic\(\) is your own code"):
+        dg.solve(loaded.problem.replace(t_final=2), SCALAR, resume=loaded)
+    assert dg.load("jam.nc", problem).error() == solution.error()
+    later = problem.replace(t_final=2)
+    np.testing.assert_array_equal(
+        dg.solve(later, SCALAR, resume=loaded).u, dg.solve(later, SCALAR).u
+    )
+
+
+def test_a_failed_run_keeps_its_report():
+    failed = dg.solve(dg.problems.sod(), TUBE, max_steps=5, throw=False)
+    failed.save("failed.nc")
+    loaded = dg.load("failed.nc")
+    assert repr(loaded.failure) == repr(failed.failure)
+    np.testing.assert_array_equal(loaded.failure.u, failed.failure.u)
+
+
+def test_unusable_files_are_named_as_such(saved):
+    whole = Path("sod.nc").read_bytes()
+    for size in (0, 5, len(whole) // 2, len(whole) - 1):
+        Path("cut.nc").write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="cut off"):
+            dg.load("cut.nc")
+    Path("text.nc").write_text("x,u\n0,1\n")
+    xr.Dataset({"a": ("x", [1.0])}).to_netcdf("other.nc", engine="h5netcdf")
+    for name in ("text.nc", "other.nc"):
+        with pytest.raises(ValueError, match="not a jaxdg solution"):
+            dg.load(name)
+    saved.to_xarray().assign_attrs(format_version=2).to_netcdf("new.nc", engine="h5netcdf")
+    with pytest.raises(ValueError, match="newer jaxdg"):
+        dg.load("new.nc")
+
+
+def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
+    def half_write(self, path, **options):
+        Path(path).write_bytes(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", half_write)
+    with pytest.raises(OSError, match="disk full"):
+        saved.save("sod.nc")
+    assert dg.load("sod.nc").ok and [path.name for path in Path().iterdir()] == ["sod.nc"]
+
+
+def test_csv_and_vtk(saved):
+    saved.save("sod.csv")
+    np.testing.assert_allclose(pd.read_csv("sod.csv").energy, saved.u[2].ravel(), rtol=1e-14)
+    solution = dg.solve(dg.problems.quadrants(t_final=0), dg.Scheme(3, 10))
+    solution.save("flow.vtu")
+    grid = meshio.read("flow.vtu")
+    x, y, _ = grid.points[grid.cells_dict["quad"]].T
+    assert np.sum(x * np.roll(y, -1, 0) - y * np.roll(x, -1, 0)) / 2 == pytest.approx(1)
+    assert (grid.point_data["density"][(grid.points[:, :2] > 0.81).all(1)] == 1.5).all()
+    solution.save("flow.nc")
+    np.testing.assert_array_equal(dg.load("flow.nc").u, solution.u)

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import SCALAR, central_difference
+
+import jaxdg as dg
+from jaxdg.studies import sweep as module
+
+PROBLEM = dg.problems.burgers(0.3, t_final=0.6)
+GRID = {"cfl": [0.3, 30.0], "amplitude": [0.8, 1.0, 1.2]}
+
+
+def single(amplitude, cfl):
+    return dg.solve(dg.problems.burgers(0.3, amplitude, 0.6), SCALAR.replace(cfl=cfl)).error("l1")[
+        0
+    ]
+
+
+def run(**options):
+    return dg.sweep(PROBLEM, SCALAR, **{"chunk_size": 4, "gradients": True, **GRID, **options})
+
+
+def test_members_equal_single_runs_and_failures_are_marked():
+    result = run()
+    assert result.ok.values.tolist() == [[True] * 3, [False] * 3]
+    assert (
+        result.l1_error.sel(cfl=30).isnull().all() and result.dloss_dcfl.sel(cfl=30).isnull().all()
+    )
+    for amplitude in GRID["amplitude"]:
+        member = result.sel(cfl=0.3, amplitude=amplitude, variable="u")
+        assert float(member.l1_error) == pytest.approx(single(amplitude, 0.3), rel=1e-9)
+        slope = central_difference(lambda cfl, a=amplitude: single(a, cfl), 0.3)
+        assert float(member.dloss_dcfl) == pytest.approx(slope, rel=1e-4)
+
+
+def test_resumes_after_an_interruption(monkeypatch):
+    spread, calls = module.spread, []
+
+    def failing_once(*arguments):
+        calls.append(None)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return spread(*arguments)
+
+    monkeypatch.setattr(module, "spread", failing_once)
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint="sweep.nc")
+    resumed = run(checkpoint="sweep.nc")
+    assert len(calls) == 3
+    xr.testing.assert_identical(resumed, run())
+    xr.testing.assert_equal(xr.load_dataset("sweep.nc"), resumed)
+    with pytest.raises(ValueError, match="different sweep"):
+        run(checkpoint="sweep.nc", cfl=[0.2, 0.3])
+
+
+def test_an_ensemble_of_initial_states():
+    states = np.random.default_rng(0).uniform(-1, 1, (3, 1, 15, 5))
+    states[1, 0, 0, 0] = np.nan
+    result = dg.sweep(PROBLEM, SCALAR, initial=states, states=True)
+    assert result.ok.values.tolist() == [True, False, True]
+    np.testing.assert_allclose(
+        result.u[2], dg.solve(PROBLEM.replace(initial=states[2]), SCALAR).u, atol=1e-8
+    )

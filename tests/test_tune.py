@@ -1,0 +1,108 @@
+import warnings
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import SCALAR, compilations
+
+import jaxdg as dg
+from jaxdg.studies import search
+
+MOVING, STANDING = dg.problems.burgers(0.3, t_final=1.0), dg.problems.burgers(t_final=0.6)
+pytestmark = pytest.mark.filterwarnings("ignore:.*unreliable:RuntimeWarning")
+
+
+def start_at(lambda_max, scheme=SCALAR):
+    return scheme.replace(capturing=dg.L1(lambda_max))
+
+
+@pytest.mark.parametrize("problem", [MOVING, STANDING])
+def test_ends_near_the_best_point_of_a_grid(problem):
+    grid = dg.sweep(
+        problem, SCALAR, lambda_max=np.geomspace(0.003, 3, 15), kappa=np.linspace(0.05, 0.95, 12)
+    )
+    errors = grid.l1_error.sel(variable="u")
+    best = float(errors.lambda_max[errors.min("kappa").argmin("lambda_max")])
+    for factor in (1 / 30, 30):
+        result = dg.tune(problem, start_at(best * factor))
+        assert len(result.history) <= 60 and result.loss <= 1.05 * errors.min()
+        assert result.loss == pytest.approx(
+            dg.solve(problem, result.scheme).error("l1")[0], rel=1e-3
+        )
+
+
+def test_compiles_once_and_is_never_worse_than_the_start():
+    dg.tune(MOVING, SCALAR, steps=4)
+    with compilations() as names:
+        result = dg.tune(MOVING, start_at(0.2), optimizer=optax.sgd(1e9), steps=8)
+    assert len(names) <= 1  # the new optimizer's update
+    assert result.loss <= result.initial_loss == result.history[0].loss
+    assert all(0 <= entry.values["kappa"] < 1 for entry in result.history)
+    assert len(result.plot()) == 2 and "lambda_max = " in repr(result)
+
+
+def test_says_when_derivatives_explode():
+    with pytest.warns(RuntimeWarning, match="unreliable"):
+        result = dg.tune(MOVING, start_at(10.0), steps=20)
+    assert not result.history[0].reliable and result.loss < result.initial_loss
+
+
+def test_keeps_the_best_point_when_interrupted(monkeypatch):
+    evaluate = search.Search.evaluate
+
+    def interrupted(self, *arguments):
+        if len(self.history) == 4:
+            raise KeyboardInterrupt
+        return evaluate(self, *arguments)
+
+    monkeypatch.setattr(search.Search, "evaluate", interrupted)
+    result = dg.tune(MOVING, start_at(0.003))
+    assert result.interrupted and len(result.history) == 4 and result.loss < result.initial_loss
+
+
+def test_backs_away_from_breakdowns():
+    problem, scheme = dg.problems.advection(t_final=300), dg.Scheme(1, 2, None, cfl=5.0)
+    result = dg.tune(problem, scheme, params="cfl", loss=lambda run: 1 / run.scheme.cfl, steps=15)
+    assert np.isnan(result.initial_loss) and "broke down" in result.notes[0]
+    assert dg.solve(problem, result.scheme).ok and result.scheme.cfl > 1
+
+
+class Damping(dg.Capturing):
+    """Scales the state at a rate that a network computes."""
+
+    network: eqx.nn.MLP
+
+    def after_step(self, u, step):
+        return u * jnp.exp(-step.dt * self.network(jnp.ones(1))[0])
+
+
+def test_a_network_and_a_problem_parameter_over_several_problems():
+    scheme = dg.Scheme(1, 4, Damping(eqx.nn.MLP(1, 1, 4, 1, key=jax.random.key(0))))
+    problems = [dg.problems.burgers(1.0, amplitude, t_final=1.0) for amplitude in (0.1, 0.2)]
+    result = dg.tune(
+        problems,
+        scheme,
+        params=("network", "offset"),
+        steps=60,
+        loss=lambda run: (run.u.mean() - 0.5) ** 2 + (run.problem.initial.offset - 1.5) ** 2,
+    )
+    assert result.loss < 1e-2 * result.initial_loss
+    assert result.problem.exact.offset == result.values["offset"] == pytest.approx(1.5, abs=0.1)
+
+
+@pytest.mark.slow
+def test_line_search_several_meshes_and_a_finer_run_as_truth():
+    problem = MOVING.replace(exact=None)
+    result = dg.tune(problem, start_at(0.005), elements=[9, 15], optimizer=optax.lbfgs(), steps=5)
+    assert dg.solve(MOVING, result.scheme).error() < dg.solve(MOVING, start_at(0.005)).error()
+
+
+@pytest.mark.slow
+def test_the_published_algorithm_comes_with_a_warning():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = dg.tune(dg.problems.burgers(), dg.Scheme(4, 7, dg.GlaubitzGelb()), steps=5)
+    assert "hardly responds" in str(caught[-1].message) and result.loss <= result.initial_loss

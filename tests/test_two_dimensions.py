@@ -1,0 +1,82 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdg as dg
+
+GAS = dg.Euler()
+
+
+def transposed(u):
+    """The state with x and y exchanged."""
+    u = np.asarray(u).transpose(0, 2, 1, 4, 3)
+    return u if len(u) == 1 else u[[0, 2, 1, 3][: len(u)]]
+
+
+def test_shock_tubes_along_each_direction_agree_with_1d():
+    """The colliding streams catch a flux that is consistent but wrong along one axis."""
+    for left, right in [((1, 0, 1), (0.125, 0, 0.1)), ((1, 1, 1e-2), (1, -1, 1e-2))]:
+        tube, scheme = dg.problems.shock_tube(left, right, 0.1), dg.Scheme(3, 10, dt=1e-3)
+        flat = np.asarray(dg.solve(tube, scheme).u)
+        expected = np.broadcast_to(np.insert(flat, 2, 0, 0)[:, :, None, :, None], (4, 10, 10, 4, 4))
+        start = np.insert(np.asarray(dg.initial_state(tube, scheme)), 2, 0, 0)
+        start = np.broadcast_to(start[:, :, None, :, None], expected.shape)
+
+        def mirrored(u):
+            return GAS.reflect(jnp.asarray(u)[:, ::-1, :, ::-1], 0)
+
+        for turn in (np.asarray, mirrored, transposed, lambda u: transposed(mirrored(u))):
+            problem = dg.Problem(GAS, ((0, 1), (0, 1)), turn(start), 0.1, dg.Outflow())
+            np.testing.assert_allclose(dg.solve(problem, scheme).u, turn(expected), atol=1e-7)
+
+
+@pytest.mark.parametrize("elements", [10, pytest.param(50, marks=pytest.mark.slow)])
+def test_quadrants_is_symmetric_early_on(elements):
+    solution = dg.solve(dg.problems.quadrants(t_final=0.1), dg.Scheme(3, elements))
+    assert solution.flagged > 0
+    np.testing.assert_allclose(transposed(solution.u), solution.u, atol=1e-7)
+
+
+def test_advection_on_a_mesh_that_is_not_square():
+    def exact(x, y, t):
+        return jnp.sin(jnp.pi * (x - t)) * jnp.cos(2 * jnp.pi * (y + 0.5 * t))
+
+    sides = ((dg.Dirichlet(exact), dg.Outflow()), (dg.Periodic(), dg.Periodic()))
+    problem = dg.Problem(
+        dg.Advection((1, -0.5)),
+        ((0, 3), (0, 1)),
+        lambda x, y: exact(x, y, 0),
+        0.5,
+        sides,
+        exact=exact,
+    )
+    solution = dg.solve(problem, dg.Scheme(4, (9, 6), cfl=0.2))
+    assert solution.u.shape == (1, 9, 6, 5, 5) and solution.error("linf")[0] < 2e-4
+    assert solution.evaluate(1.2, 0.3)[0] == pytest.approx(exact(1.2, 0.3, 0.5), abs=2e-4)
+
+
+def test_a_round_dam_in_a_box_keeps_water_and_symmetry():
+    def dam(x, y):
+        return jnp.where(x**2 + y**2 < 0.2, 2.0, 1.0), 0 * x, 0 * y
+
+    problem = dg.Problem(dg.ShallowWater(1.0), ((-1, 1), (-1, 1)), dam, 0.6, dg.Wall())
+    solution = dg.solve(problem, dg.Scheme(3, 8))
+    assert abs(solution.mass_drift[0]) < 1e-12 and solution.flagged > 0
+    np.testing.assert_allclose(transposed(solution.u), solution.u, atol=1e-7)
+
+
+def test_the_published_algorithm_keeps_mass_and_symmetry():
+    problem = dg.Problem(dg.Burgers(), ((0, 1), (0, 1)), lambda x, y: 1.0 * (x + y < 0.93), 0.03)
+    solution = dg.solve(problem, dg.Scheme(3, 4, dg.GlaubitzGelb()))
+    assert abs(solution.mass_drift[0]) < 1e-12 and solution.flagged > 0
+    np.testing.assert_allclose(transposed(solution.u), solution.u, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_vortex_converges_like_plain_dg():
+    plain, captured = (
+        dg.convergence(dg.problems.vortex(t_final=2), dg.Scheme(3, 16, c), [16, 32, 64])
+        for c in (None, dg.L1())
+    )
+    assert (captured.l2_order[-1] > plain.l2_order[-1] - 0.1).all()
+    assert (captured.l2_error[-1] < 1.05 * plain.l2_error[-1]).all()
