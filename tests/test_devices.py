@@ -32,7 +32,10 @@ def test_a_sweep_over_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    join = "jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])"
+    join = """
+_, address, rank = sys.argv
+jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+"""
     processes = [
         python(START + join + SWEEP, address, k, JAX_NUM_CPU_DEVICES="2") for k in range(2)
     ]

@@ -61,10 +61,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
             if word.startswith("--")
         ]
         hint = nearest(extra[0].split("=")[0], flags)
-        parser.exit(
-            2,
-            f"jaxdg: error: unknown argument {extra[0]!r}.{hint} See jaxdg {args.command} --help.\n",
-        )
+        message = f"unknown argument {extra[0]!r}.{hint} See jaxdg {args.command} --help."
+        parser.exit(2, f"jaxdg: error: {message}\n")
     return args
 
 

@@ -5,6 +5,7 @@ import math
 import time
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -48,7 +49,9 @@ def command(args: Namespace) -> int:
         if earlier is None or times is None:
             return solution
         names = ("ts", "us", "strength")
-        joined = {n: np.concatenate([getattr(earlier, n), getattr(solution, n)]) for n in names}
+        joined: Any = {
+            n: np.concatenate([getattr(earlier, n), getattr(solution, n)]) for n in names
+        }
         return dataclasses.replace(solution, **joined)
 
     saved_at = -math.inf

@@ -80,7 +80,8 @@ def _range(text: str) -> tuple[str, np.ndarray]:
         return name, np.array([number(entry, text) for entry in given.split(",")])
     if not equals or len(parts) < 3 or parts[3:] not in ([], ["log"]):
         raise ValueError(
-            f"Cannot read {text!r}. Write NAME=0.5,0.6, NAME=FROM:TO:COUNT or NAME=FROM:TO:COUNT:log."
+            f"Cannot read {text!r}. Write NAME=0.5,0.6, NAME=FROM:TO:COUNT "
+            "or NAME=FROM:TO:COUNT:log."
         )
     low, high, count = number(parts[0], text), number(parts[1], text), number(parts[2], text, int)
     if count < 1 or (parts[3:] and not (low > 0 and high > 0)):

@@ -102,7 +102,9 @@ class Euler(Equation):
         m_left, m_right = left[0] * (slow - v_left), right[0] * (fast - v_right)
         contact = (p_right - p_left + (m_left * v_left - m_right * v_right)) / (m_left - m_right)
 
-        upwind = functools.partial(jnp.where, contact >= 0)
+        def upwind(a: Field, b: Field) -> Field:
+            return jnp.where(contact >= 0, a, b)
+
         u = [upwind(a, b) for a, b in zip(left, right, strict=True)]
         v, p = upwind(v_left, v_right), upwind(p_left, p_right)
         wave, mass = upwind(slow, fast), upwind(m_left, m_right)

@@ -74,7 +74,8 @@ def exact_curve(solution: Solution, t: Any, variable: str | int) -> tuple[Any, n
     exact = solution.problem.exact
     if exact is None or not np.isclose(getattr(exact, "only_at", t), t):
         return None
-    x = jnp.linspace(*map(float, solution.problem.domain), 2000)
+    low, high = _extent(solution)
+    x = jnp.linspace(low, high, 2000)
     values = as_state("exact", call_at(exact, [x[None]], t), x[None].shape, len(solution.u))
     return x, quantity(solution, values[:, 0], variable)[1]
 
@@ -155,7 +156,8 @@ def _annotate(ax: Axes, solution: Solution, exact: Any, flags: np.ndarray | None
     if exact is not None and "exact" not in labels:
         ax.plot(*exact, color="black", linewidth=0.8, label="exact", zorder=1.5)
     if flags is not None and flags.any():
-        faces = np.linspace(*map(float, solution.problem.domain), len(flags) + 1)
+        low, high = _extent(solution)
+        faces = np.linspace(low, high, len(flags) + 1)
         ax.broken_barh(
             [(faces[k], faces[k + 1] - faces[k]) for k in np.flatnonzero(flags)],
             (0, 1),

@@ -55,7 +55,7 @@ _STAND_INS = {"equation": AbsentEquation, "capturing": AbsentCapturing, "boundar
 _KINDS = {"equation": Equation, "capturing": Capturing, "boundary": Boundary, "function": object}
 
 
-def _own_classes(base: type = Settings) -> Iterator[type]:
+def _own_classes(base: type[Settings] = Settings) -> Iterator[type]:
     for subclass in base.__subclasses__():
         if subclass.__module__.startswith("jaxdg.") and not issubclass(subclass, _Absent):
             yield subclass

@@ -85,7 +85,7 @@ def runge_kutta_step(
         change, register = Stage(*row[1:]).apply(value - u, dt * rate, register)
         return (after_stage(u + change), register), extra
 
-    table = np.column_stack([_stage_times(stages), stages]).astype(u.dtype)
+    table: Any = np.column_stack([_stage_times(stages), stages]).astype(u.dtype)
     register = jnp.zeros_like(u) if any(entry.register for entry in stages) else None
     (value, _), extras = lax.scan(stage, (u, register), table)
     return value, extras

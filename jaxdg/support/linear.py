@@ -27,11 +27,13 @@ def linear_map(forward: Callable, transpose: Callable, fixed: Any, x: Any, *, li
     like_leaves, like_tree = jax.tree.flatten(like)
 
     def flat(function: Callable, tree: Any) -> _FlatMap:
-        return lambda f, v: jax.tree.leaves(function(fixed_tree.unflatten(f), tree.unflatten(v)))
+        return lambda f, v: jax.tree.leaves(
+            function(jax.tree.unflatten(fixed_tree, f), jax.tree.unflatten(tree, v))
+        )
 
     pair = _Pair(flat(forward, x_tree), flat(transpose, like_tree), len(fixed_leaves))
     results = _primitive.bind(*fixed_leaves, *x_leaves, pair=pair, shapes=_shapes(like_leaves))
-    return like_tree.unflatten(results)
+    return jax.tree.unflatten(like_tree, results)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

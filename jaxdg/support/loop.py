@@ -47,13 +47,13 @@ def loop(
     leaves, structure = jax.tree.flatten(carry)
 
     def flat_body(*leaves: Any) -> tuple:
-        carry, accepted, remaining = body(structure.unflatten(leaves))
+        carry, accepted, remaining = body(jax.tree.unflatten(structure, leaves))
         return jax.tree.leaves(carry), accepted, remaining
 
     leaves = [jnp.asarray(leaf, leaf.dtype) for leaf in leaves]
     traced, shapes = jax.make_jaxpr(flat_body, return_shape=True)(*leaves)
     program = _Program(traced.jaxpr, jax.tree.structure(shapes), share)
-    return structure.unflatten(_loop(program, list(traced.consts), leaves, remaining))
+    return jax.tree.unflatten(structure, _loop(program, list(traced.consts), leaves, remaining))
 
 
 class _Program:

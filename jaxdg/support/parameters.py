@@ -32,7 +32,7 @@ def parameters(tree: Any) -> Iterator[Parameter]:
         for key in keys:
             if isinstance(key, jax.tree_util.GetAttrKey):
                 fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
-                metadata = {field.name: field.metadata for field in fields}
+                metadata: dict[str, Any] = {field.name: field.metadata for field in fields}
                 allowed = metadata.get(key.name, {}).get("range", FINITE)
                 node = getattr(node, key.name, None)
             elif isinstance(key, jax.tree_util.SequenceKey) and isinstance(node, tuple | list):
@@ -87,7 +87,7 @@ def short_name(path: tuple[str, ...]) -> str:
 def assign(tree: Tree, values: Mapping[int, Any]) -> Tree:
     """A copy of `tree` with the leaves at these positions replaced."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def in_range(tree: Any) -> Bool[Array, ""]:

@@ -1,6 +1,8 @@
 """The paper's experiments on single elements. It gives no formulas for the functions of the
 first two, so those are ours."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +34,7 @@ def _published(u: Values, mass_correction: bool) -> Values:
 def annihilation(progress: bool) -> Result:
     """The jump functions of a jump, a kink and a smooth function."""
     x = lobatto(7).nodes
-    functions = {
+    functions: dict[str, Callable] = {
         "jump": lambda x: np.sin(x) / 2 + (x > 0),
         "kink": np.abs,
         "smooth": lambda x: np.sin(1.5 * x),

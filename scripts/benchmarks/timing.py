@@ -1,0 +1,34 @@
+"""Clocks for a machine that is not quiet."""
+
+import math
+import time
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar
+
+import jax
+
+Key = TypeVar("Key", bound=Hashable)
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - started
+
+
+def best_times(calls: Mapping[Key, Callable[[], Any]], budget: float = 5.0) -> dict[Key, float]:
+    """The least time of each call. They take turns, so that a slow spell hits all alike."""
+    best = dict.fromkeys(calls, math.inf)
+    rounds, started = 0, time.perf_counter()
+    while rounds < 2 or time.perf_counter() - started < budget:
+        for key, call in calls.items():
+            best[key] = min(best[key], seconds(call))
+        rounds += 1
+    return best
+
+
+def compiled(function: Callable, *arguments: Any) -> Callable[[], Any]:
+    """`function(*arguments)`, ready to be timed with its compile time apart."""
+    arguments = jax.device_put(arguments)
+    program = jax.jit(function).lower(*arguments).compile()
+    return lambda: program(*arguments)
