@@ -14,6 +14,7 @@ from .parts import call_at
 from .space.basis import composite_gauss, interpolation_matrix, lagrange_values, lobatto
 from .space.boundaries import as_state
 from .space.mesh import Mesh
+from .support.extrema import largest
 
 NORMS = ("l1", "l2", "linf")
 
@@ -79,7 +80,7 @@ def _distance(mesh: Mesh, u: State, truth: State, norm: str, nodal: bool) -> Arr
     reference, weights = _quadrature(mesh.degree, mesh.dimensions, nodal)
     difference = (u if nodal else resample(mesh, u, reference)) - truth.astype(u.dtype)
     if norm == "linf":
-        return jnp.abs(difference).reshape(len(u), -1).max(axis=1)
+        return largest(jnp.abs(difference).reshape(len(u), -1), 1)
     if norm == "l1":
         return mesh.integrate(jnp.abs(difference), weights)
     square = mesh.integrate(difference**2, weights)

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.polynomial import legendre
 
 import jaxdg as dg
@@ -23,6 +24,11 @@ def lobatto(degree):
     top = legendre.Legendre.basis(degree)
     x = np.concatenate([[-1], np.sort(top.deriv().roots().real), [1]])
     return x, 2 / (degree * (degree + 1) * top(x) ** 2)
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx`, which cannot take a JAX array itself."""
+    return pytest.approx(float(expected), **tolerances)
 
 
 def central_difference(function, x, h=1e-6):

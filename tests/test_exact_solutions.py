@@ -38,13 +38,14 @@ def test_star_states(problem, star):
 def test_exact_solutions_solve_the_weak_form(problem):
     """d/dt int phi u = int phi' f(u), for a phi that vanishes at the ends, also across shocks."""
     (a, b), end = problem.domain, problem.t_final
-    x, t = a + (b - a) * (np.arange(4000) + 0.5) / 4000, end * (np.arange(101) + 0.5) / 101
+    points, weights = np.polynomial.legendre.leggauss(8)
+    x, t = a + (b - a) * (np.arange(20_000) + 0.5) / 20_000, end * (points + 1) / 2
     phase = np.pi * (x - a) / (b - a)
     phi, slope = np.sin(phase) ** 2, np.pi / (b - a) * np.sin(2 * phase)
     states = jax.jit(jax.vmap(lambda t: problem.exact(x, t).reshape(-1, len(x)), out_axes=1))
     u = states(np.concatenate([[0, end], t]))
     change = np.asarray(u[:, 1] - u[:, 0]) @ phi
-    flow = np.asarray(problem.equation.flux(u[:, 2:], 0)).mean(1) @ slope * end
+    flow = np.asarray(problem.equation.flux(u[:, 2:], 0)) @ slope @ weights * end / 2
     np.testing.assert_allclose(change, flow, rtol=5e-3)
     np.testing.assert_allclose(u[:, 0], np.reshape(problem.initial(x), u[:, 0].shape), atol=1e-12)
 

@@ -8,6 +8,7 @@ import jaxdg as dg
 P, GAS = dg.problems, dg.Euler()
 slow = pytest.mark.slow
 DEGREES = [3, *(pytest.param(degree, marks=slow) for degree in (4, 5, 7))]
+ELEMENTS = {"quadrants": 10, "vortex": 20}
 FLAT = [name for name, make in P.CATALOGUE.items() if make().dimensions == 1]
 
 
@@ -20,7 +21,7 @@ def assert_positive(solution):
 @pytest.mark.parametrize("name", P.CATALOGUE)
 def test_the_catalogue_finishes(name, degree):
     problem = P.CATALOGUE[name]()
-    solution = dg.solve(problem, dg.Scheme(degree, 50 if name in FLAT else 10))
+    solution = dg.solve(problem, dg.Scheme(degree, ELEMENTS.get(name, 50)))
     assert_positive(solution)
     if not isinstance(problem.boundary, dg.Outflow):
         kept = [0, -1] if isinstance(problem.boundary, dg.Wall) else slice(None)

@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SCALAR, central_difference, lobatto
+from helpers import SCALAR, approx, central_difference, lobatto
 
 import jaxdg as dg
 from jaxdg.support.loop import loop
@@ -14,7 +14,7 @@ P = dg.problems
 def assert_matches_differences(loss, gradient, point, rel, h=1e-7):
     for slope, axis in zip(gradient, np.eye(len(point)), strict=True):
         expected = central_difference(lambda s, axis=axis: loss(point + s * axis), 0.0, h)
-        assert slope == pytest.approx(expected, rel=rel)
+        assert slope == approx(expected, rel=rel)
 
 
 def shock_loss(numbers, max_steps=None):
@@ -41,9 +41,7 @@ def test_every_number_in_both_modes_with_cfl_steps(shock_gradient, t_final):
     ]
     np.testing.assert_allclose(gradient[moving], slopes, rtol=1e-4)
     direction = np.arange(1.0, 9.0)
-    assert jax.jvp(shock_loss, (point,), (direction,))[1] == pytest.approx(
-        gradient @ direction, rel=1e-9
-    )
+    assert jax.jvp(shock_loss, (point,), (direction,))[1] == approx(gradient @ direction, rel=1e-9)
 
 
 def test_the_step_budget_changes_nothing_until_it_runs_out(shock_gradient):
@@ -75,7 +73,7 @@ def test_checkpoints_reproduce_a_closed_form(count):
 
         return loop(body, (jnp.ones(()), jnp.int32(count)), jnp.int32(count), share=32)[0]
 
-    assert jax.grad(power)(1.0001) == pytest.approx(count * 1.0001 ** (count - 1), rel=1e-10)
+    assert jax.grad(power)(1.0001) == approx(count * 1.0001 ** (count - 1), rel=1e-10)
 
 
 def test_hessian_of_a_smooth_run():
@@ -83,7 +81,7 @@ def test_hessian_of_a_smooth_run():
         return jnp.mean(dg.solve(P.burgers(0.2, amplitude, 0.1), dg.Scheme(3, 8, dt=0.01)).u ** 4)
 
     expected = (loss(1.0001) - 2 * loss(1.0) + loss(0.9999)) / 1e-8
-    assert jax.hessian(loss)(1.0) == pytest.approx(expected, rel=1e-5)
+    assert jax.hessian(loss)(1.0) == approx(expected, rel=1e-5)
 
 
 def test_the_published_algorithm_on_a_short_run():
@@ -124,7 +122,7 @@ def test_a_batch_of_gas_gradients_with_one_bad_member():
     assert ok.tolist() == [True, True, False, True, True] and np.isnan(values[2])
     assert np.isfinite(by_state[ok]).all() and np.isfinite(by_numbers[ok]).all()
     for k in (0, 1, 3):
-        assert values[k] == pytest.approx(gas_run(states[k], numbers)[0], rel=1e-11)
+        assert values[k] == approx(gas_run(states[k], numbers)[0], rel=1e-11)
         assert_matches_differences(
             lambda n, k=k: gas_run(states[k], n)[0], by_numbers[k], numbers, 1e-4
         )
@@ -154,4 +152,4 @@ def test_sod_derivative_approaches_the_exact_one():
     slope = eqx.filter_grad(
         lambda p: jnp.mean(weight * dg.solve(problem(p), dg.Scheme(3, 400)).evaluate(x)[0])
     )
-    assert slope(jnp.array(1.0)) == pytest.approx(expected, rel=0.02)
+    assert slope(jnp.array(1.0)) == approx(expected, rel=0.02)

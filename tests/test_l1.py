@@ -100,7 +100,8 @@ def test_reaching_the_cap_is_counted_and_keeps_mass():
 
 def test_a_users_equation_is_captured():
     solution = dg.solve(traffic_jam(), SCALAR)
-    assert solution.flagged > 0 and solution.error("l1")[0] < 0.006
+    jump, spacing = 0.7, 1 / 60  # the error of a shock that is misplaced by one node
+    assert solution.flagged > 0 and solution.error("l1")[0] < jump * spacing
     np.testing.assert_allclose(solution.evaluate(np.array([0.3, 0.5]))[0], [0.2, 0.9], atol=0.01)
 
 

@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import central_difference, lobatto
+from helpers import approx, central_difference, lobatto
 
 import jaxdg as dg
 
@@ -12,11 +12,13 @@ STRENGTHS = np.geomspace(1e-6, 1e3, 10)
 
 def convex_solver(u, lam, matrix, weights):
     """CVXPY's minimiser, polished: its pattern of signs fixes the exact one by linear algebra."""
-    v = cvxpy.Variable(len(u))
-    cost = weights @ cvxpy.square(v - u) / 2 + lam * cvxpy.norm1(matrix @ v)
+    # The unknown is the change over its likely size, so that a small lam loses no digits.
+    size, change = min(lam, 1.0), cvxpy.Variable(len(u))
+    v = u + size * change
+    cost = weights @ cvxpy.square(change) / 2 + lam / size * cvxpy.norm1(matrix @ v / size)
     cvxpy.Problem(cvxpy.Minimize(cost)).solve("CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12)
     jumps = matrix @ v.value
-    zero = np.abs(jumps) < 1e-7
+    zero = np.abs(jumps) < max(1e-7 * size, 1e-10)
     pushed = u - lam * matrix[~zero].T @ np.sign(jumps[~zero]) / weights
     root = np.sqrt(weights)
     polished = pushed - np.linalg.pinv(matrix[zero] / root, 1e-12) @ (matrix[zero] @ pushed) / root
@@ -55,8 +57,8 @@ def test_derivatives_match_differences_in_both_modes():
         return jnp.sum(jnp.sin(dg.regularize(u + s * direction, 0.05 + s)))
 
     expected = central_difference(loss, 0.0)
-    assert jax.grad(loss)(0.0) == pytest.approx(expected, rel=1e-7)
-    assert jax.jvp(loss, (0.0,), (1.0,))[1] == pytest.approx(expected, rel=1e-7)
+    assert jax.grad(loss)(0.0) == approx(expected, rel=1e-7)
+    assert jax.jvp(loss, (0.0,), (1.0,))[1] == approx(expected, rel=1e-7)
 
 
 def test_the_cap_is_reported():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import SCALAR, central_difference
+from helpers import SCALAR, approx, central_difference
 
 import jaxdg as dg
 from jaxdg.studies import sweep as module
@@ -28,9 +28,9 @@ def test_members_equal_single_runs_and_failures_are_marked():
     )
     for amplitude in GRID["amplitude"]:
         member = result.sel(cfl=0.3, amplitude=amplitude, variable="u")
-        assert float(member.l1_error) == pytest.approx(single(amplitude, 0.3), rel=1e-9)
+        assert float(member.l1_error) == approx(single(amplitude, 0.3), rel=1e-9)
         slope = central_difference(lambda cfl, a=amplitude: single(a, cfl), 0.3)
-        assert float(member.dloss_dcfl) == pytest.approx(slope, rel=1e-4)
+        assert float(member.dloss_dcfl) == approx(slope, rel=1e-4)
 
 
 def test_resumes_after_an_interruption(monkeypatch):

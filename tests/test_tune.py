@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import SCALAR, compilations
+from helpers import SCALAR, approx, compilations
 
 import jaxdg as dg
 from jaxdg.studies import search
@@ -29,9 +29,7 @@ def test_ends_near_the_best_point_of_a_grid(problem):
     for factor in (1 / 30, 30):
         result = dg.tune(problem, start_at(best * factor))
         assert len(result.history) <= 60 and result.loss <= 1.05 * errors.min()
-        assert result.loss == pytest.approx(
-            dg.solve(problem, result.scheme).error("l1")[0], rel=1e-3
-        )
+        assert result.loss == approx(dg.solve(problem, result.scheme).error("l1")[0], rel=1e-3)
 
 
 def test_compiles_once_and_is_never_worse_than_the_start():
@@ -46,7 +44,7 @@ def test_compiles_once_and_is_never_worse_than_the_start():
 
 def test_says_when_derivatives_explode():
     with pytest.warns(RuntimeWarning, match="unreliable"):
-        result = dg.tune(MOVING, start_at(10.0), steps=20)
+        result = dg.tune(MOVING, SCALAR.replace(capturing=dg.L1(1.0, 0.8)), steps=20)
     assert not result.history[0].reliable and result.loss < result.initial_loss
 
 
@@ -64,7 +62,7 @@ def test_keeps_the_best_point_when_interrupted(monkeypatch):
 
 
 def test_backs_away_from_breakdowns():
-    problem, scheme = dg.problems.advection(t_final=300), dg.Scheme(1, 2, None, cfl=5.0)
+    problem, scheme = dg.problems.advection(t_final=3000), dg.Scheme(1, 3, None, cfl=5.0)
     result = dg.tune(problem, scheme, params="cfl", loss=lambda run: 1 / run.scheme.cfl, steps=15)
     assert np.isnan(result.initial_loss) and "broke down" in result.notes[0]
     assert dg.solve(problem, result.scheme).ok and result.scheme.cfl > 1
@@ -90,7 +88,7 @@ def test_a_network_and_a_problem_parameter_over_several_problems():
         loss=lambda run: (run.u.mean() - 0.5) ** 2 + (run.problem.initial.offset - 1.5) ** 2,
     )
     assert result.loss < 1e-2 * result.initial_loss
-    assert result.problem.exact.offset == result.values["offset"] == pytest.approx(1.5, abs=0.1)
+    assert result.problem.exact.offset == result.values["offset"] == approx(1.5, abs=0.1)
 
 
 @pytest.mark.slow

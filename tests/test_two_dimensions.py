@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import approx
 
 import jaxdg as dg
 
@@ -50,9 +51,9 @@ def test_advection_on_a_mesh_that_is_not_square():
         sides,
         exact=exact,
     )
-    solution = dg.solve(problem, dg.Scheme(4, (9, 6), cfl=0.2))
-    assert solution.u.shape == (1, 9, 6, 5, 5) and solution.error("linf")[0] < 2e-4
-    assert solution.evaluate(1.2, 0.3)[0] == pytest.approx(exact(1.2, 0.3, 0.5), abs=2e-4)
+    solution = dg.solve(problem, dg.Scheme(4, (12, 8), cfl=0.2))
+    assert solution.u.shape == (1, 12, 8, 5, 5) and solution.error("linf")[0] < 2e-4
+    assert solution.evaluate(1.2, 0.3)[0] == approx(exact(1.2, 0.3, 0.5), abs=2e-4)
 
 
 def test_a_round_dam_in_a_box_keeps_water_and_symmetry():

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..space.basis import lobatto
 from ..space.matrices import apply_matrix
 from ..support.checks import whole
+from ..support.extrema import largest
 
 SENSOR_ORDER = 3
 
@@ -49,7 +50,7 @@ def largest_jumps(u: Float[Array, "..."], axis: int) -> tuple[Array, Array]:
     degree = u.shape[axis] - 1
     matrix = np.concatenate([_matrix(degree, 1), _matrix(degree, SENSOR_ORDER)])
     first, third = jnp.split(jnp.abs(apply_matrix(matrix, u, axis)), 2, axis)
-    return first.max(axis, keepdims=True), third.max(axis, keepdims=True)
+    return largest(first, axis, keepdims=True), largest(third, axis, keepdims=True)
 
 
 def ratio(third: Array, first: Array, size: Array) -> Array:

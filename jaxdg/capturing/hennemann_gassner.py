@@ -15,6 +15,7 @@ from ..space.basis import lobatto
 from ..space.matrices import apply_matrix
 from ..space.mesh import Mesh
 from ..support.checks import FRACTION, POSITIVE, real_field
+from ..support.extrema import maximum, minimum
 from .base import Capturing
 
 
@@ -46,11 +47,11 @@ class HennemannGassner(Capturing):
         threshold = self.threshold * 10 ** (-1.8 * (mesh.degree + 1) ** 0.25)
         alpha = jax.nn.sigmoid(math.log(9999) / threshold * (energy - threshold))
         alpha = jnp.where(alpha > 1 - self.alpha_min, 1, alpha)
-        alpha = jnp.minimum(jnp.where(alpha < self.alpha_min, 0, alpha), self.alpha_max)
+        alpha = minimum(jnp.where(alpha < self.alpha_min, 0, alpha), self.alpha_max)
         if not self.smooth:
             return alpha
         nearby = [_neighbours(alpha, mesh, axis, wraps) for axis, wraps in enumerate(periodic)]
-        return jnp.maximum(alpha, 0.5 * functools.reduce(jnp.maximum, nearby))
+        return maximum(alpha, 0.5 * functools.reduce(maximum, nearby))
 
 
 def _high_mode_share(values: Array, mesh: Mesh) -> Float[Array, "*elements"]:
@@ -68,7 +69,7 @@ def _high_mode_share(values: Array, mesh: Mesh) -> Float[Array, "*elements"]:
     def share(whole: Array, lower: Array) -> Array:
         return (whole - lower) / jnp.where(whole > 0, whole, 1)
 
-    return jnp.maximum(share(top, second), share(second, third))
+    return maximum(share(top, second), share(second, third))
 
 
 def _neighbours(alpha: Array, mesh: Mesh, axis: int, wraps: bool) -> Array:
@@ -78,4 +79,4 @@ def _neighbours(alpha: Array, mesh: Mesh, axis: int, wraps: bool) -> Array:
     outside = None if wraps else (jnp.zeros_like(first),) * 2
     before, after = mesh.beyond_ends(first, last, axis, outside)
     padded = jnp.concatenate([before, alpha, after], axis)
-    return jnp.maximum(part(padded, 0, -2), part(padded, 2, None))
+    return maximum(part(padded, 0, -2), part(padded, 2, None))

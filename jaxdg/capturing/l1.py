@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..equations.base import Equation, State, signed_speeds
 from ..support.batches import batch_max
 from ..support.checks import BELOW_ONE, NON_NEGATIVE, one_of, real_field, whole, whole_field
+from ..support.extrema import largest, maximum, minimum
 from .annihilation import SENSOR_ORDER, largest_jumps, linear_ramp, ratio
 from .base import Capturing, StepInfo, Treated
 from .lines import element_maximum, subtract_changes, to_lines
@@ -96,9 +97,10 @@ class L1(Capturing):
         ends = [lax.index_in_dim(u, k, 1 + axis) for k in (0, step.mesh.degree)]
         middle = 0.5 * (ends[0] + ends[1])
         # A momentum at rest has no size of its own; its flux over the wave speed gives it one.
-        slowness = _quotient(step.dt / step.mesh.width(axis), step.courant[axis])
-        slowness = jnp.broadcast_to(slowness, first.shape)
-        size = jnp.abs(middle) + jnp.abs(step.equation.flux(middle, axis)) * slowness
+        size = jnp.abs(middle)
+        for k, courant in enumerate(step.courant):
+            slowness = _quotient(step.dt / step.mesh.width(k), courant)
+            size += jnp.abs(step.equation.flux(middle, k)) * jnp.broadcast_to(slowness, size.shape)
         return self.ramp(ratio(third, first + self.floor * size, size)), first, size
 
     def _strengths(
@@ -107,10 +109,10 @@ class L1(Capturing):
         """lambda at each midpoint between two nodes along `axis`."""
         nodes, scale = 1 + axis, step.dt / step.mesh.width(axis)
         front = scale * _front_speed(step.equation, u, axis, first, size)
-        front = jnp.minimum(front, jnp.broadcast_to(step.courant[axis], front.shape))
+        front = minimum(front, step.courant[axis])
         slow, fast = signed_speeds(step.equation, u, axis)
-        closing = scale * jnp.maximum(-0.5 * jnp.diff(slow + fast, axis=axis), 0)
-        closing = closing.max(axis, keepdims=True)[None]
+        closing = largest(-0.5 * jnp.diff(slow + fast, axis=axis), axis, keepdims=True)
+        closing = scale * maximum(closing, 0)[None]
         jumps = jnp.abs(jnp.diff(u, axis=nodes))
         level = self.lambda_max * (4 / step.mesh.degree) ** 0.5 * ramp
         return level * (front * first + (self.local * front + self.compression * closing) * jumps)
@@ -120,7 +122,7 @@ def _front_speed(equation: Equation, u: State, axis: int, first: Array, size: Ar
     """Flux jump over state jump, as in Rankine-Hugoniot: 0 at a contact that stands still."""
     flux_jumps = jnp.abs(jnp.diff(equation.flux(u, axis), axis=1 + axis))
     inverse = _quotient(1.0, size + first)
-    moved = (flux_jumps.max(1 + axis, keepdims=True) * inverse).sum(0, keepdims=True)
+    moved = (largest(flux_jumps, 1 + axis, keepdims=True) * inverse).sum(0, keepdims=True)
     return _quotient(moved, (first * inverse).sum(0, keepdims=True))
 
 

@@ -3,6 +3,7 @@
 Both l1 methods treat a state as a table with one such line in each column.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..equations.base import State
+from ..support.extrema import largest, maximum
 
 Lines = Float[Array, "nodes lines"]
 
@@ -40,7 +42,7 @@ def subtract_changes(u: State, changes: Lines, dimensions: int) -> State:
 def element_maximum(per_axis: list[Array]) -> Float[Array, "*elements"]:
     """The largest value over all lines of each element."""
     inside = tuple(range(1 + len(per_axis)))
-    return jnp.stack([array.max(inside) for array in per_axis]).max(0)
+    return functools.reduce(maximum, [largest(array, inside) for array in per_axis])
 
 
 def on_flagged(function: Callable, flagged: Bool[Array, " lines"], *tables: Array) -> Any:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from ..equations.base import Equation, State
 from ..space.mesh import Mesh
 from ..support.batches import batch_max
+from ..support.extrema import largest
 
 
 def _floor(u: State) -> float:
@@ -22,15 +23,14 @@ def _floor(u: State) -> float:
 
 def limit(equation: Equation, mesh: Mesh, u: State) -> State:
     """Scale each element towards its mean, just enough to keep density and pressure positive."""
-    quantities = equation.positive_quantities().values()
-    if not quantities:
+    if not equation.positive_quantities():
         return u
     node_axes = tuple(range(mesh.dimensions))
 
     def scale(u: State) -> State:
         means = mesh.element_means(u)
-        for quantity in quantities:
-            mean, least = quantity(means), quantity(u).min(node_axes, keepdims=True)
+        for quantity in equation.limited_quantities(means):
+            mean, least = quantity(means), -largest(-quantity(u), node_axes, keepdims=True)
             # An element whose mean is not positive is past help; the step is then rejected.
             too_low = (least < _floor(u) * mean) & (mean > 0)
             theta = (1 - _floor(u)) * mean / jnp.where(too_low, mean - least, 1)
@@ -39,6 +39,7 @@ def limit(equation: Equation, mesh: Mesh, u: State) -> State:
 
     # Most stages need no limiting, and then pay for this check alone.
     means = mesh.element_means(lax.stop_gradient(u))
+    quantities = equation.limited_quantities(means)
     too_low = [q(lax.stop_gradient(u)) < _floor(u) * q(means) for q in quantities]
     needed = batch_max(lax.stop_gradient(functools.reduce(jnp.logical_or, too_low).any()))
     return lax.cond(needed, jax.checkpoint(scale), lambda u: u, u)

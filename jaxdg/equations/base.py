@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..support.extrema import largest
 from ..support.trees import Settings
 
 State = Float[Array, "variables *points"]
@@ -54,6 +55,10 @@ class Equation(Settings):
         """Concave functions of the state that must stay positive, in the order of limiting."""
         return {}
 
+    def limited_quantities(self, mean: State) -> list[Callable[[State], Field]]:
+        """What the limiter keeps positive in an element with this `mean`."""
+        return list(self.positive_quantities().values())
+
     def reflect(self, u: State, axis: int) -> State:
         """The mirror image of `u` in a wall across `axis`."""
         raise ValueError(
@@ -85,7 +90,7 @@ class Equation(Settings):
 def pointwise_speed(equation: Equation, u: State, axis: int) -> Field:
     """`max_speed` at every point, also where the law returns a constant or keeps the first axis."""
     speed = jnp.asarray(equation.max_speed(u, axis), u.dtype)
-    return jnp.broadcast_to(speed.max(axis=0) if speed.ndim == u.ndim else speed, u.shape[1:])
+    return jnp.broadcast_to(largest(speed, 0) if speed.ndim == u.ndim else speed, u.shape[1:])
 
 
 def signed_speeds(equation: Equation, u: State, axis: int) -> tuple[Field, Field]:

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..support.checks import Range, real_field
+from ..support.extrema import maximum, minimum
 from ..support.logarithm import log
 from .base import (
     Equation,
@@ -96,7 +97,7 @@ class Euler(Equation):
         """Toro, Spruce and Speares's flux, with Davis's speed estimates."""
         slow_left, fast_left = self.speed_range(left, axis)
         slow_right, fast_right = self.speed_range(right, axis)
-        slow, fast = jnp.minimum(slow_left, slow_right), jnp.maximum(fast_left, fast_right)
+        slow, fast = minimum(slow_left, slow_right), maximum(fast_left, fast_right)
         v_left, v_right = _velocity(left)[axis], _velocity(right)[axis]
         p_left, p_right = self.pressure(left), self.pressure(right)
         m_left, m_right = left[0] * (slow - v_left), right[0] * (fast - v_right)

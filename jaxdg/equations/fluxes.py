@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
+from ..support.extrema import maximum, minimum
 from .base import Equation, State, TwoPointFlux, pointwise_speed
 
 FluxFunction = Callable[[Equation, State, State, int], State]
@@ -30,7 +31,7 @@ def averaged(equation: Equation, left: State, right: State, axis: int) -> State:
 
 
 def _dissipation(equation: Equation, left: State, right: State, axis: int) -> State:
-    speed = jnp.maximum(*(pointwise_speed(equation, u, axis) for u in (left, right)))
+    speed = maximum(*(pointwise_speed(equation, u, axis) for u in (left, right)))
     return 0.5 * speed[None] * (right - left)
 
 
@@ -43,8 +44,8 @@ def hll(equation: Equation, left: State, right: State, axis: int) -> State:
     """Harten, Lax and van Leer, with Davis's speed estimates."""
     slow_left, fast_left = equation.speed_range(left, axis)
     slow_right, fast_right = equation.speed_range(right, axis)
-    slow = jnp.minimum(jnp.minimum(slow_left, slow_right), 0)[None]
-    fast = jnp.maximum(jnp.maximum(fast_left, fast_right), 0)[None]
+    slow = minimum(minimum(slow_left, slow_right), 0)[None]
+    fast = maximum(maximum(fast_left, fast_right), 0)[None]
     moving = fast > slow
     share = jnp.where(moving, fast / jnp.where(moving, fast - slow, 1), 0.5)
     flux_left, flux_right = equation.flux(left, axis), equation.flux(right, axis)

@@ -58,6 +58,18 @@ class ShallowWater(Equation):
     def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
         return {"depth": lambda u: u[0]}
 
+    def limited_quantities(self, mean: State) -> list[Callable[[State], Field]]:
+        """Also bounds the velocity, which a small positive depth alone lets grow without limit.
+
+        The bound is |v| + 2 sqrt(g h), the speed at which the mean would run onto dry ground.
+        """
+        front = 2 * jnp.sqrt(mean[0] * self.gravity)
+
+        def headroom(k: int) -> Callable[[State], Field]:
+            return lambda u: u[0] * (jnp.abs(mean[k] / mean[0]) + front) - jnp.abs(u[k])
+
+        return [*super().limited_quantities(mean), *map(headroom, range(1, len(mean)))]
+
     def reflect(self, u: State, axis: int) -> State:
         return reverse_momentum(u, axis)
 

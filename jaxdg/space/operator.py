@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..equations.base import Equation, State, TwoPointFlux, pointwise_speed
+from ..support.extrema import largest, maximum
 from .basis import lobatto
 from .boundaries import Boundary, Dirichlet, Periodic
 from .matrices import apply_matrix
@@ -49,17 +50,17 @@ class Operator(NamedTuple):
         """Each element's largest wave speed along `axis`, counting waves that an inflow sends."""
         node_axes = tuple(range(self.mesh.dimensions))
 
-        def largest(state: State) -> Array:
-            return pointwise_speed(self.equation, state, axis).max(node_axes)
+        def fastest(state: State) -> Array:
+            return largest(pointwise_speed(self.equation, state, axis), node_axes)
 
         if not any(isinstance(side, Dirichlet) for side in self.boundaries[axis]):
-            return largest(u)
-        left, right = map(largest, self._face_states(u, t, axis))
+            return fastest(u)
+        left, right = map(fastest, self._face_states(u, t, axis))
         before, after = (
             lax.slice_in_dim(left, 0, -1, 1, axis),
             lax.slice_in_dim(right, 1, None, 1, axis),
         )
-        return jnp.maximum(largest(u), jnp.maximum(before, after))
+        return maximum(fastest(u), maximum(before, after))
 
     def _face_states(self, u: State, t: Float[Array, ""], axis: int) -> tuple[State, State]:
         """The two states on every face across `axis`: one more face than there are elements."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..equations.base import Equation, State, pointwise_speed, signed_speeds
 from ..equations.fluxes import resolve
+from ..support.extrema import maximum
 from .basis import lobatto
 from .matrices import along, apply_matrix
 from .mesh import SLABS, Mesh
@@ -36,7 +37,7 @@ def calm_entering_waves(
 
     # This rate outruns the growth, and is cut where it would overshoot the mean.
     rate = 2 * (mesh.degree + 1) * dt / mesh.width(axis)
-    rate /= jnp.maximum(1, 2 * rate * pointwise_speed(equation, mean, axis))[None]
+    rate /= maximum(1, 2 * rate * pointwise_speed(equation, mean, axis))[None]
     slow, fast = signed_speeds(equation, mean, axis)
     acts = jnp.maximum(inward * slow[None], inward * fast[None]) > 0
     if axis == 0 and mesh.slabs > 1:

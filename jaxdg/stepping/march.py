@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..capturing.positivity import inadmissible
 from ..equations.base import State
+from ..support.extrema import largest, minimum
 from ..support.loop import loop
 from ..support.trees import select
 from .stepper import Scalar, Stepper
@@ -103,12 +104,12 @@ def _first_cause(*cases: tuple[Bool[Array, ""], Cause]) -> Int[Array, ""]:
 def _full_step(stepper: Stepper, rates: Array, halvings: Array, left: Scalar) -> Scalar:
     if stepper.dt is not None:
         return stepper.dt
-    rate = stepper.mesh.per_slab(rates.sum(0).max()).max() * (stepper.mesh.degree + 1)
+    rate = largest(stepper.mesh.per_slab(largest(rates.sum(0)))) * (stepper.mesh.degree + 1)
     moving = rate != 0
     at_rest = left if stepper.forced_step is None else stepper.forced_step
     dt = jnp.where(moving, stepper.cfl / jnp.where(moving, rate, 1), at_rest)
     if stepper.automatic and stepper.forced_step is not None:
-        dt = jnp.minimum(dt, stepper.forced_step)
+        dt = minimum(dt, stepper.forced_step)
     return dt / (1 << halvings).astype(dt.dtype)
 
 

@@ -16,6 +16,7 @@ from ..space.boundaries import Boundary, Outflow, Periodic, as_state
 from ..space.mesh import Mesh
 from ..space.operator import Operator
 from ..space.outflow import calm_entering_waves
+from ..support.extrema import largest
 from .runge_kutta import runge_kutta_step
 
 Scalar = Float[Array, ""]
@@ -91,7 +92,7 @@ class Stepper(eqx.Module):
         name = f"{type(self.capturing).__name__}.after_step"
         v = mesh.swap(as_state(name, treated.u, public.shape[1:], len(u)).astype(u.dtype))
         if treated.strength is None:
-            strength += jnp.abs(v - u).max(tuple(range(1 + mesh.dimensions)))
+            strength += largest(jnp.abs(v - u), tuple(range(1 + mesh.dimensions)))
         else:
             strength += treated.strength.astype(u.dtype)
         return Treated(self.limit(v), strength, treated.capped)
