@@ -41,7 +41,8 @@ def test_exact_solutions_solve_the_weak_form(problem):
     points, weights = np.polynomial.legendre.leggauss(8)
     x, t = a + (b - a) * (np.arange(20_000) + 0.5) / 20_000, end * (points + 1) / 2
     phase = np.pi * (x - a) / (b - a)
-    phi, slope = np.sin(phase) ** 2, np.pi / (b - a) * np.sin(2 * phase)
+    phi = phase * np.sin(phase) ** 2  # lopsided, so that waves on the two sides do not cancel
+    slope = np.gradient(phi, x)
     states = jax.jit(jax.vmap(lambda t: problem.exact(x, t).reshape(-1, len(x)), out_axes=1))
     u = states(np.concatenate([[0, end], t]))
     change = np.asarray(u[:, 1] - u[:, 0]) @ phi

@@ -4,26 +4,27 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import approx, central_difference, lobatto
+from scipy.optimize import lsq_linear
 
 import jaxdg as dg
 
 STRENGTHS = np.geomspace(1e-6, 1e3, 10)
 
 
-def convex_solver(u, lam, matrix, weights):
-    """CVXPY's minimiser, polished: its pattern of signs fixes the exact one by linear algebra."""
-    # The unknown is the change over its likely size, so that a small lam loses no digits.
-    size, change = min(lam, 1.0), cvxpy.Variable(len(u))
-    v = u + size * change
-    cost = weights @ cvxpy.square(change) / 2 + lam / size * cvxpy.norm1(matrix @ v / size)
+def by_cvxpy(u, lam, matrix, weights):
+    """An interior-point solve of the problem as stated, good to about five digits."""
+    v = cvxpy.Variable(len(u))
+    cost = weights @ cvxpy.square(v - u) / 2 + lam * cvxpy.norm1(matrix @ v)
     cvxpy.Problem(cvxpy.Minimize(cost)).solve("CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12)
-    jumps = matrix @ v.value
-    zero = np.abs(jumps) < max(1e-7 * size, 1e-10)
-    pushed = u - lam * matrix[~zero].T @ np.sign(jumps[~zero]) / weights
+    return v.value
+
+
+def by_active_sets(u, lam, matrix, weights):
+    """The dual is a bounded least-squares problem, which SciPy solves to round-off."""
     root = np.sqrt(weights)
-    polished = pushed - np.linalg.pinv(matrix[zero] / root, 1e-12) @ (matrix[zero] @ pushed) / root
-    np.testing.assert_allclose(polished, v.value, atol=1e-5)
-    return polished
+    lift = (matrix / root).T
+    z = lsq_linear(lift, root * u, (-lam, lam), "bvls", tol=1e-15, max_iter=10_000).x
+    return u - lift @ z / root
 
 
 @pytest.mark.parametrize(
@@ -37,8 +38,10 @@ def test_matches_a_convex_solver(degree, order, norm):
     u, lam = np.repeat(data, len(STRENGTHS), 0), np.tile(STRENGTHS, len(data))
     weights = weights if norm == "mass" else np.ones_like(x)
     matrix = dg.annihilation_matrix(degree, order)
-    expected = [convex_solver(*case, matrix, weights) for case in zip(u, lam, strict=True)]
-    np.testing.assert_allclose(dg.regularize(u, lam, order, norm), expected, atol=1e-7, rtol=0)
+    ours = dg.regularize(u, lam, order, norm)
+    for solver, accuracy in [(by_active_sets, 1e-7), (by_cvxpy, 1e-5)]:
+        expected = [solver(*case, matrix, weights) for case in zip(u, lam, strict=True)]
+        np.testing.assert_allclose(ours, expected, atol=accuracy, rtol=0)
 
 
 def test_keeps_mass_and_adds_no_energy():

@@ -33,6 +33,11 @@ class Unknown(NamedTuple):
     start: np.ndarray
     allowed: Range
 
+    @property
+    def is_scale(self) -> bool:
+        """Whether the unconstrained coordinate is a logarithm."""
+        return self.allowed.low > -math.inf and self.allowed.high == math.inf
+
     def free(self, value: np.ndarray) -> np.ndarray:
         """The unconstrained coordinate; a value on a bound is moved a little inside."""
         low, high = self.allowed.low, self.allowed.high

@@ -69,7 +69,9 @@ class Search:
         with contextlib.suppress(_Spent):
             self.evaluate(self.best.vector, [unknown.start for unknown in self.objective.unknowns])
             self.escape()
-            pace, radius = 1.0, 1.5
+            start = self.best
+            self.descend(1.0)
+            pace, radius = 1.0 if self.survey(start) else 0.5, 1.5
             while True:
                 if self.best.reliable:
                     self.descend(pace)
@@ -109,6 +111,23 @@ class Search:
         while self.best.loss == np.inf:
             self.probe(radius)
             radius = min(2 * radius, 30.0)
+
+    def survey(self, start: _Point) -> bool:
+        """Scale each positive unknown up and down from `start`. True if that found a better point.
+
+        Far too much regularization gives a plateau, on which slopes and small steps tell nothing.
+        """
+        unknowns, record = self.objective.unknowns, self.best.loss
+        if len(self.strides) > MOST_PROBED:
+            return False
+        scales = np.concatenate([np.full(u.start.size, u.is_scale) for u in unknowns])
+        for axis in np.eye(len(scales))[scales]:
+            for sign in (-1, 1):
+                for distance in (2, 4, 6):
+                    loss = self.evaluate(start.vector + sign * distance * axis).loss
+                    if loss > start.loss + 0.1 * abs(start.loss):
+                        break
+        return self.best.loss < record
 
     def descend(self, pace: float) -> None:
         """Follow the optimizer from the best point, for as long as that goes well."""

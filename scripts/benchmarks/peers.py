@@ -1,6 +1,8 @@
 """Other solvers. Each function sets a run up, and returns the call to time."""
 
+import gc
 import importlib.util
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 import jaxdg as dg
 
 from .accuracy import initial_averages
-from .timing import compiled
+from .timing import Timed, compiled, seconds
 
 Run = Callable[[], Any]  # returns the first variable's cell averages
 
@@ -20,12 +22,11 @@ def installed(package: str) -> bool:
     return importlib.util.find_spec(package) is not None
 
 
-def _clawpack(problem: dg.Problem, cells: int, solver: Any) -> Run:
+def _clawpack(problem: dg.Problem, cells: int, new_solver: Callable[[], Any]) -> Run:
     from clawpack import pyclaw
 
+    logging.disable(logging.INFO)  # importing PyClaw makes every library talk
     periodic = isinstance(problem.boundary, dg.Periodic)
-    solver.all_bcs = pyclaw.BC.periodic if periodic else pyclaw.BC.extrap
-    solver.max_steps = 10**7
     axes = zip(problem.intervals, "xy", strict=False)
     domain = pyclaw.Domain([pyclaw.Dimension(*map(float, ends), cells, name=n) for ends, n in axes])
     if problem.dimensions == 1:
@@ -38,17 +39,18 @@ def _clawpack(problem: dg.Problem, cells: int, solver: Any) -> Run:
         state.problem_data.update(gamma=gamma, gamma1=gamma - 1, efix=True)
     else:
         state.problem_data["u"] = float(problem.equation.velocity)
-    solution = pyclaw.Solution(state, domain)
-    state.q[...] = start
-    solver.setup(solution)
 
-    def run() -> np.ndarray:
-        # PyClaw keeps its settings in Fortran modules, which another solver may have changed.
+    def run() -> Timed:
+        # SharpClaw keeps its settings in Fortran modules, so only one solver may be alive.
+        gc.collect()
+        solver, solution = new_solver(), pyclaw.Solution(state, domain)
+        state.q[...], solution.t = start, 0.0
+        solver.all_bcs = pyclaw.BC.periodic if periodic else pyclaw.BC.extrap
+        solver.max_steps = 10**7
         solver.setup(solution)
-        solution.state.q[...], solution.t = start, 0.0
         solver.dt = 0.05 * domain.grid.delta[0]
-        solver.evolve_to_time(solution, float(problem.t_final))
-        return solution.q[0].copy()
+        elapsed = seconds(lambda: solver.evolve_to_time(solution, float(problem.t_final)))
+        return Timed(solution.q[0].copy(), elapsed)
 
     return run
 
@@ -65,16 +67,19 @@ def _riemann_solver(problem: dg.Problem) -> Any:
 def pyclaw_classic(problem: dg.Problem, cells: int) -> Run:
     from clawpack import pyclaw
 
-    solver = pyclaw.ClawSolver1D(_riemann_solver(problem))
-    solver.limiters = pyclaw.limiters.tvd.MC
-    return _clawpack(problem, cells, solver)
+    def new_solver() -> Any:
+        solver = pyclaw.ClawSolver1D(_riemann_solver(problem))
+        solver.limiters = pyclaw.limiters.tvd.MC
+        return solver
+
+    return _clawpack(problem, cells, new_solver)
 
 
 def sharpclaw(problem: dg.Problem, cells: int) -> Run:
     from clawpack import pyclaw
 
     kind = pyclaw.SharpClawSolver1D if problem.dimensions == 1 else pyclaw.SharpClawSolver2D
-    return _clawpack(problem, cells, kind(_riemann_solver(problem)))
+    return _clawpack(problem, cells, lambda: kind(_riemann_solver(problem)))
 
 
 def astronomix(problem: dg.Problem, cells: int, gradient: bool = False) -> Run:
@@ -90,6 +95,8 @@ def astronomix(problem: dg.Problem, cells: int, gradient: bool = False) -> Run:
         box_size=float(np.ptp(problem.domain)),
         num_cells=cells,
         limiter=options.DOUBLE_MINMOD,  # the MC limiter
+        split=options.SPLIT,
+        time_integrator=options.MUSCL,
         riemann_solver=options.HLLC,
         differentiation_mode=options.BACKWARDS if gradient else options.FORWARDS,
     )

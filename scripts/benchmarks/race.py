@@ -14,7 +14,7 @@ import jaxdg as dg
 
 from . import peers
 from .accuracy import Truth
-from .timing import best_times, compiled, seconds
+from .timing import best_times, compiled, result, seconds
 
 PEERS = {
     "PyClaw classic": ("clawpack", peers.pyclaw_classic),
@@ -76,7 +76,7 @@ def run_race(name: str) -> pd.DataFrame:
     for peer in available(race.targets):
         for cells in (race.cells // 2, race.cells, race.cells * 2):
             call = calls[len(rows)] = PEERS[peer][1](race.problem, cells)
-            rows.append((peer, cells, "", truth.error(np.asarray(call()))))
+            rows.append((peer, cells, "", truth.error(np.asarray(result(call)))))
     table = pd.DataFrame(rows, columns=["solver", "unknowns", "settings", "error"])
     return table.assign(problem=name, seconds=pd.Series(best_times(calls, budget=20)))
 

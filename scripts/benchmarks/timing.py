@@ -3,17 +3,29 @@
 import math
 import time
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
 Key = TypeVar("Key", bound=Hashable)
 
 
+class Timed(NamedTuple):
+    """What a call returns if it times itself, to leave its set-up out."""
+
+    result: Any
+    seconds: float
+
+
+def result(call: Callable[[], Any]) -> Any:
+    value = call()
+    return value.result if isinstance(value, Timed) else value
+
+
 def seconds(call: Callable[[], Any]) -> float:
     started = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - started
+    value = jax.block_until_ready(call())
+    return value.seconds if isinstance(value, Timed) else time.perf_counter() - started
 
 
 def best_times(calls: Mapping[Key, Callable[[], Any]], budget: float = 5.0) -> dict[Key, float]:
