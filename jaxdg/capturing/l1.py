@@ -16,7 +16,7 @@ from .annihilation import SENSOR_ORDER, largest_jumps, linear_ramp, ratio
 from .base import Capturing, StepInfo, Treated
 from .lines import element_maximum, subtract_changes, to_lines
 from .penalty import NORMS
-from .proximal import Options, proximal_change
+from .proximal import Options, Strengths, proximal_change
 
 TOLERANCE = 1e-7  # of ADMM's residuals, relative to the change that it makes
 
@@ -76,13 +76,15 @@ class L1(Capturing):
         sensed = [self._sense(u, step, axis) for axis in axes]
 
         def treat(u: State) -> Treated:
-            strengths = [self._strengths(u, step, axis, *sensed[axis]) for axis in axes]
+            terms = [self._strengths(u, step, axis, *sensed[axis]) for axis in axes]
+            strengths = Strengths(*(to_lines(list(term)) for term in zip(*terms, strict=True)))
             options = Options(self.orders, self.norm, TOLERANCE, self.max_iterations)
             change, _, capped = proximal_change(
-                options, to_lines([u] * len(axes)), to_lines(strengths), jnp.stack(self.weights)
+                options, to_lines([u] * len(axes)), strengths, jnp.stack(self.weights)
             )
             v = subtract_changes(u, change, len(axes))
-            return Treated(v, element_maximum(strengths), capped.sum(dtype=jnp.int32))
+            peaks = [a + b * first for (a, b), (_, first, _) in zip(terms, sensed, strict=True)]
+            return Treated(v, element_maximum(peaks), capped.sum(dtype=jnp.int32))
 
         def skip(u: State) -> Treated:
             return Treated(u, jnp.zeros_like(step.courant[0]), jnp.int32(0))
@@ -105,17 +107,16 @@ class L1(Capturing):
 
     def _strengths(
         self, u: State, step: StepInfo, axis: int, ramp: Array, first: Array, size: Array
-    ) -> Float[Array, "variables ..."]:
-        """lambda at each midpoint between two nodes along `axis`."""
-        nodes, scale = 1 + axis, step.dt / step.mesh.width(axis)
+    ) -> tuple[Array, Array]:
+        """a and b of lambda = a + b |jump between two nodes|, on every grid line along `axis`."""
+        scale = step.dt / step.mesh.width(axis)
         front = scale * _front_speed(step.equation, u, axis, first, size)
         front = minimum(front, step.courant[axis])
         slow, fast = signed_speeds(step.equation, u, axis)
         closing = largest(-0.5 * jnp.diff(slow + fast, axis=axis), axis, keepdims=True)
         closing = scale * maximum(closing, 0)[None]
-        jumps = jnp.abs(jnp.diff(u, axis=nodes))
         level = self.lambda_max * (4 / step.mesh.degree) ** 0.5 * ramp
-        return level * (front * first + (self.local * front + self.compression * closing) * jumps)
+        return level * front * first, level * (self.local * front + self.compression * closing)
 
 
 def _front_speed(equation: Equation, u: State, axis: int, first: Array, size: Array) -> Array:

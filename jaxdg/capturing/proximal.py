@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..space.matrices import apply_matrix
 from ..support.checks import is_traced, one_of, whole
+from ..support.extrema import any_along
 from ..support.linear import linear_map
 from .admm import Rows, solve_free_rows, solve_multipliers
 from .annihilation import nodal_values
@@ -25,34 +26,46 @@ class Options(NamedTuple):
     max_iterations: int
 
 
+class Strengths(NamedTuple):
+    """Between two nodes of a line, lambda is base + slope x |their difference in u|."""
+
+    base: Float[Array, "1 lines"]
+    slope: Float[Array, "1 lines"]
+
+    def flagged(self) -> Bool[Array, "1 lines"]:
+        return self.base + self.slope > 0
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def proximal_change(
     options: Options,
     u: Lines,
-    strengths: Float[Array, "midpoints lines"],
+    strengths: Strengths,
     weights: Float[Array, " orders"],
 ) -> tuple[Lines, Int[Array, "rows lines"], Bool[Array, " lines"]]:
     """u minus the minimiser, the signs of its jump function, and where ADMM reached its cap."""
     matrices = penalty(len(u) - 1, options.orders, options.norm)
 
-    def solve(u: Lines, strengths: Array, weights: Array) -> Any:
+    def solve(u: Lines, base: Array, slope: Array, weights: Array) -> Any:
         # Without its offset, a line's jumps carry less round-off.
         jumps = apply_matrix(matrices.rows, u - u[:1], 0)
-        bounds = _bounds(matrices, strengths, weights)
+        bounds = _bounds(matrices, u, Strengths(base, slope), weights)
         z, signs, capped = solve_multipliers(
             matrices, jumps, bounds, options.tolerance, options.max_iterations
         )
         return apply_matrix(matrices.lift, z, 0), signs.astype(jnp.int8), capped
 
     per_line = jnp.broadcast_to(weights[:, None], (len(weights), u.shape[1]))
-    return on_flagged(solve, (strengths > 0).any(0), u, strengths, per_line)
+    return on_flagged(solve, strengths.flagged()[0], u, *strengths, per_line)
 
 
-def _bounds(matrices: Penalty, strengths: Array, weights: Float[Array, "orders #lines"]) -> Rows:
+def _bounds(
+    matrices: Penalty, u: Lines, strengths: Strengths, weights: Float[Array, "orders #lines"]
+) -> Rows:
+    differences = apply_matrix(np.diff(np.eye(len(u)), axis=0), u, 0)
+    lam = strengths.base + strengths.slope * jnp.abs(differences)
     parts = np.split(matrices.mix, len(weights), axis=1)
-    terms = [
-        w[None] * apply_matrix(mix, strengths, 0) for w, mix in zip(weights, parts, strict=True)
-    ]
+    terms = [w[None] * apply_matrix(mix, lam, 0) for w, mix in zip(weights, parts, strict=True)]
     return functools.reduce(jnp.add, terms)
 
 
@@ -63,15 +76,14 @@ def _(options: Options, primals: Any, tangents: Any) -> Any:
     It projects onto the lines whose jump function vanishes where the minimiser's does, so the
     derivative needs the signs alone, and no ADMM iteration.
     """
-    (u, strengths, weights), (u_dot, strengths_dot, weights_dot) = primals, tangents
+    (u, strengths, weights), u_dot = primals, tangents[0]
     matrices = penalty(len(u) - 1, options.orders, options.norm)
     change, signs, capped = proximal_change(options, u, strengths, weights)
-    flagged = (strengths > 0).any(0)[None]
+    flagged = strengths.flagged()
     # At zero strength this gives the one-sided derivative.
     jumps = apply_matrix(matrices.rows, jax.lax.stop_gradient(u), 0)
     slopes = jnp.where(flagged, signs.astype(u.dtype), jnp.sign(jumps))
-    bounds_dot = _bounds(matrices, strengths_dot, weights[:, None])
-    bounds_dot += _bounds(matrices, strengths, weights_dot[:, None])
+    _, bounds_dot = jax.jvp(lambda u, s, w: _bounds(matrices, u, s, w[:, None]), primals, tangents)
     push = apply_matrix(matrices.lift, slopes * bounds_dot, 0)
     project = functools.partial(_solve_on_zeros, matrices)
     right = apply_matrix(matrices.rows, u_dot - push, 0)
@@ -82,7 +94,7 @@ def _(options: Options, primals: Any, tangents: Any) -> Any:
 
 
 def _solve_on_zeros(matrices: Penalty, zero: Bool[Array, "rows lines"], right: Rows) -> Rows:
-    return on_flagged(functools.partial(solve_free_rows, matrices.gram), zero.any(0), zero, right)
+    return on_flagged(functools.partial(solve_free_rows, matrices.gram), any_along(zero, 0), zero, right)
 
 
 def regularize(
@@ -136,7 +148,7 @@ def regularize(
 def _regularize(options: Options, u: Array, lam: Array) -> tuple[Array, Array]:
     table, strengths = u.reshape(-1, u.shape[-1]).T, lam.reshape(1, -1)
     change, _, capped = proximal_change(
-        options, table, jnp.repeat(strengths, len(table) - 1, 0), jnp.ones(1, u.dtype)
+        options, table, Strengths(strengths, jnp.zeros_like(strengths)), jnp.ones(1, u.dtype)
     )
     v = jnp.where(capped[None] | ~(strengths >= 0), jnp.nan, table - change)
     return v.T.reshape(u.shape), capped

@@ -5,6 +5,8 @@ from outside, so any disturbance grows like t^degree. After each step, the part 
 which belongs to entering waves therefore relaxes towards the element's mean.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,9 +25,8 @@ def calm_entering_waves(
 ) -> State:
     """The change to `u`, in the inner layout, at these `sides` (0 low, 1 high). It has no mass."""
     elements = 1 + mesh.dimensions + axis
-    ends = np.zeros((len(sides), u.shape[elements]))
-    ends[range(len(sides)), [-side for side in sides]] = 1
-    layers = apply_matrix(ends, u, elements)
+    ends = [side * (u.shape[elements] - 1) for side in sides]
+    layers = jnp.concatenate([lax.index_in_dim(u, k, elements) for k in ends], elements)
     inward = along(1 - 2 * np.array(sides), layers, elements)
 
     average = lobatto(mesh.degree).weights[None] / 2
@@ -43,4 +44,6 @@ def calm_entering_waves(
     if axis == 0 and mesh.slabs > 1:
         acts &= lax.axis_index(SLABS) == along(np.array(sides) * (mesh.slabs - 1), u, elements)
     change = jnp.where(acts, rate * (apply_matrix(average, pull, 1 + axis) - pull), 0)
-    return apply_matrix(ends.T, change, elements)
+    index = along(np.arange(u.shape[elements]), u, elements)
+    parts = zip(ends, jnp.split(change, len(ends), elements), strict=True)
+    return functools.reduce(jnp.add, [jnp.where(index == k, part, 0) for k, part in parts])

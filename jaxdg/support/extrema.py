@@ -6,14 +6,18 @@ lost. Here entries that are equal to half the digits share the derivative.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 Values = Float[Array, "..."]
+
+# Written out, a reduction over so few entries vectorizes along the other axes.
+SHORT_AXIS = 8
 
 
 def _tie(x: Values) -> Values:
@@ -51,12 +55,29 @@ def largest(x: Values, axes: Any = None, keepdims: bool = False) -> Values:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _largest(axes: tuple[int, ...], x: Values) -> Values:
-    return x.max(axes, keepdims=True)
+    for axis in axes:
+        x = _reduce(lax.max, jnp.max, x, axis)
+    return x
 
 
 @_largest.defjvp
 def _(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Values, Values]:
     top = _largest(axes, primals[0])
     is_top = (primals[0] >= top - _tie(top)).astype(top.dtype)
-    shares = is_top * (1 / jnp.maximum(is_top.sum(axes, keepdims=True), 1))
+    count = is_top
+    for axis in axes:
+        count = _reduce(lax.add, jnp.sum, count, axis)
+    shares = is_top * (1 / jnp.maximum(count, 1))
     return top, (shares * tangents[0]).sum(axes, keepdims=True)
+
+
+def any_along(flags: Bool[Array, "..."], axis: int) -> Bool[Array, "..."]:
+    """`flags.any(axis)`, written out if the axis is short."""
+    return _reduce(jnp.logical_or, jnp.any, flags, axis).squeeze(axis)
+
+
+def _reduce(pairwise: Callable, whole: Callable, x: Array, axis: int) -> Array:
+    if x.shape[axis] > SHORT_AXIS:
+        return whole(x, axis, keepdims=True)
+    slices = [lax.slice_in_dim(x, k, k + 1, axis=axis) for k in range(x.shape[axis])]
+    return functools.reduce(pairwise, slices)
