@@ -5,10 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..equations.base import Equation, State, signed_speeds
+from ..space.matrices import apply_matrix, differences
 from ..support.batches import batch_max
 from ..support.checks import BELOW_ONE, NON_NEGATIVE, one_of, real_field, whole, whole_field
 from ..support.extrema import largest, maximum, minimum
@@ -96,8 +98,8 @@ class L1(Capturing):
     def _sense(self, u: State, step: StepInfo, axis: int) -> tuple[Array, Array, Array]:
         """The ramp, S_1 and the state's size, on every grid line along `axis`."""
         first, third = largest_jumps(u, 1 + axis)
-        ends = [lax.index_in_dim(u, k, 1 + axis) for k in (0, step.mesh.degree)]
-        middle = 0.5 * (ends[0] + ends[1])
+        ends = np.eye(step.mesh.degree + 1)[[0, -1]]
+        middle = apply_matrix(ends.mean(0, keepdims=True), u, 1 + axis)
         # A momentum at rest has no size of its own; its flux over the wave speed gives it one.
         size = jnp.abs(middle)
         for k, courant in enumerate(step.courant):
@@ -113,7 +115,7 @@ class L1(Capturing):
         front = scale * _front_speed(step.equation, u, axis, first, size)
         front = minimum(front, step.courant[axis])
         slow, fast = signed_speeds(step.equation, u, axis)
-        closing = largest(-0.5 * jnp.diff(slow + fast, axis=axis), axis, keepdims=True)
+        closing = largest(-0.5 * differences(slow + fast, axis), axis, keepdims=True)
         closing = scale * maximum(closing, 0)[None]
         level = self.lambda_max * (4 / step.mesh.degree) ** 0.5 * ramp
         return level * front * first, level * (self.local * front + self.compression * closing)
@@ -121,7 +123,7 @@ class L1(Capturing):
 
 def _front_speed(equation: Equation, u: State, axis: int, first: Array, size: Array) -> Array:
     """Flux jump over state jump, as in Rankine-Hugoniot: 0 at a contact that stands still."""
-    flux_jumps = jnp.abs(jnp.diff(equation.flux(u, axis), axis=1 + axis))
+    flux_jumps = jnp.abs(differences(equation.flux(u, axis), 1 + axis))
     inverse = _quotient(1.0, size + first)
     moved = (largest(flux_jumps, 1 + axis, keepdims=True) * inverse).sum(0, keepdims=True)
     return _quotient(moved, (first * inverse).sum(0, keepdims=True))

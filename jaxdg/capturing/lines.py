@@ -76,24 +76,24 @@ def _in_blocks(function: Callable, flagged: Bool[Array, " lines"], tables: tuple
     count = len(flagged)
     size = min(count, LARGEST_BLOCK, max(SMALLEST_BLOCK, count // BLOCKS // 8 * 8))
 
+    # The flagged columns come first in `queue`; a place with no column holds `count`.
+    rank = jnp.cumsum(flagged, dtype=jnp.int32)
+    queue = jnp.full(count + size, count, jnp.int32)
+    places = jnp.where(flagged, rank - 1, len(queue))
+    queue = queue.at[places].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+
     def block(state: Any) -> Any:
-        pending, results = state
-        is_flagged, columns = lax.top_k(pending, size)
-        inputs = [table.at[..., columns].get(mode="promise_in_bounds") for table in tables]
+        done, results = state
+        targets = lax.dynamic_slice_in_dim(queue, done, size)
         # Spare places in the block repeat a flagged column, and so cost no extra iterations.
-        inputs = [
-            jnp.where(jnp.broadcast_to(is_flagged > 0, table.shape), table, table[..., :1])
-            for table in inputs
-        ]
-        targets = jnp.where(is_flagged > 0, columns, count)
-        results = jax.tree.map(
+        columns = jnp.where(targets < count, targets, targets[0])
+        inputs = [table.at[..., columns].get(mode="promise_in_bounds") for table in tables]
+        return done + size, jax.tree.map(
             lambda whole, part: whole.at[..., targets].set(part, mode="drop"),
             results,
             function(*inputs),
         )
-        return pending.at[targets].set(0, mode="drop"), results
 
     shapes = jax.eval_shape(function, *tables)
     zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    start = (flagged.astype(jnp.float32), zeros)
-    return lax.while_loop(lambda state: state[0].max() > 0, block, start)[1]
+    return lax.while_loop(lambda state: state[0] < rank[-1], block, (jnp.int32(0), zeros))[1]

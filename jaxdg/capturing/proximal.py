@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..space.matrices import apply_matrix
+from ..space.matrices import apply_matrix, differences
 from ..support.checks import is_traced, one_of, whole
 from ..support.extrema import any_along
 from ..support.linear import linear_map
@@ -62,8 +62,7 @@ def proximal_change(
 def _bounds(
     matrices: Penalty, u: Lines, strengths: Strengths, weights: Float[Array, "orders #lines"]
 ) -> Rows:
-    differences = apply_matrix(np.diff(np.eye(len(u)), axis=0), u, 0)
-    lam = strengths.base + strengths.slope * jnp.abs(differences)
+    lam = strengths.base + strengths.slope * jnp.abs(differences(u, 0))
     parts = np.split(matrices.mix, len(weights), axis=1)
     terms = [w[None] * apply_matrix(mix, lam, 0) for w, mix in zip(weights, parts, strict=True)]
     return functools.reduce(jnp.add, terms)
@@ -94,7 +93,9 @@ def _(options: Options, primals: Any, tangents: Any) -> Any:
 
 
 def _solve_on_zeros(matrices: Penalty, zero: Bool[Array, "rows lines"], right: Rows) -> Rows:
-    return on_flagged(functools.partial(solve_free_rows, matrices.gram), any_along(zero, 0), zero, right)
+    return on_flagged(
+        functools.partial(solve_free_rows, matrices.gram), any_along(zero, 0), zero, right
+    )
 
 
 def regularize(

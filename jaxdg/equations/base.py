@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,14 @@ from ..support.trees import Settings
 
 State = Float[Array, "variables *points"]
 Field = Float[Array, "*points"]
+Fields = Sequence[Field]
 
 
 class TwoPointFlux(NamedTuple):
     """A numerical flux in two parts, so that work on a single state is done once per node."""
 
-    combine: Callable[[State, State, int], State]
-    prepare: Callable[[State], State] = lambda u: u
+    combine: Callable[[Any, Any, int], State]
+    prepare: Callable[[State], State | Fields] = lambda u: u
 
     def __call__(self, left: State, right: State, axis: int) -> State:
         return self.combine(self.prepare(left), self.prepare(right), axis)
@@ -114,6 +115,11 @@ def momentum_names(dimensions: int) -> tuple[str, ...]:
 def named_velocities(velocity: Sequence[Field]) -> dict[str, Field]:
     names = ("velocity",) if len(velocity) == 1 else ("velocity_x", "velocity_y")
     return dict(zip(names, velocity, strict=True))
+
+
+def fields(u: State | Fields) -> Fields:
+    """A state's variables. Taken apart at once, they differentiate far faster than by indexing."""
+    return u if isinstance(u, tuple | list) else jnp.unstack(u)
 
 
 def stack(*components: Field) -> State:

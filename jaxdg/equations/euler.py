@@ -12,8 +12,10 @@ from ..support.logarithm import log
 from .base import (
     Equation,
     Field,
+    Fields,
     State,
     TwoPointFlux,
+    fields,
     momentum_names,
     named_velocities,
     reverse_momentum,
@@ -37,29 +39,36 @@ class Euler(Equation):
 
     def to_primitive(self, u: State) -> State:
         """`(rho, v, p)`, or in 2D `(rho, vx, vy, p)`, stacked on the first axis."""
-        return stack(u[0], *_velocity(u), self.pressure(u))
+        return stack(*self._primitive(u))
 
-    def pressure(self, u: State) -> Field:
+    def _primitive(self, u: State) -> Fields:
+        w = fields(u)
+        return w[0], *_velocity(w), self.pressure(w)
+
+    def pressure(self, u: State | Fields) -> Field:
         """The pressure of a conserved state."""
-        return (self._gamma(u) - 1) * (u[-1] - 0.5 * _dot(u[1:-1], _velocity(u)))
+        w = fields(u)
+        return (self._gamma(w) - 1) * (w[-1] - 0.5 * _dot(w[1:-1], _velocity(w)))
 
-    def _gamma(self, u: State) -> Field:
+    def _gamma(self, u: State | Fields) -> Field:
         # A NumPy scalar would turn float32 states into float64.
-        return jnp.asarray(self.gamma, u.dtype)
+        return jnp.asarray(self.gamma, u[0].dtype)
 
-    def _sound_speed(self, u: State) -> Field:
-        return jnp.sqrt(self._gamma(u) * self.pressure(u) * (1 / u[0]))
+    def _velocity_and_sound(self, w: Fields, axis: int) -> tuple[Field, Field]:
+        return _velocity(w)[axis], jnp.sqrt(self._gamma(w) * self.pressure(w) * (1 / w[0]))
 
     def flux(self, u: State, axis: int) -> State:
-        normal, p = _velocity(u)[axis], self.pressure(u)
-        momenta = _with_pressure([m * normal for m in u[1:-1]], p, axis)
-        return jnp.stack([u[1 + axis], *momenta, (u[-1] + p) * normal])
+        w = fields(u)
+        normal, p = _velocity(w)[axis], self.pressure(w)
+        momenta = _with_pressure([m * normal for m in w[1:-1]], p, axis)
+        return jnp.stack([w[1 + axis], *momenta, (w[-1] + p) * normal])
 
     def max_speed(self, u: State, axis: int) -> Field:
-        return jnp.abs(_velocity(u)[axis]) + self._sound_speed(u)
+        normal, sound = self._velocity_and_sound(fields(u), axis)
+        return jnp.abs(normal) + sound
 
     def speed_range(self, u: State, axis: int) -> tuple[Field, Field]:
-        normal, sound = _velocity(u)[axis], self._sound_speed(u)
+        normal, sound = self._velocity_and_sound(fields(u), axis)
         return normal - sound, normal + sound
 
     def variable_names(self, dimensions: int) -> tuple[str, ...]:
@@ -84,21 +93,21 @@ class Euler(Equation):
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         ranocha = TwoPointFlux(self._ranocha, self._with_logarithms)
         return {
-            "hllc": TwoPointFlux(self._hllc),
+            "hllc": TwoPointFlux(self._hllc, fields),
             "entropy_conservative": ranocha,
             "ranocha": ranocha,
-            "shima": TwoPointFlux(self._shima, self.to_primitive),
+            "shima": TwoPointFlux(self._shima, self._primitive),
         }
 
     def default_fluxes(self, variables: int) -> tuple[str, str]:
         return "hllc", "entropy_conservative"
 
-    def _hllc(self, left: State, right: State, axis: int) -> State:
+    def _hllc(self, left: Fields, right: Fields, axis: int) -> State:
         """Toro, Spruce and Speares's flux, with Davis's speed estimates."""
-        slow_left, fast_left = self.speed_range(left, axis)
-        slow_right, fast_right = self.speed_range(right, axis)
-        slow, fast = minimum(slow_left, slow_right), maximum(fast_left, fast_right)
-        v_left, v_right = _velocity(left)[axis], _velocity(right)[axis]
+        v_left, c_left = self._velocity_and_sound(left, axis)
+        v_right, c_right = self._velocity_and_sound(right, axis)
+        slow = minimum(v_left - c_left, v_right - c_right)
+        fast = maximum(v_left + c_left, v_right + c_right)
         p_left, p_right = self.pressure(left), self.pressure(right)
         m_left, m_right = left[0] * (slow - v_left), right[0] * (fast - v_right)
         contact = (p_right - p_left + (m_left * v_left - m_right * v_right)) / (m_left - m_right)
@@ -122,23 +131,22 @@ class Euler(Equation):
         fluxes[-1] += p_star * speed
         return jnp.stack(fluxes)
 
-    def _with_logarithms(self, u: State) -> State:
-        p = self.pressure(u)
-        beta = u[0] / p
-        return jnp.stack([u[0], *_velocity(u), p, beta, log(u[0]), log(beta)])
+    def _with_logarithms(self, u: State) -> Fields:
+        rho, *velocity, p = self._primitive(u)
+        return rho, *velocity, p, rho / p, log(rho), log(rho / p)
 
-    def _ranocha(self, left: State, right: State, axis: int) -> State:
+    def _ranocha(self, left: Fields, right: Fields, axis: int) -> State:
         """Ranocha (2018): conserves entropy, and preserves kinetic energy and pressure balance."""
         density = jnp.divide(*_logarithmic_mean(left[0], right[0], right[-2] - left[-2]))
         top, bottom = _logarithmic_mean(left[-3], right[-3], right[-1] - left[-1])
         return self._split_flux(left[:-3], right[:-3], axis, density, density * (bottom / top))
 
-    def _shima(self, left: State, right: State, axis: int) -> State:
+    def _shima(self, left: Fields, right: Fields, axis: int) -> State:
         """Shima et al. (2021): preserves kinetic energy and pressure balance."""
         density, pressure = 0.5 * (left[0] + right[0]), 0.5 * (left[-1] + right[-1])
         return self._split_flux(left, right, axis, density, pressure)
 
-    def _split_flux(self, left: State, right: State, axis: int, rho: Field, p: Field) -> State:
+    def _split_flux(self, left: Fields, right: Fields, axis: int, rho: Field, p: Field) -> State:
         """The form both fluxes share, given the means that carry mass and internal energy."""
         velocity = [0.5 * (a + b) for a, b in zip(left[1:-1], right[1:-1], strict=True)]
         mass = rho * velocity[axis]
@@ -149,7 +157,7 @@ class Euler(Equation):
         return jnp.stack([mass, *momenta, kinetic + internal + work])
 
 
-def _velocity(u: State) -> list[Field]:
+def _velocity(u: State | Fields) -> list[Field]:
     volume = 1 / u[0]
     return [momentum * volume for momentum in u[1:-1]]
 

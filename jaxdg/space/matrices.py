@@ -29,6 +29,11 @@ def apply_matrix(
     )
 
 
+def differences(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """`jnp.diff` along a short axis, with a faster transpose."""
+    return apply_matrix(np.diff(np.eye(x.shape[axis]), axis=0), x, axis)
+
+
 def along(values: np.ndarray, x: Float[Array, "..."], axis: int) -> np.ndarray:
     """`values` shaped to multiply `x` along `axis`."""
     return values.astype(x.dtype).reshape([-1 if k == axis else 1 for k in range(x.ndim)])

@@ -1,8 +1,9 @@
 """The DG operator along one axis, on states in the inner layout."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..equations.base import Equation, State, TwoPointFlux, pointwise_speed
 from ..support.extrema import largest, maximum
+from ..support.fence import fenced
 from .basis import lobatto
 from .boundaries import Boundary, Dirichlet, Periodic
 from .matrices import apply_matrix
@@ -124,6 +126,10 @@ def _matrices(degree: int) -> _Matrices:
 
 
 def _differences(flux: TwoPointFlux, pairs: _Pairs, u: State, axis: int) -> State:
-    prepared = flux.prepare(u)
-    left, right = (apply_matrix(pick, prepared, 1 + axis) for pick in (pairs.left, pairs.right))
-    return apply_matrix(pairs.spread, flux.combine(left, right, axis), 1 + axis)
+    prepared = fenced(flux.prepare(u))
+
+    def pick(matrix: np.ndarray) -> Any:
+        return jax.tree.map(lambda x: apply_matrix(matrix, x, x.ndim - u.ndim + 1 + axis), prepared)
+
+    left, right = fenced((pick(pairs.left), pick(pairs.right)))
+    return apply_matrix(pairs.spread, fenced(flux.combine(left, right, axis)), 1 + axis)

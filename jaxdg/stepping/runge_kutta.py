@@ -11,6 +11,7 @@ Working with d keeps mass exactly, whatever the rounding of the coefficients.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -87,5 +88,6 @@ def runge_kutta_step(
 
     table: Any = np.column_stack([_stage_times(stages), stages]).astype(u.dtype)
     register = jnp.zeros_like(u) if any(entry.register for entry in stages) else None
-    (value, _), extras = lax.scan(stage, (u, register), table)
+    # Recomputing a stage in reverse mode costs less than storing all its intermediate arrays.
+    (value, _), extras = lax.scan(jax.checkpoint(stage, prevent_cse=False), (u, register), table)
     return value, extras
