@@ -1,0 +1,38 @@
+"""Finds the defaults of L1 with `dg.tune`, from the values of a hand-made recipe."""
+
+import jax
+import jax.numpy as jnp
+import optax
+import tubes
+
+import jaxdg as dg
+
+START = dg.L1(lambda_max=0.1, kappa=0.5, weights=(1, 0.3), local=1, compression=1)
+PARAMETERS = ("lambda_max", "kappa", "weights.1", "local", "compression")
+HARD = ("strong_shock", "colliding shocks (Toro 4)", "slow shock, Mach 3", "slow contact")
+
+# The error alone would buy sharpness with ringing.
+RINGING_PRICE, FREE_RINGING = 0.5, 1.1
+
+
+def variation(values: jax.Array) -> jax.Array:
+    return jnp.abs(jnp.diff(values.ravel())).sum()
+
+
+def loss(solution: dg.Solution) -> jax.Array:
+    """The logarithm of the density's error, so that the mean over runs is a geometric one."""
+    problem = solution.problem
+    truth = problem.exact(solution.x, problem.t_final)[0]
+    ringing = jnp.log(variation(solution.u[0]) / variation(truth) / FREE_RINGING)
+    return jnp.log(solution.error("l1")[0]) + RINGING_PRICE * jax.nn.relu(ringing)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    problems = [*tubes.standard().values(), *(tubes.DESIGNED_ON[name] for name in HARD)]
+    schemes = [tubes.scheme(degree, START) for degree in tubes.DEGREES]
+    print(
+        dg.tune(
+            problems, schemes, params=PARAMETERS, loss=loss, optimizer=optax.adam(0.12), steps=30
+        )
+    )
