@@ -33,7 +33,7 @@ from .spread import all_devices, spread
 
 FORMAT, VERSION = "jaxdg sweep", 1
 # The unknowns in one device's chunk: few enough for a CPU's cache, enough to fill an accelerator.
-CPU_UNKNOWNS, ACCELERATOR_UNKNOWNS = 2**14, 2**21
+CPU_UNKNOWNS, ACCELERATOR_UNKNOWNS = 2**15, 2**21
 SECONDS_BETWEEN_SAVES = 1.0
 
 

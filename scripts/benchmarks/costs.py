@@ -87,17 +87,20 @@ def scaling() -> Iterator[tuple]:
 def batches() -> Iterator[tuple]:
     grid = {"lambda_max": np.geomspace(0.01, 0.3, 32), "kappa": np.linspace(0.3, 0.9, 32)}
 
+    # No errors: a sweep would share the exact solution, and the loop compute it 1,024 times.
+    problem = BURGERS.replace(exact=None)
+
     @jax.jit
-    def error(lambda_max: float, kappa: float) -> Any:
-        return dg.solve(BURGERS, SMALL.replace(capturing=dg.L1(lambda_max, kappa))).error("l1")
+    def run(lambda_max: float, kappa: float) -> Any:
+        return final_state(problem, SMALL.replace(capturing=dg.L1(lambda_max, kappa)))
 
     def loop() -> Any:
-        return [float(error(a, b)[0]) for a in grid["lambda_max"] for b in grid["kappa"]]
+        return [[run(a, b) for b in grid["kappa"]] for a in grid["lambda_max"]]
 
     def sweep() -> Any:
-        return dg.sweep(BURGERS, SMALL, progress=False, **grid).l1_error.values
+        return dg.sweep(problem, SMALL, states=True, progress=False, **grid).u.values
 
-    np.testing.assert_allclose(sweep().ravel(), loop(), rtol=1e-6)
+    np.testing.assert_allclose(sweep(), loop(), atol=1e-6)
     yield _ratio("sweep of 1,024 Burgers runs over a Python loop", sweep, loop, 0.5)
     peak = _in_new_process(
         "values = np.linspace(0.01, 0.9, 100)\n"
