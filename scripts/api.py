@@ -45,7 +45,7 @@ def markdown(docstring: str) -> str:
 
 def members(kind: type) -> Iterator[str]:
     for name, member in vars(kind).items():
-        if name.startswith("_") or not isinstance(member, property) and not callable(member):
+        if name.startswith("_") or (not isinstance(member, property) and not callable(member)):
             continue
         if member.__doc__ and not dataclasses.is_dataclass(member):
             call = "" if isinstance(member, property) else signature(member)
