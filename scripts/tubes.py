@@ -23,8 +23,7 @@ def contact(ratio: float, speed: float, t_final: float, position: float = 0.5) -
     return shock_tube((ratio, speed, 1), (1, speed, 1), t_final, position=position)
 
 
-def standard() -> dict[str, dg.Problem]:
-    names = ("sod", "lax", "shu_osher", "blast_waves")
+def standard(names: tuple = ("sod", "lax", "shu_osher", "blast_waves")) -> dict[str, dg.Problem]:
     problems = {name: dg.problems.CATALOGUE[name]() for name in names}
     return {k: p if p.exact else p.replace(exact=dg.reference(p)) for k, p in problems.items()}
 

@@ -1,4 +1,4 @@
-"""Finds the defaults of L1 with `dg.tune`, from the values of a hand-made recipe."""
+"""Finds the defaults of L1 with `dg.tune`, starting from the result of a coarse search."""
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +7,10 @@ import tubes
 
 import jaxdg as dg
 
-START = dg.L1(lambda_max=0.1, kappa=0.5, weights=(1, 0.3), local=1, compression=1)
+START = dg.L1(lambda_max=0.1, kappa=0.45, weights=(1, 0.2), local=1.6, compression=2)
 PARAMETERS = ("lambda_max", "kappa", "weights.1", "local", "compression")
-HARD = ("strong_shock", "colliding shocks (Toro 4)", "slow shock, Mach 3", "slow contact")
+STANDARD = ("sod", "lax", "shu_osher")
+HARD = ("strong_shock", "colliding shocks (Toro 4)", "Mach 10 shock")
 
 # The error alone would buy sharpness with ringing.
 RINGING_PRICE, FREE_RINGING = 0.5, 1.1
@@ -29,10 +30,10 @@ def loss(solution: dg.Solution) -> jax.Array:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    problems = [*tubes.standard().values(), *(tubes.DESIGNED_ON[name] for name in HARD)]
+    problems = [*tubes.standard(STANDARD).values(), *(tubes.DESIGNED_ON[name] for name in HARD)]
     schemes = [tubes.scheme(degree, START) for degree in tubes.DEGREES]
     print(
         dg.tune(
-            problems, schemes, params=PARAMETERS, loss=loss, optimizer=optax.adam(0.12), steps=30
+            problems, schemes, params=PARAMETERS, loss=loss, optimizer=optax.adam(0.08), steps=16
         )
     )

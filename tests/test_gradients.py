@@ -128,6 +128,23 @@ def test_a_batch_of_gas_gradients_with_one_bad_member():
         )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [dg.L1(), dg.HennemannGassner()])
+@pytest.mark.parametrize("problem", [P.sod(), P.dam_break(), P.quadrants(t_final=0.1)])
+def test_both_modes_agree_on_a_whole_run_of_a_system(problem, method):
+    scheme = dg.Scheme(3, 20 if problem.dimensions == 1 else 5, method)
+    u = dg.initial_state(problem, scheme)
+    start = u * np.random.default_rng(0).uniform(0.99, 1.01, u.shape)
+
+    @jax.jit
+    def loss(s):
+        return jnp.mean(dg.solve(problem.replace(initial=start + s * u**2), scheme).u ** 2)
+
+    expected = central_difference(loss, 0.0, 1e-8)
+    assert jax.grad(loss)(0.0) == approx(expected, rel=1e-5)
+    assert jax.jvp(loss, (0.0,), (1.0,))[1] == approx(expected, rel=1e-5)
+
+
 def test_mass_depends_on_a_state_at_rest_through_the_weights():
     @jax.jit
     @jax.grad

@@ -48,6 +48,17 @@ def test_says_when_derivatives_explode():
     assert not result.history[0].reliable and result.loss < result.initial_loss
 
 
+def test_one_wild_run_does_not_throw_the_others():
+    def loss(run):
+        wild = run.problem.initial.offset > 0.25
+        return (run.u.std() - 0.3) ** 2 + wild * 1e-9 * jnp.sin(1e15 * run.u.std())
+
+    problems = [dg.problems.burgers(offset, t_final=0.05) for offset in (0.1, 0.2, 0.3)]
+    options = {"params": "amplitude", "loss": loss, "optimizer": optax.sgd(1.0), "steps": 8}
+    result = dg.tune(problems, dg.Scheme(1, 8, None), **options)
+    assert not result.history[0].reliable and result.loss < 1e-2 * result.initial_loss
+
+
 def test_keeps_the_best_point_when_interrupted(monkeypatch):
     evaluate = search.Search.evaluate
 

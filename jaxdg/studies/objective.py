@@ -123,7 +123,10 @@ class Objective:
         return _assign(case, self._positions(case), values)
 
     def __call__(self, values: list[Any]) -> tuple[float, list[np.ndarray]]:
-        """The loss, which is NaN if a run failed, and its derivative in each of `values`."""
+        """The loss, which is NaN if a run failed, and its derivative in each of `values`.
+
+        A derivative has each run's part of it on a first axis.
+        """
         budget = np.int32(self.max_steps or DEFAULT_MAX_STEPS)
         values = [np.asarray(value, float) for value in values]
         parts = []
@@ -136,7 +139,8 @@ class Objective:
         if self.max_steps is None and np.isfinite(losses).all():
             self.max_steps = min(STEP_ALLOWANCE * int(steps.max()) + 1000, 2**30)
         total, shares = self._mean(losses, np)
-        return float(total), [np.tensordot(shares, slope, 1) for slope in slopes]
+        with np.errstate(invalid="ignore", over="ignore"):
+            return float(total), [(slope.T * shares).T for slope in slopes]
 
     def traced(self, vector: Array) -> Array:
         """The same loss for optimizers that search along a line by themselves."""

@@ -29,7 +29,7 @@ class Evaluation(NamedTuple):
         values: The tuned parameters by name.
         loss: NaN if a run broke down.
         gradient: The derivative of the loss in each parameter.
-        reliable: False if the derivative was too large to describe the trend, or not finite.
+        reliable: False if a run's derivative was too large to describe the trend, or not finite.
     """
 
     values: dict[str, Any]
@@ -41,8 +41,8 @@ class Evaluation(NamedTuple):
 class _Point(NamedTuple):
     vector: Vector
     loss: float  # infinite if a run broke down
-    slope: Vector
-    reliable: bool
+    slope: Vector  # of the runs whose derivatives are believable
+    reliable: bool  # most are
 
 
 class _Spent(Exception):
@@ -84,18 +84,22 @@ class Search:
             raise _Spent
         bounded, pull_back = jax.vjp(self.objective.values, jnp.asarray(vector))
         values = bounded if values is None else values
-        loss, slopes = self.objective(values)
-        (slope,) = pull_back([np.asarray(s, b.dtype) for s, b in zip(slopes, bounded, strict=True)])
+        loss, parts = self.objective(values)
         loss = loss if np.isfinite(loss) else np.nan
         if not self.size and np.isfinite(loss):
             self.size = abs(loss)
-        steepness = np.abs(np.asarray(slope) * self.strides).max()
-        reliable = bool(steepness <= STEEPEST * (max(abs(loss), self.size) or np.inf))
-        reliable &= bool(np.isfinite(loss) and np.isfinite(steepness))
-        point = _Point(vector, np.nan_to_num(loss, nan=np.inf), np.asarray(slope), reliable)
+        cotangents = [np.asarray(part, b.dtype) for part, b in zip(parts, bounded, strict=True)]
+        slopes = np.asarray(jax.vmap(pull_back)(cotangents)[0])
+        steepness = np.abs(slopes * self.strides).max(1) * len(slopes)
+        believable = steepness <= STEEPEST * (max(abs(loss), self.size) or np.inf)
+        believable &= np.isfinite(steepness) & np.isfinite(loss)
+        # One chaotic run must not drown the trend of the others.
+        slope, can_steer = slopes[believable].sum(0), bool(believable.mean() > 0.5)
+        point = _Point(vector, np.nan_to_num(loss, nan=np.inf), slope, can_steer)
         if point.loss < self.best.loss:
             self.best = point
-        self.history.append(Evaluation(self._named(values), loss, self._named(slopes), reliable))
+        gradient = self._named([jnp.sum(part, 0) for part in parts])
+        self.history.append(Evaluation(self._named(values), loss, gradient, bool(believable.all())))
         self.report()
         return point
 

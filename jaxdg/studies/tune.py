@@ -166,7 +166,8 @@ def _notes(history: tuple[Evaluation, ...], scheme: Scheme, interrupted: bool) -
         (
             unreliable,
             f"Derivatives were unreliable at {unreliable} of {len(history)} points, as they are "
-            "when regularization is too strong; the search went by values there.",
+            "when regularization is too strong or a flow is chaotic; the search did not follow "
+            "them.",
         ),
         (
             not any(np.any(slope) for entry in history for slope in entry.gradient.values()),

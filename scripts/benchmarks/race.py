@@ -26,34 +26,45 @@ PEERS = {
 class Race(NamedTuple):
     problem: dg.Problem
     cells: int  # the peers' errors on so many cells are the ones to reach
-    schemes: list[dg.Scheme]  # the best settings found, at several resolutions
+    best: list[dg.Scheme]  # settings from a search on this very problem, at several resolutions
+    defaults: list[dg.Scheme]
     targets: dict[str, float | None]
 
 
-FAST = dg.Scheme(3, 1, integrator="ssprk54", volume_flux="shima")
+def _ladder(scheme: dg.Scheme, *elements: int) -> list[dg.Scheme]:
+    return [scheme.replace(elements=count) for count in elements]
+
+
+SHIMA = dg.Scheme(3, 1, volume_flux="shima")
+FOR_SOD = dg.L1(0.09, 0.7, (1, 0.28), local=0.11, compression=0.42, floor=0.014)
+FOR_SHU_OSHER = dg.L1(0.15, 0.2, (1, 0.14), local=0.82, compression=2.4, floor=0.63)
 RACES = {
     "sod": Race(
         dg.problems.sod(),
         400,
-        [FAST.replace(elements=n) for n in (50, 80, 100, 120, 200)],
+        _ladder(SHIMA.replace(capturing=FOR_SOD, cfl=0.79), 60, 100, 110, 130, 140, 200),
+        _ladder(dg.Scheme(3, 1), 60, 100, 120, 200),
         {"PyClaw classic": 1.5, "SharpClaw": 0.5, "astronomix": 1},
     ),
     "shu_osher": Race(
         dg.problems.shu_osher(),
         800,
-        [FAST.replace(elements=n) for n in (100, 140, 170, 200, 300)],
+        _ladder(SHIMA.replace(capturing=FOR_SHU_OSHER, positivity=False), 100, 140, 160, 170, 300),
+        _ladder(dg.Scheme(3, 1), 100, 180, 220, 300),
         {"PyClaw classic": 1, "SharpClaw": 0.5, "astronomix": 1},
     ),
     "advection": Race(
         dg.problems.advection(),
         800,
         [
-            dg.Scheme(degree, elements, None, integrator="ssprk54", cfl=cfl)
-            for degree, elements, cfl in [(7, 4, 0.5), (11, 4, 0.2), (11, 4, 0.08), (13, 4, 0.04)]
+            dg.Scheme(degree, 4, None, integrator="ssprk54", cfl=cfl)
+            for degree, cfl in [(8, 0.4), (11, 0.2), (11, 0.07), (13, 0.04)]
         ],
+        [],
         {"PyClaw classic": None, "SharpClaw": 0.1},
     ),
 }
+OURS = ("jaxdg", "jaxdg, defaults")
 
 
 def available(names: Any) -> list[str]:
@@ -68,11 +79,11 @@ def run_race(name: str) -> pd.DataFrame:
     """Every solver's error and time at each of its resolutions."""
     race = RACES[name]
     truth, calls, rows = Truth(race.problem), {}, []
-    for scheme in race.schemes:
+    for scheme in race.best + race.defaults:
         call = calls[len(rows)] = compiled(dg.solve, race.problem, scheme)
         solution = call()
         error = truth.error_of_solution(solution, race.cells)
-        rows.append(("jaxdg", solution.u[0].size, repr(scheme), error))
+        rows.append((OURS[len(rows) >= len(race.best)], solution.u[0].size, repr(scheme), error))
     for peer in available(race.targets):
         for cells in (race.cells // 2, race.cells, race.cells * 2):
             call = calls[len(rows)] = PEERS[peer][1](race.problem, cells)
@@ -83,18 +94,18 @@ def run_race(name: str) -> pd.DataFrame:
 
 def ratios(name: str, table: pd.DataFrame) -> Iterator[tuple]:
     """For each peer, the fastest jaxdg run that is at least as accurate."""
-    race, ours = RACES[name], table[table.solver == "jaxdg"]
+    race = RACES[name]
     for peer in available(race.targets):
         theirs = table[(table.solver == peer) & (table.unknowns == race.cells)].iloc[0]
-        good = ours[ours.error <= theirs.error]
+        good = table[table.error <= theirs.error]
+        best, defaults = (good.seconds[good.solver == solver] for solver in OURS)
         label = f"{name}: time to error {theirs.error:.2g}, over {peer}"
-        if good.empty:
-            yield label, np.nan, race.targets[peer], "no run of jaxdg was as accurate"
-            continue
-        best = good.seconds.idxmin()
-        yield _row(label, good.seconds[best], theirs.seconds, race.targets[peer])
-        if peer == "astronomix":
-            yield _gradient_ratio(name, race.schemes[best])
+        *row, detail = _row(label, best.min(), theirs.seconds, race.targets[peer])
+        if len(defaults):
+            detail += f"; with default settings {defaults.min() / theirs.seconds:.2g}"
+        yield *row, detail
+        if peer == "astronomix" and len(best):
+            yield _gradient_ratio(name, race.best[best.idxmin()])
 
 
 def _row(label: str, ours: float, theirs: float, target: float | None) -> tuple:
@@ -126,7 +137,7 @@ def quadrants() -> Iterator[tuple]:
 def draw(table: pd.DataFrame, path: Path) -> None:
     figure, axes = plt.subplots(1, len(RACES), figsize=(12, 3.8), layout="constrained")
     for ax, name in zip(axes, RACES, strict=True):
-        for k, solver in enumerate(["jaxdg", *PEERS]):
+        for k, solver in enumerate([*OURS, *PEERS]):
             runs = table[(table.problem == name) & (table.solver == solver)]
             if len(runs):
                 ax.loglog(runs.seconds, runs.error, "o-", color=f"C{k}", label=solver)
