@@ -36,7 +36,7 @@ class L1(Capturing):
     does not depend on units. A subclass may override `ramp`.
 
     Attributes:
-        lambda_max: The overall strength, without units. Derivatives turn to noise far above 1.
+        lambda_max: The overall strength, without units. From 0.3 up, derivatives are noise.
         kappa: The sensor value above which an element is flagged, in [0, 1).
         weights: One factor for each of `orders`.
         orders: The orders of the annihilation matrices in the penalty.
@@ -47,12 +47,13 @@ class L1(Capturing):
         max_iterations: ADMM's cap. `Solution.capped` counts how often it was reached.
     """
 
-    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.1)
-    kappa: Any = real_field("kappa", BELOW_ONE, default=0.45)
+    # The defaults are the result of scripts/tune_defaults.py.
+    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.094)
+    kappa: Any = real_field("kappa", BELOW_ONE, default=0.41)
     weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.2), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
-    local: Any = real_field("local", NON_NEGATIVE, default=1.6, repr=False)
-    compression: Any = real_field("compression", NON_NEGATIVE, default=2.0, repr=False)
+    local: Any = real_field("local", NON_NEGATIVE, default=1.57, repr=False)
+    compression: Any = real_field("compression", NON_NEGATIVE, default=1.76, repr=False)
     floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)

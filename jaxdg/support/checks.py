@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 import math
 import numbers
 from collections.abc import Iterable
@@ -93,7 +94,8 @@ def whole(name: str, value: Any, least: int = 1) -> int:
 
 def whole_field(name: str, default: int) -> Any:
     """A static module field for a positive integer."""
-    return eqx.field(static=True, default=default, converter=lambda value: whole(name, value))
+    converter = functools.partial(whole, name)
+    return eqx.field(static=True, default=default, converter=converter, repr=False)
 
 
 def nearest(name: Any, known: Iterable[str]) -> str:
