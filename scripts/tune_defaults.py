@@ -7,10 +7,10 @@ import tubes
 
 import jaxdg as dg
 
-START = dg.L1(lambda_max=0.1, kappa=0.45, weights=(1, 0.2), local=1.6, compression=2)
+START = dg.L1(lambda_max=0.11, kappa=0.42, weights=(1, 0.18), local=1.4, compression=3)
 PARAMETERS = ("lambda_max", "kappa", "weights.1", "local", "compression")
 STANDARD = ("sod", "lax", "shu_osher")
-HARD = ("strong_shock", "colliding shocks (Toro 4)", "Mach 10 shock")
+HARD = ("strong_shock", "colliding shocks (Toro 4)")
 
 # The error alone would buy sharpness with ringing.
 RINGING_PRICE, FREE_RINGING = 0.5, 1.1
@@ -31,9 +31,10 @@ def loss(solution: dg.Solution) -> jax.Array:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     problems = [*tubes.standard(STANDARD).values(), *(tubes.DESIGNED_ON[name] for name in HARD)]
+    problems.append(tubes.lone_shock(mach=3, speed=0.1, t_final=0.3))
     schemes = [tubes.scheme(degree, START) for degree in tubes.DEGREES]
     print(
         dg.tune(
-            problems, schemes, params=PARAMETERS, loss=loss, optimizer=optax.adam(0.08), steps=16
+            problems, schemes, params=PARAMETERS, loss=loss, optimizer=optax.adam(0.04), steps=12
         )
     )

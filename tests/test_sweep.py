@@ -7,7 +7,8 @@ import jaxdg as dg
 from jaxdg.studies import sweep as module
 
 PROBLEM = dg.problems.burgers(0.3, t_final=0.6)
-GRID = {"cfl": [0.3, 30.0], "amplitude": [0.8, 1.0, 1.2]}
+# The second cfl runs out of steps.
+GRID = {"cfl": [0.3, 0.003], "amplitude": [0.8, 1.0, 1.2]}
 
 
 def single(amplitude, cfl):
@@ -17,15 +18,14 @@ def single(amplitude, cfl):
 
 
 def run(**options):
-    return dg.sweep(PROBLEM, SCALAR, **{"chunk_size": 4, "gradients": True, **GRID, **options})
+    return dg.sweep(PROBLEM, SCALAR, **{"chunk_size": 4, "max_steps": 500, "gradients": True, **GRID, **options})
 
 
 def test_members_equal_single_runs_and_failures_are_marked():
     result = run()
     assert result.ok.values.tolist() == [[True] * 3, [False] * 3]
-    assert (
-        result.l1_error.sel(cfl=30).isnull().all() and result.dloss_dcfl.sel(cfl=30).isnull().all()
-    )
+    failed = result.sel(cfl=0.003)
+    assert failed.l1_error.isnull().all() and failed.dloss_dcfl.isnull().all()
     for amplitude in GRID["amplitude"]:
         member = result.sel(cfl=0.3, amplitude=amplitude, variable="u")
         assert float(member.l1_error) == approx(single(amplitude, 0.3), rel=1e-9)

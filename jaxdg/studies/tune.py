@@ -142,7 +142,9 @@ def tune(
     values = [np.float64(v) if np.ndim(v) == 0 else v for v in best.values.values()]
     problem, tuned = objective.with_values(first, values)
     notes = _notes(history, tuned, interrupted)
-    if any(np.isfinite(e.loss) and not e.reliable for e in history) or _is_published(tuned):
+    # A far probe that lands among exploding derivatives is routine, and only earns a note.
+    doubtful = any(np.isfinite(e.loss) and not e.reliable for e in (history[0], best))
+    if doubtful or _is_published(tuned):
         warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=2)
     return Tuning(
         tuned, problem, best.values, best.loss, history[0].loss, history, notes, interrupted
