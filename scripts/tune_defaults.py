@@ -7,13 +7,13 @@ import tubes
 
 import jaxdg as dg
 
-START = dg.L1(lambda_max=0.11, kappa=0.42, weights=(1, 0.18), local=1.4, compression=3)
+START = dg.L1(lambda_max=0.12, kappa=0.42, weights=(1, 0.16), local=1.2, compression=3)
 PARAMETERS = ("lambda_max", "kappa", "weights.1", "local", "compression")
 STANDARD = ("sod", "lax", "shu_osher")
 HARD = ("strong_shock", "colliding shocks (Toro 4)")
 
 # The error alone would buy sharpness with ringing.
-RINGING_PRICE, FREE_RINGING = 0.5, 1.1
+RINGING_PRICE, FREE_RINGING = 1.5, 1.1
 
 
 def variation(values: jax.Array) -> jax.Array:
@@ -35,6 +35,6 @@ if __name__ == "__main__":
     schemes = [tubes.scheme(degree, START) for degree in tubes.DEGREES]
     print(
         dg.tune(
-            problems, schemes, params=PARAMETERS, loss=loss, optimizer=optax.adam(0.04), steps=12
+            problems, schemes, params=PARAMETERS, loss=loss, optimizer=optax.adam(0.03), steps=10
         )
     )

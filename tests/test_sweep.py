@@ -18,7 +18,9 @@ def single(amplitude, cfl):
 
 
 def run(**options):
-    return dg.sweep(PROBLEM, SCALAR, **{"chunk_size": 4, "max_steps": 500, "gradients": True, **GRID, **options})
+    return dg.sweep(
+        PROBLEM, SCALAR, **{"chunk_size": 4, "max_steps": 500, "gradients": True, **GRID, **options}
+    )
 
 
 def test_members_equal_single_runs_and_failures_are_marked():
