@@ -29,11 +29,11 @@ def initial_averages(problem: dg.Problem, cells: int) -> Float[np.ndarray, "vari
 
 
 class Truth:
-    """The first variable at the final time: exact, or from a run with 25,600 nodes."""
+    """The first variable at the final time: exact, or from a run with 16,000 nodes."""
 
     def __init__(self, problem: dg.Problem) -> None:
         self.problem = problem
-        self.exact = problem.exact or dg.reference(problem, dg.Scheme(3, 6400))
+        self.exact = problem.exact or dg.reference(problem, dg.Scheme(3, 4000))
         self.known: dict[int, Cells] = {}
 
     def error(self, values: Cells) -> float:

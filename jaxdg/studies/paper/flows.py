@@ -119,5 +119,8 @@ def system(progress: bool) -> Result:
                 bar.update()
             row[2].set(xlabel="t", ylabel="energy", title=f"{flux} flux".replace("_", " "))
             row[2].legend()
-    remark = "Degree 6 on 100 elements, to t = 0.25, with kappa = 0.9."
+    remark = (
+        "Degree 6 on 100 elements, to t = 0.25, with kappa = 0.9. What energy plain DG loses with "
+        "the entropy-conservative flux, SSPRK(3,3) takes from its oscillations."
+    )
     return Result(remark, pd.DataFrame(rows), figure)
