@@ -68,6 +68,12 @@ def test_pressure_stays_positive(integrator):
         assert_positive(dg.solve(problem, TUBE.replace(integrator=integrator)))
 
 
+def test_the_first_default_steps_do_not_smear_a_jump():
+    problem = P.double_rarefaction()
+    careful = dg.solve(problem, TUBE.replace(cfl=0.05)).error("l1")[0]
+    assert dg.solve(problem, TUBE).error("l1")[0] < 1.5 * careful
+
+
 def test_a_huge_step_is_reported():
     with pytest.raises(dg.SolverError, match="Lower cfl"):
         dg.solve(P.double_rarefaction(), TUBE.replace(cfl=10))

@@ -68,12 +68,12 @@ def test_zero_wave_speed():
 
 
 def test_step_is_one_step_of_solve():
-    problem = dg.problems.burgers(t_final=0.002)
+    problem = dg.problems.burgers(t_final=0.001)
     u = np.random.default_rng(0).uniform(-1, 1, (1, 15, 5))
     expected = dg.solve(problem.replace(initial=u), SCALAR)
     assert expected.steps == 1
     np.testing.assert_allclose(
-        jax.jit(dg.step)(problem, SCALAR, u, 0.0, 0.002), expected.u, atol=1e-13
+        jax.jit(dg.step)(problem, SCALAR, u, 0.0, 0.001), expected.u, atol=1e-13
     )
 
 

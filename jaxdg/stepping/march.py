@@ -16,6 +16,9 @@ from ..support.trees import select
 from .stepper import Scalar, Stepper
 
 MOST_HALVINGS = 8  # of a default step that broke down
+# A jump in the initial data sends out waves faster than its two sides show. The default step
+# therefore grows to its full length over so many steps.
+WARM_UP_STEPS = 8
 HOPELESS_STEPS = 2**30  # a run with more steps than this ahead of it has stalled
 
 
@@ -101,16 +104,19 @@ def _first_cause(*cases: tuple[Bool[Array, ""], Cause]) -> Int[Array, ""]:
     return code
 
 
-def _full_step(stepper: Stepper, rates: Array, halvings: Array, left: Scalar) -> Scalar:
+def _full_step(stepper: Stepper, rates: Array, run: Run, left: Scalar) -> Scalar:
     if stepper.dt is not None:
         return stepper.dt
     rate = largest(stepper.mesh.per_slab(largest(rates.sum(0)))) * (stepper.mesh.degree + 1)
     moving = rate != 0
     at_rest = left if stepper.forced_step is None else stepper.forced_step
-    dt = jnp.where(moving, stepper.cfl / jnp.where(moving, rate, 1), at_rest)
+    cfl = stepper.cfl
+    if stepper.automatic:
+        cfl *= jnp.minimum(run.now.steps + 1, WARM_UP_STEPS).astype(rate.dtype) / WARM_UP_STEPS
+    dt = jnp.where(moving, cfl / jnp.where(moving, rate, 1), at_rest)
     if stepper.automatic and stepper.forced_step is not None:
         dt = minimum(dt, stepper.forced_step)
-    return dt / (1 << halvings).astype(dt.dtype)
+    return dt / (1 << run.halvings).astype(dt.dtype)
 
 
 def _attempt(
@@ -120,7 +126,7 @@ def _attempt(
     now, mesh = run.now, stepper.mesh
     rates = stepper.crossing_rates(now.u, now.t)
     left = (target - now.t) + now.t_error
-    full = _full_step(stepper, rates, run.halvings, left)
+    full = _full_step(stepper, rates, run, left)
     lands = left <= full + 4 * jnp.finfo(left.dtype).eps * target
     dt = jnp.where(lands, left, full)
     u, strength, capped = stepper.step(now.u, now.t, dt, rates, now.steps + 1)
