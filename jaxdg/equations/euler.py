@@ -84,6 +84,27 @@ class Euler(Equation):
     def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
         return {"density": lambda u: u[0], "pressure": self.pressure}
 
+    def limited_quantities(self, mean: State) -> list[Callable[[State], Field]]:
+        """One concave function that is positive just where both density and pressure are.
+
+        Pressure itself falls without bound near a vacuum, so that limiting it flattens the element.
+        """
+        centre = fields(mean)
+        drift, volume = _velocity(centre), 1 / centre[0]
+        per_energy = (self._gamma(centre) - 1) / self.pressure(centre)
+
+        def margin(u: State) -> Field:
+            # In the frame that moves with the mean, and in units of the mean, 2 rho E > |m|^2.
+            rho, *momenta, energy = fields(u)
+            relative = [m - rho * v for m, v in zip(momenta, drift, strict=True)]
+            energy = (energy - 0.5 * (_dot(momenta, drift) + _dot(relative, drift))) * per_energy
+            square = (rho * volume - energy) ** 2 + 2 * _dot(
+                relative, relative
+            ) * volume * per_energy
+            return rho * volume + energy - jnp.sqrt(square + jnp.finfo(square.dtype).eps ** 2)
+
+        return [margin]
+
     def reflect(self, u: State, axis: int) -> State:
         return reverse_momentum(u, axis)
 
