@@ -119,7 +119,7 @@ def named_velocities(velocity: Sequence[Field]) -> dict[str, Field]:
 
 def fields(u: State | Fields) -> Fields:
     """A state's variables. Taken apart at once, they differentiate far faster than by indexing."""
-    return u if isinstance(u, tuple | list) else jnp.unstack(u)
+    return u if isinstance(u, Sequence) else jnp.unstack(u)
 
 
 def stack(*components: Field) -> State:
