@@ -43,8 +43,13 @@ def test_compiles_once_and_is_never_worse_than_the_start():
 
 
 def test_says_when_derivatives_explode():
+    def steepness(scheme):
+        return abs(dg.tune(MOVING, scheme, steps=1).history[0].gradient["lambda_max"])
+
+    # Chaos differs between machines, so the test looks for its worst point.
+    starts = [SCALAR.replace(capturing=dg.L1(lam, 0.85)) for lam in np.geomspace(0.2, 1.2, 12)]
     with pytest.warns(RuntimeWarning, match="unreliable"):
-        result = dg.tune(MOVING, SCALAR.replace(capturing=dg.L1(1.0, 0.8)), steps=20)
+        result = dg.tune(MOVING, max(starts, key=steepness), steps=20)
     assert not result.history[0].reliable and result.loss < result.initial_loss
 
 

@@ -101,7 +101,8 @@ class Euler(Equation):
             square = (rho * volume - energy) ** 2 + 2 * _dot(
                 relative, relative
             ) * volume * per_energy
-            return rho * volume + energy - jnp.sqrt(square + jnp.finfo(square.dtype).eps ** 2)
+            # At the mean, `square` is round-off, which must not steer the root's derivative.
+            return rho * volume + energy - jnp.sqrt(square + jnp.finfo(square.dtype).eps)
 
         return [margin]
 
