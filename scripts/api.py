@@ -21,7 +21,7 @@ SECTIONS = {
     "Parts": "nodes initial_state rhs step annihilation_matrix sensor regularize",
     "Studies": "tune sweep convergence",
 }
-RETURNED = (dg.Solution, Failure, Tuning, Evaluation)
+RETURNED = (Failure, Tuning, Evaluation)
 
 
 def signature(function: Any) -> str:
@@ -54,7 +54,7 @@ def members(kind: type) -> Iterator[str]:
 
 def entry(name: str, thing: Any) -> Iterator[str]:
     yield f"### `{name}`"
-    if thing not in (*RETURNED, dg.SolverError):
+    if thing not in (*RETURNED, dg.Solution, dg.SolverError):
         yield f"`{name}{signature(thing)}`"
     yield markdown(thing.__doc__)
     if inspect.isclass(thing):
@@ -72,7 +72,7 @@ def page() -> str:
         for name in names.split():
             parts += entry(name, getattr(dg, name))
     parts.append("## Returned objects")
-    for kind in RETURNED[1:]:
+    for kind in RETURNED:
         parts += entry(kind.__name__, kind)
     parts.append("## The catalogue")
     for name in dg.problems.__all__:

@@ -3,12 +3,9 @@
 import jax
 import numpy as np
 import tubes
+from tubes import variation
 
 import jaxdg as dg
-
-
-def variation(values: np.ndarray) -> float:
-    return float(np.abs(np.diff(np.ravel(values))).sum())
 
 
 def compare(problem: dg.Problem, degree: int, method: dg.L1) -> tuple[float, float, float]:
@@ -20,7 +17,7 @@ def compare(problem: dg.Problem, degree: int, method: dg.L1) -> tuple[float, flo
     x = np.linspace(*problem.domain, 3200)
     true = variation(jax.jit(lambda exact, t: exact(x, t))(problem.exact, problem.t_final)[0])
     ratio = float(ours.error("l1")[0] / theirs.error("l1")[0])
-    return ratio, variation(ours.u[0]) / true, variation(theirs.u[0]) / true
+    return ratio, float(variation(ours.u[0]) / true), float(variation(theirs.u[0]) / true)
 
 
 def print_table(title: str, problems: dict[str, dg.Problem], method: dg.L1) -> None:

@@ -1,5 +1,7 @@
 """The gas problems on which L1's defaults are tuned and judged, and the measures used."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxdg as dg
@@ -10,6 +12,10 @@ DEGREES, NODES = (3, 4, 7), 400
 
 def scheme(degree: int, capturing: dg.Capturing) -> dg.Scheme:
     return dg.Scheme(degree, NODES // (degree + 1), capturing)
+
+
+def variation(values: jax.Array) -> jax.Array:
+    return jnp.abs(jnp.diff(values.ravel())).sum()
 
 
 def lone_shock(mach: float, speed: float, t_final: float, position: float = 0.5) -> dg.Problem:

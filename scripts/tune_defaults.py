@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import optax
 import tubes
+from tubes import variation
 
 import jaxdg as dg
 
@@ -14,10 +15,6 @@ HARD = ("strong_shock", "colliding shocks (Toro 4)")
 
 # The error alone would buy sharpness with ringing.
 RINGING_PRICE, FREE_RINGING = 1.5, 1.1
-
-
-def variation(values: jax.Array) -> jax.Array:
-    return jnp.abs(jnp.diff(values.ravel())).sum()
 
 
 def loss(solution: dg.Solution) -> jax.Array:
