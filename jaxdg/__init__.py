@@ -22,7 +22,7 @@ from .problem import Problem
 from .scheme import Scheme
 from .solution import Solution
 from .solve import solve
-from .space.boundaries import Dirichlet, Outflow, Periodic, Wall
+from .space.boundaries import Boundary, Dirichlet, Outflow, Periodic, Wall
 from .studies.reference import reference
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ __version__ = "0.1.0"
 __all__ = [
     "L1",
     "Advection",
+    "Boundary",
     "Burgers",
     "Capturing",
     "ChaosBurgers",

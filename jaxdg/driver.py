@@ -55,7 +55,7 @@ def drive(
 
 
 def _march(stepper: Stepper, point: Point, valid: Array, targets: Array, max_steps: Array) -> Any:
-    return march(stepper, start(stepper, point, valid), targets, max_steps)
+    return march(stepper, start(stepper, point, valid, targets[-1]), targets, max_steps)
 
 
 def _in_slabs(devices: jax.sharding.Mesh) -> Any:

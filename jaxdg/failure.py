@@ -34,6 +34,10 @@ _EXPLANATIONS = {
         "Check kappa, lambda_max, dt, cfl, t_final, save_at, the domain and the equation's "
         "constants.",
     ),
+    Cause.BAD_UNITS: (
+        "the state or its flux is too small or too large for float32",
+        "Rescale the problem to units in which its numbers are nearer to 1, or use float64.",
+    ),
 }
 
 
@@ -42,7 +46,7 @@ class Failure(eqx.Module):
 
     Attributes:
         code: 0 no failure, 1 breakdown, 2 out of steps, 3 stalled, 4 bad initial state,
-            5 parameter out of range.
+            5 parameter out of range, 6 units beyond float32.
         t: The time of the last good state.
         x: The centre of the first element that broke down, else of that with the fastest waves.
         steps: The number of good steps.

@@ -12,7 +12,7 @@ from .capturing.base import Capturing
 from .equations.base import Equation, State
 from .problem import Problem
 from .scheme import Scheme
-from .space.boundaries import Dirichlet, as_state, per_axis
+from .space.boundaries import as_state, brings_data, per_axis
 from .space.mesh import Mesh
 from .stepping.stability import safe_cfl
 from .stepping.stepper import Stepper
@@ -43,7 +43,7 @@ def make_stepper(problem: Problem, scheme: Scheme, variables: int, dtype: Any) -
     mesh, boundaries = make_mesh(problem, scheme), per_axis(problem.boundary, problem.dimensions)
     surface, volume = problem.equation.default_fluxes(variables)
     automatic = scheme.dt is None and scheme.cfl is None
-    inflow = any(isinstance(side, Dirichlet) for pair in boundaries for side in pair)
+    inflow = any(brings_data(side) for pair in boundaries for side in pair)
     forced = inflow or problem.source is not None
     stepper = Stepper(
         equation=problem.equation,

@@ -16,7 +16,7 @@ PAGE = Path(__file__).parents[1] / "docs/api.md"
 SECTIONS = {
     "Solving": "Problem Scheme solve Solution SolverError reference load",
     "Equations": "Advection Burgers ChaosBurgers Euler ShallowWater Equation",
-    "Boundaries": "Periodic Outflow Wall Dirichlet",
+    "Boundaries": "Periodic Outflow Wall Dirichlet Boundary",
     "Shock capturing": "L1 GlaubitzGelb HennemannGassner Capturing StepInfo Treated",
     "Parts": "nodes initial_state rhs step annihilation_matrix sensor regularize",
     "Studies": "tune sweep convergence",

@@ -1,4 +1,4 @@
-"""ADMM for the l1 problem, on a table with one problem in each column.
+"""ADMM for `regularize`, on a table with one problem in each column.
 
 With g = R v split off and y the scaled multiplier, all of ADMM's state is s = g + y: soft
 thresholding parts it into the two, and the exact v-update is one constant matrix.

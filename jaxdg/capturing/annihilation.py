@@ -53,7 +53,7 @@ def largest_jumps(u: Float[Array, "..."], axis: int) -> tuple[Array, Array]:
     return largest(first, axis, keepdims=True), largest(third, axis, keepdims=True)
 
 
-def ratio(third: Array, first: Array, size: Array) -> Array:
+def ratio(third: Array, first: Array, size: Any) -> Array:
     """S_3 / S_1, and 0 where S_1 is no more than the round-off in data of this `size`."""
     varies = first > 256 * jnp.finfo(first.dtype).eps * size
     return jnp.where(varies, third / jnp.where(varies, first, 1), 0)

@@ -5,8 +5,18 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float, Int
 
 from ..equations.base import Equation, State
+from ..space.boundaries import Boundary
 from ..space.mesh import Mesh
 from ..support.trees import Settings
+
+
+class Past(NamedTuple):
+    """What went into a step."""
+
+    u: State  # at its start, in the inner layout
+    t: Float[Array, ""]
+    boundaries: tuple[tuple[Boundary, Boundary], ...]
+    has_source: bool
 
 
 class StepInfo(NamedTuple):
@@ -17,6 +27,7 @@ class StepInfo(NamedTuple):
     dt: Float[Array, ""]
     courant: Float[Array, "axes *elements"]  # wave speed x dt / h at the start of the step
     number: Int[Array, ""] | None  # counted from 1; None for a single `step`
+    past: Past | None = None  # for jaxdg's own methods; without it, the mesh counts as periodic
 
 
 class Treated(NamedTuple):

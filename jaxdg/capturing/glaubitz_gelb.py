@@ -15,7 +15,7 @@ from ..space.matrices import apply_matrix
 from ..support.checks import BELOW_ONE, NON_NEGATIVE, POSITIVE, real_field, whole_field
 from .annihilation import SENSOR_ORDER, annihilation_matrix, largest_jumps, linear_ramp, ratio
 from .base import Capturing, StepInfo, Treated
-from .lines import Lines, element_maximum, on_flagged, subtract_changes, to_lines
+from .lines import Lines, element_maximum, from_lines, on_flagged, to_lines
 
 # The paper's inner loop has no cap, but a loop without one could hang.
 INNER_CAP = 1000
@@ -62,7 +62,7 @@ class GlaubitzGelb(Capturing):
             s = ratio(third, first, jnp.abs(u).max(nodes, keepdims=True))
             strengths.append(jnp.where(is_due, self.lambda_max * linear_ramp(s, self.kappa), 0))
         change, capped = self.change(to_lines([u] * mesh.dimensions), to_lines(strengths)[0])
-        v = subtract_changes(u, change, mesh.dimensions)
+        v = u - from_lines(change, u.shape)
         return Treated(mesh.swap(v), element_maximum(strengths), capped.sum(dtype=jnp.int32))
 
     def change(self, u: Lines, lam: Float[Array, " lines"]) -> tuple[Lines, Bool[Array, " lines"]]:

@@ -1,26 +1,26 @@
-"""The converged l1 method. docs/method.md derives its strength."""
+"""The l1 method: sense, weigh, minimise, and keep a scalar's bounds. See docs/method.md."""
 
 import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..equations.base import Equation, State, signed_speeds
-from ..space.matrices import apply_matrix, differences
+from ..equations.base import State
 from ..support.batches import batch_max
 from ..support.checks import BELOW_ONE, NON_NEGATIVE, one_of, real_field, whole, whole_field
-from ..support.extrema import largest, maximum, minimum
-from .annihilation import SENSOR_ORDER, largest_jumps, linear_ramp, ratio
+from .annihilation import SENSOR_ORDER, linear_ramp
 from .base import Capturing, StepInfo, Treated
-from .lines import element_maximum, subtract_changes, to_lines
+from .bounds import excess
+from .group_admm import ITERATIONS, group_change, line_penalty
+from .lines import differentiable_on_flagged, element_maximum, from_lines, to_lines
+from .norm import Elements, in_own_norm
 from .penalty import NORMS
-from .proximal import Options, Strengths, proximal_change
-
-TOLERANCE = 1e-7  # of ADMM's residuals, relative to the change that it makes
+from .sensing import Reading, read
+from .strength import strengths
 
 
 def _orders(orders: Any) -> tuple[int, ...]:
@@ -30,30 +30,33 @@ def _orders(orders: Any) -> tuple[int, ...]:
 
 
 class L1(Capturing):
-    """After each step, replaces every flagged element by the minimiser of an l1 problem.
+    """After each step, solves one l1 problem for all variables on every flagged grid line.
 
     It keeps each element's mass, never adds energy, leaves other elements bit for bit alone, and
-    does not depend on units. A subclass may override `ramp`.
+    does not depend on units. A scalar law without a source also keeps its bounds. A subclass may
+    override `ramp`.
 
     Attributes:
-        lambda_max: The overall strength, without units. From 0.3 up, derivatives are noise.
+        lambda_max: The overall strength, without units; 0 switches the method off.
         kappa: The sensor value above which an element is flagged, in [0, 1).
         weights: One factor for each of `orders`.
-        orders: The orders of the annihilation matrices in the penalty.
+        orders: The orders of the annihilation matrices in the penalty. Order 1 includes the jumps
+            to the neighbours.
         local: Adds strength at each midpoint in proportion to the jump there.
         compression: Adds more of that where characteristics run together, as in a shock.
         floor: The sensor overlooks variations below about this share of the state's size.
-        norm: `"mass"`, or `"euclidean"`, which keeps neither mass nor the energy bound.
-        max_iterations: ADMM's cap. `Solution.capped` counts how often it was reached.
+        norm: `"mass"`, or `"euclidean"`, which weighs all nodes alike and lacks the energy bound.
+        max_iterations: A cap on ADMM's 12 iterations. `Solution.capped` counts the lines that it
+            cut short.
     """
 
     # The defaults are the result of scripts/tune_defaults.py.
-    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.116)
-    kappa: Any = real_field("kappa", BELOW_ONE, default=0.39)
-    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.178), repr=False)
+    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.1)
+    kappa: Any = real_field("kappa", BELOW_ONE, default=0.4)
+    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.24), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
-    local: Any = real_field("local", NON_NEGATIVE, default=1.16, repr=False)
-    compression: Any = real_field("compression", NON_NEGATIVE, default=3.15, repr=False)
+    local: Any = real_field("local", NON_NEGATIVE, default=3.1, repr=False)
+    compression: Any = real_field("compression", NON_NEGATIVE, default=2.3, repr=False)
     floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)
@@ -74,63 +77,37 @@ class L1(Capturing):
         return linear_ramp(s, self.kappa)
 
     def after_step(self, u: State, step: StepInfo) -> Treated:
-        mesh, axes = step.mesh, range(step.mesh.dimensions)
-        u = mesh.swap(u)
-        sensed = [self._sense(u, step, axis) for axis in axes]
+        mesh = step.mesh
+        elements = in_own_norm(mesh.swap(u), step)
+        # Neighbours may be on other devices, so they are read before any device branches off.
+        readings = [read(elements, axis, self.floor) for axis in range(mesh.dimensions)]
+        ramps = [self.ramp(reading.sensor) for reading in readings]
+        flagged = functools.reduce(jnp.logical_or, [(ramp > 0).any() for ramp in ramps])
+        v, strength, capped = lax.cond(
+            batch_max(flagged),
+            lambda: self._minimise(elements, readings, ramps),
+            lambda: Treated(elements.u, jnp.zeros_like(step.courant[0]), jnp.int32(0)),
+        )
+        if len(u) == 1 and step.past is not None and not step.past.has_source:
+            # A node out of bounds flags its element as a jump would.
+            acts = self.lambda_max * self.ramp(jnp.ones((1,) * u.ndim, u.dtype)) > 0
+            cut = jnp.where(acts, excess(v, elements.sides, step.past, step.dt), 0)
+            v -= cut
+            strength += element_maximum([jnp.abs(elements.frame.into(cut))] * mesh.dimensions)
+        return Treated(mesh.swap(v), strength, capped)
 
-        def treat(u: State) -> Treated:
-            terms = [self._strengths(u, step, axis, *sensed[axis]) for axis in axes]
-            strengths = Strengths(*(to_lines(list(term)) for term in zip(*terms, strict=True)))
-            options = Options(self.orders, self.norm, TOLERANCE, self.max_iterations)
-            change, _, capped = proximal_change(
-                options, to_lines([u] * len(axes)), strengths, jnp.stack(self.weights)
-            )
-            v = subtract_changes(u, change, len(axes))
-            peaks = [a + b * first for (a, b), (_, first, _) in zip(terms, sensed, strict=True)]
-            return Treated(v, element_maximum(peaks), capped.sum(dtype=jnp.int32))
-
-        def skip(u: State) -> Treated:
-            return Treated(u, jnp.zeros_like(step.courant[0]), jnp.int32(0))
-
-        flagged = functools.reduce(jnp.logical_or, [(ramp > 0).any() for ramp, _, _ in sensed])
-        treated = lax.cond(batch_max(flagged), treat, skip, u)
-        return treated._replace(u=mesh.swap(treated.u))
-
-    def _sense(self, u: State, step: StepInfo, axis: int) -> tuple[Array, Array, Array]:
-        """The ramp, S_1 and the state's size, on every grid line along `axis`."""
-        first, third = largest_jumps(u, 1 + axis)
-        ends = np.eye(step.mesh.degree + 1)[[0, -1]]
-        middle = apply_matrix(ends.mean(0, keepdims=True), u, 1 + axis)
-        # A momentum at rest has no size of its own; its flux over the wave speed gives it one.
-        size = jnp.abs(middle)
-        for k, courant in enumerate(step.courant):
-            slowness = _quotient(step.dt / step.mesh.width(k), courant)
-            size += jnp.abs(step.equation.flux(middle, k)) * jnp.broadcast_to(slowness, size.shape)
-        return self.ramp(ratio(third, first + self.floor * size, size)), first, size
-
-    def _strengths(
-        self, u: State, step: StepInfo, axis: int, ramp: Array, first: Array, size: Array
-    ) -> tuple[Array, Array]:
-        """a and b of lambda = a + b |jump between two nodes|, on every grid line along `axis`."""
-        scale = step.dt / step.mesh.width(axis)
-        front = scale * _front_speed(step.equation, u, axis, first, size)
-        front = minimum(front, step.courant[axis])
-        slow, fast = signed_speeds(step.equation, u, axis)
-        closing = largest(-0.5 * differences(slow + fast, axis), axis, keepdims=True)
-        closing = scale * maximum(closing, 0)[None]
-        level = self.lambda_max * (4 / step.mesh.degree) ** 0.5 * ramp
-        return level * front * first, level * (self.local * front + self.compression * closing)
-
-
-def _front_speed(equation: Equation, u: State, axis: int, first: Array, size: Array) -> Array:
-    """Flux jump over state jump, as in Rankine-Hugoniot: 0 at a contact that stands still."""
-    flux_jumps = jnp.abs(differences(equation.flux(u, axis), 1 + axis))
-    inverse = _quotient(1.0, size + first)
-    moved = (largest(flux_jumps, 1 + axis, keepdims=True) * inverse).sum(0, keepdims=True)
-    return _quotient(moved, (first * inverse).sum(0, keepdims=True))
-
-
-def _quotient(top: Any, bottom: Array) -> Array:
-    """top / bottom, and 0 where `bottom` is too small for the derivative to be finite."""
-    usable = bottom > jnp.finfo(bottom.dtype).tiny ** 0.5
-    return jnp.where(usable, top / jnp.where(usable, bottom, 1), 0)
+    def _minimise(self, elements: Elements, readings: list[Reading], ramps: list[Array]) -> Treated:
+        u, mesh = elements.u, elements.step.mesh
+        lambdas = [
+            strengths(self, elements, axis, reading, ramp)
+            for axis, (reading, ramp) in enumerate(zip(readings, ramps, strict=True))
+        ]
+        per_axis = ([elements.y] * len(ramps), [r.neighbours for r in readings], lambdas)
+        tables = [jax.vmap(to_lines)([a[:, None] for a in arrays]) for arrays in per_axis]
+        flagged = to_lines(ramps)[0] > 0
+        matrices = line_penalty(mesh.degree, self.orders, self.norm)
+        solve = functools.partial(group_change, matrices, min(ITERATIONS, self.max_iterations))
+        changes = differentiable_on_flagged(solve, flagged, tables)
+        change = jax.vmap(lambda table: from_lines(table, u[:1].shape))(changes)[:, 0]
+        capped = flagged.sum(dtype=jnp.int32) if self.max_iterations < ITERATIONS else jnp.int32(0)
+        return Treated(u - elements.frame.back(change), element_maximum(lambdas), capped)

@@ -1,6 +1,7 @@
-"""Grid lines: the nodes of one variable along one axis of one element.
+"""Grid lines: the nodes along one axis of one element.
 
-Both l1 methods treat a state as a table with one such line in each column.
+Both l1 methods treat a state as a table with one such line in each column. For `L1` a line holds
+all variables, and for `GlaubitzGelb` one.
 """
 
 import functools
@@ -14,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..equations.base import State
 from ..support.extrema import largest, maximum
+from ..support.linear import linear_map
 
 Lines = Float[Array, "nodes lines"]
 
@@ -30,13 +32,13 @@ def to_lines(per_axis: list[Array]) -> Lines:
     return jnp.concatenate(tables, axis=1)
 
 
-def subtract_changes(u: State, changes: Lines, dimensions: int) -> State:
-    """Take the changes along all axes from `u` at once, so that no axis is favoured."""
-    parts = [
-        jnp.moveaxis(table.reshape(jnp.moveaxis(u, 1 + axis, 0).shape), 0, 1 + axis)
-        for axis, table in enumerate(jnp.split(changes, dimensions, axis=1))
-    ]
-    return u - sum(parts[1:], parts[0])
+def from_lines(changes: Lines, shape: tuple[int, ...]) -> State:
+    """The sum of the changes along all axes, so that none is favoured, in a state of `shape`."""
+    parts = []
+    for axis, table in enumerate(jnp.split(changes, len(shape) // 2, axis=1), start=1):
+        moved = table.reshape(shape[axis], *shape[:axis], *shape[axis + 1 :])
+        parts.append(jnp.moveaxis(moved, 0, axis))
+    return functools.reduce(jnp.add, parts)
 
 
 def element_maximum(per_axis: list[Array]) -> Float[Array, "*elements"]:
@@ -70,6 +72,32 @@ def on_flagged(function: Callable, flagged: Bool[Array, " lines"], *tables: Arra
         return results, jax.tree.map(lambda _: True, results)
 
     return pooled(flagged, *tables)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable_on_flagged(
+    function: Callable, flagged: Bool[Array, " lines"], tables: list[Array]
+) -> Any:
+    """`on_flagged`, with derivatives of any order that also visit the flagged columns alone."""
+    return on_flagged(function, flagged, *tables)
+
+
+@differentiable_on_flagged.defjvp
+def _(function: Callable, primals: Any, tangents: Any) -> Any:
+    result, count = differentiable_on_flagged(function, *primals), len(primals[1])
+    structure = jax.tree.structure(result)
+
+    def push(*arrays: Array) -> Any:
+        return jax.jvp(function, arrays[:count], arrays[count:])[1]
+
+    def pull(*arrays: Array) -> Any:
+        return jax.vjp(function, *arrays[:count])[1](jax.tree.unflatten(structure, arrays[count:]))
+
+    def visit(linear: Callable, fixed: Any, x: Any) -> Any:
+        return differentiable_on_flagged(linear, fixed[0], [*fixed[1], *jax.tree.leaves(x)])
+
+    forward, transpose = (functools.partial(visit, linear) for linear in (push, pull))
+    return result, linear_map(forward, transpose, primals, tangents[1], like=result)
 
 
 def _in_blocks(function: Callable, flagged: Bool[Array, " lines"], tables: tuple) -> Any:

@@ -1,4 +1,4 @@
-"""The minimiser of the l1 problem, and its derivative."""
+"""`regularize`: the exact minimiser of the paper's l1 problem, and its derivative."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..space.matrices import apply_matrix, differences
+from ..space.matrices import apply_matrix
 from ..support.checks import is_traced, one_of, whole
 from ..support.extrema import any_along
 from ..support.linear import linear_map
@@ -18,54 +17,35 @@ from .annihilation import nodal_values
 from .lines import Lines, on_flagged
 from .penalty import NORMS, Penalty, penalty
 
+TOLERANCE = 1e-12  # of ADMM's residuals, relative to the change that it makes
+
 
 class Options(NamedTuple):
-    orders: tuple[int, ...]
+    order: int
     norm: str
-    tolerance: float
     max_iterations: int
-
-
-class Strengths(NamedTuple):
-    """Between two nodes of a line, lambda is base + slope x |their difference in u|."""
-
-    base: Float[Array, "1 lines"]
-    slope: Float[Array, "1 lines"]
-
-    def flagged(self) -> Bool[Array, "1 lines"]:
-        return self.base + self.slope > 0
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def proximal_change(
-    options: Options,
-    u: Lines,
-    strengths: Strengths,
-    weights: Float[Array, " orders"],
+    options: Options, u: Lines, lam: Float[Array, "1 lines"]
 ) -> tuple[Lines, Int[Array, "rows lines"], Bool[Array, " lines"]]:
     """u minus the minimiser, the signs of its jump function, and where ADMM reached its cap."""
-    matrices = penalty(len(u) - 1, options.orders, options.norm)
+    matrices = penalty(len(u) - 1, (options.order,), options.norm)
 
-    def solve(u: Lines, base: Array, slope: Array, weights: Array) -> Any:
+    def solve(u: Lines, lam: Array) -> Any:
         # Without its offset, a line's jumps carry less round-off.
         jumps = apply_matrix(matrices.rows, u - u[:1], 0)
-        bounds = _bounds(matrices, u, Strengths(base, slope), weights)
         z, signs, capped = solve_multipliers(
-            matrices, jumps, bounds, options.tolerance, options.max_iterations
+            matrices, jumps, _bounds(matrices, lam), TOLERANCE, options.max_iterations
         )
         return apply_matrix(matrices.lift, z, 0), signs.astype(jnp.int8), capped
 
-    per_line = jnp.broadcast_to(weights[:, None], (len(weights), u.shape[1]))
-    return on_flagged(solve, strengths.flagged()[0], u, *strengths, per_line)
+    return on_flagged(solve, lam[0] > 0, u, lam)
 
 
-def _bounds(
-    matrices: Penalty, u: Lines, strengths: Strengths, weights: Float[Array, "orders #lines"]
-) -> Rows:
-    lam = strengths.base + strengths.slope * jnp.abs(differences(u, 0))
-    parts = np.split(matrices.mix, len(weights), axis=1)
-    terms = [w[None] * apply_matrix(mix, lam, 0) for w, mix in zip(weights, parts, strict=True)]
-    return functools.reduce(jnp.add, terms)
+def _bounds(matrices: Penalty, lam: Float[Array, "1 lines"]) -> Rows:
+    return apply_matrix(matrices.mix.sum(1, keepdims=True), lam, 0)
 
 
 @proximal_change.defjvp
@@ -75,15 +55,14 @@ def _(options: Options, primals: Any, tangents: Any) -> Any:
     It projects onto the lines whose jump function vanishes where the minimiser's does, so the
     derivative needs the signs alone, and no ADMM iteration.
     """
-    (u, strengths, weights), u_dot = primals, tangents[0]
-    matrices = penalty(len(u) - 1, options.orders, options.norm)
-    change, signs, capped = proximal_change(options, u, strengths, weights)
-    flagged = strengths.flagged()
+    (u, lam), (u_dot, lam_dot) = primals, tangents
+    matrices = penalty(len(u) - 1, (options.order,), options.norm)
+    change, signs, capped = proximal_change(options, u, lam)
+    flagged = lam > 0
     # At zero strength this gives the one-sided derivative.
     jumps = apply_matrix(matrices.rows, jax.lax.stop_gradient(u), 0)
     slopes = jnp.where(flagged, signs.astype(u.dtype), jnp.sign(jumps))
-    _, bounds_dot = jax.jvp(lambda u, s, w: _bounds(matrices, u, s, w[:, None]), primals, tangents)
-    push = apply_matrix(matrices.lift, slopes * bounds_dot, 0)
+    push = apply_matrix(matrices.lift, slopes * _bounds(matrices, lam_dot), 0)
     project = functools.partial(_solve_on_zeros, matrices)
     right = apply_matrix(matrices.rows, u_dot - push, 0)
     z_dot = linear_map(project, project, flagged & (signs == 0), right, like=right)
@@ -118,9 +97,7 @@ def regularize(
     """
     u = nodal_values("regularize", u, whole("order", order))
     lam = jnp.asarray(lam).astype(u.dtype)
-    options = Options(
-        (order,), one_of("norm", norm, NORMS), 1e-12, whole("max_iterations", max_iterations)
-    )
+    options = Options(order, one_of("norm", norm, NORMS), whole("max_iterations", max_iterations))
     if not is_traced(lam) and not (lam >= 0).all():
         raise ValueError(f"lam must be at least 0, but its smallest value is {lam.min():g}.")
     if not is_traced(u) and not jnp.isfinite(u).all():
@@ -148,8 +125,6 @@ def regularize(
 @eqx.filter_jit
 def _regularize(options: Options, u: Array, lam: Array) -> tuple[Array, Array]:
     table, strengths = u.reshape(-1, u.shape[-1]).T, lam.reshape(1, -1)
-    change, _, capped = proximal_change(
-        options, table, Strengths(strengths, jnp.zeros_like(strengths)), jnp.ones(1, u.dtype)
-    )
+    change, _, capped = proximal_change(options, table, strengths)
     v = jnp.where(capped[None] | ~(strengths >= 0), jnp.nan, table - change)
     return v.T.reshape(u.shape), capped

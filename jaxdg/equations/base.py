@@ -1,6 +1,7 @@
 """What a conservation law must, and may, provide."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,11 +20,26 @@ Fields = Sequence[Field]
 class TwoPointFlux(NamedTuple):
     """A numerical flux in two parts, so that work on a single state is done once per node."""
 
-    combine: Callable[[Any, Any, int], State]
+    combine: Callable[..., State]  # of the two prepared states and the axis
     prepare: Callable[[State], State | Fields] = lambda u: u
+    looks_along_face: bool = False  # `combine` then takes the keyword `face`
 
     def __call__(self, left: State, right: State, axis: int) -> State:
         return self.combine(self.prepare(left), self.prepare(right), axis)
+
+    def on_faces(self, face: tuple[int, ...]) -> "TwoPointFlux":
+        """The flux for fields whose axes `face` run over the nodes of one face."""
+        if not self.looks_along_face:
+            return self
+        return self._replace(combine=functools.partial(self.combine, face=face))
+
+
+class Frame(NamedTuple):
+    """Linear coordinates without units for changes of a state. `L1`'s norm is Euclidean in them."""
+
+    into: Callable[[State], State]
+    back: Callable[[State], State]
+    contacts: tuple[tuple[int, ...], ...]  # per axis, the coordinates that the flow just carries
 
 
 class Equation(Settings):
@@ -76,6 +92,10 @@ class Equation(Settings):
         """The quantity in which `HennemannGassner` looks for shocks."""
         return u[0]
 
+    def wave_frame(self, mean: State, dimensions: int) -> Frame | None:
+        # For jaxdg's own convex systems: a frame that tells the waves on top of `mean` apart.
+        return None
+
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         """The numerical fluxes that only this equation has, by name."""
         return {}
@@ -125,6 +145,12 @@ def fields(u: State | Fields) -> Fields:
 def stack(*components: Field) -> State:
     """Stack numbers and arrays into a state."""
     return jnp.stack(jnp.broadcast_arrays(*components))
+
+
+def shear_indices(dimensions: int) -> tuple[tuple[int, ...], ...]:
+    """For each axis, where a state holds the momenta along the other axes."""
+    axes = range(dimensions)
+    return tuple(tuple(1 + k for k in axes if k != axis) for axis in axes)
 
 
 def reverse_momentum(u: State, axis: int) -> State:

@@ -9,16 +9,19 @@ import jax.numpy as jnp
 from ..support.checks import Range, real_field
 from ..support.extrema import maximum, minimum
 from ..support.logarithm import log
+from ..support.magnitudes import moderated
 from .base import (
     Equation,
     Field,
     Fields,
+    Frame,
     State,
     TwoPointFlux,
     fields,
     momentum_names,
     named_velocities,
     reverse_momentum,
+    shear_indices,
     stack,
 )
 
@@ -98,9 +101,9 @@ class Euler(Equation):
             rho, *momenta, energy = fields(u)
             relative = [m - rho * v for m, v in zip(momenta, drift, strict=True)]
             energy = (energy - 0.5 * (_dot(momenta, drift) + _dot(relative, drift))) * per_energy
-            square = (rho * volume - energy) ** 2 + 2 * _dot(
-                relative, relative
-            ) * volume * per_energy
+            # A squared momentum could leave the range of float32.
+            kinetic = _dot([m * volume for m in relative], [m * per_energy for m in relative])
+            square = (rho * volume - energy) ** 2 + 2 * kinetic
             # At the mean, `square` is round-off, which must not steer the root's derivative.
             return rho * volume + energy - jnp.sqrt(square + jnp.finfo(square.dtype).eps)
 
@@ -110,7 +113,31 @@ class Euler(Equation):
         return reverse_momentum(u, axis)
 
     def indicator_variable(self, u: State) -> Field:
-        return u[0] * self.pressure(u)
+        return moderated(u[0]) * moderated(self.pressure(u))
+
+    def wave_frame(self, mean: State, dimensions: int) -> Frame | None:
+        # The coordinates are the changes of entropy, velocity over sound speed, and pressure.
+        if len(mean) != dimensions + 2:  # a subclass with further variables
+            return None
+        centre, gamma = fields(mean), self._gamma(mean)
+        drift, volume = _velocity(centre), 1 / centre[0]
+        enthalpy = gamma / (gamma - 1) * self.pressure(centre)
+        impedance = centre[0] * jnp.sqrt((gamma - 1) * enthalpy * volume)
+        kinetic = 0.5 * _dot(drift, drift)
+
+        def into(change: State) -> State:
+            rho, *momenta, energy = fields(change)
+            p = (energy - _dot(momenta, drift) + kinetic * rho) * (1 / enthalpy)
+            kicks = [(m - v * rho) * (1 / impedance) for m, v in zip(momenta, drift, strict=True)]
+            return jnp.stack([rho * volume - p, *kicks, p])
+
+        def back(coordinates: State) -> State:
+            entropy, *kicks, p = fields(coordinates)
+            rho = centre[0] * (entropy + p)
+            momenta = [impedance * kick + v * rho for kick, v in zip(kicks, drift, strict=True)]
+            return jnp.stack([rho, *momenta, enthalpy * p + _dot(momenta, drift) - kinetic * rho])
+
+        return Frame(into, back, tuple((0, *shears) for shears in shear_indices(dimensions)))
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         ranocha = TwoPointFlux(self._ranocha, self._with_logarithms)
@@ -122,7 +149,7 @@ class Euler(Equation):
         }
 
     def default_fluxes(self, variables: int) -> tuple[str, str]:
-        return "hllc", "entropy_conservative"
+        return "hybrid", "entropy_conservative"
 
     def _hllc(self, left: Fields, right: Fields, axis: int) -> State:
         """Toro, Spruce and Speares's flux, with Davis's speed estimates."""

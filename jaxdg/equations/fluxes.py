@@ -2,17 +2,18 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..support.extrema import maximum, minimum
+from ..support.extrema import largest, maximum, minimum
 from .base import Equation, State, TwoPointFlux, pointwise_speed
 
 FluxFunction = Callable[[Equation, State, State, int], State]
 
 # These add dissipation, so they are not symmetric and cannot serve in the volume.
-UPWIND_NAMES = ("llf", "hll", "hllc", "entropy_stable")
+UPWIND_NAMES = ("llf", "hll", "hllc", "hybrid", "entropy_stable")
 SYMMETRIC_NAMES = ("central", "averaged", "entropy_conservative", "ranocha", "shima")
 
 
@@ -58,6 +59,20 @@ def entropy_stable(equation: Equation, left: State, right: State, axis: int) -> 
     return conservative(left, right, axis) - _dissipation(equation, left, right, axis)
 
 
+def hybrid(gas: Any, left: State, right: State, axis: int, face: tuple[int, ...] = ()) -> State:
+    """HLLC, turning into Lax-Friedrichs where the pressure varies. A contact does not vary it.
+
+    A carbuncle grows through the faces that cut *across* a shock, whose two sides are alike.
+    So the pressures on the whole `face` count.
+    """
+    pressures = gas.pressure(left), gas.pressure(right)
+    high = largest(maximum(*pressures), face, keepdims=True)
+    low = -largest(-minimum(*pressures), face, keepdims=True)
+    jump = (high - low) / (high + low)
+    sharp = gas.own_fluxes()["hllc"](left, right, axis)
+    return sharp + (jump * jump)[None] * (llf(gas, left, right, axis) - sharp)
+
+
 def resolve(equation: Equation, choice: str | FluxFunction, role: str) -> TwoPointFlux:
     """The flux that `choice` names for this equation, or a user's function bound to it."""
     if not isinstance(choice, str):
@@ -67,6 +82,9 @@ def resolve(equation: Equation, choice: str | FluxFunction, role: str) -> TwoPoi
     if "entropy_conservative" in own:
         general.append(entropy_stable)
     available = {f.__name__: TwoPointFlux(functools.partial(f, equation)) for f in general} | own
+    if "hllc" in own and hasattr(equation, "pressure"):
+        mixed = TwoPointFlux(functools.partial(hybrid, equation), looks_along_face=True)
+        available.setdefault("hybrid", mixed)
     if choice not in available:
         raise ValueError(
             f"{type(equation).__name__} has no {role} {str(choice)!r}. Choose from "

@@ -6,14 +6,17 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..support.checks import POSITIVE, real_field
+from ..support.magnitudes import moderated
 from .base import (
     Equation,
     Field,
+    Frame,
     State,
     TwoPointFlux,
     momentum_names,
     named_velocities,
     reverse_momentum,
+    shear_indices,
     stack,
 )
 
@@ -75,7 +78,24 @@ class ShallowWater(Equation):
 
     def indicator_variable(self, u: State) -> Field:
         """Depth times hydrostatic pressure, the counterpart of density times pressure."""
-        return 0.5 * u[0] ** 3 * self.gravity
+        return 0.5 * moderated(u[0]) ** 3 * self.gravity
+
+    def wave_frame(self, mean: State, dimensions: int) -> Frame | None:
+        # The coordinates are the changes of depth over depth, and velocity over wave speed.
+        if len(mean) != dimensions + 1:  # a subclass with further variables
+            return None
+        depth, drift = mean[:1], mean[1:] / mean[:1]
+        impedance = depth * jnp.sqrt(depth * self.gravity)
+
+        def into(change: State) -> State:
+            kicks = (change[1:] - drift * change[:1]) * (1 / impedance)
+            return jnp.concatenate([change[:1] * (1 / depth), kicks])
+
+        def back(coordinates: State) -> State:
+            rise = depth * coordinates[:1]
+            return jnp.concatenate([rise, impedance * coordinates[1:] + drift * rise])
+
+        return Frame(into, back, shear_indices(dimensions))
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         return {"entropy_conservative": TwoPointFlux(self._wintermeyer, self.to_primitive)}

@@ -3,20 +3,26 @@
 from collections.abc import Callable
 
 from ..problem import Problem
+from .blasts import double_mach, sedov
 from .gas import blast_waves, quadrants, shu_osher, vortex
+from .nonconvex import buckley_leverett, kpp
 from .scalar import advection, burgers, chaos_burgers, square_wave
 from .tubes import dam_break, double_rarefaction, lax, leblanc, shock_tube, sod, strong_shock
 
 __all__ = [
     "advection",
     "blast_waves",
+    "buckley_leverett",
     "burgers",
     "chaos_burgers",
     "dam_break",
+    "double_mach",
     "double_rarefaction",
+    "kpp",
     "lax",
     "leblanc",
     "quadrants",
+    "sedov",
     "shock_tube",
     "shu_osher",
     "sod",

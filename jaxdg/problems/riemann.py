@@ -24,7 +24,7 @@ class Water(Settings):
     velocity: Any = real_field("velocity")
 
 
-def _similarity(x: Field, position: Any, t: Any) -> Field:
+def similarity(x: Field, position: Any, t: Any) -> Field:
     """(x - position) / t, and a speed beyond all waves at t = 0."""
     far = jnp.where(x < position, -1e15, 1e15)
     return jnp.where(t > 0, (x - position) / jnp.where(t > 0, t, 1), far)
@@ -50,7 +50,7 @@ class GasRiemann(Settings):
             left = (self.left.density, self.left.velocity, self.left.pressure)
             right: Any = (self.right.density, self.right.velocity, self.right.pressure)
         else:
-            speed, (p, v) = _similarity(x, self.position, t), self.star()
+            speed, (p, v) = similarity(x, self.position, t), self.star()
             is_left = speed < v
             left, right = self._side(self.left, 1, speed, p), self._side(self.right, -1, speed, p)
         return self.equation.from_primitive(
@@ -103,7 +103,7 @@ class WaterRiemann(Settings):
     equation: ShallowWater = ShallowWater()
 
     def __call__(self, x: Field, t: Any = None) -> State:
-        speed, (h, v) = _similarity(x, self.position, 0.0 if t is None else t), self.star()
+        speed, (h, v) = similarity(x, self.position, 0.0 if t is None else t), self.star()
         left, right = self._side(self.left, 1, speed, h), self._side(self.right, -1, speed, h)
         return self.equation.from_primitive(
             *(jnp.where(speed < v, a, b) for a, b in zip(left, right, strict=True))

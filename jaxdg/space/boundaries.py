@@ -11,12 +11,19 @@ from ..support.trees import Settings, as_pytree
 
 
 class Boundary(Settings):
-    """The base class of boundary conditions."""
+    """The base class of boundary conditions. A subclass needs `outer_state` only."""
 
     def outer_state(
         self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]
     ) -> State:
-        raise NotImplementedError
+        """The state beyond a side across `axis`, given the `inner` one there.
+
+        `x` holds one array of coordinates per axis, each shaped like `inner[0]`.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} gives no outer state. A subclass of Boundary needs a method "
+            "outer_state(equation, inner, axis, x, t)."
+        )
 
 
 class Periodic(Boundary):
@@ -61,6 +68,11 @@ class Dirichlet(Boundary):
         return values.astype(inner.dtype)
 
 
+def brings_data(side: Boundary) -> bool:
+    """Whether the outer state may hold waves of its own."""
+    return not isinstance(side, Periodic | Outflow | Wall)
+
+
 def as_state(name: str, values: Any, shape: tuple[int, ...], variables: int | None) -> State:
     """What a user's function returned at points of this `shape`, with the variables first."""
     if values is None:
@@ -91,8 +103,8 @@ def per_axis(boundary: Any, dimensions: int) -> tuple[tuple[Boundary, Boundary],
         sides = tuple(entry) if isinstance(entry, tuple | list) else (entry, entry)
         if len(sides) != 2 or not all(isinstance(side, Boundary) for side in sides):
             raise TypeError(
-                "boundary must be Periodic(), Outflow(), Wall() or Dirichlet(f), a (low, high) "
-                f"pair of them, or one pair per axis, not {boundary!r}."
+                "boundary must be Periodic(), Outflow(), Wall(), Dirichlet(f) or your own "
+                f"Boundary, a (low, high) pair of them, or one pair per axis, not {boundary!r}."
             )
         if isinstance(sides[0], Periodic) != isinstance(sides[1], Periodic):
             raise ValueError(

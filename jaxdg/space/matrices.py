@@ -34,6 +34,11 @@ def differences(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     return apply_matrix(np.diff(np.eye(x.shape[axis]), axis=0), x, axis)
 
 
+def total(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """The sum along a short axis, which stays; written out, it fuses with what follows."""
+    return apply_matrix(np.ones((1, x.shape[axis])), x, axis)
+
+
 def along(values: np.ndarray, x: Float[Array, "..."], axis: int) -> np.ndarray:
     """`values` shaped to multiply `x` along `axis`."""
     return values.astype(x.dtype).reshape([-1 if k == axis else 1 for k in range(x.ndim)])

@@ -104,6 +104,6 @@ class Mesh(eqx.Module):
             jnp.where(slab == self.slabs - 1, outside[1], after),
         )
 
-    def per_slab(self, value: Shaped[Array, ""]) -> Shaped[Array, " slabs"]:
-        """One number from every slab, for a reduction over the whole mesh."""
+    def per_slab(self, value: Shaped[Array, "*shape"]) -> Shaped[Array, "slabs *shape"]:
+        """A few numbers from every slab, for a reduction over the whole mesh."""
         return value[None] if self.slabs == 1 else lax.all_gather(value, SLABS)

@@ -13,9 +13,10 @@ from ..equations.base import Equation, State, TwoPointFlux, pointwise_speed
 from ..support.extrema import largest, maximum
 from ..support.fence import fenced
 from .basis import lobatto
-from .boundaries import Boundary, Dirichlet, Periodic
+from .boundaries import Boundary, brings_data
 from .matrices import apply_matrix
 from .mesh import Mesh
+from .sides import Sides, end_values
 
 
 class Operator(NamedTuple):
@@ -32,16 +33,18 @@ class Operator(NamedTuple):
     ) -> State:
         """d f / d x along `axis`; `blending` is each element's share of subcell finite volumes."""
         matrices, nodes = _matrices(self.mesh.degree), 1 + axis
+        face = tuple(k for k in range(self.mesh.dimensions) if k != axis)
+        surface_flux = self.surface_flux.on_faces(face)
         if self.volume_flux is None:
             volume = apply_matrix(matrices.weak, self.equation.flux(u, axis), nodes)
         else:
             volume = _differences(self.volume_flux, matrices.all_pairs, u, axis)
         if blending is not None:
-            subcells = _differences(self.surface_flux, matrices.neighbours, u, axis)
+            subcells = _differences(surface_flux, matrices.neighbours, u, axis)
             volume += jnp.expand_dims(blending, range(u.ndim - blending.ndim)) * (subcells - volume)
 
         elements = 1 + self.mesh.dimensions + axis
-        faces = self.surface_flux(*self._face_states(u, t, axis), axis)
+        faces = surface_flux(*self._face_states(u, t, axis), axis)
         low = apply_matrix(matrices.lift_low, lax.slice_in_dim(faces, 0, -1, 1, elements), nodes)
         high = apply_matrix(
             matrices.lift_high, lax.slice_in_dim(faces, 1, None, 1, elements), nodes
@@ -55,7 +58,7 @@ class Operator(NamedTuple):
         def fastest(state: State) -> Array:
             return largest(pointwise_speed(self.equation, state, axis), node_axes)
 
-        if not any(isinstance(side, Dirichlet) for side in self.boundaries[axis]):
+        if not any(brings_data(side) for side in self.boundaries[axis]):
             return fastest(u)
         left, right = map(fastest, self._face_states(u, t, axis))
         before, after = (
@@ -66,26 +69,8 @@ class Operator(NamedTuple):
 
     def _face_states(self, u: State, t: Float[Array, ""], axis: int) -> tuple[State, State]:
         """The two states on every face across `axis`: one more face than there are elements."""
-        elements = 1 + self.mesh.dimensions + axis
-        ends = np.eye(self.mesh.degree + 1)[[0, -1]]
-        low_ends, high_ends = (apply_matrix(end[None], u, 1 + axis) for end in ends)
-        first = lax.slice_in_dim(low_ends, 0, 1, axis=elements)
-        last = lax.slice_in_dim(high_ends, -1, None, axis=elements)
-        outside = None
-        if not isinstance(self.boundaries[axis][0], Periodic):
-            outside = (self._outer_state(first, t, axis, 0), self._outer_state(last, t, axis, 1))
-        before, after = self.mesh.beyond_ends(first, last, axis, outside)
-        left = jnp.concatenate([before, high_ends], elements)
-        right = jnp.concatenate([low_ends, after], elements)
-        return left, right
-
-    def _outer_state(self, inner: State, t: Float[Array, ""], axis: int, side: int) -> State:
-        face = [slice(None)] * (2 * self.mesh.dimensions)
-        face[axis] = face[self.mesh.dimensions + axis] = slice(-1, None) if side else slice(1)
-        # Along the face, a jump between two elements must not leak into either.
-        x = [self.mesh.swap(points)[tuple(face)] for points in self.mesh.points(inward=True)]
-        x[axis] = jnp.full_like(x[axis], self.mesh.domain[axis][side])
-        return self.boundaries[axis][side].outer_state(self.equation, inner, axis, x, t)
+        sides = Sides(self.equation, self.mesh, self.boundaries)
+        return sides.face_states(*end_values(u, axis), t, axis)
 
 
 class _Pairs(NamedTuple):

@@ -12,6 +12,7 @@ from ..capturing.positivity import inadmissible
 from ..equations.base import State
 from ..support.extrema import largest, minimum
 from ..support.loop import loop
+from ..support.magnitudes import is_extreme
 from ..support.trees import select
 from .stepper import Scalar, Stepper
 
@@ -31,6 +32,7 @@ class Cause(enum.IntEnum):
     STALLED = 3
     BAD_INITIAL = 4
     BAD_PARAMETER = 5
+    BAD_UNITS = 6
 
 
 class Point(NamedTuple):
@@ -65,10 +67,13 @@ def first_point(u: State) -> Point:
     return Point(u, zero, zero, zero, none, none)
 
 
-def start(stepper: Stepper, point: Point, valid: Bool[Array, ""]) -> Run:
+def start(stepper: Stepper, point: Point, valid: Bool[Array, ""], end: Scalar) -> Run:
     trouble = _trouble(stepper, point.u)
     bad = stepper.mesh.per_slab(trouble.any()).any()
-    cause = _first_cause((~valid, Cause.BAD_PARAMETER), (bad, Cause.BAD_INITIAL))
+    cases = [(~valid, Cause.BAD_PARAMETER), (bad, Cause.BAD_INITIAL)]
+    if point.u.dtype == jnp.float32:
+        cases.append((_beyond_float32(stepper, lax.stop_gradient(point), end), Cause.BAD_UNITS))
+    cause = _first_cause(*cases)
     return Run(point, point, jnp.zeros(trouble.shape, point.u.dtype), cause, trouble, jnp.int32(0))
 
 
@@ -95,6 +100,21 @@ def march(
 
 def _trouble(stepper: Stepper, u: State) -> Bool[Array, "*elements"]:
     return inadmissible(stepper.equation, u).any(tuple(range(stepper.mesh.dimensions)))
+
+
+def _beyond_float32(stepper: Stepper, point: Point, end: Scalar) -> Bool[Array, ""]:
+    """Whether the state moves, and it or its flux is too small or too large to compute with."""
+    mesh, u = stepper.mesh, point.u
+    rates = stepper.crossing_rates(u, point.t).reshape(mesh.dimensions, -1).max(1)
+    speeds = rates * jnp.stack([mesh.width(axis) for axis in range(mesh.dimensions)])
+    local = jnp.stack([jnp.abs(u[0]).max(), jnp.abs(u).max(), speeds.max(), rates.max()])
+    first, largest_entry, speed, rate = mesh.per_slab(local).max(0)
+    # A system's first variable is a density, and its momentum has a flux even at rest.
+    density = jnp.where(first > 0, first, largest_entry)
+    sizes = [density, largest_entry, largest_entry * speed, density * speed]
+    sizes += [sizes[-1] * speed] if len(u) > 1 else []
+    moves = (largest_entry > 0) & (rate * (end - point.t) > jnp.finfo(u.dtype).eps)
+    return moves & is_extreme(jnp.stack(sizes)).any()
 
 
 def _first_cause(*cases: tuple[Bool[Array, ""], Cause]) -> Int[Array, ""]:

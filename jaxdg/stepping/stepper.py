@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..capturing.base import Capturing, StepInfo, Treated
+from ..capturing.base import Capturing, Past, StepInfo, Treated
 from ..capturing.positivity import limit
 from ..equations.base import Equation, State
 from ..equations.fluxes import resolve
@@ -72,7 +72,7 @@ class Stepper(eqx.Module):
         self, u: State, t: Scalar, dt: Scalar, rates: Array, number: Int[Array, ""] | None
     ) -> Treated:
         """A Runge-Kutta step, then shock capturing. `rates` are the `crossing_rates` of `u`."""
-        mesh = self.mesh
+        mesh, past = self.mesh, Past(u, t, self.boundaries, self.source is not None)
         u, blending = runge_kutta_step(self.integrator, self.rhs, self.limit, u, t, dt)
         strength = jnp.zeros_like(rates[0]) if blending is None else blending[-1]
         calming = [
@@ -83,7 +83,7 @@ class Stepper(eqx.Module):
         if calming:
             u += functools.reduce(jnp.add, calming)
         public = mesh.swap(u)
-        info = StepInfo(self.equation, mesh, dt, rates * dt, number)
+        info = StepInfo(self.equation, mesh, dt, rates * dt, number, past)
         treated = self.capturing.after_step(public, info)
         if treated is public:
             return Treated(self.limit(u) if calming else u, strength)
