@@ -52,7 +52,7 @@ class L1(Capturing):
 
     # The defaults are the result of scripts/tune_defaults.py.
     lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.1)
-    kappa: Any = real_field("kappa", BELOW_ONE, default=0.4)
+    kappa: Any = real_field("kappa", BELOW_ONE, default=0.44)
     weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.24), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
     local: Any = real_field("local", NON_NEGATIVE, default=3.1, repr=False)

@@ -15,15 +15,18 @@ from .bending import Bending, PerLine, bending
 from .norm import Elements, dot, quotient, root
 
 # What a shock leaves in the waves that the flow carries stays there, while sound runs off.
-CONTACT_WEIGHT = 7.0
+CONTACT_WEIGHT = 6.0
 # S_1 gains this share of the step to the nearer neighbour's mean. A resolved wave has such steps,
 # and ringing, whose means are level, has none.
-TREND = 0.09
+TREND = 0.13
+# As a shock crosses an element, S_3 passes through zero. This share of the jump in sound, relative
+# to the state, keeps the ramp from flickering there, which would scatter derivatives.
+SOUND = 0.06
 # The neighbour counts as its mean, less this many times its face's lead over that mean: a value
 # from beyond the neighbour, which ringing at the face cannot hide.
 REACH = 1.5
 # A flux that bends both ways by this share of the wave speed is treated as a full jump.
-FULL_FOLD = 0.05
+FULL_FOLD = 0.03
 
 
 class Reading(NamedTuple):
@@ -41,21 +44,20 @@ def read(elements: Elements, axis: int, floor: Any) -> Reading:
     means = jnp.concatenate(elements.sides.neighbours(own, own, t, axis), nodes)
     faces = jnp.concatenate(elements.sides.neighbours(*end_values(u, axis), t, axis), nodes)
 
-    def squares(jumps: State) -> Array:
-        weighted = elements.weigh_contacts(jumps, axis, CONTACT_WEIGHT)
-        return dot(weighted, weighted)
+    def longest(jumps: State, weight: float = CONTACT_WEIGHT, sign: int = 1) -> PerLine:
+        weighted = elements.weigh_contacts(jumps, axis, weight)
+        return root(sign * largest(sign * dot(weighted, weighted), nodes, keepdims=True))
 
-    first = root(largest(squares(differences(y, nodes)), nodes, keepdims=True))
-    jump_function = apply_matrix(annihilation_matrix(degree, SENSOR_ORDER), y, nodes)
-    third = root(largest(squares(jump_function), nodes, keepdims=True))
-    trend = root(-largest(-squares(frame.into(means - own)), nodes, keepdims=True))
+    jumps = differences(y, nodes)
+    first, trend = longest(jumps), longest(frame.into(means - own), sign=-1)
+    third = longest(apply_matrix(annihilation_matrix(degree, SENSOR_ORDER), y, nodes))
     # At a higher degree the stencils are shorter, and see less of the same ringing.
     third *= (degree / SENSOR_ORDER) ** 0.5
     sensor = ratio(third, first + TREND * trend + floor, CONTACT_WEIGHT)
 
     neighbours = frame.into(means + REACH * (means - faces) - elements.mean)
     if elements.is_convex:
-        return Reading(sensor, neighbours, None, 0.0)
+        return Reading(sensor + SOUND * longest(jumps, 0.0), neighbours, None, 0.0)
     # A false shock can have a profile that looks smooth.
     bent = bending(elements, axis)
     courant = jnp.broadcast_to(step.courant[axis], sensor.shape)

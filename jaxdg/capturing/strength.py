@@ -19,7 +19,7 @@ CONTACT_SPEED = 0.3
 # flatten the line at the very foot of the ramp, and derivatives would spike there.
 TALLEST = 20
 # The strengths against extrema, per unit of the front's speed and of the compression.
-BY_SPEED, BY_COMPRESSION = 0.18, 1.34
+BY_SPEED, BY_COMPRESSION = 0.18, 1.35
 # A shock rings the more, the slower it crosses the mesh. BY_COMPRESSION is halved for one whose
 # compression is this many times its speed.
 SLOW = 5.0
@@ -27,7 +27,7 @@ SLOW = 5.0
 HIGHER_ORDERS = 0.45
 # Where the flux folds, viscosity must be a first-order scheme's, or a false shock stands. Fans
 # need some too: the shock beside them could else skip their sonic point.
-BY_FOLD, BY_RISE = 0.6, 0.5
+BY_FOLD, BY_RISE = 0.5, 0.2
 
 
 def strengths(
@@ -49,7 +49,8 @@ def strengths(
     bent = reading.bending or bending(elements, axis)
     if not elements.is_convex:
         speed += BY_FOLD * reading.fold * courant + BY_RISE * minimum(bent.rise, 2 * courant)
-    compression = minimum(bent.fall, 2 * courant)
+    # On top of that viscosity, compression would flatten the elements into a staircase.
+    compression = minimum(bent.fall, 2 * courant) * (1 - reading.fold)
 
     level = method.lambda_max * (4 / degree) ** 1.25 * ramp
     slowness = quotient(compression, compression + SLOW * speed)
