@@ -14,7 +14,7 @@ plt.switch_backend("Agg")
 figure, (left, right) = plt.subplots(
     1, 2, figsize=(11, 4), width_ratios=(1.45, 1), layout="constrained"
 )
-problem = tubes.standard(("shu_osher",))["shu_osher"]
+problem = tubes.with_truth(dg.problems.shu_osher())
 for method, colour in [(dg.HennemannGassner(), "tab:orange"), (dg.L1(), "tab:blue")]:
     dg.solve(problem, tubes.scheme(4, method)).plot(left, flagged=False, color=colour)
 left.set(xlim=(-1, 2.8), title="Shu-Osher, 400 nodes")

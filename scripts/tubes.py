@@ -29,17 +29,17 @@ def contact(ratio: float, speed: float, t_final: float, position: float = 0.5) -
     return shock_tube((ratio, speed, 1), (1, speed, 1), t_final, position=position)
 
 
-def standard(names: tuple = ("sod", "lax", "shu_osher", "blast_waves")) -> dict[str, dg.Problem]:
-    problems = {name: dg.problems.CATALOGUE[name]() for name in names}
-    return {k: p if p.exact else p.replace(exact=dg.reference(p)) for k, p in problems.items()}
+def with_truth(problem: dg.Problem) -> dg.Problem:
+    return problem if problem.exact else problem.replace(exact=dg.reference(problem))
 
 
-# These shaped the form of L1's strength, or its constants. Toro's tests are from his book.
-DESIGNED_ON = {
-    "double_rarefaction": dg.problems.double_rarefaction(),
+# L1's constants were chosen on these, among others. Toro's tests are from his book.
+TWELVE = {
+    "sod": dg.problems.sod(),
+    "lax": shock_tube((0.445, 0.698, 3.528), (0.5, 0, 0.571), 0.14),
+    "shu_osher": dg.problems.shu_osher(),
+    "blast_waves": dg.problems.blast_waves(),
     "strong_shock": dg.problems.strong_shock(),
-    "leblanc": dg.problems.leblanc(),
-    "sonic fan (Toro 1)": shock_tube((1, 0.75, 1), (0.125, 0, 0.1), 0.2, position=0.3),
     "colliding shocks (Toro 4)": shock_tube(
         (5.99924, 19.5975, 460.894), (5.99242, -6.19633, 46.095), 0.035, position=0.4
     ),
@@ -47,25 +47,26 @@ DESIGNED_ON = {
         (1, -19.59745, 1000), (1, -19.59745, 0.01), 0.012, position=0.8
     ),
     "colliding streams": shock_tube((1, 2, 1), (1, -2, 1), 0.3),
-    "Noh": shock_tube((1, 1, 1e-6), (1, -1, 1e-6), 0.6, gamma=5 / 3),
     "slow shock, Mach 3": lone_shock(3, 0.1, 1.0),
     "slow shock, Mach 6": lone_shock(6, 0.3, 0.5),
-    "standing shock, Mach 2.5": lone_shock(2.5, 0, 0.5, position=0.503),
     "Mach 10 shock": lone_shock(10, 10, 0.06, position=0.2),
-    "slow contact": contact(1.4, 0.1, 1.0),
     "fast contact": contact(10, 2, 0.25, position=0.2),
 }
 
 
-def random_tubes(count: int = 16, seed: int = 2026) -> dict[str, dg.Problem]:
-    """Tubes that nothing was tuned on, each run until a wave could be near an end."""
+def unseen(seed: int = 2026) -> dict[str, dg.Problem]:
+    """Tubes that nothing was tuned on: 16 ordinary ones, 4 strong ones and 4 slow shocks."""
     rng, tubes = np.random.default_rng(seed), {}
-    for _ in range(count):
-        ranges = np.array([1, 1.5, 1.5])
+    for decades in [1.5] * 16 + [3.0] * 4:
+        ranges = np.array([1, 1.5, decades])
         left, right = (
-            (round(10**a, 2), round(b, 2), round(10**c, 2))
+            (round(10**a, 2), round(b, 2), float(f"{10**c:.3g}"))
             for a, b, c in (rng.uniform(-ranges, ranges).tolist() for _ in range(2))
         )
+        # Each runs until a wave could be near an end.
         speed = max(abs(v) + np.sqrt(1.4 * p / rho) for rho, v, p in (left, right))
         tubes[f"{left} : {right}"] = shock_tube(left, right, 0.3 / speed)
+    for mach, share in rng.uniform([1.5, -0.2], [10, 0.2], (4, 2)).round(2).tolist():
+        name = f"Mach {mach} shock at speed {mach * share:.2f}"
+        tubes[name] = lone_shock(mach, mach * share, 1.5 / (mach + 1))
     return tubes

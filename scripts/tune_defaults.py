@@ -1,4 +1,4 @@
-"""Finds the defaults of L1 with `dg.tune`, starting from the result of a coarse search."""
+"""Finds the defaults of L1 with `dg.tune`, starting from the result of a search by values."""
 
 import jax
 import jax.numpy as jnp
@@ -8,30 +8,26 @@ from tubes import variation
 
 import jaxdg as dg
 
-START = dg.L1(lambda_max=0.12, kappa=0.42, weights=(1, 0.16), local=1.2, compression=3)
+START = dg.L1(lambda_max=0.1, kappa=0.44, weights=(1, 0.24), local=3.1, compression=2.3)
 PARAMETERS = ("lambda_max", "kappa", "weights.1", "local", "compression")
-STANDARD = ("sod", "lax", "shu_osher")
-HARD = ("strong_shock", "colliding shocks (Toro 4)")
+# The blast waves are left out, since their walls would need a gradient of their own.
+NAMES = [name for name in tubes.TWELVE if name != "blast_waves"]
 
-# The error alone would buy sharpness with ringing.
-RINGING_PRICE, FREE_RINGING = 1.5, 1.1
+# The error alone would buy sharpness with ringing, and both with Shu-Osher's short waves.
+RINGING_PRICE, SHORT_WAVE_WEIGHT = 2.0, 8.0
 
 
 def loss(solution: dg.Solution) -> jax.Array:
     """The logarithm of the density's error, so that the mean over runs is a geometric one."""
     problem = solution.problem
     truth = problem.exact(solution.x, problem.t_final)[0]
-    ringing = jnp.log(variation(solution.u[0]) / variation(truth) / FREE_RINGING)
-    return jnp.log(solution.error("l1")[0]) + RINGING_PRICE * jax.nn.relu(ringing)
+    ringing = jax.nn.relu(jnp.log(variation(solution.u[0]) / variation(truth)))
+    weight = 1.0 if hasattr(problem.exact, "star") else SHORT_WAVE_WEIGHT
+    return weight * jnp.log(solution.error("l1")[0]) + RINGING_PRICE * ringing
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    problems = [*tubes.standard(STANDARD).values(), *(tubes.DESIGNED_ON[name] for name in HARD)]
-    problems.append(tubes.lone_shock(mach=3, speed=0.1, t_final=0.3))
-    schemes = [tubes.scheme(degree, START) for degree in tubes.DEGREES]
-    print(
-        dg.tune(
-            problems, schemes, params=PARAMETERS, loss=loss, optimizer=optax.adam(0.03), steps=10
-        )
-    )
+    problems = [tubes.with_truth(tubes.TWELVE[name]) for name in NAMES]
+    options = {"params": PARAMETERS, "loss": loss, "optimizer": optax.adam(0.02), "steps": 8}
+    print(dg.tune(problems, tubes.scheme(3, START), **options))

@@ -33,6 +33,8 @@ def test_star_states(problem, star):
         P.lax(),
         P.dam_break(),
         P.leblanc(),
+        P.buckley_leverett(),
+        P.buckley_leverett(-3, 3),
     ],
 )
 def test_exact_solutions_solve_the_weak_form(problem):
@@ -49,6 +51,18 @@ def test_exact_solutions_solve_the_weak_form(problem):
     flow = np.asarray(problem.equation.flux(u[:, 2:], 0)) @ slope @ weights * end / 2
     np.testing.assert_allclose(change, flow, rtol=5e-3)
     np.testing.assert_allclose(u[:, 0], np.reshape(problem.initial(x), u[:, 0].shape), atol=1e-12)
+
+
+def test_buckley_leverett_follows_oshers_formula():
+    speeds = np.linspace(-2.5, 2.5, 301) + 1e-3
+    exact = jax.jit(lambda flow: flow(speeds, 1.0))
+    for left, right in [(1, 0), (0, 1), *np.random.default_rng(0).uniform(-3, 3, (20, 2))]:
+        u = np.linspace(left, right, 20_001)
+        cost = np.sign(right - left) * (u**2 / (u**2 + (1 - u) ** 2 / 4) - speeds[:, None] * u)
+        found = exact(P.buckley_leverett(left, right).exact)
+        np.testing.assert_allclose(found, u[cost.argmin(1)], atol=1e-3)
+    beside = P.buckley_leverett().exact(np.array([1.6180339, 1.6180341]), 1.0)
+    np.testing.assert_allclose(beside, [5**-0.5, 0], atol=1e-6)
 
 
 def test_error_norms_of_a_known_difference():

@@ -13,7 +13,7 @@ EQUATIONS = {
     "burgers": (dg.Burgers(), 1, GENERAL),
     "chaos": (dg.ChaosBurgers(), 2, GENERAL),
     "water": (dg.ShallowWater(2.0), 3, GENERAL),
-    "gas": (dg.Euler(1.3), 4, [*GENERAL, "hllc", "shima"]),
+    "gas": (dg.Euler(1.3), 4, [*GENERAL, "hllc", "hybrid", "shima"]),
 }
 
 
@@ -76,6 +76,16 @@ def test_hllc_is_exact_at_a_contact_and_upwind_when_supersonic():
     right = gas.from_primitive(3.0, v, jnp.where(abs(v) > 1, 2.0, 1.0))
     expected = jnp.where(v[None] >= 0, gas.flux(left, 0), gas.flux(right, 0))
     np.testing.assert_allclose(resolve(gas, "hllc", "flux")(left, right, 0), expected, atol=1e-12)
+
+
+def test_hybrid_holds_contacts_and_shear_and_damps_a_whole_face_at_a_shock():
+    gas = dg.Euler()
+    hybrid, hllc, llf = (resolve(gas, name, "flux") for name in ("hybrid", "hllc", "llf"))
+    for pressures, expected in [([1.0, 1.0], hllc), ([1.0, 1e8], llf)]:
+        left, right = (gas.from_primitive(r, 0.0, r, jnp.array(pressures)) for r in (1.0, 3.0))
+        found = hybrid.on_faces((0,))(left, right, 0)
+        np.testing.assert_allclose(found, expected(left, right, 0), rtol=1e-6, atol=1e-12)
+    assert abs(llf(left, right, 0) - hllc(left, right, 0))[:, 0].max() > 1
 
 
 def test_the_vectorized_logarithm_is_accurate():

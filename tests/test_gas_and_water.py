@@ -8,7 +8,7 @@ import jaxdg as dg
 P, GAS = dg.problems, dg.Euler()
 slow = pytest.mark.slow
 DEGREES = [3, *(pytest.param(degree, marks=slow) for degree in (4, 5, 7))]
-ELEMENTS = {"quadrants": 10, "vortex": 20}
+ELEMENTS = {"quadrants": 10, "vortex": 20, "kpp": 10, "sedov": 10, "double_mach": (16, 4)}
 FLAT = [name for name, make in P.CATALOGUE.items() if make().dimensions == 1]
 
 
@@ -23,7 +23,7 @@ def test_the_catalogue_finishes(name, degree):
     problem = P.CATALOGUE[name]()
     solution = dg.solve(problem, dg.Scheme(degree, ELEMENTS.get(name, 50)))
     assert_positive(solution)
-    if not isinstance(problem.boundary, dg.Outflow):
+    if isinstance(problem.boundary, dg.Periodic | dg.Wall):
         kept = [0, -1] if isinstance(problem.boundary, dg.Wall) else slice(None)
         scale = np.maximum(1, np.abs(solution.initial_mass))
         assert np.abs(np.asarray(solution.mass_drift / scale)[kept]).max() < 1e-12

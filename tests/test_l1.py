@@ -1,9 +1,10 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SCALAR, TUBE, lobatto, traffic_jam, variation
+from helpers import ROOT, SCALAR, TUBE, lobatto, traffic_jam
 
 import jaxdg as dg
+from jaxdg.capturing.group_admm import group_change, line_penalty
 from jaxdg.studies.paper.flows import paper_scheme
 
 
@@ -78,16 +79,96 @@ def test_sharper_than_the_published_scheme_on_a_moving_shock():
     assert np.exp(np.log(ratios).mean()) <= 0.35
 
 
-def test_sharper_than_subcell_blending_without_ringing():
-    ratios, variations = [], []
-    for problem in (dg.problems.sod(), dg.problems.lax(), dg.problems.strong_shock()):
-        ours, theirs = (
-            dg.solve(problem, dg.Scheme(4, 80, c)) for c in (dg.L1(), dg.HennemannGassner())
-        )
-        ratios.append(ours.error("l1")[0] / theirs.error("l1")[0])
-        exact = problem.exact(jnp.linspace(*problem.domain, 4000), problem.t_final)
-        variations.append(variation(ours.u[0]) / variation(exact[0]))
-    assert np.exp(np.log(ratios).mean()) <= 0.6 and np.median(variations) <= 1.2
+@pytest.mark.parametrize(
+    "names, degrees, most_error, most_variation",
+    [
+        (["sod", "lax", "strong_shock"], (3,), 0.6, 1.12),
+        pytest.param(None, (3, 4), 0.6, 1.12, marks=pytest.mark.slow),
+        pytest.param(None, (7,), 0.8, 1.15, marks=pytest.mark.slow),
+        pytest.param(["shu_osher"], (3,), 0.6, 1.0, marks=pytest.mark.slow),
+        pytest.param("unseen", (3, 4), 0.68, 1.10, marks=pytest.mark.slow),
+    ],
+)
+def test_sharper_than_subcell_blending_without_ringing(
+    names, degrees, most_error, most_variation, monkeypatch
+):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    import sharpness
+    import tubes
+
+    if names == "unseen":
+        problems = tubes.unseen()
+    else:
+        problems = {name: tubes.with_truth(tubes.TWELVE[name]) for name in names or tubes.TWELVE}
+    table = sharpness.measure(problems, degrees).query("method == 'L1'")
+    error, ringing = np.exp(np.log(table[["error", "variation"]]).mean())
+    assert error <= most_error and ringing <= most_variation
+    assert names == "unseen" or degrees == (7,) or table.error.max() <= 1
+
+
+def test_a_rough_gas_keeps_its_mass_and_gains_no_energy():
+    rng, gas, weights = np.random.default_rng(0), dg.Euler(), lobatto(3)[1]
+    u = gas.from_primitive(*rng.uniform([1, -1, 1], [3, 1, 3], (50, 4, 3)).transpose(2, 0, 1))
+    problem = dg.problems.sod()
+
+    def energy(values):
+        """In the manual's norm, at each element's mean."""
+        mean = values @ weights / 2
+        rho, v, p = gas.to_primitive(mean)[..., None]
+        d_rho, d_m, d_e = values - mean[..., None]
+        pressure = 0.4 * (d_e - v * d_m + v**2 / 2 * d_rho) / (1.4 * p)
+        velocity_squared = (d_m - v * d_rho) ** 2 / (1.4 * p * rho)
+        return ((d_rho / rho - pressure) ** 2 + velocity_squared + pressure**2) @ weights
+
+    plain, *treated = (
+        dg.step(problem, TUBE.replace(capturing=dg.L1(lam)), u, 0.0, 1e-5)
+        for lam in (0, 0.1, 10, 1e3, 1e9)
+    )
+    for v in treated:
+        np.testing.assert_allclose(v @ weights, plain @ weights, atol=1e-13)
+        assert (energy(v) <= energy(plain) * (1 + 1e-14)).all()
+        assert energy(v).sum() < energy(plain).sum()
+
+
+@pytest.mark.parametrize("degree, norm", [(3, "mass"), (6, "mass"), (4, "euclidean")])
+def test_admm_converges_to_the_minimiser_that_cvxpy_finds(degree, norm):
+    import cvxpy as cp
+
+    rng, weights = np.random.default_rng(degree), lobatto(degree)[1]
+    y, beside = rng.normal(size=(3, degree + 1)), rng.normal(size=(3, 2))
+    y -= (y @ weights / 2)[:, None]
+    face, (first, third) = 0.03, rng.uniform(0, 0.05, (2, degree))
+    first += face
+    v = cp.Variable(y.shape)
+    mass = weights if norm == "mass" else np.ones(degree + 1)
+    cost = cp.sum(cp.square(v - y) @ mass) / 2
+    cost += face * (cp.norm(v[:, 0] - beside[:, 0]) + cp.norm(v[:, -1] - beside[:, 1]))
+    for order, lam in [(1, first), (3, third)]:
+        cost += lam @ cp.norm(v @ dg.annihilation_matrix(degree, order).T, axis=0)
+    cp.Problem(cp.Minimize(cost), [v @ weights == 0]).solve(cp.CLARABEL)
+
+    tables = [jnp.asarray(a[..., None]) for a in (y, beside, np.r_[face, first, third][None])]
+    change = group_change(line_penalty(degree, (1, 3), norm), 3000, *tables)
+    np.testing.assert_allclose(y - change[..., 0], v.value, atol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"orders": 3, "weights": 1}, {"norm": "euclidean"}])
+def test_other_orders_and_norms_keep_mass(options):
+    problem = dg.problems.burgers(offset=0.3, t_final=1.0)
+    solution = dg.solve(problem, SCALAR.replace(capturing=dg.L1(**options)))
+    plain = dg.solve(problem, SCALAR.replace(capturing=None))
+    assert abs(solution.mass_drift[0]) < 1e-13 and solution.error("l1")[0] < plain.error("l1")[0]
+
+
+def test_a_ramp_of_zero_is_plain_dg():
+    class Never(dg.L1):
+        def ramp(self, s):
+            return 0 * s
+
+    problem = dg.problems.burgers(offset=0.3, t_final=1.0)
+    never, plain = (dg.solve(problem, SCALAR.replace(capturing=c)) for c in (Never(), None))
+    assert never.flagged == 0
+    np.testing.assert_allclose(never.u, plain.u, atol=1e-9)
 
 
 def test_reaching_the_cap_is_counted_and_keeps_mass():

@@ -56,6 +56,19 @@ def test_outflow_lets_a_smooth_wave_leave_at_full_accuracy():
     assert dg.solve(problem, dg.Scheme(6, 5, None, dt=2e-4)).error("linf")[0] < 1e-8
 
 
+def test_a_users_boundary_sends_waves_into_a_state_at_rest():
+    class Valve(dg.Boundary):
+        def outer_state(self, equation, inner, axis, x, t):
+            return jnp.where(x[0] < 0.5, 1.0, inner[0])
+
+    problem = dg.Problem(dg.Burgers(), (0, 1), lambda x: 0 * x, 1.0, Valve())
+    solution = dg.solve(problem, dg.Scheme(3, 40))
+    assert solution.mass[-1, 0] == pytest.approx(0.5, abs=0.01)  # a shock of speed 1/2
+    assert solution.u.min() >= -0.01 and solution.u.max() <= 1.01
+    with pytest.raises(NotImplementedError, match="needs a method outer_state"):
+        dg.solve(problem.replace(boundary=dg.Boundary()), dg.Scheme(3, 40))
+
+
 def test_outflow_is_stable_where_waves_enter():
     noise = 1e-6 * np.random.default_rng(0).normal(size=(1, 10, 8))
     problem = dg.Problem(dg.Advection(), (0, 1), 1 + noise, 20.0, dg.Outflow())

@@ -81,3 +81,45 @@ def test_the_vortex_converges_like_plain_dg():
     )
     assert (captured.l2_order[-1] > plain.l2_order[-1] - 0.1).all()
     assert (captured.l2_error[-1] < 1.05 * plain.l2_error[-1]).all()
+
+
+@pytest.mark.slow
+def test_sedovs_shock_is_round_and_where_the_similarity_solution_has_it():
+    solution = dg.solve(dg.problems.sedov(), dg.Scheme(3, 24))
+    assert solution.initial_mass[-1] == approx(0.311357, rel=0.01)
+    r = np.linspace(0.5, 0.95, 451)
+    for angle in (0, 0.4, np.pi / 4):
+        density = solution.evaluate(r * np.cos(angle), r * np.sin(angle))[0]
+        assert r[density > 2.5].max() == pytest.approx(0.75, rel=0.04)
+
+
+@pytest.mark.slow
+def test_the_incident_shock_of_double_mach_keeps_its_speed():
+    x = np.linspace(2.5, 3.5, 1001)
+    density = dg.solve(dg.problems.double_mach(), dg.Scheme(3, (64, 16))).evaluate(x, 1.0)[0]
+    assert x[density > 4.7].max() == pytest.approx(3.05342, abs=0.03)
+
+
+@pytest.mark.slow
+def test_the_mach_2000_jet_finishes():
+    """Ha, Gardner, Gelb and Shu (2005)."""
+    gas = dg.Euler(5 / 3)
+
+    def nozzle(x, y, t):
+        return gas.from_primitive(0.5 + 4.5 * (abs(y) < 0.05), 800 * (abs(y) < 0.05), 0, 0.4127)
+
+    sides = ((dg.Dirichlet(nozzle), dg.Outflow()), dg.Outflow())
+    problem = dg.Problem(
+        gas, ((0, 1), (-0.25, 0.25)), lambda x, y: nozzle(x, y + 1, 0), 1e-3, sides
+    )
+    solution = dg.solve(problem, dg.Scheme(3, (40, 20)))
+    assert solution.u[0].min() > 0 and gas.pressure(solution.u).min() > 0
+    # Its head moves at 800 / (1 + sqrt(0.5 / 5)), by the balance of momentum.
+    np.testing.assert_allclose(solution.evaluate([0.4, 0.8], 0.0)[0], [5, 0.5], rtol=0.05)
+
+
+@pytest.mark.slow
+def test_the_straight_shocks_of_quadrants_do_not_overshoot():
+    solution = dg.solve(dg.problems.quadrants(), dg.Scheme(3, 32))
+    density = np.asarray(solution.u[0, :, -1, :, -1])  # along the top
+    assert density.min() > 0.97 * 0.5323 and density.max() < 1.03 * 1.5

@@ -24,6 +24,8 @@ PerElement = Float[Array, "rows ..."]  # the node axes have length one
 SMOOTH_PEAK = 0.3
 # An S_3 below this share of the data's range is the scheme's own error, and not ringing.
 NEGLIGIBLE = 1e-3
+# Round-off may pass a bound by this share of the range. It adds up over the steps.
+SLACK = 1e-12
 
 
 def excess(u: State, sides: Sides, past: Past, dt: Float[Array, ""]) -> State:
@@ -32,6 +34,7 @@ def excess(u: State, sides: Sides, past: Past, dt: Float[Array, ""]) -> State:
     tops = _bounds(sides, past, dt)
     overall = largest(mesh.per_slab(largest(tops.reshape(2, -1), 1)), 0)
     round_off = 16 * jnp.finfo(u.dtype).eps * jnp.abs(overall).sum()
+    tops += SLACK * overall.sum()
     mean = mesh.element_means(u)
     deviation = u - mean
     inside = _below(deviation, tops[:1] - mean, mesh)
