@@ -34,7 +34,7 @@ def _march(gas: dg.Euler, u: jax.Array, mirror: jax.Array, h: float, end: float)
         u, t = state
         ratio = jnp.minimum(CFL / gas.max_speed(u, 0).max(), (end - t) / h)
         w, slope = reconstruct(u)
-        (rho, v, p), (d_rho, d_v, d_p) = w, slope
+        (rho, v, p), (_, d_v, d_p) = w, slope
         drift = jnp.stack([rho * d_v, d_p / rho, gas.gamma * p * d_v]) + v[None] * slope
         ends = jnp.stack([w - ratio / 2 * drift + side * slope for side in (-0.5, 0.5)])
         # A cell whose faces would lose their positive density or pressure is first order.

@@ -60,7 +60,7 @@ def measure(problems: dict[str, dg.Problem], degrees: tuple[int, ...]) -> pd.Dat
 def report(title: str, table: pd.DataFrame) -> None:
     by_method = table.groupby("method")[["error", "variation"]]
     means = by_method.agg(lambda values: np.exp(np.log(values).mean()))
-    print(f"\n{title}\n{means.join(by_method.max(), rsuffix=', worst').round(3)}")
+    print(f"\n{title}\n{means.join(by_method.max().add_prefix('worst ')).round(3)}")
     ours = table[table.method == "L1"]
     notable = (ours.error > 1) | (ours.variation > 1.3) | (ours.problem == "shu_osher")
     print(ours[notable].round(3).to_string(index=False), flush=True)

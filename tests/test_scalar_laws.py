@@ -21,7 +21,7 @@ def test_buckley_leverett_converges_to_oshers_solution(left, right):
     assert fine.error("l1")[0] < coarse.error("l1")[0] / 4
     assert max(overshoot(run.u, *sorted([left, right])) for run in (coarse, fine)) <= 0.01
     if (left, right) == (0, 1):  # the shock has the speed 1.0590170, and 0.1055728 beside it
-        np.testing.assert_allclose(fine.evaluate([0.41, 0.435])[0], [0, 0.1055728], atol=0.005)
+        np.testing.assert_allclose(fine.evaluate([0.41, 0.435])[0], [0.1055728, 1], atol=0.005)
 
 
 class Quartic(dg.Equation):

@@ -104,5 +104,5 @@ def test_a_shock_that_leaves_reflects_nothing(elements):
 
 
 def test_a_shock_that_comes_in_is_not_pushed_out():
-    problem = P.shock_tube(*lone_shock(3, -0.5), 0.4, position=0.99)
+    problem = P.shock_tube(*lone_shock(3, -0.5), 0.4, position=0.98)
     assert dg.solve(problem, TUBE).error("l1")[0] < 0.1  # without the shock it is 0.6

@@ -10,7 +10,9 @@ from jaxtyping import Array, Bool
 from ..equations.base import Equation, State
 from ..space.mesh import Mesh
 from ..support.batches import batch_max
-from ..support.extrema import largest
+from ..support.extrema import largest, minimum
+
+REBOUND = 0.3  # the share of its mean to which a density is lifted at most
 
 
 def _floor(u: State) -> float:
@@ -22,18 +24,25 @@ def _floor(u: State) -> float:
 
 
 def limit(equation: Equation, mesh: Mesh, u: State) -> State:
-    """Scale each element towards its mean, just enough to keep density and pressure positive."""
+    """Scale each element towards its mean, to keep density and pressure positive."""
     if not equation.positive_quantities():
         return u
     node_axes = tuple(range(mesh.dimensions))
 
     def scale(u: State) -> State:
         means = mesh.element_means(u)
-        for quantity in equation.limited_quantities(means):
+        # A node left with almost no mass takes its velocity from round-off, and ever more so in
+        # each stage. So the density ends as far above the floor as it fell below.
+        density = next(iter(equation.positive_quantities().values()))
+        rebounds = [(density, REBOUND), *((q, 0.0) for q in equation.limited_quantities(means))]
+        for quantity, rebound in rebounds:
             mean, least = quantity(means), -largest(-quantity(u), node_axes, keepdims=True)
+            target = floor = _floor(u) * mean
+            if rebound:
+                target = minimum(2 * floor - least, rebound * mean)
             # An element whose mean is not positive is past help; the step is then rejected.
-            too_low = (least < _floor(u) * mean) & (mean > 0)
-            theta = (1 - _floor(u)) * mean / jnp.where(too_low, mean - least, 1)
+            too_low = (least < floor) & (mean > 0)
+            theta = (mean - target) / jnp.where(too_low, mean - least, 1)
             u = jnp.where(too_low[None], means + theta[None] * (u - means), u)
         return u
 

@@ -109,10 +109,11 @@ def _beyond_float32(stepper: Stepper, point: Point, end: Scalar) -> Bool[Array, 
     speeds = rates * jnp.stack([mesh.width(axis) for axis in range(mesh.dimensions)])
     local = jnp.stack([jnp.abs(u[0]).max(), jnp.abs(u).max(), speeds.max(), rates.max()])
     first, largest_entry, speed, rate = mesh.per_slab(local).max(0)
-    # A system's first variable is a density, and its momentum has a flux even at rest.
+    # A system's first variable is a density. Momentum and energy have a flux even at rest.
     density = jnp.where(first > 0, first, largest_entry)
     sizes = [density, largest_entry, largest_entry * speed, density * speed]
-    sizes += [sizes[-1] * speed] if len(u) > 1 else []
+    for _ in range((len(u) > 1) + (len(u) > mesh.dimensions + 1)):
+        sizes.append(sizes[-1] * speed)
     moves = (largest_entry > 0) & (rate * (end - point.t) > jnp.finfo(u.dtype).eps)
     return moves & is_extreme(jnp.stack(sizes)).any()
 
