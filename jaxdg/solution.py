@@ -37,7 +37,7 @@ class Solution(eqx.Module):
         strength: Each element's regularization strength in the step that reached each of `ts`:
             the largest lambda of its variables, or Hennemann and Gassner's alpha.
         flagged: The share of elements with a positive strength, averaged over the steps.
-        capped: How many ADMM solves stopped at their iteration cap.
+        capped: How many ADMM solves were cut short by their iteration cap.
         initial_mass: The integral of each variable at time 0.
     """
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TUBE, approx, central_difference
+from helpers import TUBE, approx, central_difference, variation
 
 import jaxdg as dg
 
@@ -60,6 +60,7 @@ def test_tracers_keep_their_sum():
     u = solution.u
     np.testing.assert_allclose((u[3] + u[4]) / u[0], 1, atol=1e-12)
     assert abs(u[0] - sod.exact(solution.x, 0.2)[0]).mean() < 0.01
+    assert variation(u[0]) < 1.12 * 0.875
 
 
 def test_derivatives_behind_slow_shocks_are_the_exact_solutions():
@@ -105,4 +106,5 @@ def test_a_shock_that_leaves_reflects_nothing(elements):
 
 def test_a_shock_that_comes_in_is_not_pushed_out():
     problem = P.shock_tube(*lone_shock(3, -0.5), 0.4, position=0.98)
-    assert dg.solve(problem, TUBE).error("l1")[0] < 0.1  # without the shock it is 0.6
+    behind, ahead = dg.solve(problem, TUBE).evaluate([0.7, 0.9])[0]
+    assert behind > 2.5 * ahead

@@ -20,14 +20,14 @@ class Past(NamedTuple):
 
 
 class StepInfo(NamedTuple):
-    """What a method may know about the step that was just taken."""
+    """What a method may know about the step that was just taken. `past` is for jaxdg's own use."""
 
     equation: Equation
     mesh: Mesh
     dt: Float[Array, ""]
     courant: Float[Array, "axes *elements"]  # wave speed x dt / h at the start of the step
     number: Int[Array, ""] | None  # counted from 1; None for a single `step`
-    past: Past | None = None  # for jaxdg's own methods; without it, the mesh counts as periodic
+    past: Past | None = None  # without it, the mesh counts as periodic
 
 
 class Treated(NamedTuple):

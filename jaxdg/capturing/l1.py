@@ -51,12 +51,12 @@ class L1(Capturing):
     """
 
     # The defaults are the result of scripts/tune_defaults.py.
-    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.1)
-    kappa: Any = real_field("kappa", BELOW_ONE, default=0.44)
-    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.24), repr=False)
+    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.098)
+    kappa: Any = real_field("kappa", BELOW_ONE, default=0.435)
+    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.235), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
-    local: Any = real_field("local", NON_NEGATIVE, default=3.1, repr=False)
-    compression: Any = real_field("compression", NON_NEGATIVE, default=2.3, repr=False)
+    local: Any = real_field("local", NON_NEGATIVE, default=3.04, repr=False)
+    compression: Any = real_field("compression", NON_NEGATIVE, default=2.25, repr=False)
     floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)

@@ -16,6 +16,9 @@ from .norm import Elements, dot, quotient, root
 
 # What a shock leaves in the waves that the flow carries stays there, while sound runs off.
 CONTACT_WEIGHT = 6.0
+# In a system whose waves are unknown, ringing hides behind the largest of them. Nor do bounds
+# catch it, as they do for a scalar. So its S_3 counts this many times.
+UNKNOWN_WAVES = 1.7
 # S_1 gains this share of the step to the nearer neighbour's mean. A resolved wave has such steps,
 # and ringing, whose means are level, has none.
 TREND = 0.13
@@ -53,6 +56,8 @@ def read(elements: Elements, axis: int, floor: Any) -> Reading:
     third = longest(apply_matrix(annihilation_matrix(degree, SENSOR_ORDER), y, nodes))
     # At a higher degree the stencils are shorter, and see less of the same ringing.
     third *= (degree / SENSOR_ORDER) ** 0.5
+    if len(u) > 1 and not elements.is_convex:
+        third *= UNKNOWN_WAVES
     sensor = ratio(third, first + TREND * trend + floor, CONTACT_WEIGHT)
 
     neighbours = frame.into(means + REACH * (means - faces) - elements.mean)

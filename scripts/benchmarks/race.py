@@ -36,21 +36,21 @@ def _ladder(scheme: dg.Scheme, *elements: int) -> list[dg.Scheme]:
 
 
 SHIMA = dg.Scheme(3, 1, volume_flux="shima")
-FOR_SOD = dg.L1(0.06, 0.51, (1, 0.4), local=1.5, compression=1.3, floor=0.0077)
-FOR_SHU_OSHER = dg.L1(0.15, 0.2, (1, 0.14), local=0.82, compression=2.4, floor=0.63)
+FOR_SOD = dg.L1(0.037, 0.95, (1, 0.39), local=2.6, compression=0.6, floor=0.001)
+FOR_SHU_OSHER = dg.L1(0.011, 0.28, (1, 0.024), local=7.9, compression=3.9, floor=3.8)
 RACES = {
     "sod": Race(
         dg.problems.sod(),
         400,
-        _ladder(SHIMA.replace(capturing=FOR_SOD, cfl=0.74), 60, 100, 107, 127, 134, 140, 200),
-        _ladder(dg.Scheme(3, 1), 60, 107, 140, 200),
+        _ladder(SHIMA.replace(capturing=FOR_SOD, cfl=0.74), 60, 167, 187, 207, 220, 280),
+        _ladder(dg.Scheme(3, 1), 60, 140, 200, 260),
         {"PyClaw classic": 1.5, "SharpClaw": 0.5, "astronomix": 1},
     ),
     "shu_osher": Race(
         dg.problems.shu_osher(),
         800,
-        _ladder(SHIMA.replace(capturing=FOR_SHU_OSHER, positivity=False), 100, 140, 160, 170, 300),
-        _ladder(dg.Scheme(3, 1), 100, 200, 240, 300),
+        _ladder(SHIMA.replace(capturing=FOR_SHU_OSHER, positivity=False), 100, 140, 170, 200, 300),
+        _ladder(dg.Scheme(3, 1), 100, 240, 300, 360),
         {"PyClaw classic": 1, "SharpClaw": 0.5, "astronomix": 1},
     ),
     "advection": Race(
