@@ -35,7 +35,7 @@ class Solution(eqx.Module):
         ts: The times of `save_at`; without it, `t_final` alone.
         us: The states at `ts`; NaN from a failure on.
         strength: Each element's regularization strength in the step that reached each of `ts`:
-            the largest lambda of its variables, or Hennemann and Gassner's alpha.
+            the largest lambda of its lines, or Hennemann and Gassner's alpha.
         flagged: The share of elements with a positive strength, averaged over the steps.
         capped: How many ADMM solves were cut short by their iteration cap.
         initial_mass: The integral of each variable at time 0.

@@ -104,6 +104,5 @@ def _beside(values: Array, mesh: Mesh, axis: int, outside: tuple | None) -> tupl
     elements = 1 + mesh.dimensions + axis
     before, after = mesh.beyond_ends(*_outermost(values, values, mesh, axis), axis, outside)
     padded = jnp.concatenate([before, values, after], elements)
-    return lax.slice_in_dim(padded, 0, -2, 1, elements), lax.slice_in_dim(
-        padded, 2, None, 1, elements
-    )
+    part = functools.partial(lax.slice_in_dim, padded, axis=elements)
+    return part(0, -2), part(2, None)

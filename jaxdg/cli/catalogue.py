@@ -22,7 +22,7 @@ def command(args: Namespace) -> int:
             }
         )
         lines.append(
-            f"{name:19}{problem.dimensions}D {equation:13}{'exact' * exact:6}{make.__doc__}"
+            f"{name:19}{problem.dimensions}D {equation:16}{'exact' * exact:6}{make.__doc__}"
         )
     report(args, facts, *lines)
     return 0

@@ -25,7 +25,7 @@ from .mesh import SLABS, Mesh
 from .sides import end_values
 
 # Smooth flow is left alone: a shock changes both the flow's speed and that of sound by this share
-# of the latter. A weaker one reflects less than 0.1%.
+# of the latter. What a weaker one reflects falls with the square of its strength.
 WEAKEST_SHOCK = 0.01
 # The shock has passed the element behind once that varies by less than this share of its jump.
 SETTLED = 0.15
@@ -62,10 +62,8 @@ def calm_entering_waves(
         speed = _leaving_speed(equation, second, behind, edge, inward, axis)
         change += minimum(HASTE * speed * dt / mesh.width(axis), 1) * (behind - layers - change)
     if axis == 0 and mesh.slabs > 1:
-        is_outermost = lax.axis_index(SLABS) == along(
-            np.array(sides) * (mesh.slabs - 1), u, elements
-        )
-        change = jnp.where(is_outermost, change, 0)
+        outermost = along(np.array(sides) * (mesh.slabs - 1), u, elements)
+        change = jnp.where(lax.axis_index(SLABS) == outermost, change, 0)
     index = along(np.arange(u.shape[elements]), u, elements)
     parts = zip(ends, jnp.split(change, len(ends), elements), strict=True)
     return functools.reduce(jnp.add, [jnp.where(index == k, part, 0) for k, part in parts])
@@ -90,7 +88,7 @@ def _leaving_speed(
         slow, fast = (speed[None] for speed in equation.speed_range(u, axis))
         return -0.5 * inward * (slow + fast), 0.5 * (fast - slow)
 
-    def rising(value: Array, start: Array) -> Array:
+    def rising(value: Any, start: Array) -> Array:
         """0 up to `start`, and 1 from twice that."""
         return minimum(maximum((value - start) / jnp.where(start > 0, start, 1), 0), 1)
 
@@ -98,9 +96,7 @@ def _leaving_speed(
     # Behind a shock, supersonic outflow lets no wave in.
     evidence = minimum(minimum(flow - flow_ahead, sound - sound_ahead), sound - flow)
     outgoing = jnp.add(*flow_and_sound(second))
-    spread = largest(outgoing, 1 + axis, keepdims=True) + largest(
-        -outgoing, 1 + axis, keepdims=True
-    )
+    spread = sum(largest(sign * outgoing, 1 + axis, keepdims=True) for sign in (1, -1))
     jump = (flow + sound) - (flow_ahead + sound_ahead)
     share = rising(evidence, WEAKEST_SHOCK * sound) * (1 - rising(spread, SETTLED * jump))
     # Rankine and Hugoniot, for the first variable.

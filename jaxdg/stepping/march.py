@@ -115,7 +115,8 @@ def _beyond_float32(stepper: Stepper, point: Point, end: Scalar) -> Bool[Array, 
     for _ in range((len(u) > 1) + (len(u) > mesh.dimensions + 1)):
         sizes.append(sizes[-1] * speed)
     moves = (largest_entry > 0) & (rate * (end - point.t) > jnp.finfo(u.dtype).eps)
-    return moves & is_extreme(jnp.stack(sizes)).any()
+    # A state that has decayed on the way was right to do so.
+    return moves & (point.steps == 0) & is_extreme(jnp.stack(sizes)).any()
 
 
 def _first_cause(*cases: tuple[Bool[Array, ""], Cause]) -> Int[Array, ""]:

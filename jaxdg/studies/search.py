@@ -136,8 +136,10 @@ class Search:
     def descend(self, pace: float) -> None:
         """Follow the optimizer from the best point, for as long as that goes well."""
         point, idle = self.best, 0
+        # A short search must not spend all of its budget in one ripple of the loss.
+        patience = min(PATIENCE, self.budget // 2)
         state = self.optimizer.init(jnp.asarray(point.vector))
-        while point.reliable and not (self.is_default and idle >= PATIENCE):
+        while point.reliable and not (self.is_default and idle >= patience):
             slope, record = point.slope, self.best.loss
             if self.is_default:
                 # One steep slope must not silence Adam for many steps, whatever the loss's units.
