@@ -62,7 +62,11 @@ def read(elements: Elements, axis: int, floor: Any) -> Reading:
 
     neighbours = frame.into(means + REACH * (means - faces) - elements.mean)
     if elements.is_convex:
-        return Reading(sensor + SOUND * longest(jumps, 0.0), neighbours, None, 0.0)
+        sensor += SOUND * longest(jumps, 0.0)
+        # Parallel lines with ramps of their own would drift apart in a plane shock, and wrinkle it.
+        if across := tuple(1 + k for k in range(step.mesh.dimensions) if k != axis):
+            sensor = jnp.broadcast_to(largest(sensor, across, keepdims=True), sensor.shape)
+        return Reading(sensor, neighbours, None, 0.0)
     # A false shock can have a profile that looks smooth.
     bent = bending(elements, axis)
     courant = jnp.broadcast_to(step.courant[axis], sensor.shape)
