@@ -12,32 +12,38 @@ from jaxtyping import Array, Bool, Float
 from .equations.base import State
 from .failure import Failure
 from .space.mesh import SLABS
-from .stepping.march import Cause, Point, Run, march, start
+from .stepping.control import Controller
+from .stepping.march import Budget, Run, march, start
+from .stepping.point import Cause, Point
 from .stepping.stepper import Stepper
 from .support.linear import linear_map
 from .support.parameters import in_range
+from .support.trees import select
 
 
 @eqx.filter_jit
 def drive(
     stepper: Stepper,
+    controller: Controller,
     point: Point,
     targets: Float[Array, " times"],
-    max_steps: Array,
+    budget: Budget,
     devices: jax.sharding.Mesh | None,
 ) -> dict[str, Any]:
     """March from `point` through `targets`; states in and out have the public layout."""
     mesh = stepper.mesh
-    valid = (jnp.diff(targets, prepend=0) >= 0).all() & jnp.isfinite(targets).all()
+    valid = (jnp.diff(targets, prepend=controller.begin) >= 0).all() & jnp.isfinite(targets).all()
     for axis in range(mesh.dimensions):
         valid &= mesh.width(axis) > 0
     valid &= in_range((stepper.equation, stepper.capturing))
-    valid &= (stepper.cfl if stepper.dt is None else stepper.dt) > 0
+    valid &= controller.is_valid()
 
     inner = point._replace(u=mesh.swap(point.u))
     run_all = _march if devices is None else _in_slabs(devices)
-    run, (states, strength, reached) = run_all(stepper, inner, valid, targets, max_steps)
-    now = run.now
+    run, (states, strength, reached) = run_all(stepper, inner, controller, valid, targets, budget)
+    now, ok = run.now, run.cause == Cause.NONE.value
+    # A step that landed was cut short. After a pause or a failure, the last good step was whole.
+    restart = select(ok & (now.t >= targets[-1]), run.before, now)
     us = jax.vmap(_nan_unless)(reached, mesh.swap(states))
     return {
         "u": us[-1],
@@ -45,23 +51,31 @@ def drive(
         "strength": strength,
         "t": now.t,
         "steps": now.steps,
-        "ok": run.cause == Cause.NONE.value,
+        "ok": ok,
         "flagged": now.flagged / jnp.maximum(now.steps, 1).astype(now.t.dtype),
         "capped": now.capped,
         "initial_mass": mesh.integrate(point.u),
         "_failure": Failure(run.cause, now.t, _place(stepper, run), now.steps, mesh.swap(now.u)),
-        "_restart": run.before._replace(u=mesh.swap(run.before.u)),
+        "_restart": restart._replace(u=mesh.swap(restart.u)),
+        "_overstep": now.overstep,
     }
 
 
-def _march(stepper: Stepper, point: Point, valid: Array, targets: Array, max_steps: Array) -> Any:
-    return march(stepper, start(stepper, point, valid, targets[-1]), targets, max_steps)
+def _march(
+    stepper: Stepper,
+    point: Point,
+    controller: Controller,
+    valid: Array,
+    targets: Array,
+    budget: Budget,
+) -> Any:
+    return march(stepper, controller, start(stepper, point, valid, controller.end), targets, budget)
 
 
 def _in_slabs(devices: jax.sharding.Mesh) -> Any:
     """`_march` with the first element axis split over `devices`, which then exchange faces."""
 
-    def run(stepper: Stepper, point: Point, *rest: Array) -> Any:
+    def run(stepper: Stepper, point: Point, *rest: Any) -> Any:
         mesh = dataclasses.replace(stepper.mesh, slabs=devices.size)
         arrays, static = eqx.partition(dataclasses.replace(stepper, mesh=mesh), eqx.is_array)
 
@@ -70,12 +84,12 @@ def _in_slabs(devices: jax.sharding.Mesh) -> Any:
 
         shared: Any = PartitionSpec()
         state, elements = 1 + mesh.dimensions, split(0)
-        points: Any = Point(split(state), *(shared,) * 5)  # type: ignore[arg-type]
+        points: Any = Point(split(state), *(shared,) * (len(Point._fields) - 1))  # type: ignore[arg-type]
         runs = Run(points, points, elements, shared, elements, shared)  # type: ignore[arg-type]
         return jax.shard_map(
             lambda arrays, *arguments: _march(eqx.combine(arrays, static), *arguments),
             mesh=devices,
-            in_specs=(shared, points, shared, shared, shared),
+            in_specs=(shared, points, *(shared,) * len(rest)),
             out_specs=(runs, (split(state + 1), split(1), shared)),
             check_vma=False,
         )(arrays, point, *rest)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int
 
 from .equations.base import State
 from .parts import format_place
-from .stepping.march import Cause
+from .stepping.point import Cause
 from .support.checks import is_traced
 
 _EXPLANATIONS = {
@@ -38,6 +38,15 @@ _EXPLANATIONS = {
         "the state or its flux is too small or too large for float32",
         "Rescale the problem to units in which its numbers are nearer to 1, or use float64.",
     ),
+    Cause.STIFF: (
+        "the source is too stiff for an explicit method: it needs more than max_steps steps",
+        "Slow the source down, shorten the run or raise max_steps; or check whether the source "
+        "makes the solution blow up.",
+    ),
+    Cause.ROUGH_DATA: (
+        "the source or the boundary data change too fast in time to follow within max_steps steps",
+        "Smooth them, raise max_steps, or give a fixed dt, which samples them unchecked.",
+    ),
 }
 
 
@@ -46,7 +55,8 @@ class Failure(eqx.Module):
 
     Attributes:
         code: 0 no failure, 1 breakdown, 2 out of steps, 3 stalled, 4 bad initial state,
-            5 parameter out of range, 6 units beyond float32.
+            5 parameter out of range, 6 units beyond float32, 7 stiff source,
+            8 data too rough in time.
         t: The time of the last good state.
         x: The centre of the first element that broke down, else of that with the fastest waves.
         steps: The number of good steps.

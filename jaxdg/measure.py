@@ -1,6 +1,7 @@
 """Point values and error norms of a piecewise polynomial."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,11 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .equations.base import State
-from .parts import call_at
+from .limits import default_devices
+from .sampling import call_at
 from .space.basis import composite_gauss, interpolation_matrix, lagrange_values, lobatto
 from .space.boundaries import as_state
 from .space.mesh import Mesh
 from .support.extrema import largest
+from .support.memory import require
 
 NORMS = ("l1", "l2", "linf")
 
@@ -63,14 +66,24 @@ def _quadrature(degree: int, dimensions: int, nodal: bool) -> tuple[np.ndarray, 
 
 
 @eqx.filter_jit
-def _error_points(mesh: Mesh, nodal: bool) -> list[Array]:
+def error_points(mesh: Mesh, nodal: bool) -> list[Array]:
     return mesh.points(_quadrature(mesh.degree, mesh.dimensions, nodal)[0], inward=True)
+
+
+def require_error(mesh: Mesh, variables: int, dtype: Any, nodal: bool = False) -> None:
+    """Refuse an error norm whose quadrature cannot fit: coordinates, truth and difference."""
+    d = mesh.dimensions
+    points = math.prod(mesh.elements) * len(_quadrature(mesh.degree, d, nodal)[0]) ** d
+    needed = points * (d + 2 * variables) * np.dtype(dtype).itemsize
+    remedy = "Use fewer elements, or nodal=True."
+    require(needed, "The error against the exact solution", remedy, default_devices())
 
 
 def error(
     mesh: Mesh, u: State, t: Any, exact: Callable, norm: str, nodal: bool
 ) -> Float[Array, " variables"]:
-    points = _error_points(mesh, nodal)
+    require_error(mesh, len(u), u.dtype, nodal)
+    points = error_points(mesh, nodal)
     truth = as_state("exact", call_at(exact, points, t), points[0].shape, len(u))
     return _distance(mesh, u, truth, norm, nodal)
 

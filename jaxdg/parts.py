@@ -1,6 +1,6 @@
 """The parts of the solver as pure functions of states."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,18 +9,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .capturing.base import Capturing
-from .equations.base import Equation, State
+from .equations.base import Equation, State, variable_names
+from .limits import require_state
 from .problem import Problem
+from .sampling import call_at, project, warn_of_loss
 from .scheme import Scheme
-from .space.boundaries import as_state, brings_data, per_axis
+from .space.boundaries import as_state, per_axis
 from .space.mesh import Mesh
+from .stepping.control import Controller, FixedStep, ForcedStep, WaveStep
 from .stepping.stability import safe_cfl
 from .stepping.stepper import Stepper
 from .support.checks import NON_NEGATIVE, is_traced, real
 from .support.trees import cast
-
-# Wave speeds do not tell how fast a source or an inflow stirs a state that is nearly at rest.
-FEWEST_FORCED_STEPS = 32
 
 
 def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
@@ -42,9 +42,6 @@ def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
 def make_stepper(problem: Problem, scheme: Scheme, variables: int, dtype: Any) -> Stepper:
     mesh, boundaries = make_mesh(problem, scheme), per_axis(problem.boundary, problem.dimensions)
     surface, volume = problem.equation.default_fluxes(variables)
-    automatic = scheme.dt is None and scheme.cfl is None
-    inflow = any(brings_data(side) for pair in boundaries for side in pair)
-    forced = inflow or problem.source is not None
     stepper = Stepper(
         equation=problem.equation,
         mesh=mesh,
@@ -53,32 +50,25 @@ def make_stepper(problem: Problem, scheme: Scheme, variables: int, dtype: Any) -
         surface_flux=surface if scheme.surface_flux is None else scheme.surface_flux,
         volume_flux=volume if scheme.volume_flux is None else scheme.volume_flux,
         capturing=Capturing() if scheme.capturing is None else scheme.capturing,
-        dt=scheme.dt,
-        cfl=safe_cfl(scheme.degree, scheme.integrator) if automatic else scheme.cfl,
-        forced_step=problem.t_final / FEWEST_FORCED_STEPS if forced else None,
         integrator=scheme.integrator,
         positivity=scheme.positivity,
-        automatic=automatic,
     )
     stepper.operator()  # refuses a flux that the equation lacks
     return cast(stepper, dtype)
 
 
+def make_controller(problem: Problem, scheme: Scheme, stepper: Stepper, dtype: Any) -> Controller:
+    span = problem.t_initial, problem.t_final
+    if scheme.dt is not None:
+        return cast(FixedStep(*span, scheme.dt), dtype)
+    automatic = scheme.cfl is None
+    cfl: Any = safe_cfl(scheme.degree, scheme.integrator) if automatic else scheme.cfl
+    return cast((ForcedStep if stepper.is_forced else WaveStep)(*span, cfl, automatic), dtype)
+
+
 def variable_count(problem: Problem) -> int | None:
     names = problem.equation.variable_names(problem.dimensions)
     return None if names is None else len(names)
-
-
-def call_at(function: Callable, points: Sequence[Array], *arguments: Any) -> Any:
-    """Call `initial` or `exact`. Modules are compiled; a plain function is free to use NumPy."""
-    if isinstance(function, eqx.Module):
-        return _compiled_call(function, *points, *arguments)
-    return function(*points, *arguments)
-
-
-@eqx.filter_jit
-def _compiled_call(function: Callable, *arguments: Any) -> Any:
-    return function(*arguments)
 
 
 @eqx.filter_jit
@@ -95,18 +85,32 @@ def _checked_state(name: str, values: Any, problem: Problem, mesh: Mesh) -> Stat
 
 def nodes(problem: Problem, scheme: Scheme) -> Any:
     """The nodes' coordinates, shaped like one variable of a state; in 2D the pair `x, y`."""
-    points = _points(make_mesh(problem, scheme), False)
+    mesh = make_mesh(problem, scheme)
+    require_state(problem, mesh)
+    points = _points(mesh, False)
     return points[0] if len(points) == 1 else tuple(points)
 
 
 def initial_state(problem: Problem, scheme: Scheme) -> State:
-    """The initial data at the nodes. A jump on a face between elements stays on that face."""
+    """The initial data, by the scheme's `sampling`. A jump on a face stays on that face."""
     mesh, values = make_mesh(problem, scheme), problem.initial
+    require_state(problem, mesh)
     if callable(values):
         values = call_at(values, _points(mesh, True))
     u = _checked_state("initial", values, problem, mesh)
+    if callable(problem.initial) and scheme.sampling == "projection":
+        u = project(problem.initial, *cast((problem.equation, mesh), u.dtype), u)
     if not is_traced((u, problem.equation, problem.domain)):
         _refuse_inadmissible(problem, scheme, u)
+    return u
+
+
+def checked_initial_state(problem: Problem, scheme: Scheme) -> State:
+    """`initial_state`, with a warning if the nodes miss much of the data."""
+    u = initial_state(problem, scheme)
+    if callable(problem.initial) and scheme.sampling == "nodes" and not is_traced(u):
+        names = variable_names(problem.equation, problem.dimensions, len(u))
+        warn_of_loss(problem.initial, make_mesh(problem, scheme), u, names)
     return u
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .equations.base import Equation
 from .space.boundaries import Periodic, per_axis
-from .support.checks import NON_NEGATIVE, is_traced, real, real_field
+from .support.checks import FINITE, Range, is_traced, real, real_field
 from .support.trees import Settings, as_pytree
 
 
@@ -54,6 +54,10 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, tuple | list) else value
 
 
+def _after_the_start(problem: "Problem") -> Range:
+    return FINITE if is_traced(problem.t_initial) else Range(float(problem.t_initial))
+
+
 class Problem(Settings):
     """A conservation law with its domain and data.
 
@@ -64,25 +68,33 @@ class Problem(Settings):
         equation: The conservation law.
         domain: `(a, b)`, or `((ax, bx), (ay, by))`.
         initial: A function `initial(x)`, or a state. A float32 state gives a float32 run.
-        t_final: The time to solve to, from 0.
+        t_final: The time to solve to.
         boundary: One condition for all sides, a `(low, high)` pair, or one pair per axis.
         source: A function `source(u, x, t)` that is added to du/dt.
         exact: The solution `exact(x, t)`, for errors and plots.
+        t_initial: The time at which `initial` holds.
     """
 
     equation: Equation
     domain: tuple = eqx.field(converter=_domain)
     initial: Any = eqx.field(converter=_initial)
-    t_final: Any = real_field("t_final", NON_NEGATIVE)
+    t_final: Any = eqx.field(
+        converter=lambda t: real("t_final", t), metadata={"range": _after_the_start}
+    )
     boundary: Any = eqx.field(default=Periodic(), converter=_tuples)
     source: Callable | None = _optional_function("source")
     exact: Callable | None = _optional_function("exact")
+    t_initial: Any = real_field("t_initial", default=0.0, repr=False)
 
     def __check_init__(self) -> None:
         if not isinstance(self.equation, Equation):
             raise TypeError(
                 "equation must be an instance of an Equation, such as dg.Burgers(), "
                 f"not {self.equation!r}."
+            )
+        if not is_traced((self.t_initial, self.t_final)) and self.t_final < self.t_initial:
+            raise ValueError(
+                f"t_final must be at least t_initial = {self.t_initial:g}, not {self.t_final:g}."
             )
         self.equation.check(self.dimensions)
         per_axis(self.boundary, self.dimensions)

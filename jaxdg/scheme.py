@@ -8,9 +8,12 @@ import jax
 from .capturing.base import Capturing
 from .capturing.l1 import L1
 from .equations.fluxes import SYMMETRIC_NAMES, UPWIND_NAMES
+from .space.basis import checked_degree
 from .stepping.runge_kutta import METHODS
 from .support.checks import POSITIVE, one_of, real_field, whole
 from .support.trees import Settings, as_pytree
+
+SAMPLINGS = ("nodes", "projection")
 
 
 @jax.tree_util.register_static
@@ -42,7 +45,7 @@ class Scheme(Settings):
     """A discretization in space and time.
 
     Attributes:
-        degree: The polynomial degree in each element.
+        degree: The polynomial degree in each element, at most 128.
         elements: The number of equal elements along every axis, or one number per axis.
         capturing: `L1()`, `GlaubitzGelb()`, `HennemannGassner()`, your own `Capturing`, or `None`.
         surface_flux: A name, or a function `(equation, left, right, axis)`; by default the
@@ -51,12 +54,15 @@ class Scheme(Settings):
             collocation.
         integrator: `"ssprk33"`, `"ssprk54"` or `"lsrk54"`.
         dt: A fixed time step.
-        cfl: Sets dt = cfl h / ((degree + 1) speed) anew at each step. With neither `dt` nor
-            `cfl`, a stable cfl is chosen, and a step that breaks down is retried at half length.
+        cfl: Sets dt = cfl h / ((degree + 1) speed) anew at each step; a source or boundary
+            data may shorten that. With neither `dt` nor `cfl`, a stable cfl is chosen, and a step
+            that goes wrong is retried. A `dt` or `cfl` past the stable limit gets a warning.
         positivity: Whether the Zhang-Shu limiter guards density, pressure and depth.
+        sampling: How a function `initial` becomes a state: by its values at the `"nodes"`, or by
+            `"projection"`, which keeps each element's integrals, within the data's bounds.
     """
 
-    degree: int = eqx.field(static=True, converter=lambda degree: whole("degree", degree))
+    degree: int = eqx.field(static=True, converter=checked_degree)
     elements: int | tuple[int, ...] = eqx.field(static=True, converter=_elements)
     capturing: Capturing | None = eqx.field(default_factory=L1)
     surface_flux: Any = _flux_field("surface_flux")
@@ -65,9 +71,11 @@ class Scheme(Settings):
     dt: Any = real_field("dt", POSITIVE, default=None, repr=False)
     cfl: Any = real_field("cfl", POSITIVE, default=None, repr=False)
     positivity: bool = eqx.field(static=True, default=True, converter=bool, repr=False)
+    sampling: str = eqx.field(static=True, default="nodes", repr=False)
 
     def __check_init__(self) -> None:
         one_of("integrator", self.integrator, METHODS)
+        one_of("sampling", self.sampling, SAMPLINGS)
         if self.dt is not None and self.cfl is not None:
             raise ValueError("dt and cfl both set the time step. Give only one of them.")
         if self.capturing is None:

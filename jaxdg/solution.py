@@ -16,7 +16,7 @@ from .parts import make_mesh, nodes
 from .problem import Problem
 from .scheme import Scheme
 from .space.mesh import Mesh
-from .stepping.march import Point
+from .stepping.point import Point
 from .support.checks import is_traced, one_of
 from .support.trees import cast, describe
 
@@ -38,7 +38,7 @@ class Solution(eqx.Module):
             the largest lambda of its lines, or Hennemann and Gassner's alpha.
         flagged: The share of elements with a positive strength, averaged over the steps.
         capped: How many ADMM solves were cut short by their iteration cap.
-        initial_mass: The integral of each variable at time 0.
+        initial_mass: The integral of each variable at `t_initial`.
     """
 
     problem: Problem
@@ -55,7 +55,15 @@ class Solution(eqx.Module):
     initial_mass: Float[Array, " variables"]
     _failure: Failure
     _restart: Point  # the point before the last step, with `u` in the public layout
-    _entropy: Float[Array, " times"] | None = None  # from a file, which may lack the equation
+    _overstep: Float[Array, ""]  # as in `Point`, after the last step
+    # From a file, which lacks a user's code:
+    _entropy: Float[Array, " times"] | None = None
+    _identity: str | None = eqx.field(static=True, default=None)
+
+    @property
+    def stable(self) -> Bool[Array, ""]:
+        """False if the scheme's own `dt` or `cfl` was past the stable limit, whatever `ok` says."""
+        return self._overstep <= 1
 
     @property
     def failure(self) -> Failure | None:
@@ -220,4 +228,5 @@ class Solution(eqx.Module):
         )
         facts += f"; {len(self.ts)} saved times" if len(self.ts) > 1 else ""
         facts += f"; ADMM reached its cap {int(self.capped)} times" if self.capped else ""
+        facts += "" if self.stable else "; the step was past the stable limit"
         return f"{head}\n  {facts}"

@@ -1,4 +1,6 @@
+import json
 import os
+import shlex
 
 import jax
 import matplotlib
@@ -26,3 +28,23 @@ def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def jaxdg(capsys):
+    """Calls the command, and returns what it printed."""
+    from jaxdg.cli import main
+
+    def call(line, status=0):
+        try:
+            code = main(shlex.split(line))
+        except SystemExit as stop:
+            code = stop.code
+        finally:
+            jax.config.update("jax_enable_x64", True)
+        out, err = capsys.readouterr()
+        assert code == status, err
+        assert status or not err  # progress bars stay out of pipes
+        return err if status else json.loads(out) if "--json" in line else out
+
+    return call

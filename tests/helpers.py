@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ import jaxdg as dg
 ROOT = Path(__file__).parents[1]
 SCALAR = dg.Scheme(4, 15)
 TUBE = dg.Scheme(3, 50)
+SMOOTH = dg.Scheme(3, 16, None)
 
 
 def lobatto(degree):
@@ -83,6 +85,29 @@ class Traffic(dg.Equation):
 
     def max_speed(self, u, axis):
         return jnp.abs(1 - 2 * u[0])
+
+
+class Decay(eqx.Module):
+    """The source -rate u, plus `height` from `start` on for the time `width`."""
+
+    rate: float
+    start: float = 0.0
+    width: float = 0.0
+    height: float = 0.0
+
+    def __call__(self, u, x, t):
+        return -self.rate * u + self.height * ((t >= self.start) & (t < self.start + self.width))
+
+
+def wave(x):
+    return 1 + jnp.sin(2 * jnp.pi * x) / 2
+
+
+def decaying_wave(source, t_final, velocity=1.0, t_initial=0.0):
+    """Its mass obeys the source's own ordinary differential equation, from 1."""
+    return dg.Problem(
+        dg.Advection(velocity), (0, 1), wave, t_final, source=source, t_initial=t_initial
+    )
 
 
 def traffic_jam():

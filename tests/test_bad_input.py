@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from helpers import SCALAR, TUBE
 
@@ -43,6 +44,24 @@ REFUSALS = {
     "kappa must be in": lambda: dg.sweep(BURGERS, SCALAR, kappa=[0.5, 1.5]),
     "fixes the shape": lambda: dg.sweep(BURGERS, SCALAR, degree=[3, 4]),
     "Unknown real parameter 'lambda_max'": lambda: dg.tune(BURGERS, SCALAR.replace(capturing=None)),
+    "degree must be at most 128": lambda: dg.Scheme(500, 2),
+    "Did you mean 'projection'": lambda: dg.Scheme(3, 10, sampling="project"),
+    "t_final must be at least t_initial": lambda: BURGERS.replace(t_initial=1),
+    "cannot tell the times": lambda: dg.solve(
+        BURGERS.replace(t_initial=1e15, t_final=1e15 + 1), SCALAR
+    ),
+    "the function adam, but": lambda: dg.tune(BURGERS, SCALAR, optimizer=optax.adam),
+    "optimizer is 'adam'": lambda: dg.tune(BURGERS, SCALAR, optimizer="adam"),
+    "optimizer lookahead": lambda: dg.tune(
+        BURGERS, SCALAR, optimizer=optax.lookahead(optax.sgd(1), 2, 0.5)
+    ),
+    "optimizer sam": lambda: dg.tune(
+        BURGERS, SCALAR, optimizer=optax.contrib.sam(optax.sgd(1), optax.sgd(1))
+    ),
+    "fps must be": lambda: dg.solve(BURGERS, SCALAR).animate(fps=0),
+    "initial uses NumPy.*domain varies": lambda: dg.sweep(
+        BURGERS.replace(initial=np.sin), SCALAR, domain__1=[2, 3]
+    ),
     "elements must increase": lambda: dg.convergence(BURGERS, SCALAR, [8, 4]),
 }
 

@@ -1,31 +1,13 @@
-import json
 import shlex
-import signal
-import time
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
-from helpers import SCALAR, python
+from helpers import SCALAR
 
 import jaxdg as dg
-from jaxdg.cli import main
-
-
-@pytest.fixture
-def jaxdg(capsys):
-    def call(line, status=0):
-        try:
-            code = main(shlex.split(line))
-        except SystemExit as stop:
-            code = stop.code
-        out, err = capsys.readouterr()
-        assert code == status, err
-        assert status or not err  # progress bars stay out of pipes
-        return err if status else json.loads(out) if "--json" in line else out
-
-    return call
+from jaxdg.cli.parser import parse
+from jaxdg.cli.setup import make_case
 
 
 def test_run_prints_and_plots(jaxdg):
@@ -63,6 +45,13 @@ def test_a_users_problem(jaxdg):
         ("run sod -o nowhere/sod.nc", "no folder"),
         ("run sod -o sod.vtu", "must end in .nc or .csv"),
         ("run quadrants -n 100000", "GB of memory"),
+        ("run sod -p 500", "at most 128"),
+        ("run sod --save-at 1e9", "the limit is"),
+        ("sweep sod kappa=0:0.9:1e9", "the limit is"),
+        ("run sod --max-steps 1.5", "must be a whole number"),
+        ("run sod --kappa 0,5", "decimals with a point"),
+        ("run sod --set degree=3", "Use --degree"),
+        ("run sod --set t-initial=1", "t_final must be at least"),
         ("sweep burgers kappa=0:1", "FROM:TO:COUNT"),
         ("paper sawtoth", "Did you mean 'sawtooth'"),
     ],
@@ -76,20 +65,45 @@ def test_a_failed_run_exits_with_one(jaxdg):
     assert "ran out of steps" in jaxdg("run burgers -n 15 --max-steps 3", 1)
 
 
-def test_a_killed_run_resumes(jaxdg):
-    line = "run burgers -n 15 --t-final 3 --save-at 4 --no-plot --checkpoint run.nc --resume"
-    process = python("from jaxdg.cli import main; main()", *line.split(), "--checkpoint-seconds", 0)
-    try:
-        while not Path("run.nc").exists() and process.poll() is None:
-            time.sleep(0.01)
-    finally:
-        process.send_signal(signal.SIGKILL)
-        process.communicate()
-    assert dg.load("run.nc").t < 3
-    assert "another run" in jaxdg(f"{line} --kappa 0.1", 2)
-    jaxdg(line)
-    unbroken = dg.solve(dg.problems.burgers(t_final=3), SCALAR, save_at=4)
-    np.testing.assert_allclose(dg.load("run.nc").us, unbroken.us, atol=1e-13)
+@pytest.mark.parametrize(
+    "typed, plain",
+    [
+        (
+            "SOD --surface-flux HLLC --integrator SSP-RK54",
+            "sod --surface-flux hllc --integrator ssprk54",
+        ),
+        (
+            "Shu-Osher --elements 1,000 -m Hennemann_Gassner",
+            "shu_osher -n 1000 -m hennemann-gassner",
+        ),
+        ("quadrants -n 32X16", "quadrants -n 32x16"),
+        ("quadrants -n 100,200", "quadrants -n 100x200"),
+        ("quadrants -n 1,000", "quadrants -n 1000"),
+        ("sod -n 1,500 --max-steps 1e6", "sod -n 1500 --max-steps 1000000"),
+        ("sod --set Lambda-Max=0.2 --T_FINAL 0.1", "sod --lambda-max 0.2 --t-final 0.1"),
+    ],
+)
+def test_flags_as_people_type_them(typed, plain):
+    def meaning(line):
+        args = parse(["run", *shlex.split(line)])
+        return make_case(args, args.problem, args.elements), args.max_steps
+
+    assert meaning(typed) == meaning(plain)
+
+
+def test_a_problem_file_keeps_its_module(jaxdg):
+    Path("late.py").write_text("""
+from __future__ import annotations
+import dataclasses, jaxdg as dg
+
+def wave():
+    @dataclasses.dataclass
+    class Span:
+        end: float = 0.1
+
+    return dg.problems.burgers(t_final=Span().end)
+""")
+    assert jaxdg("run late.py:wave -n 15 --json --no-plot")["t"] == 0.1
 
 
 def test_tuned_flags_repeat_the_tuned_run(jaxdg):

@@ -1,11 +1,14 @@
+import urllib.parse
 from pathlib import Path
 
+import equinox as eqx
+import matplotlib
 import meshio
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import ROOT, SCALAR, TUBE, traffic_jam
+from helpers import ROOT, SCALAR, TUBE, finish, python, traffic_jam
 
 import jaxdg as dg
 
@@ -25,7 +28,7 @@ def test_a_solution_comes_back_whole(saved):
     plain = xr.load_dataset("sod.nc")
     np.testing.assert_array_equal(plain.density, saved.u[0])
     np.testing.assert_array_equal(plain.x, saved.x)
-    assert plain.format_version == 1 and plain.degree == 3
+    assert plain.format_version == 2 and plain.degree == 3
 
 
 def test_a_resumed_run_equals_the_unbroken_one(saved):
@@ -90,7 +93,7 @@ def test_unusable_files_are_named_as_such(saved):
     for name in ("text.nc", "other.nc"):
         with pytest.raises(ValueError, match="not a jaxdg solution"):
             dg.load(name)
-    saved.to_xarray().assign_attrs(format_version=2).to_netcdf("new.nc", engine="h5netcdf")
+    saved.to_xarray().assign_attrs(format_version=3).to_netcdf("new.nc", engine="h5netcdf")
     with pytest.raises(ValueError, match="newer jaxdg"):
         dg.load("new.nc")
 
@@ -117,3 +120,97 @@ def test_csv_and_vtk(saved):
     assert (grid.point_data["density"][(grid.points[:, :2] > 0.81).all(1)] == 1.5).all()
     solution.save("flow.nc")
     np.testing.assert_array_equal(dg.load("flow.nc").u, solution.u)
+
+
+def test_any_damage_is_refused(saved):
+    whole, random = Path("sod.nc").read_bytes(), np.random.default_rng(0)
+    for start in range(0, len(whole), 1024):
+        zeroed, flipped = bytearray(whole), bytearray(whole)
+        zeroed[start : start + 4096] = bytes(len(whole[start : start + 4096]))
+        flipped[random.integers(len(whole))] ^= 1 << random.integers(8)
+        for content in (zeroed, flipped):
+            Path("hurt.nc").write_bytes(content)
+            with pytest.raises(ValueError, match="damaged"):
+                dg.load("hurt.nc")
+
+
+def test_a_file_that_xarray_wrote_again_still_opens(saved):
+    xr.load_dataset("sod.nc").assign_attrs(note="mine").to_netcdf("again.nc", engine="h5netcdf")
+    np.testing.assert_array_equal(dg.load("again.nc").u, saved.u)
+
+
+NAMES = ("total_mass", "restart_u", "x", "x_", "a<b&c", "a b", "=1+1", "a", "a_saved", 'é/"', "")
+
+
+class Named(dg.Advection):
+    def variable_names(self, dimensions):
+        return NAMES
+
+
+def named_solution(domain):
+    shape = (len(NAMES), *(2,) * np.size(domain))
+    problem = dg.Problem(
+        Named(np.ones(np.ndim(domain)).tolist()), domain, np.random.default_rng(0).random(shape), 0
+    )
+    return dg.solve(problem, dg.Scheme(1, 2, None))
+
+
+def test_any_name_is_saved_and_comes_back():
+    line, square = named_solution((0, 1)), named_solution(((0, 1), (0, 1)))
+    for solution in (line, square):
+        solution.save("named.nc")
+        loaded = dg.load("named.nc")
+        assert loaded.names == NAMES
+        xr.testing.assert_identical(loaded.to_xarray(), solution.to_xarray())
+        np.testing.assert_array_equal(loaded.us, solution.us)
+    line.save("named.csv")
+    table = pd.read_csv("named.csv", float_precision="round_trip")
+    np.testing.assert_array_equal(table.values.T, [line.x.ravel(), *line.u.reshape(len(NAMES), -1)])
+    assert "'=1+1" in table and "a<b&c" in table
+    for name, decode in (("named.vtu", str), ("named.vtk", urllib.parse.unquote)):
+        square.save(name)
+        data = meshio.read(name).point_data
+        assert [decode(key) for key in data] == [*NAMES[:-1], "_"]
+        np.testing.assert_array_equal(list(data.values()), square.u.reshape(len(NAMES), -1))
+
+
+def test_any_array_of_a_problem_is_saved(saved):
+    class Weights(eqx.Module):
+        arrays: tuple
+
+        def __call__(self, u, x, t):
+            return 0 * u
+
+    arrays = (np.arange(6.0).reshape(2, 3), np.array([1j, 2]), np.array([True, False]), np.zeros(0))
+    truth = dg.reference(saved.problem, TUBE)
+    problem = saved.problem.replace(initial=[1.0, 0.0, 2.5], source=Weights(arrays), exact=truth)
+    dg.load("sod.nc", problem).save("arrays.nc")
+    loaded = dg.load("arrays.nc")
+    assert loaded.problem.initial.tolist() == [1, 0, 2.5] and loaded.error().max() < 1e-12
+    for array, back in zip(arrays, loaded.problem.source.numbers.values(), strict=True):
+        np.testing.assert_array_equal(back, array, strict=True)
+
+
+def test_a_private_file_stays_private(saved):
+    Path("sod.nc").chmod(0o600)
+    saved.save("sod.nc")
+    assert Path("sod.nc").stat().st_mode & 0o777 == 0o600
+
+
+def test_what_a_kill_leaves_is_cleared_by_the_next_write(saved):
+    code = """
+import os, pathlib
+from jaxdg.output.paths import atomic
+with atomic(pathlib.Path("sod.nc")):
+    os._exit(0)
+"""
+    finish(python(code))
+    assert len(list(Path().iterdir())) == 2
+    saved.save("sod.nc")
+    assert [path.name for path in Path().iterdir()] == ["sod.nc"]
+
+
+def test_mp4_without_ffmpeg_says_so(saved, monkeypatch):
+    monkeypatch.setitem(matplotlib.rcParams, "animation.ffmpeg_path", "no-such-program")
+    with pytest.raises(ValueError, match="needs ffmpeg"):
+        saved.animate("sod.mp4")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import SCALAR, approx, central_difference
+from helpers import SCALAR, SMOOTH, approx, central_difference
 
 import jaxdg as dg
 from jaxdg.studies import sweep as module
@@ -35,7 +35,7 @@ def test_members_equal_single_runs_and_failures_are_marked():
         assert float(member.dloss_dcfl) == approx(slope, rel=1e-4)
 
 
-def test_resumes_after_an_interruption(monkeypatch):
+def test_resumes_after_an_interruption(monkeypatch, caplog):
     spread, calls = module.spread, []
 
     def failing_once(*arguments):
@@ -47,11 +47,16 @@ def test_resumes_after_an_interruption(monkeypatch):
     monkeypatch.setattr(module, "spread", failing_once)
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint="sweep.nc")
+    partial = xr.load_dataset("sweep.nc")
+    assert partial.done.values.ravel().tolist() == [True] * 4 + [False] * 2
+    assert partial.failure_code.values.ravel().tolist() == [0, 0, 0, 2, -1, -1]
     resumed = run(checkpoint="sweep.nc")
-    assert len(calls) == 3
+    assert len(calls) == 3 and "Read 4 of 6 runs" in caplog.text
     xr.testing.assert_identical(resumed, run())
     xr.testing.assert_equal(xr.load_dataset("sweep.nc"), resumed)
-    with pytest.raises(ValueError, match="different sweep"):
+    with pytest.raises(
+        ValueError, match=r"different sweep: values.cfl is 0.3, 0.003 there and 0.2, 0.3"
+    ):
         run(checkpoint="sweep.nc", cfl=[0.2, 0.3])
 
 
@@ -63,3 +68,17 @@ def test_an_ensemble_of_initial_states():
     np.testing.assert_allclose(
         result.u[2], dg.solve(PROBLEM.replace(initial=states[2]), SCALAR).u, atol=1e-8
     )
+
+
+def test_numpy_data_and_the_mark_of_an_unstable_step():
+    def exact(x, t):
+        return np.sin(2 * np.pi * (x - t))
+
+    problem = dg.Problem(dg.Advection(), (0, 1), lambda x: exact(x, 0), 0.1, exact=exact)
+    with pytest.warns(RuntimeWarning, match="1 of 2 runs"):
+        result = dg.sweep(problem, SMOOTH, cfl=[0.3, 30])
+    assert result.ok.all() and result.stable.values.tolist() == [True, False]
+    alone = dg.solve(problem, SMOOTH.replace(cfl=0.3)).error()[0]
+    assert float(result.l1_error[0, 0]) == approx(alone, rel=1e-8)
+    tuned = dg.tune(problem, SMOOTH.replace(cfl=0.3), params="cfl", steps=1)
+    assert tuned.loss == approx(alone, rel=1e-8)

@@ -86,7 +86,10 @@ def test_running_out_of_steps_is_reported():
 
 
 def test_a_breakdown_is_reported():
-    with pytest.raises(dg.SolverError, match=r"non-finite.*Lower cfl or dt") as caught:
+    with (
+        pytest.warns(RuntimeWarning, match="stable limit"),
+        pytest.raises(dg.SolverError, match=r"non-finite.*Lower cfl or dt") as caught,
+    ):
         dg.solve(dg.problems.advection(t_final=1000), PLAIN.replace(dt=2.0))
     assert np.isfinite(caught.value.failure.u).all()
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..space.basis import lobatto
+from ..space.basis import checked_degree, lobatto
 from ..space.matrices import apply_matrix
 from ..support.checks import whole
 from ..support.extrema import largest
@@ -22,7 +22,7 @@ def annihilation_matrix(degree: int, order: int) -> Float[np.ndarray, "degree de
     midpoint. Each row uses `order + 1` consecutive nodes, centred on the midpoint and shifted
     inward to fit; an even order leans towards the element's centre.
     """
-    degree, order = whole("degree", degree), whole("order", order)
+    degree, order = checked_degree(degree), whole("order", order)
     if order > degree:
         raise ValueError(
             f"order {order} needs a degree of at least {order}, but degree is {degree}. "

@@ -7,18 +7,18 @@ from ..output.paths import writable
 from ..output.tables import as_text, to_table, write_csv
 from ..studies.convergence import convergence
 from .report import report
-from .setup import make_case, mesh_size, refuse_if_too_large
+from .setup import make_case
+from .words import comma_separated, mesh_size
 
 DEFAULT_MESHES = {1: ("10", "20", "40", "80"), 2: ("8", "16", "32")}
 
 
 def command(args: Namespace) -> int:
     problem, scheme = make_case(args, args.problem, None)
-    words = [word for entry in args.elements or () for word in entry.split(",")]
-    meshes = [mesh_size(word) for word in words or DEFAULT_MESHES[problem.dimensions]]
-    for mesh in meshes:
-        for_reference = 0 if problem.exact is not None else 200
-        refuse_if_too_large(args, problem, scheme.replace(elements=mesh), for_reference)
+    words = [word for entry in args.elements or () for word in comma_separated(entry)]
+    meshes = [
+        mesh_size(word, problem.dimensions) for word in words or DEFAULT_MESHES[problem.dimensions]
+    ]
     output = args.output and writable(args.output, (".csv",))
     dataset = convergence(problem, scheme, meshes)
     table = to_table(dataset)

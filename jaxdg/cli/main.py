@@ -6,10 +6,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from ..failure import SolverError
+from .notes import taking_notes
 from .parser import parse
 
 
@@ -22,8 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if getattr(args, "distributed", False):
             jax.distributed.initialize()
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), taking_notes(args):
             warnings.filterwarnings("ignore", category=RuntimeWarning, module="jaxdg.cli")
+            warnings.showwarning = _show_warning
             status = importlib.import_module(f"{__package__}.{args.module}").command(args)
         sys.stdout.flush()
         return status
@@ -41,6 +44,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         text = str(error) if is_ours else f"{error!r}. Add --traceback to see where."
         print(f"jaxdg: error: {text}", file=sys.stderr)
         return 2 if is_input else 1
+
+
+def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+    print(f"jaxdg: warning: {message}", file=sys.stderr)
 
 
 def _use_compilation_cache() -> None:

@@ -1,13 +1,16 @@
 """The commands and their flags."""
 
 import argparse
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from .. import __version__
 from ..equations.fluxes import SYMMETRIC_NAMES, UPWIND_NAMES
+from ..scheme import SAMPLINGS
 from ..stepping.runge_kutta import METHODS
 from ..support.checks import nearest
 from .setup import CAPTURING
+from .words import count, known_name, number
 
 _EXAMPLES = """examples:
   jaxdg run sod --degree 3 --elements 200 --output sod.nc
@@ -17,6 +20,28 @@ _EXAMPLES = """examples:
   jaxdg converge advection --elements 8 16 32
   jaxdg paper sawtooth
 """
+
+
+def _reader(read: Callable[[str, str], Any]) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            return read(text, "this flag")
+        except ValueError as error:  # argparse would replace the reason
+            raise argparse.ArgumentTypeError(str(error).replace(" in this flag", "")) from None
+
+    return convert
+
+
+_count, _number = _reader(count), _reader(number)
+
+
+def _name(known: Iterable[str]) -> Callable[[str], str]:
+    return lambda text: known_name(text, known)
+
+
+def _flag_spelling(word: str) -> str:
+    flag, equals, value = word.partition("=")
+    return flag.lower().replace("_", "-") + equals + value if word.startswith("--") else word
 
 
 def parse(argv: list[str]) -> argparse.Namespace:
@@ -48,6 +73,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     if not argv:
         parser.print_help()
         parser.exit(2)
+    argv = [known_name(argv[0], commands.choices), *map(_flag_spelling, argv[1:])]
     if argv[0] not in commands.choices and not argv[0].startswith("-"):
         parser.error(f"unknown command {argv[0]!r}.{nearest(argv[0], commands.choices)}")
     args, extra = parser.parse_known_args(argv)
@@ -70,7 +96,7 @@ def _case_flags(command: Any, meshes: bool = False, problems: bool = False) -> N
     what = "a name from `jaxdg list`, or file.py:name for your own Problem or a function making one"
     command.add_argument("problem", nargs="+" if problems else None, help=what)
     add = command.add_argument_group("problem and scheme").add_argument
-    add("-p", "--degree", type=int, default=4, help="polynomial degree (default: 4)")
+    add("-p", "--degree", type=_count, default=4, help="polynomial degree (default: 4)")
     add(
         "-n",
         "--elements",
@@ -85,11 +111,11 @@ def _case_flags(command: Any, meshes: bool = False, problems: bool = False) -> N
         default="l1",
         help=f"shock capturing: {', '.join(CAPTURING)} (default: l1)",
     )
-    add("--lambda-max", type=float, help="the strength of an l1 method")
-    add("--kappa", type=float, help="the sensor value from which an l1 method acts, in [0, 1)")
-    add("--alpha-max", type=float, help="Hennemann-Gassner's largest share of finite volumes")
+    add("--lambda-max", type=_number, help="the strength of an l1 method")
+    add("--kappa", type=_number, help="the sensor value from which an l1 method acts, in [0, 1)")
+    add("--alpha-max", type=_number, help="Hennemann-Gassner's largest share of finite volumes")
     add("--no-mass-correction", action="store_true", help="for glaubitz-gelb")
-    add("--every", type=int, metavar="K", help="glaubitz-gelb acts after every K-th step")
+    add("--every", type=_count, metavar="K", help="glaubitz-gelb acts after every K-th step")
     add(
         "--set",
         action="append",
@@ -97,12 +123,34 @@ def _case_flags(command: Any, meshes: bool = False, problems: bool = False) -> N
         metavar="NAME=VALUE",
         help="any real parameter, such as gamma=1.3, left.pressure=10 or weights.1=0.5",
     )
-    add("--t-final", type=float, help="the time to solve to")
-    add("--surface-flux", metavar="NAME", help=", ".join(UPWIND_NAMES) + ", or a volume flux")
-    add("--volume-flux", metavar="NAME", help=", ".join(SYMMETRIC_NAMES))
-    add("--integrator", default="ssprk33", help=f"{', '.join(METHODS)} (default: ssprk33)")
-    add("--dt", type=float, help="a fixed time step")
-    add("--cfl", type=float, help="dt = cfl h / ((degree + 1) speed); default: a stable one")
+    add("--t-initial", type=_number, help="the time at which the initial data hold")
+    add("--t-final", type=_number, help="the time to solve to")
+    add(
+        "--surface-flux",
+        type=_name(UPWIND_NAMES + SYMMETRIC_NAMES),
+        metavar="NAME",
+        help=", ".join(UPWIND_NAMES) + ", or a volume flux",
+    )
+    add(
+        "--volume-flux",
+        type=_name(UPWIND_NAMES + SYMMETRIC_NAMES),
+        metavar="NAME",
+        help=", ".join(SYMMETRIC_NAMES),
+    )
+    add(
+        "--integrator",
+        type=_name(METHODS),
+        default="ssprk33",
+        help=f"{', '.join(METHODS)} (default: ssprk33)",
+    )
+    add("--dt", type=_number, help="a fixed time step")
+    add("--cfl", type=_number, help="dt = cfl h / ((degree + 1) speed); default: a stable one")
+    add(
+        "--sampling",
+        type=_name(SAMPLINGS),
+        default="nodes",
+        help=f"of the initial data: {', '.join(SAMPLINGS)} (default: nodes)",
+    )
     add("--no-positivity", action="store_true", help="switch the Zhang-Shu limiter off")
     add("--float32", action="store_true", help="compute in single precision")
 
@@ -117,16 +165,16 @@ def _run_flags(command: Any) -> None:
     _plot_flags(command, "PROBLEM.png")
     add = command.add_argument
     add("-o", "--output", metavar="FILE", help="save as .nc, or export .csv (1D) or .vtu (2D)")
-    add("--save-at", type=int, metavar="N", help="keep N equally spaced times in the .nc output")
+    add("--save-at", type=_count, metavar="N", help="keep N equally spaced times in the .nc output")
     add("--animate", metavar="FILE.gif", help="write an animation")
-    add("--max-steps", type=int, help="give up after this many steps (default: a million)")
+    add("--max-steps", type=_count, help="give up after this many steps (default: a million)")
     add("--checkpoint", metavar="FILE.nc", help="save the run here as it goes, and at the end")
     add(
         "--checkpoint-seconds",
-        type=float,
+        type=_number,
         default=10.0,
         metavar="S",
-        help="the least time between checkpoints (default: 10)",
+        help="the time between checkpoints (default: 10)",
     )
     add(
         "--resume",
@@ -143,7 +191,7 @@ def _tune_flags(command: Any) -> None:
     _plot_flags(command, "PROBLEM-tuning.png")
     add = command.add_argument
     add("--params", nargs="+", metavar="NAME", help="default: lambda_max kappa, or alpha_max")
-    add("--steps", type=int, default=50, help="evaluations of the gradient (default: 50)")
+    add("--steps", type=_count, default=50, help="evaluations of the gradient (default: 50)")
     add("--distributed", action="store_true", help="join other hosts through jax.distributed")
 
 
@@ -164,8 +212,8 @@ def _sweep_flags(command: Any) -> None:
     )
     add("--csv", metavar="FILE.csv", help="also write the table")
     add("--gradients", action="store_true", help="record the l1 error's derivatives")
-    add("--chunk-size", type=int, metavar="N", help="members that run at once")
-    add("--max-steps", type=int, help="mark a member as failed after this many steps")
+    add("--chunk-size", type=_count, metavar="N", help="members that run at once")
+    add("--max-steps", type=_count, help="mark a member as failed after this many steps")
     add("--distributed", action="store_true", help="join other hosts through jax.distributed")
 
 

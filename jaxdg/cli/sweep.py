@@ -1,5 +1,6 @@
 """`jaxdg sweep`."""
 
+import inspect
 import math
 import sys
 from argparse import Namespace
@@ -7,15 +8,15 @@ from typing import Any
 
 import jax
 import numpy as np
-import psutil
 
 from ..output.paths import writable
 from ..output.tables import as_text, to_table, write_csv
+from ..studies.grid import parse, require_members
 from ..studies.reference import with_truth
 from ..studies.sweep import sweep
-from ..support.parameters import find_number
 from .report import report
-from .setup import make_case, number, refuse_if_too_large, stem
+from .setup import make_case, stem
+from .words import count, number, parameter_name
 
 ROWS_SHOWN = 20
 BYTES_PER_MEMBER = 1000  # its results, in the dataset and in the table
@@ -24,21 +25,20 @@ BYTES_PER_MEMBER = 1000  # its results, in the dataset and in the table
 def command(args: Namespace) -> int:
     if not args.ranges:
         raise ValueError("Give values to sweep over, such as kappa=0.3,0.5,0.7.")
-    values: dict[str, Any] = dict(map(_range, args.ranges))
-    if len(values) < len(args.ranges):
-        raise ValueError("A parameter is given twice. Put all its values in one list.")
-    _refuse_if_too_many(math.prod(map(len, values.values())))
     problem, scheme = make_case(args, args.problem, args.elements)
-    # Only the scheme's parameters leave the true solution as it is.
-    of_scheme = all(
-        name in ("dt", "cfl") or find_number((problem, scheme), name)[0].path[0] == "1"
-        for name in values
-    )
-    refuse_if_too_large(args, problem, scheme, 200 * ((args.chunk_size or 1) / 2 + args.gradients))
+    ranges = {parameter_name(name, (problem, scheme)): v for name, v in map(_range, args.ranges)}
+    if len(ranges) < len(args.ranges):
+        raise ValueError("A parameter is given twice. Put all its values in one list.")
+    require_members(math.prod(map(len, ranges.values())), BYTES_PER_MEMBER)
+    if taken := ranges.keys() & (inspect.signature(sweep).parameters.keys() - {"values"}):
+        raise ValueError(f"{min(taken)} is an option of sweep. Name the parameter in full.")
+    values: dict[str, Any] = ranges
+    moves_problem = parse(problem, scheme, values)[2].moved
     output = writable(args.output or f"{stem(args.problem)}-sweep.nc", (".nc",))
     csv = args.csv and writable(args.csv, (".csv",))
     dataset = sweep(
-        with_truth(problem, [scheme], True) if of_scheme else problem,
+        # Only the scheme's parameters leave the true solution as it is.
+        problem if moves_problem else with_truth(problem, [scheme], True),
         scheme,
         gradients=args.gradients,
         chunk_size=args.chunk_size,
@@ -51,31 +51,49 @@ def command(args: Namespace) -> int:
         write_csv(table, csv)
 
     failed = int((~table["ok"]).sum())
+    unstable = int((~table["stable"]).sum())
     errors = [name for name in table if name.startswith("l1_error")]
     shown = table[
-        [*values, "ok", "steps", "flagged", *errors, *(n for n in table if n.startswith("dloss"))]
+        [
+            *values,
+            "ok",
+            *["stable"][:unstable],
+            "steps",
+            "flagged",
+            *errors,
+            *(n for n in table if n.startswith("dloss")),
+        ]
     ]
     lines = [f"{len(table)} runs, {failed} failed."]
+    if unstable:
+        lines.append(f"{unstable} had a step past the stable limit, and may be wrong.")
     if len(table) > ROWS_SHOWN:
         lines.append(f"The {'best' if errors else 'first'} {ROWS_SHOWN}:")
-        shown = (shown.sort_values(errors[0]) if errors else shown).head(ROWS_SHOWN)
+        shown = (
+            shown.loc[table.sort_values(["stable", errors[0]], ascending=[False, True]).index]
+            if errors
+            else shown
+        ).head(ROWS_SHOWN)
     lines += [as_text(shown), *(f"Wrote {path}" for path in (output, csv) if path)]
-    report(args, {"failed": failed, "output": output, "runs": table}, *lines)
+    report(
+        args,
+        {
+            "failed": failed,
+            "unstable": unstable,
+            "notes": args.notes,
+            "output": output,
+            "runs": table,
+        },
+        *lines,
+    )
     if failed == len(table):
         print("jaxdg: error: every run failed. `jaxdg run` tells why.", file=sys.stderr)
     return int(failed == len(table))
 
 
-def _refuse_if_too_many(members: int) -> None:
-    if members * BYTES_PER_MEMBER > psutil.virtual_memory().available:
-        raise MemoryError(
-            f"The results of {members:,} runs do not fit in memory. Use fewer values."
-        )
-
-
 def _range(text: str) -> tuple[str, np.ndarray]:
     name, equals, given = text.partition("=")
-    name, parts = name.replace("-", "_"), given.split(":")
+    parts = given.lower().split(":")
     if equals and len(parts) == 1:
         return name, np.array([number(entry, text) for entry in given.split(",")])
     if not equals or len(parts) < 3 or parts[3:] not in ([], ["log"]):
@@ -83,8 +101,8 @@ def _range(text: str) -> tuple[str, np.ndarray]:
             f"Cannot read {text!r}. Write NAME=0.5,0.6, NAME=FROM:TO:COUNT "
             "or NAME=FROM:TO:COUNT:log."
         )
-    low, high, count = number(parts[0], text), number(parts[1], text), number(parts[2], text, int)
-    if count < 1 or (parts[3:] and not (low > 0 and high > 0)):
+    low, high, size = number(parts[0], text), number(parts[1], text), count(parts[2], text)
+    if size < 1 or (parts[3:] and not (low > 0 and high > 0)):
         raise ValueError(f"{text} needs a count of at least 1, and for log positive ends.")
-    _refuse_if_too_many(count)
-    return name, (np.geomspace if parts[3:] else np.linspace)(low, high, count)
+    require_members(size, BYTES_PER_MEMBER)
+    return name, (np.geomspace if parts[3:] else np.linspace)(low, high, size)

@@ -10,22 +10,21 @@ from ..capturing.hennemann_gassner import HennemannGassner
 from ..output.plots import write_figure
 from ..studies.tune import Tuning, tune
 from .report import plot_path, report
-from .setup import make_case, refuse_if_too_large, stem
+from .setup import make_case, stem
+from .words import parameter_name
 
-_OWN_FLAGS = ("lambda_max", "kappa", "alpha_max", "t_final", "dt", "cfl")
+_OWN_FLAGS = ("lambda_max", "kappa", "alpha_max", "t_initial", "t_final", "dt", "cfl")
 
 
 def command(args: Namespace) -> int:
     meshes = args.elements or [None]
     problems = [make_case(args, name, meshes[0])[0] for name in args.problem]
     schemes = [make_case(args, args.problem[0], size)[1] for size in meshes]
-    for scheme in schemes:
-        # Room for the reverse pass, and for a finer reference run.
-        refuse_if_too_large(args, problems[0], scheme, 200 * len(problems))
     plot = plot_path(args, f"{stem(args.problem[0])}-tuning.png")
     blends = isinstance(schemes[0].capturing, HennemannGassner)
     params = args.params or (["alpha_max"] if blends else ["lambda_max", "kappa"])
-    params = [name for entry in params for name in entry.replace("-", "_").split(",")]
+    params = [name for entry in params for name in entry.split(",")]
+    params = [parameter_name(name, (problems[0], schemes[0])) for name in params]
     result = tune(problems, schemes, params=params, steps=args.steps)
 
     flags = _flags(args, result)
@@ -45,7 +44,9 @@ def _flags(args: Namespace, result: Tuning) -> str:
     flags = {name: getattr(args, name) for name in kept}
     flags["elements"] = "x".join(map(str, np.atleast_1d(result.scheme.elements)))
     flags["integrator"] = None if args.integrator == "ssprk33" else args.integrator
-    settings = dict(setting.split("=", 1) for setting in args.set)
+    flags["sampling"] = None if args.sampling == "nodes" else args.sampling
+    pairs = (setting.split("=", 1) for setting in args.set)
+    settings = {parameter_name(key, (result.problem, result.scheme)): v for key, v in pairs}
     for name, value in result.values.items():
         settings.pop(name, None)
         # All digits: where the loss is rough, a rounded value would give another error.

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.animation import FuncAnimation, writers
 
 from ..solution import Solution
+from ..support.checks import POSITIVE, real
 from .paths import atomic, writable
 from .plots import draw_curve, draw_image, drawable, exact_curve, new_axes
 
@@ -21,7 +22,13 @@ class Animation(FuncAnimation):
 
 
 def animation_path(path: str | os.PathLike) -> Path:
-    return writable(path, (".gif", ".mp4") if writers.is_available("ffmpeg") else (".gif",))
+    target = writable(path, (".gif", ".mp4"))
+    if target.suffix.lower() == ".mp4" and not writers.is_available("ffmpeg"):
+        raise ValueError(
+            f"Cannot write {target}: .mp4 needs ffmpeg, which is not installed. Install it, or "
+            "write a .gif."
+        )
+    return target
 
 
 def animate(
@@ -32,6 +39,7 @@ def animate(
     ax: Any = None,
 ) -> Animation:
     target = None if path is None else animation_path(path)
+    real("fps", fps, POSITIVE)
     good = [k for k, u in enumerate(np.asarray(solution.us)) if np.isfinite(u).all()]
     if len(good) < 2:
         raise ValueError("An animation needs several saved times. Solve with save_at=50, say.")

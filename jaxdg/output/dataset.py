@@ -1,6 +1,7 @@
 """A solution as an xarray Dataset, and back. docs/files.md describes the format."""
 
 import json
+import re
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,10 +10,13 @@ import xarray as xr
 
 from ..failure import Failure
 from ..solution import Solution
-from ..stepping.march import Point
+from ..stepping.point import Point
+from . import version_1
+from .identity import identify
+from .names import labels
 from .settings import decode, encode
 
-FORMAT, VERSION = "jaxdg solution", 1
+FORMAT, VERSION = "jaxdg solution", 2
 _COUNTS = ("t", "steps", "ok", "flagged", "capped")
 
 
@@ -34,18 +38,26 @@ def to_dataset(solution: Solution) -> xr.Dataset:
         "initial_mass": ("variable", solution.initial_mass),
         "failure_code": ((), failure.code),
         "failure_place": ("axis", failure.x),
+        "overstep": ((), solution._overstep),
         **{name: ((), getattr(solution, name)) for name in _COUNTS},
     }
     for name, value in solution._restart._asdict().items():
-        data[f"restart_{name}"] = (state if name == "u" else (), value)
+        data[f"restart_{name}"] = ({"u": state, "peak": "variable"}.get(name, ()), value)
     if not solution.ok:
         data["last_good_state"] = (state, failure.u)
-    if not callable(problem.initial):
-        data["initial_state"] = (state, np.reshape(problem.initial, solution.u.shape))
+    arrays: list[np.ndarray] = []
+    settings = {name: encode(getattr(solution, name), arrays) for name in ("problem", "scheme")}
+    for k, array in enumerate(arrays):
+        if array.dtype.kind == "c":
+            array = np.stack([array.real, array.imag], -1)
+        if _is_initial_state(settings["problem"], k) and array.size == solution.u.size:
+            data["initial_state"] = (state, array.reshape(solution.u.shape))
+        else:
+            data[f"array_{k}"] = ([f"array_{k}_{axis}" for axis in range(array.ndim)], array)
 
     fields = {}
-    for k, name in enumerate(solution.names):
-        label = _label(name)
+    stored = labels(solution.names, _is_free)
+    for k, label in enumerate(stored):
         fields[label] = (space, np.asarray(solution.u)[k])
         fields[f"{label}_saved"] = (("time", *space), np.asarray(solution.us)[:, k])
     if d == 1:
@@ -63,29 +75,46 @@ def to_dataset(solution: Solution) -> xr.Dataset:
             "capturing": repr(solution.scheme.capturing),
             "degree": solution.scheme.degree,
             "elements": list(solution._mesh.elements),
-            "problem": json.dumps(encode(problem)),
-            "scheme": json.dumps(encode(solution.scheme)),
+            **{name: json.dumps(entry) for name, entry in settings.items()},
+            "x64": int(jnp.result_type(float) == np.float64),
+            "labels": json.dumps(stored),
+            "identity": solution._identity or identify(problem, solution.scheme),
         },
     )
 
 
-def _label(name: str) -> str:
-    """A variable's name in the file, out of the way of the names that the format uses."""
-    taken = (*_COUNTS, "strength", "time", "variable", "x", "y", "element", "node", "axis")
-    return f"{name}_" if name in taken else name.replace("/", "_")
+def _is_initial_state(problem: dict, position: int) -> bool:
+    return problem["initial"].get("array") == position
+
+
+def _is_free(name: str) -> bool:
+    """Whether the format has no use for `name`."""
+    taken = {*_COUNTS, "strength", "overstep", "time", "variable", "x", "y", "axis", "planned"}
+    taken |= {"total_mass", "total_entropy", "initial_mass", "initial_state", "last_good_state"}
+    taken |= {"failure_code", "failure_place", *state_dimensions(1), *state_dimensions(2)}
+    taken |= {f"restart_{field}" for field in Point._fields}
+    return name not in taken and not re.fullmatch(r".*_saved|array(_\d+)+", name)
 
 
 def from_dataset(dataset: xr.Dataset) -> Solution:
+    if dataset.attrs["format_version"] == 1:
+        dataset = version_1.upgrade_solution(dataset)
+
     def array(name: str) -> Any:
         return _as_saved(dataset[name].values)
 
-    names = tuple(map(str, dataset["variable"].values))
-    initial = dataset["initial_state"].values if "initial_state" in dataset else None
+    def setting(mark: dict) -> np.ndarray:
+        name = f"array_{mark['array']}"
+        values = dataset[name if name in dataset else "initial_state"].values
+        values = values[..., 0] + 1j * values[..., 1] if mark.get("complex") else values
+        return values.reshape(mark.get("shape", values.shape))
+
+    names, stored = tuple(map(str, dataset["variable"].values)), json.loads(dataset.attrs["labels"])
     problem, scheme = (
-        decode(json.loads(dataset.attrs[key]), names, initial) for key in ("problem", "scheme")
+        decode(json.loads(dataset.attrs[key]), names, setting) for key in ("problem", "scheme")
     )
-    u = _as_saved(np.stack([dataset[_label(name)].values for name in names]))
-    us = _as_saved(np.stack([dataset[f"{_label(name)}_saved"].values for name in names], axis=1))
+    u = _as_saved(np.stack([dataset[label].values for label in stored]))
+    us = _as_saved(np.stack([dataset[f"{label}_saved"].values for label in stored], axis=1))
     last_good = array("last_good_state") if "last_good_state" in dataset else u
     return Solution(
         problem=problem,
@@ -98,7 +127,9 @@ def from_dataset(dataset: xr.Dataset) -> Solution:
             array("failure_code"), array("t"), array("failure_place"), array("steps"), last_good
         ),
         _restart=Point(*(array(f"restart_{name}") for name in Point._fields)),
+        _overstep=array("overstep"),
         _entropy=array("total_entropy"),
+        _identity=dataset.attrs.get("identity"),
     )
 
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import meshio
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..parts import make_mesh
 from ..problem import Problem
@@ -14,6 +15,7 @@ from ..scheme import Scheme
 from ..solution import Solution
 from . import netcdf
 from .dataset import FORMAT, VERSION, from_dataset, to_dataset
+from .names import export_names
 from .paths import atomic, writable
 
 
@@ -31,9 +33,11 @@ def save(solution: Solution, path: str | os.PathLike) -> None:
         raise ValueError(
             f"A failed run has no result to export; save it as .nc. {solution.failure}"
         )
-    columns = {name: np.ravel(u) for name, u in zip(solution.names, solution.u, strict=True)}
+    kind = path.suffix.lower()
+    names = export_names(solution.names, kind)
+    columns = {name: np.ravel(u) for name, u in zip(names, solution.u, strict=True)}
     with atomic(path) as scratch:
-        if path.suffix.lower() == ".csv":
+        if kind == ".csv":
             pd.DataFrame({"x": np.ravel(solution.x), **columns}).to_csv(scratch, index=False)
         else:
             _quadrilaterals(solution, columns).write(scratch)
@@ -49,6 +53,14 @@ def _quadrilaterals(solution: Solution, columns: dict[str, np.ndarray]) -> meshi
     return meshio.Mesh(points, [("quad", cells)], point_data=dict(columns))
 
 
+def read(path: str | os.PathLike) -> tuple[Solution, xr.Dataset]:
+    dataset = netcdf.read(path, FORMAT, VERSION)
+    try:
+        return from_dataset(dataset), dataset
+    except (KeyError, TypeError, ValueError) as error:
+        raise netcdf.damaged(path) from error
+
+
 def load(
     path: str | os.PathLike, problem: Problem | None = None, scheme: Scheme | None = None
 ) -> Solution:
@@ -60,14 +72,9 @@ def load(
             problems and methods, but of your functions and classes only their names.
         scheme: The same for the scheme.
     """
-    dataset = netcdf.read(path, FORMAT, VERSION)
-    try:
-        solution = from_dataset(dataset)
-    except (KeyError, TypeError, ValueError) as error:
-        raise netcdf.damaged(path) from error
-    problem = (
-        solution.problem if problem is None else problem.replace(t_final=solution.problem.t_final)
-    )
+    solution, _ = read(path)
+    span = {name: getattr(solution.problem, name) for name in ("t_initial", "t_final")}
+    problem = solution.problem if problem is None else problem.replace(**span)
     scheme = solution.scheme if scheme is None else scheme
     if make_mesh(problem, scheme).shape != solution._mesh.shape:
         raise ValueError(f"{path} was computed with {solution.scheme!r}. Give the same mesh.")

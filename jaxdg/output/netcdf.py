@@ -1,18 +1,52 @@
-"""Read and write NetCDF files that carry a format name and a version."""
+"""Read and write NetCDF files that carry a format name, a version and checksums."""
 
+import hashlib
 import os
 from pathlib import Path
+from typing import BinaryIO
 
 import xarray as xr
 
 from .paths import atomic
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# HDF5 ignores what follows its own end. A digest there also covers the attributes, which HDF5's
+# checksums do not, and is checked before the library parses anything.
+_SEAL = b"jaxdg sha256 "
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:
+    checked = {
+        name: {"fletcher32": True}
+        for name, array in dataset.variables.items()
+        if array.ndim and array.size and array.dtype.kind in "biuf"
+    }
     with atomic(path) as scratch:
-        dataset.to_netcdf(scratch, engine="h5netcdf")
+        dataset.to_netcdf(scratch, engine="h5netcdf", encoding=checked)
+        with scratch.open("r+b") as file:
+            file.write(_seal(file, scratch.stat().st_size))
+
+
+def _seal(file: BinaryIO, size: int) -> bytes:
+    """The seal for the first `size` bytes, after which `file` is left."""
+    digest = hashlib.sha256()
+    file.seek(0)
+    while block := file.read(min(2**20, size - file.tell())):
+        digest.update(block)
+    return _SEAL + digest.hexdigest().encode()
+
+
+def _is_intact(file: BinaryIO) -> bool:
+    """False if the file is cut off or its seal is broken. Version 1 has no seal, nor has a file
+    that another program wrote again."""
+    file.seek(0)
+    head = file.read(64)
+    if len(head) < 64 or head[8] > 3:
+        return False
+    # The superblock names the end of the HDF5 data; its place there depends on the version.
+    place = (40, 44, 28, 28)[head[8]]
+    end, size = int.from_bytes(head[place : place + 8], "little"), file.seek(0, os.SEEK_END)
+    return size == end or (size > end and _seal(file, end) == file.read(256))
 
 
 def read(path: str | os.PathLike, kind: str, newest: int) -> xr.Dataset:
@@ -20,11 +54,13 @@ def read(path: str | os.PathLike, kind: str, newest: int) -> xr.Dataset:
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the name.")
-    with path.open("rb") as file:
-        head = file.read(len(_HDF5_SIGNATURE))
     foreign = ValueError(f"{path} is not a {kind} file. Give a .nc file that jaxdg saved as one.")
-    if not _HDF5_SIGNATURE.startswith(head):
-        raise foreign
+    with path.open("rb") as file:
+        if not _HDF5_SIGNATURE.startswith(file.read(len(_HDF5_SIGNATURE))):
+            file.seek(max(0, path.stat().st_size - 256))
+            raise damaged(path) if _SEAL in file.read() else foreign
+        if not _is_intact(file):
+            raise damaged(path)
     try:
         dataset = xr.load_dataset(path, engine="h5netcdf", phony_dims="sort")
     except (OSError, ValueError, KeyError, RuntimeError) as error:

@@ -1,11 +1,11 @@
 """Problems and schemes as JSON.
 
 jaxdg's own classes are stored by name and fields, so those are part of the file format. A user's
-code is never stored: a stand-in takes its place, and explains itself if it is run.
+code is never stored: a stand-in takes its place, keeps its numbers, and explains itself if run.
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -18,10 +18,14 @@ from ..space.boundaries import Boundary
 from ..support.trees import Settings, describe
 
 
-class _Absent(Settings):
-    """Stands for a user's code in a loaded file."""
+class Absent(Settings):
+    """Stands for a user's code in a loaded file, with the `numbers` that it held."""
 
     description: str = eqx.field(static=True)
+    numbers: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return self.description
 
     def _refuse(self, *arguments: Any) -> NoReturn:
         raise ValueError(
@@ -30,22 +34,22 @@ class _Absent(Settings):
         )
 
 
-class AbsentFunction(_Absent):
-    __call__ = _Absent._refuse
+class AbsentFunction(Absent):
+    __call__ = Absent._refuse
 
 
-class AbsentBoundary(_Absent, Boundary):
-    outer_state = _Absent._refuse  # type: ignore[assignment]
+class AbsentBoundary(Absent, Boundary):
+    outer_state = Absent._refuse  # type: ignore[assignment]
 
 
-class AbsentCapturing(_Absent, Capturing):
-    after_step = blending = _Absent._refuse  # type: ignore[assignment]
+class AbsentCapturing(Absent, Capturing):
+    after_step = blending = Absent._refuse  # type: ignore[assignment]
 
 
-class AbsentEquation(_Absent, Equation):
+class AbsentEquation(Absent, Equation):
     names: tuple[str, ...] = eqx.field(static=True, default=())
 
-    flux = max_speed = entropy = _Absent._refuse  # type: ignore[assignment]
+    flux = max_speed = entropy = Absent._refuse  # type: ignore[assignment]
 
     def variable_names(self, dimensions: int) -> tuple[str, ...]:
         return self.names
@@ -55,42 +59,67 @@ _STAND_INS = {"equation": AbsentEquation, "capturing": AbsentCapturing, "boundar
 _KINDS = {"equation": Equation, "capturing": Capturing, "boundary": Boundary, "function": object}
 
 
-def _own_classes(base: type[Settings] = Settings) -> Iterator[type]:
+def own_classes(base: type[Settings] = Settings) -> Iterator[type]:
     for subclass in base.__subclasses__():
-        if subclass.__module__.startswith("jaxdg.") and not issubclass(subclass, _Absent):
+        if subclass.__module__.startswith("jaxdg.") and not issubclass(subclass, Absent):
             yield subclass
-            yield from _own_classes(subclass)
+            yield from own_classes(subclass)
 
 
-def encode(value: Any) -> Any:
-    """`value` in types that JSON has. An array is left out, and only marked."""
+def encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """`value` in types that JSON has. Its arrays are added to `arrays`, and named by position."""
     if value is None or isinstance(value, str | bool | int):
         return value
     if isinstance(value, tuple):
-        return [encode(entry) for entry in value]
-    if isinstance(value, float | np.ndarray | np.generic | jax.Array):
-        return {"array": True} if np.ndim(value) else float(value)
-    if type(value) in _own_classes():
-        fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return [encode(entry, arrays) for entry in value]
+    if isinstance(value, float) or eqx.is_array(value):
+        array = as_numpy(value)
+        if array.ndim == 0 and array.dtype.kind != "c":
+            return array.item()
+        arrays.append(array)
+        return {"array": len(arrays) - 1, "shape": array.shape, "complex": array.dtype.kind == "c"}
+    if type(value) in own_classes():
+        fields = {f.name: encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
         return {"class": type(value).__name__, **fields}
     kind = next(kind for kind, base in _KINDS.items() if isinstance(value, base))
-    text = value.description if isinstance(value, _Absent) else describe(value)
-    return {"absent": kind, "description": text}
+    text = value.description if isinstance(value, Absent) else describe(value)
+    numbers = {name: encode(leaf, arrays) for name, leaf in _numbers(value).items()}
+    return {"absent": kind, "description": text} | ({"numbers": numbers} if numbers else {})
 
 
-def decode(value: Any, names: tuple[str, ...], array: Any) -> Any:
-    """The inverse of `encode`, given the variables' names and the array that was left out."""
+def as_numpy(value: Any) -> np.ndarray:
+    """An array in a type that NumPy and HDF5 know."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    is_short = jax.dtypes.issubdtype(array.dtype, np.floating) and array.itemsize < 4
+    return array.astype(np.float32) if is_short else array
+
+
+def _numbers(value: Any) -> dict[str, Any]:
+    if isinstance(value, Absent):
+        return value.numbers
+    return {
+        jax.tree_util.keystr(keys, simple=True, separator="."): leaf
+        for keys, leaf in jax.tree.leaves_with_path(value)
+        if isinstance(leaf, int | float) or eqx.is_array(leaf)
+    }
+
+
+def decode(value: Any, names: tuple[str, ...], array: Callable[[dict], Any] | None) -> Any:
+    """The inverse of `encode`, given the variables' names and what fetches an array."""
     if isinstance(value, list):
         return tuple(decode(entry, names, array) for entry in value)
     if not isinstance(value, dict):
         return value
     if "array" in value:
-        return array
-    if value.get("absent") == "equation":
-        return AbsentEquation(value["description"], names)
+        return array and array(value)
     if "absent" in value:
-        return _STAND_INS.get(value["absent"], AbsentFunction)(value["description"])
+        numbers = {key: decode(n, names, array) for key, n in value.get("numbers", {}).items()}
+        if value["absent"] == "equation":
+            return AbsentEquation(value["description"], numbers, names)
+        return _STAND_INS.get(value["absent"], AbsentFunction)(value["description"], numbers)
     fields = {key: decode(entry, names, array) for key, entry in value.items() if key != "class"}
     if isinstance(fields.get("exact"), AbsentFunction):
         fields["exact"] = None
-    return {cls.__name__: cls for cls in _own_classes()}[value["class"]](**fields)
+    return {cls.__name__: cls for cls in own_classes()}[value["class"]](**fields)

@@ -7,6 +7,19 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import legendre
 
+from ..support.checks import whole
+
+# The set-up grows with the cube of the degree, and the step shrinks with its square.
+MOST_DEGREE = 128
+
+
+def checked_degree(degree: Any) -> int:
+    if whole("degree", degree) > MOST_DEGREE:
+        raise ValueError(
+            f"degree must be at most {MOST_DEGREE}, not {degree}. Use more elements instead."
+        )
+    return int(degree)
+
 
 class Basis(NamedTuple):
     nodes: Float[np.ndarray, " nodes"]

@@ -13,13 +13,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
+from ..support.trees import Settings
 from .basis import lobatto
 from .matrices import along, apply_matrix
 
 SLABS = "slabs"  # the name of the device axis over which the first element axis is split
 
 
-class Mesh(eqx.Module):
+class Mesh(Settings):
     domain: tuple[tuple[Any, Any], ...]
     degree: int = eqx.field(static=True)
     elements: tuple[int, ...] = eqx.field(static=True)
@@ -103,6 +104,10 @@ class Mesh(eqx.Module):
             jnp.where(slab == 0, outside[0], before),
             jnp.where(slab == self.slabs - 1, outside[1], after),
         )
+
+    def largest_sizes(self, u: Float[Array, "variables ..."]) -> Float[Array, " variables"]:
+        """Each variable's largest absolute value on the whole mesh. Not for differentiating."""
+        return self.per_slab(jnp.abs(u).reshape(len(u), -1).max(1)).max(0)
 
     def per_slab(self, value: Shaped[Array, "*shape"]) -> Shaped[Array, "slabs *shape"]:
         """A few numbers from every slab, for a reduction over the whole mesh."""

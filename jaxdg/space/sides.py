@@ -50,9 +50,9 @@ class Sides(NamedTuple):
         """The outer states at the domain's two ends, given the inner ones."""
         if self.is_periodic(axis):
             return None
-        return self._outer_state(first, t, axis, 0), self._outer_state(last, t, axis, 1)
+        return self.outer_state(first, t, axis, 0), self.outer_state(last, t, axis, 1)
 
-    def _outer_state(self, inner: State, t: Time, axis: int, side: int) -> State:
+    def outer_state(self, inner: State, t: Time, axis: int, side: int) -> State:
         face = [slice(None)] * (2 * self.mesh.dimensions)
         face[axis] = face[self.mesh.dimensions + axis] = slice(-1, None) if side else slice(1)
         # Along the face, a jump between two elements must not leak into either.

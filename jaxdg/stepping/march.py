@@ -1,49 +1,30 @@
-"""The time loop: step sizes, save times and the detection of breakdowns."""
+"""The time loop: save times, retries and the detection of breakdowns."""
 
-import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..capturing.positivity import inadmissible
 from ..equations.base import State
-from ..support.extrema import largest, minimum
 from ..support.loop import loop
 from ..support.magnitudes import is_extreme
 from ..support.trees import select
+from .control import Attempt, Controller, Proposal
+from .point import Cause, Point
 from .stepper import Scalar, Stepper
 
-MOST_HALVINGS = 8  # of a default step that broke down
-# A jump in the initial data sends out waves faster than its two sides show. The default step
-# therefore grows to its full length over so many steps.
-WARM_UP_STEPS = 8
 HOPELESS_STEPS = 2**30  # a run with more steps than this ahead of it has stalled
+# A source may be fast for a moment only. It gets this many steps to show that.
+PATIENCE = 2**14
 
 
-class Cause(enum.IntEnum):
-    """Why a run ended early."""
+class Budget(NamedTuple):
+    """Counts of steps since the start of the whole run."""
 
-    NONE = 0
-    BREAKDOWN = 1
-    MAX_STEPS = 2
-    STALLED = 3
-    BAD_INITIAL = 4
-    BAD_PARAMETER = 5
-    BAD_UNITS = 6
-
-
-class Point(NamedTuple):
-    """A point of the run, with all that is needed to go on from it. `u` is in the inner layout."""
-
-    u: State
-    t: Scalar
-    t_error: Scalar  # what rounding has added to t, for Kahan's summation
-    flagged: Scalar  # the share of flagged elements, summed over the steps
-    steps: Int[Array, ""]
-    capped: Int[Array, ""]
+    most: Int[Array, ""]  # the run fails rather than take more
+    pause: Int[Array, ""]  # the march stops short of its target, and may be taken up again
 
 
 class Run(NamedTuple):
@@ -58,13 +39,7 @@ class Run(NamedTuple):
     strength: Float[Array, "*elements"]
     cause: Int[Array, ""]
     trouble: Bool[Array, "*elements"]  # where the last attempted step went wrong
-    halvings: Int[Array, ""]
-
-
-def first_point(u: State) -> Point:
-    zero: Any = np.zeros((), u.dtype)
-    none: Any = np.zeros((), np.int32)
-    return Point(u, zero, zero, zero, none, none)
+    retries: Int[Array, ""]
 
 
 def start(stepper: Stepper, point: Point, valid: Bool[Array, ""], end: Scalar) -> Run:
@@ -78,17 +53,21 @@ def start(stepper: Stepper, point: Point, valid: Bool[Array, ""], end: Scalar) -
 
 
 def march(
-    stepper: Stepper, run: Run, targets: Float[Array, " times"], max_steps: Int[Array, ""]
+    stepper: Stepper,
+    controller: Controller,
+    run: Run,
+    targets: Float[Array, " times"],
+    budget: Budget,
 ) -> tuple[Run, tuple[Array, Array, Array]]:
     """Advance to each target in turn, and collect the state, the strength and success there."""
 
     def advance(run: Run, target: Scalar) -> tuple[Run, Any]:
         healthy = run.cause == Cause.NONE.value
-        run = run._replace(now=select(healthy, run.before, run.now), halvings=jnp.int32(0))
+        run = run._replace(now=select(healthy, run.before, run.now))
         # The first estimate of the steps to come: waves cross the mesh about once.
         guess = max(stepper.mesh.elements) * (stepper.mesh.degree + 1)
         run = loop(
-            lambda run: _attempt(stepper, run, target, max_steps),
+            lambda run: _attempt(stepper, controller, run, target, budget),
             run,
             jnp.where(healthy & (target > run.now.t), jnp.int32(guess), 0),
             share=len(targets),
@@ -126,43 +105,46 @@ def _first_cause(*cases: tuple[Bool[Array, ""], Cause]) -> Int[Array, ""]:
     return code
 
 
-def _full_step(stepper: Stepper, rates: Array, run: Run, left: Scalar) -> Scalar:
-    if stepper.dt is not None:
-        return stepper.dt
-    rate = largest(stepper.mesh.per_slab(largest(rates.sum(0)))) * (stepper.mesh.degree + 1)
-    moving = rate != 0
-    at_rest = left if stepper.forced_step is None else stepper.forced_step
-    cfl = stepper.cfl
-    if stepper.automatic:
-        cfl *= jnp.minimum(run.now.steps + 1, WARM_UP_STEPS).astype(rate.dtype) / WARM_UP_STEPS
-    dt = jnp.where(moving, cfl / jnp.where(moving, rate, 1), at_rest)
-    if stepper.automatic and stepper.forced_step is not None:
-        dt = minimum(dt, stepper.forced_step)
-    return dt / (1 << run.halvings).astype(dt.dtype)
+def _is_out_of_reach(
+    controller: Controller, now: Point, proposal: Proposal, most: Int[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether the steps run out before the end, both at this pace and at the mean one so far."""
+    steps, spare = now.steps.astype(now.t.dtype), (most - now.steps).astype(now.t.dtype)
+    pace = jnp.maximum(proposal.dt, (now.t - controller.begin) / steps)
+    return (now.steps >= jnp.minimum(PATIENCE, most)) & (pace * spare < controller.end - now.t)
 
 
 def _attempt(
-    stepper: Stepper, run: Run, target: Scalar, max_steps: Int[Array, ""]
+    stepper: Stepper, controller: Controller, run: Run, target: Scalar, budget: Budget
 ) -> tuple[Run, Bool[Array, ""], Int[Array, ""]]:
     """Try one step: the new run, whether the step counts, and an estimate of the steps to come."""
     now, mesh = run.now, stepper.mesh
     rates = stepper.crossing_rates(now.u, now.t)
+    proposal = controller.propose(stepper, now, rates, run.retries)
     left = (target - now.t) + now.t_error
-    full = _full_step(stepper, rates, run, left)
-    lands = left <= full + 4 * jnp.finfo(left.dtype).eps * target
-    dt = jnp.where(lands, left, full)
+    round_off = 4 * jnp.finfo(left.dtype).eps * jnp.maximum(abs(target), abs(controller.begin))
+    lands = left <= proposal.dt + round_off
+    dt = jnp.where(lands, left, proposal.dt)
     u, strength, capped = stepper.step(now.u, now.t, dt, rates, now.steps + 1)
     assert strength is not None
 
     trouble = _trouble(stepper, u)
     broke = mesh.per_slab(trouble.any()).any()
-    ahead = lax.stop_gradient(left / full)
+    attempt = Attempt(now, rates, run.retries, dt, u, broke)
+    retry, overstep, peak = lax.stop_gradient(controller.judge(stepper, attempt))
+    moves_on = (left < HOPELESS_STEPS * proposal.wave_dt) & (proposal.dt > 0)
     cause = _first_cause(
-        (now.steps >= max_steps, Cause.MAX_STEPS),
-        (broke & ~(stepper.automatic & (run.halvings < MOST_HALVINGS)), Cause.BREAKDOWN),
-        (~broke & ~((ahead < HOPELESS_STEPS) & (full > 0)), Cause.STALLED),
+        (now.steps >= budget.most, Cause.MAX_STEPS),
+        (broke & ~retry, Cause.BREAKDOWN),
+        (~broke & ~lands & ~moves_on, Cause.STALLED),
     )
-    accepted = ~broke & (cause == Cause.NONE.value)
+    if proposal.hindrance is not None:
+        hindered = (proposal.hindrance != Cause.NONE.value) & (
+            (cause == Cause.STALLED.value)
+            | _is_out_of_reach(controller, now, proposal, budget.most)
+        )
+        cause = jnp.where(hindered, proposal.hindrance, cause)
+    accepted = ~retry & (cause == Cause.NONE.value)
 
     increment = dt - now.t_error
     t = now.t + increment
@@ -175,8 +157,11 @@ def _attempt(
         now.flagged + flagged,
         now.steps + counted,
         now.capped + counted * mesh.per_slab(jnp.int32(capped)).sum(dtype=jnp.int32),
+        overstep,
+        peak,
     )
-    halvings = jnp.where(broke, run.halvings + 1, jnp.maximum(run.halvings - 1, 0))
-    done = (cause != Cause.NONE.value) | (lands & accepted)
-    remaining = jnp.where(done, 0, jnp.clip(ahead.astype(jnp.int32), 1, HOPELESS_STEPS))
-    return Run(new, now, strength, cause, trouble, halvings), accepted, remaining
+    done = (cause != Cause.NONE.value) | (accepted & (lands | (new.steps >= budget.pause)))
+    ahead = jnp.minimum(lax.stop_gradient(left / proposal.dt), HOPELESS_STEPS).astype(jnp.int32)
+    remaining = jnp.where(done, 0, jnp.maximum(ahead, 1))
+    retries = jnp.where(retry, run.retries + 1, 0)
+    return Run(new, now, strength, cause, trouble, retries), accepted, remaining

@@ -26,9 +26,17 @@ def largest_stable_cfl(degree: int, integrator: str) -> float:
         transport = derivative.T * weights[None] / weights[:, None] - np.outer(lift, mean)
         damping = np.outer(lift, jump / 2)
         spectra += [np.linalg.eigvals(m) for m in (transport, transport + damping, damping)]
-    rates = np.concatenate(spectra) * 2 / (degree + 1)
+    return _stable_up_to(np.concatenate(spectra) * 2 / (degree + 1), integrator, 4)
 
-    candidates = np.geomspace(1e-3, 4, 1000)
+
+@functools.cache
+def largest_stable_decay(integrator: str) -> float:
+    """The limit of dt k for u' = -k u."""
+    return _stable_up_to(np.array([-1.0]), integrator, 8)
+
+
+def _stable_up_to(rates: np.ndarray, integrator: str, longest: float) -> float:
+    candidates = np.geomspace(1e-3, longest, 1000)
     z = candidates[:, None] * rates[None]
     change = register = np.zeros_like(z)
     for stage in METHODS[integrator]:

@@ -12,7 +12,7 @@ from ..capturing.base import Capturing, Past, StepInfo, Treated
 from ..capturing.positivity import limit
 from ..equations.base import Equation, State
 from ..equations.fluxes import resolve
-from ..space.boundaries import Boundary, Outflow, Periodic, as_state
+from ..space.boundaries import Boundary, Outflow, Periodic, as_state, brings_data
 from ..space.mesh import Mesh
 from ..space.operator import Operator
 from ..space.outflow import calm_entering_waves
@@ -35,12 +35,14 @@ class Stepper(eqx.Module):
     surface_flux: Any
     volume_flux: Any
     capturing: Capturing
-    dt: Any
-    cfl: Any
-    forced_step: Any  # bounds dt where a source or an inflow can stir a state that is at rest
     integrator: str = eqx.field(static=True)
     positivity: bool = eqx.field(static=True)
-    automatic: bool = eqx.field(static=True)  # the scheme gave neither dt nor cfl
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether a source or boundary data can stir a state that is at rest."""
+        sides = (side for pair in self.boundaries for side in pair)
+        return self.source is not None or any(map(brings_data, sides))
 
     def operator(self) -> Operator:
         surface = resolve(self.equation, self.surface_flux, "surface_flux")
@@ -58,10 +60,14 @@ class Stepper(eqx.Module):
         parts = [operator.divergence(u, t, axis, blending) for axis in range(mesh.dimensions)]
         rate = -functools.reduce(jnp.add, parts)
         if self.source is not None:
-            public = mesh.swap(u)
-            values = self.source(public, *mesh.points(), t)
-            rate += mesh.swap(as_state("source", values, public.shape[1:], len(u)).astype(u.dtype))
+            rate += self.source_at(u, t)
         return rate, blending
+
+    def source_at(self, u: State, t: Scalar) -> State:
+        assert self.source is not None
+        mesh, public = self.mesh, self.mesh.swap(u)
+        values = self.source(public, *mesh.points(), t)
+        return mesh.swap(as_state("source", values, public.shape[1:], len(u)).astype(u.dtype))
 
     def crossing_rates(self, u: State, t: Scalar) -> Float[Array, "axes *elements"]:
         """Each element's largest wave speed over its width, along each axis."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from ..limits import require_run
 from ..measure import NORMS
 from ..parts import make_mesh
 from ..problem import Problem
@@ -47,6 +48,7 @@ def convergence(
     counts = np.array([make_mesh(problem, entry).elements[0] for entry in schemes])
     if len(counts) == 0 or (np.diff(counts) <= 0).any():
         raise ValueError(f"elements must increase, such as [8, 16, 32], but is {elements!r}.")
+    require_run(problem, make_mesh(problem, schemes[-1]))
     problem = with_truth(refinable(problem), schemes, progress)
 
     runs = []

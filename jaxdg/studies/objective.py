@@ -134,7 +134,8 @@ class Objective:
             lone = len(jax.tree.leaves(eqx.filter(batch, eqx.is_array))[0]) == 1
             own = [d for d in self.devices if d.process_index == jax.process_index()][:1]
             shared = (self.loss or l1_error, positions, values, budget)
-            parts.append(spread(_loss_and_slopes, shared, batch, own if lone else self.devices))
+            devices, remedy = own if lone else self.devices, "Use fewer elements or problems."
+            parts.append(spread(_loss_and_slopes, shared, batch, devices, remedy))
         (losses, steps), slopes = jax.tree.map(lambda *p: np.concatenate(p), *parts)
         if self.max_steps is None and np.isfinite(losses).all():
             self.max_steps = min(STEP_ALLOWANCE * int(steps.max()) + 1000, 2**30)

@@ -14,18 +14,20 @@ from ..scheme import Scheme
 from ..solve import solve
 from ..space.mesh import Mesh
 from ..support.checks import is_traced
+from ..support.trees import Settings
 
 
-class Reference(eqx.Module):
+class Reference(Settings):
     """A state as a function like `exact`. It knows one time, and is NaN at any other."""
 
     mesh: Mesh
-    u: State
+    # Shocks amplify round-off, so two machines do not compute quite the same reference.
+    u: State = eqx.field(metadata={"tolerance": 1e-2})
     only_at: Float[Array, ""]
 
     def __call__(self, *arguments: Any) -> State:
         d = self.mesh.dimensions
-        values = evaluate(self.mesh, self.u, [jnp.asarray(x) for x in arguments[:d]])
+        values = evaluate(self.mesh, jnp.asarray(self.u), [jnp.asarray(x) for x in arguments[:d]])
         if len(arguments) == d:
             return values
         return jnp.where(jnp.isclose(arguments[d], self.only_at, 1e-6, 0), values, jnp.nan)

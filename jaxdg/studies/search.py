@@ -14,6 +14,7 @@ import numpy as np
 import optax
 
 from .objective import Objective, Vector
+from .optimizers import update
 
 # Over one stride, a believable slope changes the loss by no more than this many times its size.
 STEEPEST = 10.0
@@ -59,9 +60,7 @@ class Search:
         self.size = 0.0  # of the first finite loss
         self.best = _Point(objective.start(), np.inf, 0 * self.strides, False)
         self.is_default = optimizer is None
-        self.optimizer = optax.with_extra_args_support(
-            optax.adam(0.35, b1=0.5, b2=0.8) if optimizer is None else optimizer
-        )
+        self.optimizer = optax.adam(0.35, b1=0.5, b2=0.8) if optimizer is None else optimizer
         self.update = jax.jit(self._update)
         self.random = np.random.default_rng(0)
 
@@ -151,8 +150,7 @@ class Search:
             idle = 0 if point.loss < record - 1e-3 * abs(record) else idle + 1
 
     def _update(self, slope: Any, state: Any, vector: Any, loss: Any) -> Any:
-        extras = {"value": loss, "grad": slope, "value_fn": self.objective.traced}
-        return self.optimizer.update(slope, state, vector, **extras)
+        return update(self.optimizer, slope, state, vector, loss, self.objective.traced)
 
     def probe(self, radius: float) -> bool:
         """Try a stride each way along each axis, and go on while that pays. True if it did."""

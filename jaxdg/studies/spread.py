@@ -1,5 +1,6 @@
 """Map a function over the members of a batch, spread over devices and hosts."""
 
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..support.memory import program_bytes, require
 
 MEMBERS = "members"
 
@@ -17,11 +20,18 @@ def all_devices(devices: Sequence[Any] | None) -> list[Any]:
     return list(jax.devices() if devices is None else devices)
 
 
-def spread(function: Callable, shared: Any, members: Any, devices: Sequence[Any]) -> Any:
+def spread(
+    function: Callable,
+    shared: Any,
+    members: Any,
+    devices: Sequence[Any],
+    remedy: str,
+    while_waiting: Callable[[], None] | None = None,
+) -> Any:
     """`function(shared, member)` for each member, as NumPy arrays on every host.
 
     The arrays in `members` have the batch on their first axis. Each device runs its own time
-    loop over its share, and waits for no other.
+    loop over its share, and waits for no other. A batch that does not fit is refused with `remedy`.
     """
     arrays, static = eqx.partition((shared, members), eqx.is_array)
     count = len(jax.tree.leaves(arrays[1])[0])
@@ -33,7 +43,7 @@ def spread(function: Callable, shared: Any, members: Any, devices: Sequence[Any]
         sharding = NamedSharding(mesh, spec)
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
-    results = _sharded_map(
+    arguments = (
         function,
         static,
         mesh,
@@ -42,6 +52,13 @@ def spread(function: Callable, shared: Any, members: Any, devices: Sequence[Any]
             lambda array: place(np.asarray(array)[padded], PartitionSpec(MEMBERS)), arrays[1]
         ),
     )
+    require(program_bytes(_sharded_map, *arguments), f"A batch of {count:,} runs", remedy, devices)
+    results = _sharded_map(*arguments)
+    # Python hears no signal while it blocks on a device.
+    started = time.monotonic()
+    while while_waiting and not all(array.is_ready() for array in jax.tree.leaves(results)):
+        while_waiting()
+        time.sleep(min(0.1, 1e-4 + (time.monotonic() - started) / 50))
     if len({device.process_index for device in devices}) > 1:
         results = jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))(results)
     return jax.tree.map(lambda array: np.asarray(array)[:count], results)

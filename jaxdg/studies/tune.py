@@ -1,6 +1,7 @@
 """Tune parameters by gradient."""
 
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from ..capturing.glaubitz_gelb import GlaubitzGelb
-from ..parts import initial_state, make_mesh
+from ..limits import require_run
+from ..parts import checked_initial_state, make_mesh
 from ..problem import Problem
 from ..scheme import Scheme
 from ..solution import Solution
 from ..solve import solve
 from ..support.checks import whole
 from ..support.progress import progress_bar
+from .numpy_data import traceable
 from .objective import Objective, find_unknowns
+from .optimizers import check_optimizer
 from .reference import with_truth
 from .search import Evaluation, Search
 from .spread import all_devices
@@ -87,8 +91,8 @@ def tune(
         loss: A function of a `Solution` that returns one number; several runs are averaged. By
             default the l1 error against `exact`, or against a finer run if there is none, and
             for several runs its geometric mean.
-        optimizer: Any Optax optimizer; by default Adam. It sees the logarithm of a positive
-            parameter, and the logit of one between two bounds.
+        optimizer: An Optax optimizer that works on a plain vector; by default Adam. It sees the
+            logarithm of a positive parameter, and the logit of one between two bounds.
         steps: How many times the loss and its gradient are evaluated.
         elements: Solve on each of these meshes.
         max_steps: The most time steps of a run; by default 20 times those of the first.
@@ -110,13 +114,17 @@ def tune(
     schemes = [s if n is None else s.replace(elements=n) for s in given for n in meshes]
     budget, first = whole("steps", steps), (problems[0], given[0])
     unknowns = find_unknowns(first, names)
-    for problem in problems:
-        initial_state(problem, schemes[0])
+    check_optimizer(optimizer, sum(unknown.start.size for unknown in unknowns))
+    for problem, entry in itertools.product(problems, schemes):
+        require_run(problem, make_mesh(problem, entry), gradients=True)
+    states = [checked_initial_state(*case) for case in itertools.product(problems, schemes)]
     if loss is None:
         problems = [with_truth(problem, schemes, progress) for problem in problems]
     cases = [(problem, entry) for problem in problems for entry in schemes]
     limit = None if max_steps is None else whole("max_steps", max_steps)
-    objective = Objective(cases, unknowns, loss, all_devices(devices), limit)
+    moved = {path[1] for unknown in unknowns for path in unknown.paths if path[0] == "0"}
+    compiled = [(traceable(p, s, u, moved), s) for (p, s), u in zip(cases, states, strict=True)]
+    objective = Objective(compiled, unknowns, loss, all_devices(devices), limit)
 
     interrupted = False
     with progress_bar("tune", budget, progress) as bar:

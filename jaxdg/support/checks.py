@@ -5,6 +5,8 @@ import difflib
 import functools
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,6 +19,14 @@ import numpy as np
 def is_traced(tree: Any) -> bool:
     """Whether any value in `tree` is hidden by `jit`, `grad` or `vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def warn(message: str) -> None:
+    """A `RuntimeWarning` that points at the user's line, however deep in jaxdg it arises."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxdg."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,11 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Int
 
 from .batches import batch_max
 from .linear import linear_map
+from .tracing import inputs_read
 from .trees import Tree, select
 
 # The stack holds as many checkpoints as fit in this many bytes, within these limits.
@@ -61,9 +62,7 @@ class _Program:
 
     def __init__(self, jaxpr: Any, results: Any, share: int) -> None:
         self.jaxpr, self.results, self.share = jaxpr, results, share
-        inputs = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
-        used = {var for var in inputs if isinstance(var, Var)}
-        self.reads = [var in used for var in jaxpr.invars]
+        self.reads = inputs_read(jaxpr)
 
     def call(self, constants: Leaves, carry: Leaves) -> tuple[Leaves, Any, Count]:
         return self.results.unflatten(jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(*carry))
@@ -131,10 +130,15 @@ def _record(
     return loop(body, (state, stack, start, start), gap(state, start))[:3]
 
 
+def checkpoint_count(size: int, share: int = 1) -> int:
+    """How many carries of `size` bytes the reverse pass keeps."""
+    return max(FEWEST_CHECKPOINTS, min(STACK_BYTES // size, MOST_CHECKPOINTS) // share)
+
+
 def _empty_stack(program: _Program, carry: Leaves, remaining: Count) -> _Stack:
     state = (program.needed(carry), remaining)
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    slots = max(FEWEST_CHECKPOINTS, min(STACK_BYTES // size, MOST_CHECKPOINTS) // program.share)
+    slots = checkpoint_count(size, program.share)
     states = jax.tree.map(lambda leaf: jnp.zeros((slots + 1, *leaf.shape), leaf.dtype), state)
     return _Stack(states, jnp.zeros(slots + 1, jnp.int32), jnp.int32(0))
 

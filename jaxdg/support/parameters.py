@@ -34,6 +34,7 @@ def parameters(tree: Any) -> Iterator[Parameter]:
                 fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
                 metadata: dict[str, Any] = {field.name: field.metadata for field in fields}
                 allowed = metadata.get(key.name, {}).get("range", FINITE)
+                allowed = allowed(node) if callable(allowed) else allowed
                 node = getattr(node, key.name, None)
             elif isinstance(key, jax.tree_util.SequenceKey) and isinstance(node, tuple | list):
                 node = node[key.idx]

@@ -1,0 +1,106 @@
+"""Files of format version 1, which have no identity and no checksum."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..capturing.l1 import L1
+from ..problem import Problem
+from ..scheme import Scheme
+from .identity import identity_of
+from .settings import encode
+
+# The defaults of the first release. A file that it wrote holds them, though no one typed them.
+FIRST_L1 = {
+    "lambda_max": 0.116,
+    "kappa": 0.39,
+    "weights": (1.0, 0.178),
+    "local": 1.16,
+    "compression": 3.15,
+}
+_LATER_FIELDS = {"t_initial": 0.0, "sampling": "nodes"}
+_TAKEN = {"t", "steps", "ok", "flagged", "capped", "strength", "time", "variable", "x", "y"}
+_TAKEN |= {"element", "node", "axis"}
+
+
+def upgrade_solution(dataset: xr.Dataset) -> xr.Dataset:
+    names = [str(name) for name in dataset["variable"].values]
+    labels = [f"{name}_" if name in _TAKEN else name.replace("/", "_") for name in names]
+    zero = xr.zeros_like(dataset["t"])
+    added = {"overstep": zero, "restart_overstep": zero}
+    added["restart_peak"] = xr.zeros_like(dataset["initial_mass"])
+    # Variables move out of the way of the new names.
+    for k, label in enumerate(labels):
+        final, saved = dataset[label], dataset[f"{label}_saved"]
+        if final.dims != saved.dims[1:] and dataset["time"][-1] == dataset["t"]:
+            final = saved.isel(time=-1, drop=True)  # one of the format's own had overwritten it
+        elif final.dims != saved.dims[1:]:
+            raise ValueError(f"The final state of {label} is lost.")
+        added |= {f"variable_{k}": final, f"variable_{k}_saved": saved}
+    moved = json.dumps([f"variable_{k}" for k in range(len(labels))])
+    return dataset.assign(added).assign_attrs(labels=moved)
+
+
+def readings(scheme: Scheme) -> Iterator[Scheme]:
+    """`scheme`, and what the same words meant under the first release's defaults."""
+    yield scheme
+    method = scheme.capturing
+    if type(method) is L1:
+        left_out = [k for k in FIRST_L1 if np.array_equal(getattr(method, k), getattr(L1(), k))]
+        if left_out:
+            yield scheme.replace(capturing=method.replace(**{k: FIRST_L1[k] for k in left_out}))
+
+
+def settings(value: Any) -> Any:
+    """`value` as version 1 encoded it: no arrays, and of a user's code the name alone."""
+
+    def strip(entry: Any) -> Any:
+        if isinstance(entry, list):
+            return [strip(part) for part in entry]
+        if not isinstance(entry, dict):
+            return entry
+        if "array" in entry:
+            return {"array": True}
+        if entry.get("class") == "Reference":
+            return {"absent": "function", "description": "Reference"}
+        kept = {k: v for k, v in entry.items() if k not in _LATER_FIELDS or v != _LATER_FIELDS[k]}
+        return {key: strip(part) for key, part in kept.items() if key != "numbers"}
+
+    return strip(encode(value, []))
+
+
+def identity(problem: Problem, scheme: Scheme) -> str:
+    """An identity of no more than a solution file of version 1 holds."""
+    initial = None if callable(problem.initial) else np.ravel(problem.initial)
+    return identity_of(problem=settings(problem), scheme=settings(scheme), initial=initial)
+
+
+def hides_numbers(problem: Problem, scheme: Scheme) -> bool:
+    """Whether version 1 left out some of their numbers."""
+    return '"absent"' in json.dumps(settings((problem.replace(exact=None), scheme)))
+
+
+def note_on_hidden_numbers(path: Any) -> str:
+    return (
+        f"{path} has format version 1, which does not hold the numbers in your own functions and "
+        "classes. It is resumed on trust that they are unchanged."
+    )
+
+
+def note_on_defaults(path: Any, scheme: Scheme) -> str:
+    return (
+        f"{path} was begun under earlier defaults, and goes on with {scheme.capturing!r} in "
+        "today's method. Remove it to compute everything anew."
+    )
+
+
+def sweep_fingerprint(case: tuple, loss: Any, options: tuple, grid: dict, u: Any) -> str:
+    summary = (settings(case), settings(loss), *options, list(grid), str(u.dtype))
+    digest = hashlib.sha256(repr(summary).encode())
+    for array in (*grid.values(), np.asarray(u, np.float32)):
+        digest.update(np.ascontiguousarray(array).tobytes())
+    return digest.hexdigest()[:16]

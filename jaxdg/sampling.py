@@ -1,0 +1,182 @@
+"""From a function of position to a state: projection, and what sampling at the nodes loses."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+from .capturing.positivity import limit
+from .equations.base import Equation, State
+from .space.basis import composite_gauss, lobatto
+from .space.boundaries import as_state
+from .space.mesh import Mesh
+from .support.checks import is_traced, warn
+from .support.extrema import largest, minimum
+
+# Quadrature points along one axis of the whole domain, by dimension, and their limits per element.
+PROJECTION_POINTS, CHECK_POINTS = {1: 2**16, 2: 2**12}, {1: 2**13, 2: 2**9}
+FEWEST, MOST = 8, {1: 1024, 2: 128}
+POINTS_AT_ONCE = 2**18
+
+# Sampling may lose this share of the integral of |u| before it warns. A jump costs up to half an
+# element's worth, so a feature that fills several elements gets the wider margin.
+NARROW_LOSS, WIDE_LOSS = 0.05, 1 / 3
+
+
+def call_at(function: Callable, points: Sequence[Any], *arguments: Any) -> Any:
+    """Call `initial` or `exact`. Modules are compiled; a plain function is free to use NumPy."""
+    if isinstance(function, eqx.Module):
+        return _compiled_call(function, *points, *arguments)
+    return function(*points, *arguments)
+
+
+@eqx.filter_jit
+def _compiled_call(function: Callable, *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def project(function: Callable, equation: Equation, mesh: Mesh, sampled: State) -> State:
+    """Each element's L2 projection, scaled towards its mean until it is within the data's bounds.
+
+    `sampled` holds the function's values at the nodes.
+    """
+    rule = (mesh.degree, _pieces(mesh, PROJECTION_POINTS, mesh.degree + 1))
+
+    def moments(values: State) -> tuple[Array, Array, Array]:
+        return _moments(values.astype(sampled.dtype), *rule)
+
+    parts = _over_elements(function, mesh, _projector(*rule)[0], len(sampled), moments, jnp)
+    return _bounded(equation, mesh, sampled, *parts)
+
+
+def warn_of_loss(function: Callable, mesh: Mesh, u: State, names: Sequence[str]) -> None:
+    """Warn if `u`, the function's values at the nodes, has a much different integral."""
+    d = mesh.dimensions
+    reference, weights = composite_gauss(_pieces(mesh, CHECK_POINTS, 2), 2)
+    nodes = tuple(range(-d, 0))
+
+    def means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return functools.reduce(lambda a, _: a @ (weights / 2), nodes, values)
+
+    def summary(values: Any) -> tuple[np.ndarray, ...]:
+        values = np.asarray(values, float)
+        sums = means(values, weights), means(np.abs(values), weights)
+        return *sums, values.min(nodes), values.max(nodes)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            parts = _over_elements(function, mesh, reference, len(u), summary, np)
+        except Exception:  # it may hold arrays that fit the nodes alone, and then loses nothing
+            return
+        true, size, low, high = (part.reshape(len(u), -1) for part in parts)
+        kept = means(np.asarray(u, float), lobatto(mesh.degree).weights).reshape(len(u), -1)
+        loss = np.abs((kept - true).sum(1)) / size.sum(1)
+        # How many elements the data would fill, at their full height over the background.
+        background = np.median(true, 1, keepdims=True)
+        height = np.maximum(high - background, background - low).max(1)
+        is_wide = np.abs(true - background).sum(1) > (d + 0.5) ** d * height
+    is_noise = size.sum(1) < 16 * np.finfo(u.dtype).eps * size.sum(1).max()
+    for k in np.flatnonzero((loss > np.where(is_wide, WIDE_LOSS, NARROW_LOSS)) & ~is_noise)[:1]:
+        volume = math.prod(float(mesh.width(axis)) for axis in range(d))
+        warn(
+            f"Sampling initial at the nodes gives {names[k]} the integral "
+            f"{volume * kept[k].sum():.3g}, but the data's is about {volume * true[k].sum():.3g}: "
+            'the mesh misses a narrow feature. Use Scheme(..., sampling="projection"), or more '
+            "elements."
+        )
+
+
+def _pieces(mesh: Mesh, budget: dict[int, int], order: int) -> int:
+    d = mesh.dimensions
+    points = np.clip(budget[d] / math.prod(mesh.elements) ** (1 / d), FEWEST, MOST[d])
+    return max(math.ceil(points / order), math.ceil((mesh.degree + 1) / order))
+
+
+def _over_elements(
+    function: Callable, mesh: Mesh, reference: np.ndarray, variables: int, reduce: Callable, xp: Any
+) -> Any:
+    """`reduce` of the function at each element's `reference` points, a block at a time."""
+    d, count = mesh.dimensions, math.prod(mesh.elements)
+    blocks = math.ceil(count / max(1, POINTS_AT_ONCE // len(reference) ** d))
+    flat = np.minimum(np.arange(blocks * math.ceil(count / blocks)), count - 1)
+    indices = np.stack(np.unravel_index(flat.reshape(blocks, -1), mesh.elements), 1)
+
+    def block(index: Any) -> Any:
+        points = _block_points(mesh, index, reference)
+        return reduce(as_state("initial", call_at(function, points), points[0].shape, variables))
+
+    if is_traced((function, mesh, jnp.zeros(()))):
+        stacked = lax.map(jax.checkpoint(block), indices)
+    else:
+        stacked = jax.tree.map(lambda *parts: xp.stack(parts), *map(block, indices))
+
+    def assemble(part: Any) -> Any:
+        rest = part.shape[2 + d :]
+        part = xp.moveaxis(part, 0, 1).reshape(variables, -1, *rest)[:, :count]
+        return part.reshape(variables, *mesh.elements, *rest)
+
+    return jax.tree.map(assemble, stacked)
+
+
+@eqx.filter_jit
+def _block_points(mesh: Mesh, index: Any, reference: Any) -> list[Array]:
+    """Coordinates in the listed elements, with as many axes as a whole mesh's have."""
+    d, coordinates = mesh.dimensions, []
+    for axis, (low, _) in enumerate(mesh.domain):
+        x = low + mesh.width(axis) * (index[axis][:, None] + (reference[None] + 1) / 2)
+        coordinates.append(jnp.expand_dims(x, [k for k in range(1, 2 * d) if k != d + axis]))
+    return list(jnp.broadcast_arrays(*coordinates))
+
+
+@functools.cache
+def _projector(degree: int, pieces: int) -> tuple[np.ndarray, Float[np.ndarray, "nodes points"]]:
+    points, weights = composite_gauss(pieces, degree + 1)
+    modes = legendre.legvander(points, degree).T * weights * (np.arange(degree + 1) + 0.5)[:, None]
+    return points, legendre.legvander(lobatto(degree).nodes, degree) @ modes
+
+
+@eqx.filter_jit
+def _moments(values: State, degree: int, pieces: int) -> tuple[State, Array, Array]:
+    """The projection, and each element's least and largest value."""
+    d = (values.ndim - 1) // 2
+    nodes = tuple(range(1 + d, values.ndim))
+    # Less one of its values, constant data stay constant to the last bit.
+    corner = values[(..., *(slice(1),) * d)]
+    u, matrix = values - corner, _projector(degree, pieces)[1].astype(values.dtype)
+    for _ in nodes:
+        u = jnp.tensordot(u, matrix, (1 + d, 1), precision="highest")
+    return u + corner, -largest(-values, nodes, True), largest(values, nodes, True)
+
+
+@eqx.filter_jit
+def _bounded(
+    equation: Equation, mesh: Mesh, sampled: State, u: State, low: Array, high: Array
+) -> State:
+    nodes = tuple(range(1, 1 + mesh.dimensions))
+    sampled, u, low, high = map(mesh.swap, (sampled, u, low, high))
+    mean = mesh.element_means(u)
+    theta: Any = jnp.ones_like(mean)
+    bounds = []
+    for sign, bound in ((-1, low), (1, high)):
+        # The nodes count too: smooth data have their extremes at an element's ends.
+        top = -minimum(-sign * bound, -largest(sign * sampled, nodes, True))
+        room, reach = top - sign * mean, largest(sign * (u - mean), nodes, True)
+        passes = reach > room + 16 * jnp.finfo(u.dtype).eps * jnp.abs(top)
+        theta = jnp.where(
+            passes & (room < theta * reach), room / jnp.where(passes, reach, 1), theta
+        )
+        bounds.append(sign * top)
+    u = mean + theta * (u - mean)
+    # What is still beyond the bounds is round-off, and its removal has no derivative.
+    u = lax.stop_gradient(jnp.clip(u, *bounds)) + (u - lax.stop_gradient(u))
+    return mesh.swap(limit(equation, mesh, u))

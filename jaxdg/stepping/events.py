@@ -1,0 +1,133 @@
+"""What sources and boundary data will do during a step. States are in the inner layout.
+
+The data are sampled over the step with the state held fixed. A step resolves them if they follow
+the parabola through its two ends and its middle, which is what a third-order method assumes.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..equations.base import State
+from ..space.boundaries import brings_data
+from ..space.mesh import SLABS, Mesh
+from ..space.sides import Sides, end_values
+from ..support.magnitudes import power_of_two_below
+from ..support.tracing import depends_on
+from .stepper import Scalar, Stepper
+
+# The two ends, the middle, and two samples that no period of a power of two puts in step.
+SHARES = (0.0, 1.0, 0.5, 0.21, 0.77)
+TOLERANCE = 0.003  # of the data's change over the step
+NEGLIGIBLE = 1e-7  # of a variable's size
+# Further samples, so many over the whole run, look for pulses that fall between those five. Their
+# test is laxer, so that they decide nothing else, and the steps do not depend on t_final.
+LOOKOUTS, LAXER = 1024, 4
+# A jump in time is never resolved. It is located to this share of the time since the start.
+SHARPEST = 2.0**-18
+
+
+class _Signal(NamedTuple):
+    at: Callable[[Scalar], State]
+    is_rate: bool  # a source, whose effect grows with the step
+
+
+def longest_resolving_step(
+    stepper: Stepper,
+    u: State,
+    t: Scalar,
+    sizes: Float[Array, " variables"],
+    run: tuple[Scalar, Scalar],
+    first: Scalar,
+) -> Scalar:
+    """`first`, or the largest power of two below it, that resolves the data from `t` on."""
+    signals = [signal for signal in _signals(stepper, u) if depends_on(signal.at, t)]
+    if not signals:
+        return first
+    begin, end = run
+    round_off = jnp.maximum(4 * jnp.finfo(t.dtype).eps * jnp.abs(t), 2.0**-40 * (end - begin))
+    shortest = jnp.maximum(SHARPEST * (t - begin), round_off)
+    spacing = (end - begin) / LOOKOUTS
+
+    def shorten(state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+        dt = state[0]
+        tests = [_resolves(stepper.mesh, s, t, dt, sizes, spacing, end) for s in signals]
+        done = functools.reduce(jnp.logical_and, tests) | ~(dt > shortest)
+        return jnp.where(done, dt, power_of_two_below(0.99 * dt)), done
+
+    return lax.while_loop(lambda state: ~state[1], shorten, (first, jnp.bool_(False)))[0]
+
+
+def _signals(stepper: Stepper, u: State) -> list[_Signal]:
+    mesh = stepper.mesh
+    sides = Sides(stepper.equation, mesh, stepper.boundaries)
+
+    def source(t: Scalar) -> State:
+        return lax.stop_gradient(stepper.source_at(u, t))
+
+    def outer(axis: int, side: int, t: Scalar) -> State:
+        inner = lax.index_in_dim(end_values(u, axis)[side], -side, 1 + mesh.dimensions + axis)
+        state = lax.stop_gradient(sides.outer_state(inner, t, axis, side))
+        if axis == 0 and mesh.slabs > 1:
+            return jnp.where(lax.axis_index(SLABS) == side * (mesh.slabs - 1), state, 0)
+        return state
+
+    return ([] if stepper.source is None else [_Signal(source, True)]) + [
+        _Signal(functools.partial(outer, axis, side), False)
+        for axis, pair in enumerate(stepper.boundaries)
+        for side in range(2)
+        if brings_data(pair[side])
+    ]
+
+
+def _resolves(
+    mesh: Mesh, signal: _Signal, t: Scalar, dt: Scalar, sizes: Array, spacing: Scalar, end: Scalar
+) -> Bool[Array, ""]:
+    samples = lax.map(signal.at, t + dt * np.array(SHARES, t.dtype))
+    first, last, middle = samples[:3]
+    allowed: Any = TOLERANCE * mesh.largest_sizes(samples.max(0) - samples.min(0))
+    allowed += NEGLIGIBLE * sizes / (dt if signal.is_rate else 1)
+    allowed += 16 * jnp.finfo(t.dtype).eps * mesh.largest_sizes(first)
+    allowed = jnp.expand_dims(allowed, range(1, first.ndim)) + _moving_jumps(mesh, first, last)
+
+    def follows(share: Any, values: State, slack: float) -> Bool[Array, ""]:
+        bulge = 4 * share * (1 - share) * (middle - (first + last) / 2)
+        miss = jnp.abs(values - first - share * (last - first) - bulge)
+        return mesh.per_slab((miss <= slack * allowed).all()).all()
+
+    def look(state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+        ahead = state[0]
+        return ahead + spacing, follows(ahead / dt, signal.at(t + ahead), LAXER)
+
+    reach = jnp.minimum(dt, jnp.minimum(end - t, LOOKOUTS * spacing))
+    smooth = follows(SHARES[3], samples[3], 1) & follows(SHARES[4], samples[4], 1)
+    return lax.while_loop(lambda s: s[1] & (s[0] < reach), look, (spacing, smooth))[1]
+
+
+def _moving_jumps(mesh: Mesh, first: State, last: State) -> Any:
+    """An allowance for each element in which a jump in space travels, as a shock along a side.
+
+    That switches one node after another, but a shorter step would not place it any better. A jump
+    that appears or vanishes during the step is an event, and gets no allowance.
+    """
+    nodes = tuple(range(1, 1 + mesh.dimensions))
+    axes = [axis for axis in nodes if first.shape[axis] > 2]
+    if not axes:
+        return 0
+
+    def jumps(values: State) -> Array:
+        # What the largest difference has over all others in its line: 0 for smooth data.
+        gaps = {axis: jnp.abs(jnp.diff(values, axis=axis)) for axis in axes}
+        excess = [2 * g.max(a, keepdims=True) - g.sum(a, keepdims=True) for a, g in gaps.items()]
+        tops = [entry.max(nodes, keepdims=True, initial=0) for entry in excess]
+        return functools.reduce(jnp.maximum, tops)
+
+    before, after = jumps(first), jumps(last)
+    lasting = jnp.minimum(mesh.largest_sizes(before), mesh.largest_sizes(after))
+    lasting = jnp.expand_dims(lasting, range(1, first.ndim))
+    return 1.5 * jnp.minimum(jnp.maximum(before, after), lasting)

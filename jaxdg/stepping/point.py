@@ -1,0 +1,44 @@
+"""Where a run stands, and why it may end early."""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..equations.base import State
+from .stepper import Scalar
+
+
+class Cause(enum.IntEnum):
+    """Why a run ended early."""
+
+    NONE = 0
+    BREAKDOWN = 1
+    MAX_STEPS = 2
+    STALLED = 3
+    BAD_INITIAL = 4
+    BAD_PARAMETER = 5
+    BAD_UNITS = 6
+    STIFF = 7
+    ROUGH_DATA = 8
+
+
+class Point(NamedTuple):
+    """A point of the run, with all that is needed to go on from it. `u` is in the inner layout."""
+
+    u: State
+    t: Scalar
+    t_error: Scalar  # what rounding has added to t, for Kahan's summation
+    flagged: Scalar  # the share of flagged elements, summed over the steps
+    steps: Int[Array, ""]
+    capped: Int[Array, ""]
+    overstep: Scalar  # a user's step over the stable one: the largest so far, or the first above 1
+    peak: Float[Array, " variables"]  # the largest sizes so far, where the controller needs them
+
+
+def first_point(u: State, t: Scalar) -> Point:
+    zero: Any = np.zeros((), u.dtype)
+    none: Any = np.zeros((), np.int32)
+    peak: Any = np.zeros(len(u), u.dtype)
+    return Point(u, t, zero, zero, none, none, zero, peak)

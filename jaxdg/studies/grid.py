@@ -1,0 +1,98 @@
+"""The values of a sweep, checked, and where in the problem or scheme each belongs."""
+
+import math
+from collections.abc import Sized
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..limits import MOST_MEMBERS
+from ..parts import make_mesh
+from ..problem import Problem
+from ..scheme import Scheme
+from ..support.checks import real
+from ..support.memory import require
+from ..support.parameters import Parameter, find_number
+
+BYTES_PER_MEMBER = 200  # its results, and their copy while they are saved
+# The result uses these names itself.
+TAKEN = {"ok", "done", "stable", "steps", "flagged", "capped", "failure_code", "mass_drift", "loss"}
+TAKEN |= {"u", "variable", "element", "node", "l1_error", "l2_error", "linf_error"}
+
+
+class Grid(NamedTuple):
+    values: dict[str, np.ndarray]
+    positions: dict[str, tuple[int, ...]]  # of each parameter among the leaves of (problem, scheme)
+    moved: frozenset[str]  # the fields of the problem that hold a swept number
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.values.values()))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def require_members(count: int, bytes_each: int = BYTES_PER_MEMBER) -> None:
+    if count > MOST_MEMBERS:
+        raise ValueError(
+            f"This sweep has {count:,} members, and the limit is {MOST_MEMBERS:,}. "
+            "Use fewer values."
+        )
+    require(count * bytes_each, f"Keeping the results of {count:,} runs", "Use fewer values.")
+
+
+def parse(problem: Problem, scheme: Scheme, values: dict[str, Any]) -> tuple[Problem, Scheme, Grid]:
+    mesh = make_mesh(problem, scheme)
+    if not values:
+        raise ValueError("sweep needs values to run, such as kappa=[0.5, 0.6, 0.7].")
+    require_members(math.prod(map(_count, values.values())))
+    if "dt" in values or "cfl" in values:
+        scheme = scheme.replace(**{name: 1.0 if name in values else None for name in ("dt", "cfl")})
+    if "initial" in values:
+        problem = problem.replace(exact=None)  # it belongs to other initial data
+    arrays, positions, moved = {}, {}, set()
+    for name, given in values.items():
+        if name in ("degree", "elements"):
+            raise ValueError(f"{name} fixes the shape of a run. Use dg.convergence, or a loop.")
+        if name == "initial":
+            arrays[name] = _states(given, mesh.shape)
+            continue
+        found = find_number((problem, scheme), name.replace("__", "."))
+        if name in TAKEN:
+            raise ValueError(
+                f"The result of a sweep has a {name} of its own. Name the parameter in full: "
+                f"{'__'.join(found[0].path[1:])}."
+            )
+        arrays[name] = _numbers(name, given, found[0])
+        positions[name] = tuple(parameter.position for parameter in found)
+        moved |= {parameter.path[1] for parameter in found if parameter.path[0] == "0"}
+    return problem, scheme, Grid(arrays, positions, frozenset(moved))
+
+
+def _count(given: Any) -> int:
+    return len(given) if isinstance(given, Sized) and getattr(given, "shape", None) != () else 1
+
+
+def _states(given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    states = np.atleast_1d(np.asarray(given))
+    if states.size == 0 or states.shape[-len(shape) :] != shape or states.ndim <= len(shape):
+        raise ValueError(
+            f"initial has shape {states.shape}, but must be a stack of states that each "
+            f"end in the shape {shape}."
+        )
+    states = states if states.dtype.kind == "f" else states.astype(float)
+    return states.reshape(len(states), -1, *shape)
+
+
+def _numbers(name: str, given: Any, parameter: Parameter) -> np.ndarray:
+    entries = np.atleast_1d(np.asarray(given))
+    if entries.ndim != 1 or len(entries) == 0:
+        raise ValueError(f"{name} must be a list of one or more numbers, not {given!r}.")
+    doubtful = (
+        entries[~parameter.allowed.holds(entries)] if entries.dtype.kind in "fiu" else entries
+    )
+    for entry in doubtful.tolist():
+        real(name, entry, parameter.allowed)
+    return entries.astype(float)

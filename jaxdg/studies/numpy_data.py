@@ -1,0 +1,64 @@
+"""Lets `initial` and `exact` use NumPy in a study, whose runs are compiled as a whole."""
+
+from collections.abc import Collection
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..equations.base import State
+from ..measure import error_points, require_error
+from ..parts import make_mesh
+from ..problem import Problem
+from ..scheme import Scheme
+from ..space.boundaries import as_state
+from ..support.tracing import needs_values
+
+_ADVICE = "Write it with jax.numpy, and jnp.where for branches."
+
+
+class Tabulated(eqx.Module):
+    """An `exact` at the places and the time that the error norms need, and NaN at others."""
+
+    tables: tuple[tuple[tuple[Float[Array, "..."], ...], State], ...]  # arguments and values
+
+    def __call__(self, *arguments: Array) -> State:
+        for known, values in self.tables:
+            if known[0].shape == jnp.shape(arguments[0]):
+                pairs = zip(arguments, known, strict=True)
+                same = [jnp.abs(a - b).max() <= 1e-5 * jnp.abs(b).max() for a, b in pairs]
+                return jnp.where(jnp.stack(same).all(), values, jnp.nan)
+        raise TypeError(f"The loss calls exact, which cannot be compiled. {_ADVICE}")
+
+
+def traceable(problem: Problem, scheme: Scheme, u: State, moved: Collection[str]) -> Problem:
+    """`problem` with values in place of the functions that cannot be compiled.
+
+    `u` is its initial state, and `moved` names its fields that the study varies.
+    """
+    mesh = make_mesh(problem, scheme)
+    places = [jax.ShapeDtypeStruct(mesh.shape, u.dtype)] * mesh.dimensions
+    if callable(problem.initial) and needs_values(problem.initial, *places):
+        _refuse_if_moved("initial", moved, "domain")
+        problem = problem.replace(initial=np.asarray(u))
+    t = jnp.asarray(problem.t_final, u.dtype)
+    if problem.exact is not None and needs_values(problem.exact, *places, t):
+        _refuse_if_moved("exact", moved, "domain", "t_final")
+        require_error(mesh, len(u), u.dtype)
+        tables = []
+        for points in (error_points(mesh, nodal) for nodal in (False, True)):
+            values = as_state("exact", problem.exact(*points, t), points[0].shape, len(u))
+            tables.append(((*points, t), values))
+        problem = problem.replace(exact=Tabulated(tuple(tables)))
+    return problem
+
+
+def _refuse_if_moved(name: str, moved: Collection[str], *inputs: str) -> None:
+    for field in (name, *inputs):
+        if field in moved:
+            raise TypeError(
+                f"{name} uses NumPy or Python branches, so it can only be evaluated beforehand, "
+                f"but {'a number in it' if field == name else field} varies. {_ADVICE}"
+            )

@@ -1,0 +1,152 @@
+"""A sweep's results as they come in, and their checkpoint. docs/files.md describes the format."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ..equations.base import State, variable_names
+from ..output import netcdf, version_1
+from ..output.dataset import state_dimensions
+from ..output.identity import differences, identify, listed
+from ..output.paths import Claim
+from ..problem import Problem
+from ..scheme import Scheme
+from ..stepping.stability import largest_stable_cfl
+from ..support.checks import warn
+from .grid import Grid
+
+FORMAT, VERSION = "jaxdg sweep", 2
+NOT_RUN = -1  # the `failure_code` of a member that is still to come
+SECONDS_BETWEEN_SAVES = 1.0
+SAVING_SHARE = 0.1  # of the time, at most: a large file takes long to write
+
+_log = logging.getLogger("jaxdg")
+
+
+class Results:
+    """The members that are finished, in row-major order."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        scheme: Scheme,
+        grid: Grid,
+        u: State,
+        loss: Callable | None,
+        options: dict[str, Any],
+    ) -> None:
+        self.problem, self.scheme, self.grid, self.u = problem, scheme, grid, u
+        self.loss, self.options = loss, options
+        self.arrays: dict[str, np.ndarray] = {}
+        self.finished = self.saved = 0
+        self.claim: Claim | None = None
+        self.due = -math.inf
+        # Before any of the user's code has run, and perhaps changed what it holds.
+        self.identity = self._identity(scheme)
+
+    def add(self, parts: dict[str, np.ndarray], count: int) -> None:
+        for name, part in parts.items():
+            if name not in self.arrays:
+                blank = np.nan if part.dtype.kind == "f" else NOT_RUN * (name == "failure_code")
+                self.arrays[name] = np.full((self.grid.size, *part.shape[1:]), blank, part.dtype)
+            self.arrays[name][self.finished : self.finished + count] = part[:count]
+        self.finished += count
+        if time.monotonic() > self.due:
+            self.save()
+
+    def save(self) -> None:
+        if self.claim is None or self.finished == self.saved or jax.process_index() != 0:
+            return
+        started = time.monotonic()
+        with self.claim.writing() as path:
+            netcdf.write(self.dataset(), path)
+        now = time.monotonic()
+        self.saved = self.finished
+        self.due = now + max(SECONDS_BETWEEN_SAVES, (now - started) / SAVING_SHARE)
+
+    def dataset(self) -> xr.Dataset:
+        values, shape = self.grid.values, self.grid.shape
+        inner = ("variable", *state_dimensions(self.problem.dimensions))
+        arrays = {"done": np.arange(self.grid.size) < self.finished} | self.arrays
+        data = {
+            name: ((*values, *inner[: array.ndim - 1]), array.reshape(*shape, *array.shape[1:]))
+            for name, array in arrays.items()
+        }
+        coords = {name: np.arange(len(v)) if name == "initial" else v for name, v in values.items()}
+        names = variable_names(self.problem.equation, self.problem.dimensions, len(self.u))
+        attrs = {"format": FORMAT, "format_version": VERSION, "identity": self.identity}
+        attrs |= {"problem": repr(self.problem), "scheme": repr(self.scheme)}
+        coordinates = {**coords, "variable": list(names)}
+        return xr.Dataset(data, coordinates, attrs | {"finished": self.finished})
+
+    def keep_in(self, path: Path) -> None:
+        """Take up what `path` holds of this sweep, and save there from now on."""
+        self.claim = Claim(path)
+        if not path.exists():
+            return
+        earlier = netcdf.read(path, FORMAT, VERSION)
+        given = self.scheme
+        self.scheme = self._scheme_of(earlier, path)
+        self.finished = self.saved = int(earlier.attrs["finished"])
+        self.arrays = {
+            str(name): array.values.reshape(-1, *array.shape[len(self.grid.shape) :]).copy()
+            for name, array in earlier.data_vars.items()
+            if name != "done"
+        }
+        if earlier.attrs["format_version"] == 1:
+            self._upgrade(path)
+        _log.warning(
+            f"Read {self.finished:,} of {self.grid.size:,} runs from {path}; "
+            f"{self.grid.size - self.finished:,} are left to compute."
+        )
+        if self.scheme is not given:
+            self.identity = self._identity(self.scheme)
+            _log.warning(version_1.note_on_defaults(path, self.scheme))
+
+    def _identity(self, scheme: Scheme) -> str:
+        order = ", ".join(self.grid.values)
+        options = self.options | {"order": order, "precision": str(self.u.dtype)}
+        problem = self.problem
+        if "initial" in self.grid.values:
+            problem = problem.replace(initial=[0.0])  # the members bring their own
+        return identify(problem, scheme, values=self.grid.values, loss=self.loss, **options)
+
+    def _scheme_of(self, earlier: xr.Dataset, path: Path) -> Scheme:
+        reasons = []
+        for scheme in version_1.readings(self.scheme):
+            if earlier.attrs["format_version"] > 1:
+                found = differences(earlier.attrs["identity"], self._identity(scheme))
+            else:
+                options = tuple(self.options.values())
+                fingerprint = version_1.sweep_fingerprint(
+                    (self.problem, scheme), self.loss, options, self.grid.values, self.u
+                )
+                held = f"it has {earlier.attrs['problem']} with {earlier.attrs['scheme']}"
+                found = [] if fingerprint == earlier.attrs["fingerprint"] else [held]
+            if not found:
+                return scheme
+            reasons.append(found)
+        raise ValueError(
+            f"{path} holds a different sweep: {listed(min(reasons, key=len))}. Repeat its "
+            "settings to resume it, or choose another file."
+        )
+
+    def _upgrade(self, path: Path) -> None:
+        self.arrays["failure_code"][self.finished :] = NOT_RUN
+        # Version 1 did not note unstable steps. For cfl that can be made up for; for dt it cannot.
+        stable = np.arange(self.grid.size) < self.finished
+        if self.scheme.cfl is not None:
+            places = dict(zip(self.grid.values, np.indices(self.grid.shape), strict=True))
+            swept = self.grid.values.get("cfl")
+            cfl = self.scheme.cfl if swept is None else swept[places["cfl"].ravel()]
+            stable &= cfl <= largest_stable_cfl(self.scheme.degree, self.scheme.integrator)
+        self.arrays["stable"] = stable
+        if version_1.hides_numbers(self.problem, self.scheme):
+            warn(version_1.note_on_hidden_numbers(path))

@@ -1,0 +1,184 @@
+"""The automatic step with sources and boundary data, against exact solutions."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import SMOOTH, Decay, approx, decaying_wave
+
+import jaxdg as dg
+
+
+class Pulse(eqx.Module):
+    """A top hat in time, or a bell with the same integral."""
+
+    start: float
+    width: float
+    bell: float = 0.0
+
+    def __call__(self, x, t):
+        s = (t - self.start) / self.width
+        bell = 6 / np.sqrt(np.pi) * jnp.exp(-((6 * s - 3) ** 2))
+        return self.bell * bell + (1 - self.bell) * ((s >= 0) & (s < 1))
+
+
+def inflow(equation, pulse, t_final):
+    sides = (dg.Dirichlet(pulse), dg.Outflow())
+    return dg.Problem(equation, (0, 2), jnp.zeros_like, t_final, sides)
+
+
+@pytest.mark.parametrize("rate, t_final", [(1.0, 2), (300.0, 0.1), (1e4, 1e-3), (-20.0, 1)])
+@pytest.mark.parametrize("velocity", [0.0, 1.0])
+def test_decay_and_growth(rate, t_final, velocity):
+    solution = dg.solve(decaying_wave(Decay(rate), t_final, velocity), SMOOTH)
+    assert solution.mass[0, 0] / np.exp(-rate * t_final) == approx(1, rel=0.02)
+
+
+def test_a_fast_source_leaves_nothing():
+    assert np.abs(dg.solve(decaying_wave(Decay(300.0), 0.5), SMOOTH).u).max() < 1e-60
+    # Once it has settled, the steps need only be stable.
+    settled = dg.solve(decaying_wave(Decay(1e4, 0.0, 9.0, 1e4), 2.0), SMOOTH)
+    assert np.abs(settled.u - 1).max() < 1e-12 and settled.steps < 2 * 2e4
+
+
+def test_drag_turns_motion_into_heat():
+    gas = dg.Euler()
+
+    def drag(u, x, t):
+        return jnp.stack([0 * x, -1e4 * u[1], 0 * x])
+
+    problem = dg.Problem(gas, (0, 1), np.array([1, 1, 3.0]), 0.5, source=drag)
+    solution = dg.solve(problem, dg.Scheme(1, 4, None), save_at=[3e-4])
+    np.testing.assert_allclose(solution.us[0, 1], np.exp(-3), rtol=0.02)
+    np.testing.assert_allclose(solution.u[:, 0, 0], [1, 0, 1.2 / 0.4], atol=1e-12)
+
+
+class Reaction(eqx.Module):
+    """One of several sources, so that all are compiled at once."""
+
+    which: float
+
+    def __call__(self, u, x, t):
+        terms = [entry[0](u, t) for entry in REACTIONS.values()]
+        return jnp.select([self.which == k for k in range(len(terms))], terms)
+
+
+# The source, the first value, the time, and the exact last value.
+REACTIONS = {
+    "ignition": (lambda u, t: 1e4 * u * (1 - u), 1e-6, 1.4e-3, 1 / (1 + (1e6 - 1) * np.exp(-14))),
+    "no rate at first": (lambda u, t: u * (1 - u), 0.5, 3, 1 / (1 + np.exp(-3))),
+    "saturated": (lambda u, t: -10 * jnp.tanh(u), 10, 1.2, np.arcsinh(np.sinh(10) * np.exp(-12))),
+    "fast for a moment": (lambda u, t: -(u**3), 1e5, 1, 0.5**0.5),
+    "from nothing": (lambda u, t: 1e4 * (1 - u), 0, 2e-4, 1 - np.exp(-2)),
+    "fast in mid-step": (lambda u, t: -20 * t * (1 - t) * u, 1, 1, np.exp(-20 / 6)),
+    "switch": (lambda u, t: jnp.where(u > 1, 0.8, 1.0), 0.1, 2, 1.88),
+    "friction": (lambda u, t: 1 - 2 * jnp.sign(u - 1), 11, 12, 1),
+    "root": (lambda u, t: -jnp.sqrt(jnp.abs(u)), 1, 1.8, 0.01),
+    "in step with the samples": (lambda u, t: jnp.sin(64 * np.pi * t) ** 2 + 0 * u, 0, 1, 0.5),
+}
+
+
+@pytest.mark.parametrize("name", REACTIONS)
+def test_reactions_where_no_wave_limits_the_step(name):
+    _, first, t_final, last = REACTIONS[name]
+    source = Reaction(float(list(REACTIONS).index(name)))
+    problem = dg.Problem(dg.Advection(0), (0, 1), np.array([first * 1.0]), t_final, source=source)
+    assert dg.solve(problem, dg.Scheme(1, 2, None)).u[0, 0, 0] == approx(last, rel=0.02)
+
+
+def test_a_source_that_is_too_stiff_says_so():
+    for rate in (1e7, 1e30):
+        with pytest.raises(dg.SolverError, match="too stiff"):
+            dg.solve(decaying_wave(Decay(rate), 1), SMOOTH)
+
+
+def test_data_that_are_too_rough_say_so():
+    problem = dg.Problem(
+        dg.Advection(0), (0, 1), np.zeros(1), 1, source=lambda u, x, t: jnp.sin(1e9 * t)
+    )
+    with pytest.raises(dg.SolverError, match="change too fast in time"):
+        dg.solve(problem, dg.Scheme(1, 2, None), max_steps=200)
+
+
+@pytest.mark.parametrize("t_final", [4, 10])
+@pytest.mark.parametrize("start", [0.1, 0.2, 0.25])
+def test_an_inflow_that_starts_from_rest(start, t_final):
+    solution = dg.solve(inflow(dg.Burgers(), Pulse(start, 0.1), t_final), dg.Scheme(3, 100))
+    assert solution.mass[0, 0] == approx(0.05, rel=0.02)
+
+
+def test_short_pulses_wherever_they_fall():
+    for start in [0.0, 0.5, 0.998, *np.random.default_rng(0).uniform(0, 0.998, 20).tolist()]:
+        for bell in (0.0, 1.0):
+            solution = dg.solve(inflow(dg.Advection(), Pulse(start, 0.002, bell), 1), SMOOTH)
+            assert solution.mass[0, 0] == approx(0.002, rel=0.02)
+        for velocity in (0.0, 1.0):
+            problem = decaying_wave(Decay(0.0, start, 0.002, 1.0), 1, velocity)
+            assert dg.solve(problem, SMOOTH).mass_drift[0] == approx(0.002, rel=0.02)
+
+
+def test_a_jump_that_travels_is_no_event():
+    def front(u, x, t):
+        return 1.0 * (x < 0.2 + 0.6 * t)
+
+    solution = dg.solve(decaying_wave(front, 1), SMOOTH)
+    assert solution.mass_drift[0] == approx(0.5, rel=0.02)
+    assert solution.steps < 1.2 * dg.solve(decaying_wave(Decay(0.0), 1), SMOOTH).steps
+
+
+def test_both_modes_through_retries_and_events():
+    def mass(numbers):
+        return dg.solve(decaying_wave(Decay(numbers[0], 0.1, 0.002, numbers[1]), 0.2), SMOOTH).mass[
+            0, 0
+        ]
+
+    def exact(numbers):
+        rate, height = numbers
+        return jnp.exp(-0.2 * rate) + height / rate * (
+            jnp.exp(-0.098 * rate) - jnp.exp(-0.1 * rate)
+        )
+
+    numbers = jnp.array([50.0, 3.0])
+    slopes = jax.grad(mass)(numbers)
+    np.testing.assert_allclose(slopes, jax.grad(exact)(numbers), rtol=0.02)
+    forward = jax.jvp(mass, (numbers,), (jnp.ones(2),))[1]
+    assert forward == approx(slopes.sum(), rel=1e-9)
+    assert forward == approx((mass(numbers + 1e-5) - mass(numbers - 1e-5)) / 2e-5, rel=1e-6)
+
+
+@pytest.mark.parametrize("velocity", [0.0, 1.0])
+@pytest.mark.parametrize("stop", [0.013, 0.301, 0.77])
+def test_a_run_with_a_later_end_equals_the_unbroken_one(stop, velocity):
+    problem = decaying_wave(Decay(3.0, 0.3, 0.002, 40.0), 1, velocity)
+    earlier = dg.solve(problem.replace(t_final=stop), SMOOTH)
+    resumed, unbroken = dg.solve(problem, SMOOTH, resume=earlier), dg.solve(problem, SMOOTH)
+    assert resumed.steps == unbroken.steps
+    np.testing.assert_array_equal(resumed.u, unbroken.u)
+
+
+def test_a_step_past_the_stable_limit_warns():
+    problem = dg.problems.advection(t_final=0.1)
+    with pytest.warns(RuntimeWarning, match="cfl = 30 is past the stable limit") as caught:
+        assert not dg.solve(problem, SMOOTH.replace(cfl=30)).stable
+    limit = float(str(caught[0].message).split("limit, ")[1].split()[0])
+    noisy = problem.replace(initial=np.random.default_rng(0).random((16, 4)), t_final=20)
+    careful = dg.solve(noisy, SMOOTH.replace(cfl=0.99 * limit))
+    assert careful.stable and np.abs(careful.u).max() < 2
+    with pytest.warns(RuntimeWarning, match=f"dt = 0.1 .* was {limit / 32:.2g}"[:-1]):
+        assert not dg.solve(problem, SMOOTH.replace(dt=0.1)).stable
+    # Third order is stable for decay up to dt k = 2.51.
+    with pytest.warns(RuntimeWarning, match=r"dt = 0.01 .* was 0.0083"):
+        dg.solve(decaying_wave(Decay(300.0), 0.1, 0.1), SMOOTH.replace(dt=0.01))
+
+
+@pytest.mark.parametrize("t_initial", [-3.0, 100.0])
+def test_t_initial(t_initial):
+    source = Decay(0.0, t_initial + 0.5, 0.01, 10.0)
+    solution = dg.solve(
+        decaying_wave(source, t_initial + 1, t_initial=t_initial), SMOOTH, save_at=3
+    )
+    np.testing.assert_allclose(solution.ts - t_initial, [0, 0.5, 1])
+    np.testing.assert_allclose(solution.mass[:, 0], [1, 1, 1.1], rtol=1e-3)
+    solution.save("late.nc")
+    assert dg.load("late.nc").problem.t_initial == t_initial
