@@ -29,7 +29,7 @@ POINTS_AT_ONCE = 2**18
 
 # Sampling may lose this share of the integral of |u| before it warns. A jump costs up to half an
 # element's worth, so a feature that fills several elements gets the wider margin.
-NARROW_LOSS, WIDE_LOSS = 0.05, 1 / 3
+NARROW_LOSS, WIDE_LOSS = 0.03, 1 / 3
 
 
 def call_at(function: Callable, points: Sequence[Any], *arguments: Any) -> Any:
@@ -85,6 +85,8 @@ def warn_of_loss(function: Callable, mesh: Mesh, u: State, names: Sequence[str])
         background = np.median(true, 1, keepdims=True)
         height = np.maximum(high - background, background - low).max(1)
         is_wide = np.abs(true - background).sum(1) > (d + 0.5) ** d * height
+        if d == 1:  # one whole element at that height leaves an ordinary jump on either side
+            is_wide |= np.maximum(low - background, background - high).max(1) > 0.9 * height
     is_noise = size.sum(1) < 16 * np.finfo(u.dtype).eps * size.sum(1).max()
     for k in np.flatnonzero((loss > np.where(is_wide, WIDE_LOSS, NARROW_LOSS)) & ~is_noise)[:1]:
         volume = math.prod(float(mesh.width(axis)) for axis in range(d))

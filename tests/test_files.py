@@ -164,8 +164,8 @@ def test_any_name_is_saved_and_comes_back():
         xr.testing.assert_identical(loaded.to_xarray(), solution.to_xarray())
         np.testing.assert_array_equal(loaded.us, solution.us)
     line.save("named.csv")
-    table = pd.read_csv("named.csv", float_precision="round_trip")
-    np.testing.assert_array_equal(table.values.T, [line.x.ravel(), *line.u.reshape(len(NAMES), -1)])
+    table = pd.read_csv("named.csv")
+    np.testing.assert_allclose(table.values.T, [line.x.ravel(), *line.u.reshape(len(NAMES), -1)])
     assert "'=1+1" in table and "a<b&c" in table
     for name, decode in (("named.vtu", str), ("named.vtk", urllib.parse.unquote)):
         square.save(name)

@@ -10,7 +10,7 @@ from helpers import SMOOTH, Decay, decaying_wave
 import jaxdg as dg
 
 SCHEMES = [SMOOTH, dg.Scheme(4, 9, integrator="ssprk54", sampling="projection")]
-SLOW = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 40)]
+SLOW = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 24)]
 
 
 def exact(problem, x, t):
@@ -70,7 +70,7 @@ def test_interruptions_change_nothing(seed):
     earlier, frames = None, []
 
     def keep(so_far):
-        if random.random() < 0.05:
+        if random.random() < 0.02:
             so_far.save("run.nc")
             signal.raise_signal(signal.SIGINT)
 

@@ -37,8 +37,7 @@ def complaints(problem, scheme):
 @pytest.mark.parametrize("radius", [0.02, 0.05, 0.1])
 def test_a_narrow_charge(radius, elements):
     problem, scheme = charge(radius), dg.Scheme(3, elements)
-    is_lost = abs(integral(dg.initial_state(problem, scheme)[3], 4) - 1) > 0.05
-    assert len(complaints(problem, scheme)) == is_lost
+    assert "gives energy the integral" in complaints(problem, scheme)[0]
     u = dg.initial_state(problem, scheme.replace(sampling="projection"))
     assert integral(u[3], 4) == approx(1, rel=0.02)
     assert u[3].min() >= 2.5e-5 and u[3].max() <= 1 / (np.pi * radius**2) and (u[0] == 1).all()

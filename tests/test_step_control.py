@@ -98,7 +98,7 @@ def test_data_that_are_too_rough_say_so():
         dg.Advection(0), (0, 1), np.zeros(1), 1, source=lambda u, x, t: jnp.sin(1e9 * t)
     )
     with pytest.raises(dg.SolverError, match="change too fast in time"):
-        dg.solve(problem, dg.Scheme(1, 2, None), max_steps=200)
+        dg.solve(problem, dg.Scheme(1, 2, None))
 
 
 @pytest.mark.parametrize("t_final", [4, 10])
@@ -116,6 +116,13 @@ def test_short_pulses_wherever_they_fall():
         for velocity in (0.0, 1.0):
             problem = decaying_wave(Decay(0.0, start, 0.002, 1.0), 1, velocity)
             assert dg.solve(problem, SMOOTH).mass_drift[0] == approx(0.002, rel=0.02)
+
+
+def test_a_pulse_does_not_stretch_with_the_steps_before_it():
+    def mass(velocity):
+        return dg.solve(inflow(dg.Advection(velocity), Pulse(0.2, 0.3), 1), SMOOTH).mass[0, 0]
+
+    assert jax.grad(mass)(1.1) == approx(0.3, rel=1e-3)
 
 
 def test_a_jump_that_travels_is_no_event():

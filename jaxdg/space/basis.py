@@ -65,6 +65,7 @@ def interpolation_matrix(
     return np.stack(lagrange_values(degree, points), axis=1)
 
 
+@functools.cache
 def composite_gauss(pieces: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights of `order`-point Gauss quadrature on each of `pieces` parts of [-1, 1]."""
     points, weights = legendre.leggauss(order)

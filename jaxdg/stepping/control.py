@@ -153,8 +153,8 @@ class WaveStep(Controller):
 class ForcedStep(WaveStep):
     """A `WaveStep` that a source or boundary data may shorten.
 
-    A shortened step is a power of two. It is then locally constant in every parameter, so the
-    controller needs no derivative, and it is the same whichever `end` the search started from.
+    A shortened step is a power of two, or ends on a multiple of one. That does not move with the
+    parameters, so the search needs no derivative, nor does it depend on the `end` of the run.
     """
 
     def propose(
@@ -172,12 +172,16 @@ class ForcedStep(WaveStep):
         first = jnp.minimum(waves, limit)
         resolving = longest_resolving_step(stepper, point.u, point.t, sizes, (begin, end), first)
         dt = jnp.where(retries > 0, _halved(power_of_two_below(resolving), retries), resolving)
-        hindrance = jnp.where(resolving < first, Cause.ROUGH_DATA.value, Cause.STIFF.value)
-        is_hindered = (resolving < first) | ((dt < waves) & (stepper.source is not None))
+        is_stiff = (dt < waves) & (stepper.source is not None)
+        hindrance = jnp.where(is_stiff, Cause.STIFF.value, jnp.int32(Cause.NONE))
+        hindrance = jnp.where(resolving < first, Cause.ROUGH_DATA.value, hindrance)
         # Only a step that the waves set has a derivative; near rest theirs would overflow.
         by_waves = ~(dt < waves * (1 - 8 * jnp.finfo(dt.dtype).eps))
         dt = jnp.where(by_waves, self._wave_dt(stepper, now, jnp.where(by_waves, rates, 0), 0), dt)
-        return Proposal(dt, waves, jnp.where(is_hindered, hindrance, 0).astype(jnp.int32))
+        # A step to an event ends at a fixed time. If it did not make up for the derivatives of
+        # the steps before it, a pulse would seem to stretch with them.
+        dt -= jnp.where((resolving < first) & (retries == 0), now.t - point.t, 0)
+        return Proposal(dt, waves, hindrance)
 
     def judge(self, stepper: Stepper, attempt: Attempt) -> Verdict:
         attempt = lax.stop_gradient(attempt)

@@ -29,7 +29,7 @@ NEGLIGIBLE = 1e-7  # of a variable's size
 # test is laxer, so that they decide nothing else, and the steps do not depend on t_final.
 LOOKOUTS, LAXER = 1024, 4
 # A jump in time is never resolved. It is located to this share of the time since the start.
-SHARPEST = 2.0**-18
+SHARPEST = 2.0**-17
 
 
 class _Signal(NamedTuple):
@@ -45,22 +45,23 @@ def longest_resolving_step(
     run: tuple[Scalar, Scalar],
     first: Scalar,
 ) -> Scalar:
-    """`first`, or the largest power of two below it, that resolves the data from `t` on."""
+    """`first` if it resolves the data from `t` on, else a step to a multiple of a power of two."""
     signals = [signal for signal in _signals(stepper, u) if depends_on(signal.at, t)]
     if not signals:
         return first
     begin, end = run
-    round_off = jnp.maximum(4 * jnp.finfo(t.dtype).eps * jnp.abs(t), 2.0**-40 * (end - begin))
-    shortest = jnp.maximum(SHARPEST * (t - begin), round_off)
-    spacing = (end - begin) / LOOKOUTS
+    round_off = 4 * jnp.finfo(t.dtype).eps * jnp.abs(t)
+    shortest = jnp.maximum(round_off, 2.0**-40 * (end - begin))
 
-    def shorten(state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
-        dt = state[0]
-        tests = [_resolves(stepper.mesh, s, t, dt, sizes, spacing, end) for s in signals]
-        done = functools.reduce(jnp.logical_and, tests) | ~(dt > shortest)
-        return jnp.where(done, dt, power_of_two_below(0.99 * dt)), done
+    def shorten(state: tuple[Scalar, Scalar, Array]) -> tuple[Scalar, Scalar, Array]:
+        dt, grid, _ = state
+        tests = [_resolves(stepper.mesh, s, t, dt, sizes, run) for s in signals]
+        done = functools.reduce(jnp.logical_and, tests) | ~(2 * grid > shortest)
+        to_grid = (jnp.floor((t + round_off) / grid) + 1) * grid - t
+        return jnp.where(done, dt, to_grid), grid / 2, done
 
-    return lax.while_loop(lambda state: ~state[1], shorten, (first, jnp.bool_(False)))[0]
+    start = (first, power_of_two_below(first), jnp.bool_(False))
+    return lax.while_loop(lambda state: ~state[2], shorten, start)[0]
 
 
 def _signals(stepper: Stepper, u: State) -> list[_Signal]:
@@ -86,8 +87,10 @@ def _signals(stepper: Stepper, u: State) -> list[_Signal]:
 
 
 def _resolves(
-    mesh: Mesh, signal: _Signal, t: Scalar, dt: Scalar, sizes: Array, spacing: Scalar, end: Scalar
+    mesh: Mesh, signal: _Signal, t: Scalar, dt: Scalar, sizes: Array, run: tuple[Scalar, Scalar]
 ) -> Bool[Array, ""]:
+    begin, end = run
+    spacing = (end - begin) / LOOKOUTS
     samples = lax.map(signal.at, t + dt * np.array(SHARES, t.dtype))
     first, last, middle = samples[:3]
     allowed: Any = TOLERANCE * mesh.largest_sizes(samples.max(0) - samples.min(0))
@@ -106,7 +109,10 @@ def _resolves(
 
     reach = jnp.minimum(dt, jnp.minimum(end - t, LOOKOUTS * spacing))
     smooth = follows(SHARES[3], samples[3], 1) & follows(SHARES[4], samples[4], 1)
-    return lax.while_loop(lambda s: s[1] & (s[0] < reach), look, (spacing, smooth))[1]
+    smooth = lax.while_loop(lambda s: s[1] & (s[0] < reach), look, (spacing, smooth))[1]
+    off_both_levels = jnp.minimum(jnp.abs(samples - first[None]), jnp.abs(samples - last[None]))
+    is_jump = mesh.per_slab((off_both_levels <= allowed[None]).all()).all()
+    return smooth | (is_jump & (dt <= SHARPEST * (t - begin)))
 
 
 def _moving_jumps(mesh: Mesh, first: State, last: State) -> Any:

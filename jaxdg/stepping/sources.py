@@ -59,7 +59,7 @@ def longest_source_step(
     rate, activity = source_rate(stepper, u, t, sizes)
     # A source that has come to rest, to round-off, needs a stable step and no accurate one.
     info = jnp.finfo(u.dtype)
-    round_off = 16 * (info.eps * stepper.mesh.largest_sizes(u) + info.tiny)
+    round_off = 16 * info.eps * stepper.mesh.largest_sizes(u) + info.tiny / info.eps
     settled = (activity <= rate * round_off).all()
     return jnp.maximum(ACCURATE / rate, jnp.where(settled, 1 / (rate + 1 / wave_dt), 0))
 
