@@ -21,8 +21,8 @@ from ..support.magnitudes import power_of_two_below
 from ..support.tracing import depends_on
 from .stepper import Scalar, Stepper
 
-# The two ends, the middle, and two samples that no period of a power of two puts in step.
-SHARES = (0.0, 1.0, 0.5, 0.21, 0.77)
+# The two ends, the middle, and two irrational shares, with which no period is in step.
+SHARES = (0.0, 1.0, 0.5, 1 - np.pi / 4, 0.6**0.5)
 TOLERANCE = 0.003  # of the data's change over the step
 NEGLIGIBLE = 1e-7  # of a variable's size
 # Further samples, so many over the whole run, look for pulses that fall between those five. Their
