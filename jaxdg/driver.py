@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .equations.base import State
 from .failure import Failure
-from .space.mesh import SLABS
+from .space.mesh import SLABS, Mesh
 from .stepping.control import Controller
 from .stepping.march import Budget, Run, march, start
 from .stepping.point import Cause, Point
@@ -44,6 +44,10 @@ def drive(
     now, ok = run.now, run.cause == Cause.NONE.value
     # A step that landed was cut short. After a pause or a failure, the last good step was whole.
     restart = select(ok & (now.t >= targets[-1]), run.before, now)
+    # The step that failed is in no point's record yet.
+    last = jax.lax.stop_gradient(now)
+    rates = jax.lax.stop_gradient(stepper.crossing_rates(last.u, last.t))
+    overstep = jnp.where(ok, now.overstep, controller.overstep(stepper, last, rates))
     us = jax.vmap(_nan_unless)(reached, mesh.swap(states))
     return {
         "u": us[-1],
@@ -55,9 +59,11 @@ def drive(
         "flagged": now.flagged / jnp.maximum(now.steps, 1).astype(now.t.dtype),
         "capped": now.capped,
         "initial_mass": mesh.integrate(point.u),
-        "_failure": Failure(run.cause, now.t, _place(stepper, run), now.steps, mesh.swap(now.u)),
+        "_failure": Failure(
+            run.cause, now.t, _place(stepper.mesh, run, rates.sum(0)), now.steps, mesh.swap(now.u)
+        ),
         "_restart": restart._replace(u=mesh.swap(restart.u)),
-        "_overstep": now.overstep,
+        "_overstep": jax.lax.stop_gradient(overstep),
     }
 
 
@@ -97,10 +103,8 @@ def _in_slabs(devices: jax.sharding.Mesh) -> Any:
     return run
 
 
-def _place(stepper: Stepper, run: Run) -> Float[Array, " axes"]:
+def _place(mesh: Mesh, run: Run, rates: Float[Array, "*elements"]) -> Float[Array, " axes"]:
     """The centre of the first element in trouble, else of that with the fastest waves."""
-    mesh, now = stepper.mesh, jax.lax.stop_gradient(run.now)
-    rates = stepper.crossing_rates(now.u, now.t).sum(0)
     # Of several elements in trouble, that with the fastest waves is the likeliest origin.
     score = jnp.where(run.trouble == run.trouble.any(), jnp.nan_to_num(rates, nan=jnp.inf), -1)
     element = jnp.unravel_index(jnp.argmax(score), score.shape)

@@ -93,7 +93,7 @@ def warn_of_loss(function: Callable, mesh: Mesh, u: State, names: Sequence[str])
         warn(
             f"Sampling initial at the nodes gives {names[k]} the integral "
             f"{volume * kept[k].sum():.3g}, but the data's is about {volume * true[k].sum():.3g}: "
-            'the mesh misses a narrow feature. Use Scheme(..., sampling="projection"), or more '
+            'the mesh misses a narrow feature. Set the sampling to "projection", or use more '
             "elements."
         )
 

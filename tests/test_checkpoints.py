@@ -27,22 +27,19 @@ wave = dg.problems.advection(t_final=0.01).replace(source=Decay(1.0))
 """
 
 
-def stop_once_saved(kind, line, path):
-    """Send a signal as soon as the command has saved for the first time; returns its status."""
+def kill_once_saved(line, path):
     process = python(COMMAND, *line.split())
     try:
         while not Path(path).exists() and process.poll() is None:
             time.sleep(0.01)
-        process.send_signal(kind)
-        process.communicate(timeout=200)
     finally:
         process.kill()
-    return process.returncode
+        process.communicate()
 
 
 def test_a_killed_run_resumes_with_its_frames(jaxdg):
     line = f"{RUN} --t-final 3 --checkpoint run.nc --resume"
-    stop_once_saved(signal.SIGKILL, f"{line} --save-at 4 --checkpoint-seconds 0", "run.nc")
+    kill_once_saved(f"{line} --save-at 4 --checkpoint-seconds 0", "run.nc")
     assert dg.load("run.nc").t < 3
     assert "kappa is 0.435 there and 0.1 here" in jaxdg(f"{line} --kappa 0.1", 2)
     unbroken = dg.solve(dg.problems.burgers(t_final=3), SCALAR, save_at=4)
@@ -55,15 +52,47 @@ def test_a_killed_run_resumes_with_its_frames(jaxdg):
     assert dg.load("run.nc").ts.tolist() == [0, 1, 2, 3, 4]
 
 
-@pytest.mark.parametrize("kind, status", [(signal.SIGINT, 130), (signal.SIGTERM, -signal.SIGTERM)])
-def test_a_signal_saves_a_long_run(kind, status):
-    line = f"{RUN} --set offset=1 --t-final 1e5 --max-steps 1e9 --checkpoint run.nc"
-    assert stop_once_saved(kind, f"{line} --checkpoint-seconds 1e4", "run.nc") == status
-    saved = dg.load("run.nc")
-    assert saved.ok and saved.steps >= 1 and saved.t < 1e3
+@pytest.mark.parametrize("kind, status", [("SIGINT", 130), ("SIGTERM", -signal.SIGTERM)])
+@pytest.mark.parametrize(
+    "worker, line",
+    [
+        (
+            "jaxdg.solve.drive",
+            f"{RUN} --t-final 1e3 --checkpoint saved.nc --checkpoint-seconds 1e4",
+        ),
+        (
+            "jaxdg.studies.sweep.spread",
+            "sweep advection -p 1 -n 4 -m none velocity=1:2:9 --chunk-size 1 -o saved.nc",
+        ),
+    ],
+    ids=["run", "sweep"],
+)
+def test_a_signal_saves_the_work_so_far(worker, line, kind, status):
+    module, _, name = worker.rpartition(".")
+    signal_in_third_call = f"""
+import importlib, itertools, signal
+module, calls = importlib.import_module("{module}"), itertools.count(1)
+work = module.{name}
+
+def counting(*arguments):
+    result = work(*arguments)
+    if next(calls) == 3:
+        signal.raise_signal(signal.{kind})
+    return result
+
+module.{name} = counting
+"""
+    process = python(signal_in_third_call + COMMAND, *line.split())
+    try:
+        _, err = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == status, err
+    saved = xr.load_dataset("saved.nc")
+    assert saved.finished == 3 if name == "spread" else 3 <= saved.steps <= 1 + 8 + 64
 
 
-def test_a_signal_hands_over_the_latest_state():
+def test_a_held_signal_still_ends_the_run():
     seen = []
 
     def interrupt_once(solution):

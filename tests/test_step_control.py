@@ -179,6 +179,12 @@ def test_a_step_past_the_stable_limit_warns():
         dg.solve(decaying_wave(Decay(300.0), 0.1, 0.1), SMOOTH.replace(dt=0.01))
 
 
+def test_a_first_step_that_breaks_down_is_marked_unstable():
+    with pytest.warns(RuntimeWarning, match="stable limit"):
+        run = dg.solve(dg.problems.advection(t_final=1e200), SMOOTH.replace(dt=1e199), throw=False)
+    assert run.steps == 0 and not run.ok and not run.stable
+
+
 @pytest.mark.parametrize("t_initial", [-3.0, 100.0])
 def test_t_initial(t_initial):
     source = Decay(0.0, t_initial + 0.5, 0.01, 10.0)

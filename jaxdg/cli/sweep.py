@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from ..output.paths import writable
 from ..output.tables import as_text, to_table, write_csv
@@ -26,13 +27,14 @@ def command(args: Namespace) -> int:
     if not args.ranges:
         raise ValueError("Give values to sweep over, such as kappa=0.3,0.5,0.7.")
     problem, scheme = make_case(args, args.problem, args.elements)
-    ranges = {parameter_name(name, (problem, scheme)): v for name, v in map(_range, args.ranges)}
-    if len(ranges) < len(args.ranges):
+    values: dict[str, Any] = {
+        parameter_name(name, (problem, scheme)): v for name, v in map(_range, args.ranges)
+    }
+    if len(values) < len(args.ranges):
         raise ValueError("A parameter is given twice. Put all its values in one list.")
-    require_members(math.prod(map(len, ranges.values())), BYTES_PER_MEMBER)
-    if taken := ranges.keys() & (inspect.signature(sweep).parameters.keys() - {"values"}):
+    require_members(math.prod(map(len, values.values())), BYTES_PER_MEMBER)
+    if taken := values.keys() & (inspect.signature(sweep).parameters.keys() - {"values"}):
         raise ValueError(f"{min(taken)} is an option of sweep. Name the parameter in full.")
-    values: dict[str, Any] = ranges
     moves_problem = parse(problem, scheme, values)[2].moved
     output = writable(args.output or f"{stem(args.problem)}-sweep.nc", (".nc",))
     csv = args.csv and writable(args.csv, (".csv",))
@@ -52,43 +54,28 @@ def command(args: Namespace) -> int:
 
     failed = int((~table["ok"]).sum())
     unstable = int((~table["stable"]).sum())
-    errors = [name for name in table if name.startswith("l1_error")]
-    shown = table[
-        [
-            *values,
-            "ok",
-            *["stable"][:unstable],
-            "steps",
-            "flagged",
-            *errors,
-            *(n for n in table if n.startswith("dloss")),
-        ]
-    ]
+    facts = {"failed": failed, "unstable": unstable, "notes": args.notes, "output": output}
     lines = [f"{len(table)} runs, {failed} failed."]
     if unstable:
         lines.append(f"{unstable} had a step past the stable limit, and may be wrong.")
-    if len(table) > ROWS_SHOWN:
-        lines.append(f"The {'best' if errors else 'first'} {ROWS_SHOWN}:")
-        shown = (
-            shown.loc[table.sort_values(["stable", errors[0]], ascending=[False, True]).index]
-            if errors
-            else shown
-        ).head(ROWS_SHOWN)
-    lines += [as_text(shown), *(f"Wrote {path}" for path in (output, csv) if path)]
-    report(
-        args,
-        {
-            "failed": failed,
-            "unstable": unstable,
-            "notes": args.notes,
-            "output": output,
-            "runs": table,
-        },
-        *lines,
-    )
+    lines += [_summary(table, list(values)), *(f"Wrote {path}" for path in (output, csv) if path)]
+    report(args, facts | {"runs": table}, *lines)
     if failed == len(table):
         print("jaxdg: error: every run failed. `jaxdg run` tells why.", file=sys.stderr)
     return int(failed == len(table))
+
+
+def _summary(table: pd.DataFrame, parameters: list[str]) -> str:
+    errors = [name for name in table if name.startswith("l1_error")]
+    slopes = [name for name in table if name.startswith("dloss")]
+    marks = ["ok"] if table["stable"].all() else ["ok", "stable"]
+    columns = [*parameters, *marks, "steps", "flagged", *errors, *slopes]
+    if len(table) <= ROWS_SHOWN:
+        return as_text(table[columns])
+    if errors:
+        table = table.sort_values(["stable", errors[0]], ascending=[False, True])
+    title = f"The {'best' if errors else 'first'} {ROWS_SHOWN}:"
+    return f"{title}\n{as_text(table[columns].head(ROWS_SHOWN))}"
 
 
 def _range(text: str) -> tuple[str, np.ndarray]:

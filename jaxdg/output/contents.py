@@ -39,7 +39,7 @@ class Entry(NamedTuple):
 
 def contents(value: Any, path: str, seen: dict[int, Any], depth: int = 0) -> Iterator[Entry]:
     """What `value` holds. `None` gives nothing, so a new optional field changes no identity."""
-    if value is None or id(value) in seen or depth > DEEPEST:
+    if value is None or id(value) in seen or depth > DEEPEST or isinstance(value, jax.core.Tracer):
         return
     if isinstance(value, list | tuple) and len(value) > 8 and set(map(type, value)) <= {int, float}:
         value = np.array(value)
@@ -54,7 +54,12 @@ def contents(value: Any, path: str, seen: dict[int, Any], depth: int = 0) -> Ite
         # Whether two equal modules are one object is chance, so those are walked again.
         if not isinstance(value, eqx.Module | tuple | functools.partial):
             seen[id(value)] = value
-        name, parts = _parts(value)
+        try:
+            name, parts = _parts(value)
+        except (
+            Exception
+        ):  # an object that resists inspection must not keep a result from being saved
+            name, parts = type(value).__name__, {}
         if name:
             yield Entry(path, name)
         tolerances = {f.name: f.metadata.get("tolerance", 0.0) for f in _fields(value)}

@@ -78,6 +78,10 @@ class Controller(eqx.Module):
     def judge(self, stepper: Stepper, attempt: Attempt) -> Verdict:
         """Whether to try again with a shorter step, and what to remember if not."""
 
+    @abc.abstractmethod
+    def overstep(self, stepper: Stepper, now: Point, rates: Rates) -> Scalar:
+        """`now.overstep`, brought up to date with the step from `now`."""
+
 
 class FixedStep(Controller):
     """The user's `dt`. It never retries, but notes how the step compares with the stable one."""
@@ -93,20 +97,23 @@ class FixedStep(Controller):
         return Proposal(self.dt, self.dt)
 
     def judge(self, stepper: Stepper, attempt: Attempt) -> Verdict:
-        start, peak = attempt.start, attempt.start.peak
-        waves = _wave_rate(stepper, attempt.rates)
+        start, rates, peak = attempt.start, attempt.rates, attempt.start.peak
         if stepper.is_forced:  # a state at rest may be set moving within one long step
-            waves = jnp.fmax(waves, _produced_rate(stepper, attempt) / SPEED_UP)
-        rate = waves / largest_stable_cfl(stepper.mesh.degree, stepper.integrator)
+            produced = stepper.crossing_rates(lax.stop_gradient(attempt.u), start.t + attempt.dt)
+            rates = jnp.fmax(rates, produced / SPEED_UP)
         if stepper.source is not None:
             peak = _sizes(stepper, start.u, peak)
-            decay = source_rate(stepper, lax.stop_gradient(start.u), start.t, peak)[0]
+        return Verdict(jnp.bool_(False), self.overstep(stepper, start, rates), peak)
+
+    def overstep(self, stepper: Stepper, now: Point, rates: Rates) -> Scalar:
+        now, rates = lax.stop_gradient((now, rates))
+        limit = largest_stable_cfl(stepper.mesh.degree, stepper.integrator)
+        rate = _wave_rate(stepper, rates) / limit
+        if stepper.source is not None:
+            decay, _ = source_rate(stepper, now.u, now.t, _sizes(stepper, now.u, now.peak))
             rate = jnp.maximum(rate, decay / largest_stable_decay(stepper.integrator))
         # Once the run is unstable, its speeds no longer tell what step would have served.
-        overstep = jnp.where(
-            start.overstep > 1, start.overstep, jnp.fmax(start.overstep, self.dt * rate)
-        )
-        return Verdict(jnp.bool_(False), overstep, peak)
+        return jnp.where(now.overstep > 1, now.overstep, jnp.fmax(now.overstep, self.dt * rate))
 
 
 class WaveStep(Controller):
@@ -134,7 +141,9 @@ class WaveStep(Controller):
                 attempt.retries < MOST_HALVINGS,
                 too_long & (attempt.retries < MOST_RETRIES),
             )
-        return Verdict(retry, self._overstep(stepper, attempt), attempt.start.peak)
+        return Verdict(
+            retry, self.overstep(stepper, attempt.start, attempt.rates), attempt.start.peak
+        )
 
     def _wave_dt(self, stepper: Stepper, now: Point, rates: Rates, at_rest: Any) -> Scalar:
         rate, cfl = _wave_rate(stepper, rates), self.cfl
@@ -143,11 +152,11 @@ class WaveStep(Controller):
         moving = rate != 0
         return jnp.where(moving, cfl / jnp.where(moving, rate, 1), at_rest)
 
-    def _overstep(self, stepper: Stepper, attempt: Attempt) -> Scalar:
+    def overstep(self, stepper: Stepper, now: Point, rates: Rates) -> Scalar:
         if self.automatic:
-            return attempt.start.overstep
+            return now.overstep
         limit = largest_stable_cfl(stepper.mesh.degree, stepper.integrator)
-        return jnp.maximum(attempt.start.overstep, self.cfl / limit)
+        return jnp.maximum(now.overstep, self.cfl / limit)
 
 
 class ForcedStep(WaveStep):
@@ -192,7 +201,7 @@ class ForcedStep(WaveStep):
             sizes = _sizes(stepper, attempt.u, peak)
             retry |= is_too_long(stepper, start.u, attempt.u, start.t, dt, sizes)
         retry &= attempt.retries < MOST_RETRIES
-        return Verdict(retry, self._overstep(stepper, attempt), peak)
+        return Verdict(retry, self.overstep(stepper, attempt.start, attempt.rates), peak)
 
 
 def _wave_rate(stepper: Stepper, rates: Rates) -> Scalar:

@@ -1,5 +1,6 @@
 """A sweep's results as they come in, and their checkpoint. docs/files.md describes the format."""
 
+import hashlib
 import logging
 import math
 import time
@@ -83,6 +84,7 @@ class Results:
         names = variable_names(self.problem.equation, self.problem.dimensions, len(self.u))
         attrs = {"format": FORMAT, "format_version": VERSION, "identity": self.identity}
         attrs |= {"problem": repr(self.problem), "scheme": repr(self.scheme)}
+        attrs["fingerprint"] = hashlib.sha256(self.identity.encode()).hexdigest()[:16]
         coordinates = {**coords, "variable": list(names)}
         return xr.Dataset(data, coordinates, attrs | {"finished": self.finished})
 
