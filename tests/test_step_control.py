@@ -176,7 +176,11 @@ def test_a_step_past_the_stable_limit_warns():
         assert not dg.solve(problem, SMOOTH.replace(dt=0.1)).stable
     # Third order is stable for decay up to dt k = 2.51.
     with pytest.warns(RuntimeWarning, match=r"dt = 0.01 .* was 0.0083"):
-        dg.solve(decaying_wave(Decay(300.0), 0.1, 0.1), SMOOTH.replace(dt=0.01))
+        dg.solve(decaying_wave(Decay(300.0), 0.1, 0.0), SMOOTH.replace(dt=0.01))
+    # Neither the waves nor the source alone would make this one grow.
+    both = decaying_wave(Decay(200.0), 1).replace(initial=np.random.default_rng(0).random((16, 4)))
+    with pytest.warns(RuntimeWarning, match="stable limit"):
+        assert np.abs(dg.solve(both, SMOOTH.replace(dt=0.01)).u).max() > 1e3
 
 
 def test_a_first_step_that_breaks_down_is_marked_unstable():

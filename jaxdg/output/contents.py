@@ -56,9 +56,7 @@ def contents(value: Any, path: str, seen: dict[int, Any], depth: int = 0) -> Ite
             seen[id(value)] = value
         try:
             name, parts = _parts(value)
-        except (
-            Exception
-        ):  # an object that resists inspection must not keep a result from being saved
+        except Exception:  # whatever resists inspection, the result must still be saved
             name, parts = type(value).__name__, {}
         if name:
             yield Entry(path, name)

@@ -111,7 +111,8 @@ class FixedStep(Controller):
         rate = _wave_rate(stepper, rates) / limit
         if stepper.source is not None:
             decay, _ = source_rate(stepper, now.u, now.t, _sizes(stepper, now.u, now.peak))
-            rate = jnp.maximum(rate, decay / largest_stable_decay(stepper.integrator))
+            # The waves' damping and the decay act on the same modes, so their shares add.
+            rate += decay / largest_stable_decay(stepper.integrator)
         # Once the run is unstable, its speeds no longer tell what step would have served.
         return jnp.where(now.overstep > 1, now.overstep, jnp.fmax(now.overstep, self.dt * rate))
 

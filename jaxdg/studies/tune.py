@@ -10,6 +10,7 @@ import numpy as np
 
 from ..capturing.glaubitz_gelb import GlaubitzGelb
 from ..limits import require_run
+from ..overstep import warn_of_cfl
 from ..parts import checked_initial_state, make_mesh
 from ..problem import Problem
 from ..scheme import Scheme
@@ -149,6 +150,7 @@ def tune(
     best = history[np.nanargmin([entry.loss for entry in history])]
     values = [np.float64(v) if np.ndim(v) == 0 else v for v in best.values.values()]
     problem, tuned = objective.with_values(first, values)
+    warn_of_cfl(tuned)
     notes = _notes(history, tuned, interrupted)
     # A far probe that lands among exploding derivatives is routine, and only earns a note.
     doubtful = any(np.isfinite(e.loss) and not e.reliable for e in (history[0], best))
