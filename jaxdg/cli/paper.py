@@ -1,5 +1,6 @@
 """`jaxdg paper`."""
 
+import warnings
 from argparse import Namespace
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from .report import report
 
 
 def command(args: Namespace) -> int:
+    # The paper prescribes dt, and the overshoots that it is about push some runs past the limit.
+    warnings.filterwarnings("ignore", "dt = .* is past the stable limit", RuntimeWarning)
     names = [one_of("experiment", name.replace("_", "-"), EXPERIMENTS) for name in args.experiments]
     folder = Path(args.output).expanduser()
     try:
