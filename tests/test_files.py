@@ -50,6 +50,13 @@ def test_version_1_knows_every_catalogue_problem(name):
     assert decode(stored[name], (), None) == dg.problems.CATALOGUE[name]()
 
 
+def test_version_1_may_hold_a_degree_past_the_limit():
+    from jaxdg.output.settings import decode
+
+    stored = {"class": "Scheme", "degree": 200, "elements": 1, "capturing": None}
+    assert decode(stored, (), None).degree == 200
+
+
 def test_a_file_of_version_1_opens_and_goes_on():
     loaded = dg.load(ROOT / "tests/data/version_1.nc")
     assert loaded.us.shape == (3, 1, 15, 5) and loaded.t == 0.2 and loaded.error("l1")[0] < 1e-4

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..capturing.base import Capturing
 from ..equations.base import Equation
+from ..space.basis import MOST_DEGREE
 from ..space.boundaries import Boundary
 from ..support.trees import Settings, describe
 
@@ -122,4 +123,9 @@ def decode(value: Any, names: tuple[str, ...], array: Callable[[dict], Any] | No
     fields = {key: decode(entry, names, array) for key, entry in value.items() if key != "class"}
     if isinstance(fields.get("exact"), AbsentFunction):
         fields["exact"] = None
-    return {cls.__name__: cls for cls in own_classes()}[value["class"]](**fields)
+    kind: Any = {cls.__name__: cls for cls in own_classes()}[value["class"]]
+    if value["class"] == "Scheme" and fields["degree"] > MOST_DEGREE:  # version 1 had no limit
+        scheme = kind(**fields | {"degree": MOST_DEGREE})
+        object.__setattr__(scheme, "degree", fields["degree"])
+        return scheme
+    return kind(**fields)
