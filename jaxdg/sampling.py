@@ -20,7 +20,7 @@ from .space.basis import composite_gauss, lobatto
 from .space.boundaries import as_state
 from .space.mesh import Mesh
 from .support.checks import is_traced, warn
-from .support.extrema import largest, minimum
+from .support.extrema import largest, maximum
 
 # Quadrature points along one axis of the whole domain, by dimension, and their limits per element.
 PROJECTION_POINTS, CHECK_POINTS = {1: 2**16, 2: 2**12}, {1: 2**13, 2: 2**9}
@@ -171,7 +171,7 @@ def _bounded(
     bounds = []
     for sign, bound in ((-1, low), (1, high)):
         # The nodes count too: smooth data have their extremes at an element's ends.
-        top = -minimum(-sign * bound, -largest(sign * sampled, nodes, True))
+        top = maximum(sign * bound, largest(sign * sampled, nodes, True))
         room, reach = top - sign * mean, largest(sign * (u - mean), nodes, True)
         passes = reach > room + 16 * jnp.finfo(u.dtype).eps * jnp.abs(top)
         theta = jnp.where(

@@ -153,6 +153,7 @@ def _run(
                 results.save()
                 signals.deliver()
 
+        while_waiting = heed_signals if signals.kinds else None
         try:
             while results.finished < grid.size:
                 # The last chunk is filled up with copies, so that it compiles nothing anew.
@@ -160,7 +161,7 @@ def _run(
                 index = np.unravel_index(flat, grid.shape)
                 members = {n: v[k] for (n, v), k in zip(grid.values.items(), index, strict=True)}
                 try:
-                    parts = spread(_member, job, members, devices, _SMALLER_CHUNK, heed_signals)
+                    parts = spread(_member, job, members, devices, _SMALLER_CHUNK, while_waiting)
                 except TooLargeError as error:
                     if not may_shrink or chunk <= len(devices):
                         raise

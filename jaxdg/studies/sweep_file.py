@@ -124,7 +124,8 @@ class Results:
         reasons = []
         for scheme in version_1.readings(self.scheme):
             if earlier.attrs["format_version"] > 1:
-                found = differences(earlier.attrs["identity"], self._identity(scheme))
+                identity = self.identity if scheme is self.scheme else self._identity(scheme)
+                found = differences(earlier.attrs["identity"], identity)
             else:
                 options = tuple(self.options.values())
                 fingerprint = version_1.sweep_fingerprint(
