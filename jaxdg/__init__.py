@@ -16,7 +16,9 @@ from .equations.base import Equation
 from .equations.burgers import Burgers
 from .equations.chaos_burgers import ChaosBurgers
 from .equations.euler import Euler
+from .equations.navier_stokes import NavierStokes
 from .equations.shallow_water import ShallowWater
+from .equations.varying import Varying
 from .problem import Problem
 from .scheme import Scheme
 from .solving.failure import SolverError
@@ -25,7 +27,7 @@ from .solving.one_step import rhs, step
 from .solving.reference import reference
 from .solving.solution import Solution
 from .solving.solve import solve
-from .space.boundaries import Boundary, Dirichlet, Outflow, Periodic, Wall
+from .space.boundaries import Boundary, Dirichlet, NoSlip, Outflow, Periodic, Wall
 
 if TYPE_CHECKING:
     from .output.files import load
@@ -47,6 +49,8 @@ __all__ = [
     "Euler",
     "GlaubitzGelb",
     "HennemannGassner",
+    "NavierStokes",
+    "NoSlip",
     "Outflow",
     "Periodic",
     "Problem",
@@ -56,6 +60,7 @@ __all__ = [
     "SolverError",
     "StepInfo",
     "Treated",
+    "Varying",
     "Wall",
     "annihilation_matrix",
     "convergence",

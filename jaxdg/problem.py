@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .equations.base import Equation
-from .space.boundaries import Periodic, per_axis
+from .space.boundaries import NoSlip, Periodic, per_axis
 from .support.checks import FINITE, Range, is_traced, real, real_field
 from .support.trees import Settings, as_pytree
 
@@ -97,7 +97,10 @@ class Problem(Settings):
                 f"t_final must be at least t_initial = {self.t_initial:g}, not {self.t_final:g}."
             )
         self.equation.check(self.dimensions)
-        per_axis(self.boundary, self.dimensions)
+        for axis, pair in enumerate(per_axis(self.boundary, self.dimensions)):
+            for side in pair:
+                if isinstance(side, NoSlip):
+                    side.check(self.equation, axis, self.dimensions)
 
     @property
     def intervals(self) -> tuple[tuple[Any, Any], ...]:

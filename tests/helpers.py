@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.polynomial import legendre
+from scipy.interpolate import BarycentricInterpolator
 
 import jaxdg as dg
 
@@ -26,6 +27,33 @@ def lobatto(degree):
     top = legendre.Legendre.basis(degree)
     x = np.concatenate([[-1], np.sort(top.deriv().roots().real), [1]])
     return x, 2 / (degree * (degree + 1) * top(x) ** 2)
+
+
+def separate_max(equation, left, right, axis):
+    """Lax-Friedrichs with the speed max |v| + max c."""
+    (a, b), (c, d) = (equation.speed_range(u, axis) for u in (left, right))
+    speed = (jnp.maximum(abs(a + b), abs(c + d)) + jnp.maximum(b - a, d - c)) / 2
+    mean = (equation.flux(left, axis) + equation.flux(right, axis)) / 2
+    return mean - speed[None] * (right - left) / 2
+
+
+def trixi_scheme(
+    degree, elements, cfl=None, surface="llf", volume="central", capturing=None, dt=None
+):
+    return dg.Scheme(degree, elements, capturing, surface, volume, "lsrk54", dt, cfl, False)
+
+
+def trixi_norms(solution, reference):
+    """Each variable's l2 and largest distance from `reference`, as Trixi.jl measures them."""
+    u, scheme, d = np.asarray(solution.u), solution.scheme, solution.problem.dimensions
+    points, weights = lobatto(2 * scheme.degree)
+    for axis in range(-d, 0):
+        u = BarycentricInterpolator(lobatto(scheme.degree)[0], u, axis=u.ndim + axis)(points)
+    x = dg.nodes(solution.problem, scheme.replace(degree=2 * scheme.degree))
+    error = u - np.asarray(reference(*(x if d == 2 else [x])))
+    error = error.reshape(len(u), scheme.elements**d, -1)
+    weights = (weights if d == 1 else np.outer(weights, weights)).ravel() / 2**d
+    return np.sqrt((error**2 @ weights).mean(1)), np.abs(error).max((1, 2))
 
 
 def approx(expected, **tolerances):

@@ -125,8 +125,8 @@ def test_nearly_dry_water():
     solution = dg.solve(P.dam_break((1, 1e-8), t_final=1.5), TUBE)
     depth, velocity = solution.problem.equation.to_primitive(solution.u)
     assert depth.min() > 0 and np.abs(velocity).max() < 4 and solution.error("l1")[0] < 0.03
-    dry = solution.problem.replace(initial=lambda x: (jnp.where(x < 0, 1.0, 0.0), 0 * x))
-    with pytest.raises(ValueError, match="depth that is zero or negative"):
+    dry = solution.problem.replace(initial=lambda x: (jnp.where(x < 0, 1.0, -1e-9), 0 * x))
+    with pytest.raises(ValueError, match="depth that is negative"):
         dg.solve(dry, TUBE)
 
 

@@ -7,9 +7,9 @@ test/test_structured_1d.jl. Where the data have no exact solution, the norms are
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import lobatto
+from helpers import separate_max, trixi_norms
+from helpers import trixi_scheme as scheme
 from numpy import pi
-from scipy.interpolate import BarycentricInterpolator
 
 import jaxdg as dg
 
@@ -61,15 +61,6 @@ EXPECTED = {
 }
 
 
-def separate_max(equation, left, right, axis):
-    """Lax-Friedrichs with the speed max |v| + max c."""
-    states = [equation.to_primitive(u) for u in (left, right)]
-    speed = jnp.maximum(*(jnp.abs(w[1 + axis]) for w in states))
-    speed += jnp.maximum(*(jnp.sqrt(1.4 * w[-1] / w[0]) for w in states))
-    mean = (equation.flux(left, axis) + equation.flux(right, axis)) / 2
-    return mean - speed[None] * (right - left) / 2
-
-
 def sine(x, t):
     return 1 + 0.5 * jnp.sin(pi * (x - t))
 
@@ -117,12 +108,6 @@ def step_down(x, t):
 
 def vortex(x, y, t):
     return dg.problems.vortex().initial(x, y)
-
-
-def scheme(degree, elements, cfl, surface="llf", volume="central", capturing=None):
-    return dg.Scheme(
-        degree, elements, capturing, surface, volume, "lsrk54", cfl=cfl, positivity=False
-    )
 
 
 BLENDED = scheme(3, 32, 0.8, separate_max, "shima", dg.HennemannGassner(0.5))
@@ -192,15 +177,5 @@ def test_matches_trixi(name):
     d = problem.dimensions
     if d == 2:  # there Trixi samples a jump on a face without moving the nodes inward
         problem = problem.replace(initial=formula(*dg.nodes(problem, method), 0.0))
-    u = np.asarray(dg.solve(problem, method).u)
-
-    points, weights = lobatto(2 * method.degree)
-    for axis in range(-d, 0):
-        u = BarycentricInterpolator(lobatto(method.degree)[0], u, axis=u.ndim + axis)(points)
-    x = dg.nodes(problem, method.replace(degree=2 * method.degree))
-    error = (u - np.asarray(formula(*(x if d == 2 else [x]), end))).reshape(
-        len(u), method.elements**d, -1
-    )
-    weights = (weights if d == 1 else np.outer(weights, weights)).ravel() / 2**d
-    norms = (np.sqrt((error**2 @ weights).mean(1)), np.abs(error).max((1, 2)))
+    norms = trixi_norms(dg.solve(problem, method), lambda *x: formula(*x, end))
     np.testing.assert_allclose(norms, EXPECTED[name], rtol=1e-8, atol=1e-11)

@@ -104,6 +104,12 @@ divide: Callable = elementwise(
 )
 
 
+def quotient(top: Values, bottom: Values) -> Values:
+    """top / bottom, and 0 where `bottom` is too small for the derivative to be finite."""
+    usable = bottom > jnp.finfo(bottom.dtype).tiny ** 0.5
+    return jnp.where(usable, divide(top, jnp.where(usable, bottom, 1)), 0)
+
+
 def _store_tree(arrays: Tree, when: _When) -> Tree:
     leaves, structure = jax.tree.flatten(arrays)
     is_traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]

@@ -6,6 +6,7 @@ import jax
 from jaxtyping import Array, Float, Int
 
 from ..equations.base import Equation, State
+from ..equations.varying import Medium
 from ..space.boundaries import Boundary
 from ..space.mesh import Mesh
 from ..support.trees import Settings
@@ -18,6 +19,7 @@ class Past(NamedTuple):
     t: Float[Array, ""]
     boundaries: tuple[tuple[Boundary, Boundary], ...]
     has_source: bool
+    medium: Medium
 
 
 class _StepFields(NamedTuple):
@@ -50,6 +52,13 @@ class StepInfo(_StepFields):
         info.past = past
         return info
 
+    @property
+    def medium(self) -> Medium:
+        # For the inner layout; the fields in `equation` have the public one.
+        if self.past is not None and self.past.medium.fields:
+            return self.past.medium
+        return Medium(self.equation, [])
+
     def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
         values: dict[str, Any] = self._asdict() | {"past": self.past} | changes
         return type(self)(**values)
@@ -73,7 +82,8 @@ class Treated(NamedTuple):
 class Capturing(Settings):
     """The base class of shock-capturing methods. A subclass overrides one hook, or both.
 
-    States have the public layout. Every real field can be tuned and swept by its name.
+    States have the public layout. Over a bottom, the hooks get the depth above each element's mean
+    bottom, so that a lake at rest is constant. Every real field can be tuned and swept by its name.
     """
 
     def after_step(self, u: State, step: StepInfo) -> State | Treated:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..autodiff.extrema import maximum
 from ..autodiff.kernels import divide, pointwise, stored
-from ..equations.base import Frame, Parts, fluxes_of
+from ..equations.base import Frame, Parts
 from ..space.matrices import product, total
 from .base import StepInfo
 from .norm import Elements, PerLine, dot
@@ -32,7 +32,7 @@ def bending(elements: Elements, longest: PerLine, step: StepInfo, axis: int) -> 
     pieces = 2 if elements.is_convex else PIECES
     first, last = np.eye(step.mesh.degree + 1)[[0, -1]]
     way = product(np.linspace(first, last, pieces + 1), elements.u, axis)
-    fluxes = stored(fluxes_of(step.equation, way, axis))
+    fluxes = stored(step.medium.fluxes(way, elements.fields, axis))
     bends = product(np.diff(np.eye(pieces + 1), 2, axis=0), fluxes, axis)
     chord = product((last - first)[None], y, axis)
 

@@ -1,7 +1,8 @@
 """The maximum principle of scalar laws, on states in the inner layout.
 
 A node stays within the values that its element and the neighbours had before the step. A smooth
-peak is exempt: its top lies between the nodes, so that clipping it would cost the order.
+peak is exempt: its top lies between the nodes, so that clipping it would cost the order. A flux
+that varies with position widens the bounds by what it can crowd together in the step.
 """
 
 import functools
@@ -13,8 +14,10 @@ from jaxtyping import Array, Float
 from ..autodiff.extrema import largest, maximum, minimum
 from ..autodiff.kernels import divide, kept, pointwise, stored
 from ..equations.base import State
+from ..space.matrices import product
 from ..space.mesh import Mesh
 from ..space.sides import Sides, end_values
+from ..space.stencils import stencils, with_faces
 from .annihilation import largest_jumps
 from .base import Past
 
@@ -76,7 +79,23 @@ def _bounds(sides: Sides, past: Past, dt: Float[Array, ""]) -> list[PerElement]:
         tops = stored(
             [maximum(top, maximum(*pair)) for top, pair in zip(tops, kept(beside), strict=True)]
         )
-    return tops
+    if not any(sides.medium.flux_varies(past.u, axis) for axis in range(mesh.dimensions)):
+        return tops
+    pairs = zip(tops, (1, -1), strict=True)
+    return stored([top + 2 * dt * _crowding(sides, sign * top) for top, sign in pairs])
+
+
+def _crowding(sides: Sides, level: PerElement) -> PerElement:
+    """How fast a flux that varies with position changes a state that is constant at `level`."""
+    medium, mesh = sides.medium, sides.mesh
+
+    def divergence(axis: int) -> State:
+        beside = sides.at_both_faces(*sides.face_fields(axis), axis)
+        own, before, after = (medium.fluxes([level], at, axis) for at in (medium.fields, *beside))
+        volume = product(stencils(mesh.degree).weak, own, axis)
+        return with_faces(mesh, volume, before, after, axis)[0]
+
+    return _element_top(jnp.abs(sum(map(divergence, range(mesh.dimensions)))), mesh)
 
 
 def _roughness(u: State, sides: Sides, negligible: Float[Array, ""]) -> PerElement:

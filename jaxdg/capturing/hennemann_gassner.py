@@ -43,7 +43,7 @@ class HennemannGassner(Capturing):
     def blending(
         self, u: State, equation: Equation, mesh: Mesh, periodic: tuple[bool, ...]
     ) -> Float[Array, "*elements"]:
-        energy = _high_mode_share(equation.indicator_variable(mesh.swap(u)), mesh)
+        energy = _high_mode_share(mesh.swap(equation.indicator_variable(u)), mesh)
         threshold = self.threshold * 10 ** (-1.8 * (mesh.degree + 1) ** 0.25)
         alpha = jax.nn.sigmoid(math.log(9999) / threshold * (energy - threshold))
         alpha = jnp.where(alpha > 1 - self.alpha_min, 1, alpha)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..autodiff.blocks import on_flagged
 from ..autodiff.extrema import maximum
 from ..autodiff.kernels import pointwise, stored
-from ..equations.base import Parts, State, each, fluxes_of, join, parts
+from ..equations.base import Parts, State, each, join, parts
 from ..space.boundaries import Periodic, per_axis
 from ..space.sides import Sides
 from ..support.checks import BELOW_ONE, NON_NEGATIVE, one_of, real_field, whole, whole_field
@@ -19,6 +19,7 @@ from .base import Capturing, StepInfo, Treated
 from .bounds import excess
 from .group_admm import ITERATIONS, group_change, line_penalty
 from .norm import in_own_norm
+from .peclet import unresolved_share
 from .penalty import NORMS
 from .sensing import look_beside, read
 from .strength import Lines, strengths
@@ -81,14 +82,17 @@ class L1(Capturing):
         mesh, past = step.mesh, step.past
         pieces = parts(mesh.swap(u))
         periodic = per_axis(Periodic(), mesh.dimensions)
-        sides = Sides(step.equation, mesh, periodic if past is None else past.boundaries)
+        sides = Sides(step.medium, mesh, periodic if past is None else past.boundaries)
         elements, mean = in_own_norm(pieces, step)
         v, capped = pieces, jnp.int32(0)
         strongest: list[Array] = []
         for axis in range(mesh.dimensions):
             beside = look_beside(pieces, mean, sides, step, axis)
             sensor, reading = read(elements, beside, step, axis, self.floor)
-            ramp, reading = stored((self.ramp(sensor), reading))
+            ramp = self.ramp(sensor)
+            if step.equation.has_viscous_flux():
+                ramp *= unresolved_share(elements, step, axis)
+            ramp, reading = stored((ramp, reading))
             change, strength = on_flagged(
                 functools.partial(self._minimise, step, axis),
                 (ramp > 0).any(tuple(range(1 + mesh.dimensions))),
@@ -108,12 +112,12 @@ class L1(Capturing):
 
     def _minimise(self, step: StepInfo, axis: int, lines: Lines) -> tuple[Parts, Array]:
         """What to take from the state, and each element's largest lambda."""
-        u, _, frame = lines.elements
+        u, _, frame, fields = lines.elements
         neighbours = pointwise(lambda f, sides: list(map(f.into, sides)), frame, lines.neighbours)
         lines, fluxes = stored(
-            (lines._replace(neighbours=neighbours), fluxes_of(step.equation, u, axis))
+            (lines._replace(neighbours=neighbours), step.medium.fluxes(u, fields, axis))
         )
-        (_, y, frame), neighbours = lines.elements, lines.neighbours
+        (_, y, frame, _), neighbours = lines.elements, lines.neighbours
         lambdas = strengths(self, lines, fluxes, step, axis)
         matrices = line_penalty(step.mesh.degree, self.orders, self.norm)
         iterations = min(ITERATIONS, self.max_iterations)

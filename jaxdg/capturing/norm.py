@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest
-from ..autodiff.kernels import divide, pointwise, reciprocal, sqrt, stored
-from ..equations.base import Frame, Parts, State, each, join, parts
+from ..autodiff.kernels import divide, pointwise, quotient, reciprocal, sqrt, stored
+from ..equations.base import Equation, Frame, Parts, State, each, join, parts
 from ..space.matrices import total
 from .base import StepInfo
 
@@ -25,6 +25,7 @@ class Elements(NamedTuple):
     u: Parts
     y: Parts
     frame: Frame
+    fields: Parts  # the means of the medium's
 
     @property
     def is_convex(self) -> bool:
@@ -56,20 +57,22 @@ class _Sizes(Frame):
 def in_own_norm(u: Parts, step: StepInfo) -> tuple[Elements, Parts]:
     """The elements, and their means."""
     mean = step.mesh.means_of_parts(u)
-    frame = pointwise(lambda mean: step.equation.wave_frame(mean, step.mesh.dimensions), mean)
-    frame, mean = stored((frame or _frame_of_sizes(join(u), join(mean), step), mean))
+    medium = step.medium.map(step.mesh.element_means)
+    equation = medium.local
+    frame = pointwise(lambda mean: equation.wave_frame(mean, step.mesh.dimensions), mean)
+    frame, mean = stored((frame or _frame_of_sizes(equation, join(u), join(mean), step), mean))
     y = pointwise(lambda frame, *pair: frame.into(each(jnp.subtract, *pair)), frame, u, mean)
-    return Elements(u, stored(y), frame), mean
+    return Elements(u, stored(y), frame, medium.fields), mean
 
 
-def _frame_of_sizes(u: State, mean: State, step: StepInfo) -> Frame:
+def _frame_of_sizes(equation: Equation, u: State, mean: State, step: StepInfo) -> Frame:
     mesh = step.mesh
     size = largest(jnp.abs(u), tuple(range(1, 1 + mesh.dimensions)), keepdims=True)
     if len(u) > 1:
         # A momentum at rest has no size of its own; its flux over the wave speed gives it one.
         for axis, courant in enumerate(step.courant):
             slowness = quotient(step.dt * mesh.per_width(axis, u.dtype), courant)
-            size += jnp.abs(step.equation.flux(mean, axis)) * jnp.broadcast_to(slowness, size.shape)
+            size += jnp.abs(equation.flux(mean, axis)) * jnp.broadcast_to(slowness, size.shape)
     overall = largest(mesh.per_slab(largest(size.reshape(len(u), -1), 1)), 0)
     size += LEAST_SIZE * jnp.expand_dims(overall, range(1, u.ndim))
     return _Sizes(parts(reciprocal(jnp.where(size > jnp.finfo(u.dtype).tiny ** 0.75, size, 1))))
@@ -87,9 +90,3 @@ def root(square: Float[Array, "..."]) -> Float[Array, "..."]:
 
 def length(y: Parts) -> Float[Array, "1 ..."]:
     return root(dot(y, y))
-
-
-def quotient(top: Array, bottom: Array) -> Array:
-    """top / bottom, and 0 where `bottom` is too small for the derivative to be finite."""
-    usable = bottom > jnp.finfo(bottom.dtype).tiny ** 0.5
-    return jnp.where(usable, divide(top, jnp.where(usable, bottom, 1)), 0)

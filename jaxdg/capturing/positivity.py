@@ -11,8 +11,10 @@ from ..autodiff.closures import explicit
 from ..autodiff.extrema import anywhere, largest, minimum
 from ..autodiff.kernels import divide, pointwise, stored
 from ..autodiff.schedule import if_needed
-from ..equations.base import Equation, Parts, State, each, join
+from ..equations.base import Equation, Parts, State, each, in_bounds, join
+from ..equations.varying import Medium
 from ..space.mesh import Mesh
+from .drying import limit_on_shores, without_traces
 
 REBOUND = 0.3  # the share of its mean to which a density is lifted at most
 
@@ -25,15 +27,31 @@ def _floor(u: State) -> float:
     return 1e-4 if u.dtype == jnp.float64 else 1e-2
 
 
-def limit(equation: Equation, mesh: Mesh, u: Parts) -> Parts:
+def limit(medium: Medium, mesh: Mesh, u: Parts) -> Parts:
     """Scale each element towards its mean, to keep density and pressure positive."""
-    if not equation.positive_quantities():
+    equation = medium.map(mesh.element_means).local
+    positive = equation.positive_quantities()
+    if medium.bottom is None:
+        may_dry = bool(equation.vanishing_quantities())
+        return _scaled(mesh, u, list(positive.values()), equation.limited_quantities, may_dry)
+    # A floor under the depth would lift the dry nodes of a lake's shore.
+    others = [q for name, q in positive.items() if name not in equation.vanishing_quantities()]
+    return _scaled(mesh, limit_on_shores(equation, mesh, u), others, lambda _: others, False)
+
+
+def _scaled(
+    mesh: Mesh,
+    u: Parts,
+    positive: list[Callable],
+    limited: Callable[[State], list[Callable]],
+    may_dry: bool,
+) -> Parts:
+    if not positive:
         return u
-    density = next(iter(equation.positive_quantities().values()))
 
     def scale(u: Parts) -> Parts:
         def quantities(means: Parts) -> list[Callable]:
-            return [density, *equation.limited_quantities(join(means))]
+            return [positive[0], *limited(join(means))]
 
         def at_means(means: Parts) -> list[State]:
             return [quantity(join(means))[None] for quantity in quantities(means)]
@@ -48,11 +66,12 @@ def limit(equation: Equation, mesh: Mesh, u: Parts) -> Parts:
             values = stored(pointwise(functools.partial(at_nodes, k), theta, means, u))
             least = -largest(-values, node_axes, keepdims=True)
             theta = stored(pointwise(functools.partial(_lowered, k == 0), theta, level, least))
-        return stored(pointwise(_towards, theta, means, u))
+        result = pointwise(_towards, theta, means, u)
+        return stored(without_traces(result, means) if may_dry else result)
 
     def is_needed(u: Parts) -> Bool[Array, ""]:
         means, state = join(mesh.means_of_parts(u)), join(u)
-        quantities = equation.limited_quantities(means)
+        quantities = limited(means)
         floors = [_floor(state) * quantity(means) for quantity in quantities]
 
         def too_low(state: State) -> Bool[Array, "..."]:
@@ -86,7 +105,7 @@ def _towards(theta: Array, means: Parts, u: Parts) -> Parts:
 
 
 def inadmissible(equation: Equation, u: State) -> Bool[Array, "*points"]:
-    """Where the state is not finite, or a positive quantity is not positive."""
+    """Where the state is not finite, or a positive quantity is out of its bounds."""
     good = [jnp.isfinite(entry) for entry in u]
-    good += [quantity(u) > 0 for quantity in equation.positive_quantities().values()]
+    good += in_bounds(equation, u).values()
     return ~functools.reduce(jnp.logical_and, good)

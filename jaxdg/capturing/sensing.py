@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ..autodiff.extrema import largest, minimum
-from ..autodiff.kernels import kept, pointwise, stored
+from ..autodiff.kernels import kept, pointwise, quotient, stored
 from ..equations.base import Frame, Parts, each
 from ..space.basis import lobatto
+from ..space.bottom import added_to
 from ..space.matrices import jumps_along, product
 from ..space.sides import Sides, end_values
 from .annihilation import SENSOR_ORDER, largest_rows, ratio
 from .base import StepInfo
 from .bending import Bending, bending
-from .norm import Elements, PerLine, quotient, root
+from .norm import Elements, PerLine, root
 
 # What a shock leaves in the waves that the flow carries stays there, while sound runs off.
 CONTACT_WEIGHT = 6.0
@@ -50,6 +51,9 @@ class Reading(NamedTuple):
 
 def look_beside(u: Parts, mean: Parts, sides: Sides, step: StepInfo, axis: int) -> Beside:
     t = step.dt if step.past is None else step.past.t + step.dt
+    if (bottom := step.medium.bottom) is not None:  # neighbours are compared by their surfaces
+        u, mean = (added_to(state, 0, step.mesh.element_means(bottom)) for state in (u, mean))
+        sides = sides._replace(by_surface=True)
     own = product(lobatto(step.mesh.degree).weights[None] / 2, u, axis)
     means, faces = (sides.neighbours(*ends, t, axis) for ends in ((own, own), end_values(u, axis)))
     beyond = [

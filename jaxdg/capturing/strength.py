@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, minimum
-from ..autodiff.kernels import divide, kept, pointwise, stored
+from ..autodiff.kernels import divide, kept, pointwise, quotient, stored
 from ..equations.base import Frame, Parts, each
 from ..space.basis import lobatto
 from ..space.matrices import along, jumps_along, total
 from ..space.sides import end_values
 from .base import StepInfo
 from .bending import bending
-from .norm import Elements, PerLine, length, quotient, root
+from .norm import Elements, PerLine, length, root
 from .sensing import Reading
 
 # A contact does not steepen again once it is smeared, so its speed counts for less.

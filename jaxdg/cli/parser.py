@@ -17,6 +17,7 @@ _EXAMPLES = """examples:
   jaxdg run flows.py:traffic --method hennemann-gassner
   jaxdg tune burgers --set offset=0.3 --t-final 1
   jaxdg sweep burgers lambda_max=0.01:1:15:log kappa=0.3,0.5,0.7 --output sweep.nc
+  jaxdg sweep viscous_burgers viscosity=0.01,0.02 --save-at 50 --cells 64 --output data.nc
   jaxdg converge advection --elements 8 16 32
   jaxdg paper sawtooth
 """
@@ -210,6 +211,13 @@ def _sweep_flags(command: Any) -> None:
         metavar="FILE.nc",
         help="saved as the sweep goes; the same command resumes it (default: PROBLEM-sweep.nc)",
     )
+    add("--initial", metavar="FILE.npy", help="a stack of initial states to sweep over")
+    add(
+        "--save-at",
+        metavar="N",
+        help="keep trajectories: at N equally spaced times, or at times such as 0.1,0.5",
+    )
+    add("--cells", metavar="N", help="keep them as means over N equal cells, or NXxNY in 2D")
     add("--csv", metavar="FILE.csv", help="also write the table")
     add("--gradients", action="store_true", help="record the l1 error's derivatives")
     add("--chunk-size", type=_count, metavar="N", help="members that run at once")

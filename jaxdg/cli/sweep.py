@@ -4,6 +4,7 @@ import inspect
 import math
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,25 +18,31 @@ from ..sweeps.grid import parse, require_members
 from ..sweeps.sweep import sweep
 from .report import report
 from .setup import make_case, stem
-from .words import count, number, parameter_name
+from .words import comma_separated, count, mesh_size, number, parameter_name
 
 ROWS_SHOWN = 20
 BYTES_PER_MEMBER = 1000  # its results, in the dataset and in the table
 
 
 def command(args: Namespace) -> int:
-    if not args.ranges:
-        raise ValueError("Give values to sweep over, such as kappa=0.3,0.5,0.7.")
+    if not args.ranges and not args.initial:
+        raise ValueError(
+            "Give values to sweep over, such as kappa=0.3,0.5,0.7, or --initial FILE.npy."
+        )
     problem, scheme = make_case(args, args.problem, args.elements)
     values: dict[str, Any] = {
         parameter_name(name, (problem, scheme)): v for name, v in map(_range, args.ranges)
     }
     if len(values) < len(args.ranges):
         raise ValueError("A parameter is given twice. Put all its values in one list.")
+    if args.initial:
+        values["initial"] = _states(args.initial)
     require_members(math.prod(map(len, values.values())), BYTES_PER_MEMBER)
     if taken := values.keys() & (inspect.signature(sweep).parameters.keys() - {"values"}):
         raise ValueError(f"{min(taken)} is an option of sweep. Name the parameter in full.")
-    moves_problem = parse(problem, scheme, values)[2].moved
+    moves_problem = parse(problem, scheme, values)[2].moved or args.initial
+    save_at = args.save_at and _times(args.save_at)
+    cells = args.cells and mesh_size(args.cells, problem.dimensions, "--cells")
     output = writable(args.output or f"{stem(args.problem)}-sweep.nc", (".nc",))
     csv = args.csv and writable(args.csv, (".csv",))
     dataset = sweep(
@@ -43,12 +50,15 @@ def command(args: Namespace) -> int:
         problem if moves_problem else with_truth(problem, [scheme], True),
         scheme,
         gradients=args.gradients,
+        save_at=save_at,
+        cells=cells,
         chunk_size=args.chunk_size,
         max_steps=args.max_steps,
         checkpoint=output,
         **values,
     )
-    table = to_table(dataset)
+    with dataset:
+        table = to_table(dataset.drop_dims(set(dataset.dims) - {*values, "variable"}))
     if csv and jax.process_index() == 0:
         write_csv(table, csv)
 
@@ -78,8 +88,28 @@ def _summary(table: pd.DataFrame, parameters: list[str]) -> str:
     return f"{title}\n{as_text(table[columns].head(ROWS_SHOWN))}"
 
 
+def _states(file: str) -> np.ndarray:
+    path = Path(file).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {file}. Check the name.")
+    try:
+        states = np.lib.format.open_memmap(path, "r")
+    except ValueError:
+        raise ValueError(f"{file} holds no array of numbers. Write it with numpy.save.") from None
+    return np.atleast_1d(states)
+
+
+def _times(text: str) -> Any:
+    """A count, or a list of times."""
+    if "." not in text and len(comma_separated(text)) == 1:
+        return count(text, "--save-at")
+    return [number(entry, "--save-at") for entry in text.split(",")]
+
+
 def _range(text: str) -> tuple[str, np.ndarray]:
     name, equals, given = text.partition("=")
+    if name.lower() == "initial":
+        raise ValueError(f"Initial states come from a file: write --initial {given or 'FILE.npy'}.")
     parts = given.lower().split(":")
     if equals and len(parts) == 1:
         return name, np.array([number(entry, text) for entry in given.split(",")])

@@ -58,10 +58,10 @@ def comma_separated(text: str) -> list[str]:
     return re.split(r",(?!0\d\d(?!\d))", text)
 
 
-def mesh_size(text: str, dimensions: int) -> Any:
+def mesh_size(text: str, dimensions: int, flag: str = "--elements") -> Any:
     """N, or NXxNY. In 2D, a comma also separates the axes."""
     parts = re.split(r"[xX*\N{MULTIPLICATION SIGN}]", text)
     if len(parts) == 1 and (dimensions > 1 or not re.fullmatch(_THOUSANDS, text)):
         parts = comma_separated(text)
-    counts = tuple(count(part, "--elements") for part in parts)
+    counts = tuple(count(part, flag) for part in parts)
     return counts[0] if len(counts) == 1 else counts

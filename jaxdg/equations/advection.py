@@ -5,27 +5,38 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..support.checks import real
-from .base import Equation, Field, State, TwoPointFlux
+from ..support.additions import added_value
+from .base import Field, State, TwoPointFlux
+from .laplacian import WithLaplacian, for_all, laplacian_field
+from .varying import coefficient
 
 
-class Advection(Equation):
-    """u_t + a . grad u = 0. `velocity` is one number for all axes, or one per axis."""
+class Advection(WithLaplacian):
+    """u_t + div(a u) = div(diffusivity grad u). `velocity` is one a for all axes, or one per axis.
+
+    Each of these numbers may be a `Varying`.
+    """
 
     velocity: Any
+    diffusivity: Any = laplacian_field("diffusivity")
 
-    def __init__(self, velocity: Any = 1.0) -> None:
+    def __init__(self, velocity: Any = 1.0, diffusivity: Any = None) -> None:
         if isinstance(velocity, tuple | list) or np.ndim(velocity) == 1:
-            self.velocity = tuple(real("velocity", entry) for entry in velocity)
+            self.velocity = tuple(coefficient("velocity", entry) for entry in velocity)
         else:
-            self.velocity = real("velocity", velocity)
+            self.velocity = coefficient("velocity", velocity)
+        if diffusivity is not None:
+            self.diffusivity = diffusivity
+
+    def _laplacian_factor(self) -> Any:
+        return added_value(self, "diffusivity")
 
     def along(self, axis: int) -> Any:
         """The velocity along `axis`."""
         return self.velocity[axis] if isinstance(self.velocity, tuple) else self.velocity
 
     def flux(self, u: State, axis: int) -> State:
-        return u * self.along(axis)
+        return u * for_all(self.along(axis), u)
 
     def max_speed(self, u: State, axis: int) -> Field:
         return jnp.full_like(u[0], jnp.abs(self.along(axis)))

@@ -2,21 +2,25 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ..autodiff.extrema import largest
 from ..autodiff.kernels import pointwise, stored
+from ..support.checks import as_state
 from ..support.trees import Settings
 
 State = Float[Array, "variables *points"]
 Field = Float[Array, "*points"]
 Fields = Sequence[Field]
+Gradient = Float[Array, "axes variables *points"]
 # A state cut along its first axis, so that one kernel can compute all variables at a point. A state
 # with very many stays whole, or the program would grow with their number.
 Parts = list[State]
@@ -78,6 +82,20 @@ class Equation(Settings):
     def max_speed(self, u: State, axis: int) -> Field:
         """A bound on the size of the wave speeds along `axis`, shaped like `u[0]`."""
 
+    def viscous_flux(self, u: State, gradient: Gradient, axis: int) -> State:
+        """Optional: F in u_t + div f = div F, such as `nu * gradient[axis]`, shaped like `u`.
+
+        `gradient` holds the derivative of the state along each axis.
+        """
+        return jnp.zeros_like(u)
+
+    def max_diffusivity(self, u: State, gradient: Gradient, axis: int) -> Field:
+        """A bound on the diffusivities along `axis`; by default from `viscous_flux` itself."""
+        # Products of opposite entries do not depend on the variables' units.
+        sizes = jnp.abs(viscous_jacobian(self, u, gradient, axis))
+        squares = (sizes * sizes.swapaxes(1, 2)).sum((1, 2))
+        return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0).sum(0)
+
     def variable_names(self, dimensions: int) -> tuple[str, ...] | None:
         """Names of the conserved variables. With `None`, any number of variables is accepted."""
         return None
@@ -118,6 +136,31 @@ class Equation(Settings):
         # For jaxdg's own convex systems: a frame that tells the waves on top of `mean` apart.
         return None
 
+    def has_viscous_flux(self) -> bool:
+        return type(self).viscous_flux is not Equation.viscous_flux
+
+    def gradient_variables(self, u: State) -> State:
+        # What the viscous terms take differences of.
+        return u
+
+    def state_slope(self, u: State, slope: State) -> State:
+        # The state's derivative, from that of `gradient_variables`.
+        return slope
+
+    def at_no_slip_wall(self, u: State, velocity: Sequence[Any], temperature: Any) -> State:
+        # The state that such a wall holds beside `u`.
+        raise ValueError(
+            f"NoSlip needs a gas or water, and {type(self).__name__} is neither. Use Dirichlet."
+        )
+
+    def terrain(self) -> Any:
+        # The bottom that water lies on.
+        return None
+
+    def vanishing_quantities(self) -> tuple[str, ...]:
+        # Those of `positive_quantities` that may be zero.
+        return ()
+
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         """The numerical fluxes that only this equation has, by name."""
         return {}
@@ -136,8 +179,38 @@ def pointwise_speed(equation: Equation, u: State, axis: int) -> Field:
     return jnp.broadcast_to(largest(speed, 0) if speed.ndim == u.ndim else speed, u.shape[1:])
 
 
-def fluxes_of(equation: Equation, u: Parts, axis: int) -> Parts:
-    return pointwise(lambda u: parts(equation.flux(join(u), axis)), u)
+def checked_viscous_flux(equation: Equation, u: State, gradient: Gradient, axis: int) -> State:
+    flux = equation.viscous_flux(u, gradient, axis)
+    name = f"{type(equation).__name__}.viscous_flux"
+    return as_state(name, flux, u.shape[1:], len(u)).astype(u.dtype)
+
+
+def viscous_jacobian(
+    equation: Equation, u: State, gradient: Gradient, axis: int
+) -> Float[Array, "axes variables variables *points"]:
+    """The derivative of `viscous_flux` in each entry of the gradient; 0 where it has none."""
+
+    def flux(gradient: Gradient) -> State:
+        return checked_viscous_flux(equation, u, gradient, axis)
+
+    columns = jacobian_columns(flux, gradient, 2)
+    return jnp.where(jnp.isfinite(columns), columns, 0).reshape(*gradient.shape[:2], *u.shape)
+
+
+def jacobian_columns(function: Callable, x: Array, leading: int) -> Array:
+    """The derivatives of a pointwise `function` in each entry on the `leading` axes of `x`."""
+    count = math.prod(x.shape[:leading])
+    shape = (count, *x.shape[:leading], *(1,) * (x.ndim - leading))
+    directions = jnp.broadcast_to(np.eye(count, dtype=x.dtype).reshape(shape), (count, *x.shape))
+    return jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,))[1])(directions)
+
+
+def in_bounds(equation: Equation, u: State) -> dict[str, Bool[Array, "*points"]]:
+    """Where each of the `positive_quantities` has a value that it may have."""
+    return {
+        name: quantity(u) >= 0 if name in equation.vanishing_quantities() else quantity(u) > 0
+        for name, quantity in equation.positive_quantities().items()
+    }
 
 
 def signed_speeds(equation: Equation, u: State, axis: int) -> tuple[Field, Field]:

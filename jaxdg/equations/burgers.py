@@ -1,12 +1,22 @@
 """Burgers' equation."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
-from .base import Equation, Field, State, TwoPointFlux
+from ..support.additions import added_value, also_by_position
+from .base import Field, State, TwoPointFlux
+from .laplacian import WithLaplacian, laplacian_field
 
 
-class Burgers(Equation):
-    """The inviscid Burgers equation, with the flux u^2 / 2 along every axis."""
+@also_by_position
+class Burgers(WithLaplacian):
+    """Burgers' equation, with the flux u^2 / 2 along every axis. `viscosity` may be a `Varying`."""
+
+    viscosity: Any = laplacian_field("viscosity")
+
+    def _laplacian_factor(self) -> Any:
+        return added_value(self, "viscosity")
 
     def flux(self, u: State, axis: int) -> State:
         return 0.5 * u * u

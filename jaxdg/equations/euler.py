@@ -1,7 +1,7 @@
 """The Euler equations of an ideal gas."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -120,6 +120,10 @@ class Euler(Equation):
 
     def reflect(self, u: State, axis: int) -> State:
         return reverse_momentum(u, axis)
+
+    def at_no_slip_wall(self, u: State, velocity: Sequence[Any], temperature: Any) -> State:
+        p = self.pressure(u) if temperature is None else u[0] * temperature
+        return self.from_primitive(u[0], *velocity, p)
 
     def indicator_variable(self, u: State) -> Field:
         return moderated(u[0]) * moderated(self.pressure(u))

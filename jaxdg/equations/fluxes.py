@@ -14,7 +14,7 @@ FluxFunction = Callable[[Equation, State, State, int], State]
 
 # These add dissipation, so they are not symmetric and cannot serve in the volume.
 UPWIND_NAMES = ("llf", "hll", "hllc", "hybrid", "entropy_stable")
-SYMMETRIC_NAMES = ("central", "averaged", "entropy_conservative", "ranocha", "shima")
+SYMMETRIC_NAMES = ("central", "averaged", "entropy_conservative", "ranocha", "shima", "fjordholm")
 
 
 def _flux(equation: Equation, u: Fields, axis: int) -> Fields:

@@ -1,11 +1,13 @@
-"""The shallow water equations over a flat bottom."""
+"""The shallow water equations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from ..autodiff.kernels import divide, reciprocal, sqrt
+from ..support.additions import added_field, added_value, also_by_position
 from ..support.checks import POSITIVE, real_field
 from ..support.magnitudes import moderated
 from .base import (
@@ -24,12 +26,23 @@ from .base import (
     shear_indices,
     stack,
 )
+from .varying import Varying
 
 
+@also_by_position
 class ShallowWater(Equation):
-    """Shallow water in depth and momentum per axis. The depth must be positive everywhere."""
+    """Shallow water in depth and momentum per axis. Dry ground has depth 0.
+
+    Attributes:
+        gravity: The acceleration g.
+        bottom: The height of the ground, as a function of position or a `Varying`; by default flat.
+    """
 
     gravity: Any = real_field("gravity", POSITIVE, default=9.81)
+    bottom: Any = added_field(Varying)
+
+    def terrain(self) -> Any:
+        return added_value(self, "bottom")
 
     def from_primitive(self, depth: Any, *velocity: Any) -> State:
         """The conserved state of `(h, v)`, or in 2D of `(h, vx, vy)`."""
@@ -41,7 +54,8 @@ class ShallowWater(Equation):
 
     def flux(self, u: State, axis: int) -> State:
         w = fields(u)
-        return self._transport(w[1 + axis], _primitive(w)[1:], w[0] * w[0], axis)
+        mass = jnp.where(is_wet(w[0]), w[1 + axis], 0)
+        return self._transport(mass, _primitive(w)[1:], w[0] * w[0], axis)
 
     def _transport(self, mass: Field, velocity: Fields, depth_squared: Field, axis: int) -> State:
         momenta = [mass * v for v in velocity]
@@ -50,7 +64,10 @@ class ShallowWater(Equation):
 
     def _velocity_and_celerity(self, u: State, axis: int) -> tuple[Field, Field]:
         depth, *velocity = _primitive(u)
-        return velocity[axis], sqrt(depth * self.gravity)
+        return velocity[axis], self.celerity(depth)
+
+    def celerity(self, depth: Field) -> Field:
+        return jnp.where(is_wet(depth), sqrt(_one_if_dry(depth) * self.gravity), 0)
 
     def max_speed(self, u: State, axis: int) -> Field:
         normal, celerity = self._velocity_and_celerity(u, axis)
@@ -64,13 +81,19 @@ class ShallowWater(Equation):
         return ("depth", *momentum_names(dimensions))
 
     def entropy(self, u: State) -> Field:
-        return 0.5 * (jnp.sum(u[1:] ** 2, axis=0) / u[0] + u[0] ** 2 * self.gravity)
+        kinetic = sum(m * v for m, v in zip(u[1:], _primitive(u)[1:], strict=True))
+        energy, bottom = 0.5 * (kinetic + u[0] ** 2 * self.gravity), self.terrain()
+        return energy if bottom is None else energy + u[0] * bottom * self.gravity
 
     def derived_quantities(self, u: State) -> dict[str, Field]:
-        return named_velocities(list(u[1:] / u[:1]))
+        velocities, bottom = named_velocities(_primitive(u)[1:]), self.terrain()
+        return velocities if bottom is None else velocities | {"surface": u[0] + bottom}
 
     def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
         return {"depth": lambda u: u[0]}
+
+    def vanishing_quantities(self) -> tuple[str, ...]:
+        return ("depth",)
 
     def limited_quantities(self, mean: State) -> list[Callable[[State], Field]]:
         """Also bounds the velocity, which a small positive depth alone lets grow without limit.
@@ -78,7 +101,7 @@ class ShallowWater(Equation):
         The bound is |v| + 2 sqrt(g h), the speed at which the mean would run onto dry ground.
         """
         depth, *velocity = _primitive(mean)
-        bounds = [jnp.abs(v) + 2 * sqrt(depth * self.gravity) for v in velocity]
+        bounds = [jnp.abs(v) + 2 * self.celerity(depth) for v in velocity]
 
         def headroom(k: int) -> Callable[[State], Field]:
             return lambda u: u[0] * bounds[k - 1] - jnp.abs(u[k])
@@ -88,6 +111,11 @@ class ShallowWater(Equation):
     def reflect(self, u: State, axis: int) -> State:
         return reverse_momentum(u, axis)
 
+    def at_no_slip_wall(self, u: State, velocity: Sequence[Any], temperature: Any) -> State:
+        if temperature is not None:
+            raise ValueError("Shallow water has no temperature. Leave it out of NoSlip.")
+        return stack(u[0], *(u[0] * v for v in velocity), *u[1 + len(velocity) :])
+
     def indicator_variable(self, u: State) -> Field:
         """Depth times hydrostatic pressure, the counterpart of density times pressure."""
         return 0.5 * moderated(u[0]) ** 3 * self.gravity
@@ -96,10 +124,14 @@ class ShallowWater(Equation):
         if len(mean) != dimensions + 1:  # a subclass with further variables
             return None
         depth, *drift = _primitive(mean)
+        depth = _one_if_dry(depth)
         return _WaterFrame(reciprocal(depth), drift, reciprocal(depth * sqrt(depth * self.gravity)))
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
-        return {"entropy_conservative": TwoPointFlux(self._wintermeyer, _primitive)}
+        return {
+            "entropy_conservative": TwoPointFlux(self._wintermeyer, _primitive),
+            "fjordholm": TwoPointFlux(self._fjordholm, _primitive),
+        }
 
     def default_fluxes(self, variables: int) -> tuple[str, str]:
         return "hll", "entropy_conservative"
@@ -109,6 +141,12 @@ class ShallowWater(Equation):
         mass = 0.5 * (left[0] * left[1 + axis] + right[0] * right[1 + axis])
         velocity = [0.5 * (a + b) for a, b in zip(left[1:], right[1:], strict=True)]
         return self._transport(mass, velocity, left[0] * right[0], axis)
+
+    def _fjordholm(self, left: Fields, right: Fields, axis: int) -> State:
+        """That of Fjordholm, Mishra and Tadmor (2011)."""
+        depth, *velocity = each(lambda a, b: 0.5 * (a + b), left, right)
+        square = 0.5 * (left[0] * left[0] + right[0] * right[0])
+        return self._transport(depth * velocity[axis], velocity, square, axis)
 
 
 class _WaterFrame(Frame):
@@ -136,4 +174,17 @@ class _WaterFrame(Frame):
 
 def _primitive(u: State | Fields) -> list[Field]:
     depth, *momenta = fields(u)
-    return [depth, *(divide(momentum, depth) for momentum in momenta)]
+    return [depth, *(per_depth(momentum, depth) for momentum in momenta)]
+
+
+def is_wet(depth: Field) -> Bool[Array, "*points"]:
+    """Less water than this stands still, since its powers and their derivatives would overflow."""
+    return depth > jnp.finfo(jnp.result_type(depth, float)).tiny ** 0.4
+
+
+def _one_if_dry(depth: Field) -> Field:
+    return jnp.where(is_wet(depth), depth, 1)
+
+
+def per_depth(amount: Field, depth: Field) -> Field:
+    return jnp.where(is_wet(depth), divide(amount, _one_if_dry(depth)), 0)

@@ -11,7 +11,7 @@ from matplotlib.animation import FuncAnimation, writers
 from ..solving.solution import Solution
 from ..support.checks import POSITIVE, real
 from .paths import atomic, writable
-from .plots import draw_curve, draw_image, drawable, exact_curve, new_axes
+from .plots import draw_curve, draw_image, drawable, exact_curve, new_axes, usual_variables
 
 
 class Animation(FuncAnimation):
@@ -34,12 +34,13 @@ def animation_path(path: str | os.PathLike) -> Path:
 def animate(
     solution: Solution,
     path: str | os.PathLike | None = None,
-    variable: str | int = 0,
+    variable: str | int | None = None,
     fps: int = 12,
     ax: Any = None,
 ) -> Animation:
     target = None if path is None else animation_path(path)
     real("fps", fps, POSITIVE)
+    variable = usual_variables(solution)[0] if variable is None else variable
     good = [k for k, u in enumerate(np.asarray(solution.us)) if np.isfinite(u).all()]
     if len(good) < 2:
         raise ValueError("An animation needs several saved times. Solve with save_at=50, say.")
@@ -51,7 +52,8 @@ def animate(
         artist = draw_curve(panel, solution, names[0], frames[0])
         (exact,) = panel.plot([], [], color="black", linewidth=0.8, zorder=1.5)
         margin = 0.06 * (high - low) or 1.0
-        panel.set_ylim(low - margin, high + margin)
+        shown = panel.dataLim  # with a bottom
+        panel.set_ylim(min(low, shown.ymin) - margin, max(high, shown.ymax) + margin)
     else:
         artist = draw_image(panel, solution, names[0], frames[0], vmin=low, vmax=high)
 

@@ -1,6 +1,7 @@
 """A solution as an xarray Dataset, and back. docs/files.md describes the format."""
 
 import json
+import math
 import re
 from typing import Any
 
@@ -8,14 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from ..equations.varying import Varying, varying_fields, with_named_fields
+from ..problem import Problem
+from ..scheme import Scheme
 from ..solving.assembly import make_mesh
 from ..solving.failure import Failure
+from ..solving.initial import nodes
 from ..solving.solution import Internals, Solution, internals_of, restored
 from ..stepping.point import Point
 from . import version_1
 from .identity import identify
 from .names import labels
-from .settings import decode, encode
+from .settings import Absent, decode, encode
 
 FORMAT, VERSION = "jaxdg solution", 2
 _COUNTS = ("t", "steps", "ok", "flagged", "capped")
@@ -47,26 +52,18 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
         data[f"restart_{name}"] = ({"u": state, "peak": "variable"}.get(name, ()), value)
     if not solution.ok:
         data["last_good_state"] = (state, failure.u)
-    arrays: list[np.ndarray] = []
-    settings = {name: encode(getattr(solution, name), arrays) for name in ("problem", "scheme")}
-    for k, array in enumerate(arrays):
-        if array.dtype.kind == "c":
-            array = np.stack([array.real, array.imag], -1)
-        if _is_initial_state(settings["problem"], k) and array.size == solution.u.size:
-            data["initial_state"] = (state, array.reshape(solution.u.shape))
-        else:
-            data[f"array_{k}"] = ([f"array_{k}_{axis}" for axis in range(array.ndim)], array)
+    settings, arrays = encoded_settings(problem, solution.scheme, solution.u.shape)
+    data |= arrays
 
     fields = {}
-    stored = labels(solution.names, _is_free)
+    names = labels([*solution.names, *solution.fields], _is_free)
+    stored, varying = names[: len(solution.names)], names[len(solution.names) :]
     for k, label in enumerate(stored):
         fields[label] = (space, np.asarray(solution.u)[k])
         fields[f"{label}_saved"] = (("time", *space), np.asarray(solution.us)[:, k])
-    if d == 1:
-        places = {"x": (space, np.asarray(solution.x))}
-    else:
-        x, y = map(np.asarray, solution.x)
-        places = {"x": (space[::2], x[:, 0, :, 0]), "y": (space[1::2], y[0, :, 0, :])}
+    for label, values in zip(varying, solution.fields.values(), strict=True):
+        fields[label] = (space, np.asarray(values))
+    places = node_coordinates(problem, solution.scheme)
     return xr.Dataset(
         fields | {name: (axes, np.asarray(values)) for name, (axes, values) in data.items()},
         coords={"time": np.asarray(solution.ts), "variable": list(solution.names), **places},
@@ -77,12 +74,38 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
             "capturing": repr(solution.scheme.capturing),
             "degree": solution.scheme.degree,
             "elements": list(make_mesh(problem, solution.scheme).elements),
-            **{name: json.dumps(entry) for name, entry in settings.items()},
+            **settings,
             "x64": int(jnp.result_type(float) == np.float64),
             "labels": json.dumps(stored),
+            "fields": json.dumps(dict(zip(solution.fields, varying, strict=True))),
             "identity": identity or internals.identity or identify(problem, solution.scheme),
         },
     )
+
+
+def encoded_settings(
+    problem: Problem, scheme: Scheme, shape: tuple[int, ...]
+) -> tuple[dict[str, str], dict[str, tuple]]:
+    """Both as JSON, and the variables that hold their arrays. A state has this `shape`."""
+    arrays: list[np.ndarray] = []
+    settings = {"problem": encode(problem, arrays), "scheme": encode(scheme, arrays)}
+    data: dict[str, tuple] = {}
+    for k, array in enumerate(arrays):
+        if array.dtype.kind == "c":
+            array = np.stack([array.real, array.imag], -1)
+        if _is_initial_state(settings["problem"], k) and array.size == math.prod(shape):
+            state = ("variable", *state_dimensions(problem.dimensions))
+            data["initial_state"] = (state, array.reshape(shape))
+        else:
+            data[f"array_{k}"] = ([f"array_{k}_{axis}" for axis in range(array.ndim)], array)
+    return {name: json.dumps(entry) for name, entry in settings.items()}, data
+
+
+def node_coordinates(problem: Problem, scheme: Scheme) -> dict[str, tuple]:
+    space, points = state_dimensions(problem.dimensions), np.asarray(nodes(problem, scheme))
+    if problem.dimensions == 1:
+        return {"x": (space, points)}
+    return {"x": (space[::2], points[0, :, 0, :, 0]), "y": (space[1::2], points[1, 0, :, 0, :])}
 
 
 def _is_initial_state(problem: dict, position: int) -> bool:
@@ -127,9 +150,18 @@ def from_dataset(dataset: xr.Dataset) -> Solution:
         dataset.attrs.get("identity"),
     )
     fields = {name: array(name) for name in (*_COUNTS, "strength", "initial_mass")}
-    return restored(
-        internals, problem=problem, scheme=scheme, u=u, us=us, ts=array("time"), **fields
-    )
+    varying = {k: array(v) for k, v in json.loads(dataset.attrs.get("fields", "{}")).items()}
+    fields |= {"problem": _with_saved_fields(problem, varying), "scheme": scheme}
+    return restored(internals, u=u, us=us, ts=array("time"), fields=varying, **fields)
+
+
+def _with_saved_fields(problem: Problem, saved: dict[str, Any]) -> Problem:
+    """Nodal values stand in for the user's functions, which the file lacks."""
+    fields = {
+        name: Varying(saved[name]) if isinstance(field.f, Absent) else field
+        for name, field in varying_fields(problem.equation).items()
+    }
+    return problem.replace(equation=with_named_fields(problem.equation, fields))
 
 
 def _as_saved(values: np.ndarray) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..equations.varying import varying_fields
 from ..problem import Problem
 from ..scheme import Scheme
 from ..solving.assembly import make_mesh
@@ -34,8 +35,8 @@ def save(solution: Solution, path: str | os.PathLike) -> None:
             f"A failed run has no result to export; save it as .nc. {solution.failure}"
         )
     kind = path.suffix.lower()
-    names = export_names(solution.names, kind)
-    columns = {name: np.ravel(u) for name, u in zip(names, solution.u, strict=True)}
+    names = export_names([*solution.names, *solution.fields], kind)
+    columns = dict(zip(names, map(np.ravel, [*solution.u, *solution.fields.values()]), strict=True))
     with atomic(path) as scratch:
         if kind == ".csv":
             pd.DataFrame({"x": np.ravel(solution.x), **columns}).to_csv(scratch, index=False)
@@ -78,4 +79,6 @@ def load(
     scheme = solution.scheme if scheme is None else scheme
     if make_mesh(problem, scheme).shape != make_mesh(solution.problem, solution.scheme).shape:
         raise ValueError(f"{path} was computed with {solution.scheme!r}. Give the same mesh.")
+    if missing := varying_fields(problem.equation).keys() - solution.fields.keys():
+        raise ValueError(f"{path} was computed without a varying {min(missing)}. Give its problem.")
     return eqx.tree_at(lambda s: (s.problem, s.scheme), solution, (problem, scheme))

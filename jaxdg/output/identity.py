@@ -4,13 +4,17 @@ A hash would not do. However its input is rounded, some number falls on an edge,
 side of it on another machine.
 """
 
+import contextlib
 import json
 from typing import Any
 
 import numpy as np
 
+from ..equations.varying import varying_fields
 from ..problem import Problem
 from ..scheme import Scheme
+from ..solving.assembly import make_mesh
+from ..solving.fields import nodal_fields
 from ..solving.initial import initial_state
 from .contents import Entry, contents
 from .settings import Absent, own_classes
@@ -32,6 +36,11 @@ def identify(problem: Problem, scheme: Scheme, **more: Any) -> str:
             parts["initial values"] = initial_state(problem, scheme.replace(sampling="nodes"))
         except Exception:  # that file may be gone by now, and the result must still be saved
             parts["initial values"] = "unknown"
+    if varying_fields(problem.equation):
+        with contextlib.suppress(Exception):  # likewise
+            parts["field values"] = nodal_fields(
+                problem.equation, make_mesh(problem, scheme), "nodes"
+            )
     return identity_of(**parts)
 
 

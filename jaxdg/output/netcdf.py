@@ -1,7 +1,9 @@
 """Read and write NetCDF files that carry a format name, a version and checksums."""
 
+import contextlib
 import hashlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,15 +18,19 @@ _SEAL = b"jaxdg sha256 "
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:
+    with atomic(path) as scratch:
+        write_unsealed(dataset, scratch)
+        with scratch.open("r+b") as file:
+            file.write(_seal(file, scratch.stat().st_size))
+
+
+def write_unsealed(dataset: xr.Dataset, path: Path) -> None:
     checked = {
         name: {"fletcher32": True}
         for name, array in dataset.variables.items()
         if array.ndim and array.size and array.dtype.kind in "biuf"
     }
-    with atomic(path) as scratch:
-        dataset.to_netcdf(scratch, engine="h5netcdf", encoding=checked)
-        with scratch.open("r+b") as file:
-            file.write(_seal(file, scratch.stat().st_size))
+    dataset.to_netcdf(path, engine="h5netcdf", encoding=checked)
 
 
 def _seal(file: BinaryIO, size: int) -> bytes:
@@ -38,7 +44,7 @@ def _seal(file: BinaryIO, size: int) -> bytes:
 
 def _is_intact(file: BinaryIO) -> bool:
     """False if the file is cut off or its seal is broken. Version 1 has no seal, nor has a file
-    that another program wrote again."""
+    that grows or that another program wrote again."""
     file.seek(0)
     head = file.read(64)
     if len(head) < 64 or head[8] > 3:
@@ -51,6 +57,15 @@ def _is_intact(file: BinaryIO) -> bool:
 
 def read(path: str | os.PathLike, kind: str, newest: int) -> xr.Dataset:
     """The whole file, if its `format` is `kind` and its version is at most `newest`."""
+    with opened(path, kind, newest) as dataset, reading(path):
+        return dataset.load().copy()  # which holds on to no file
+
+
+@contextlib.contextmanager
+def opened(
+    path: str | os.PathLike, kind: str, newest: int, grows: bool = False
+) -> Iterator[xr.Dataset]:
+    """The same, read lazily. A file that `grows` may end in what a killed writer left."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the name.")
@@ -59,20 +74,29 @@ def read(path: str | os.PathLike, kind: str, newest: int) -> xr.Dataset:
         if not _HDF5_SIGNATURE.startswith(file.read(len(_HDF5_SIGNATURE))):
             file.seek(max(0, path.stat().st_size - 256))
             raise damaged(path) if _SEAL in file.read() else foreign
-        if not _is_intact(file):
+        if not (grows or _is_intact(file)):
             raise damaged(path)
+        # By its name, HDF5 would share what an earlier reader of this process remembers of it.
+        file.seek(0)
+        with reading(path):
+            dataset = xr.open_dataset(file, engine="h5netcdf", phony_dims="sort")
+        with dataset:
+            if dataset.attrs.get("format") != kind or "format_version" not in dataset.attrs:
+                raise foreign
+            if (version := int(dataset.attrs["format_version"])) > newest:
+                raise ValueError(
+                    f"{path} has format version {version}, from a newer jaxdg; this one reads up "
+                    f"to version {newest}. Upgrade jaxdg, or open the file with xarray."
+                )
+            yield dataset
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike) -> Iterator[None]:
     try:
-        dataset = xr.load_dataset(path, engine="h5netcdf", phony_dims="sort")
+        yield
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise damaged(path) from error
-    if dataset.attrs.get("format") != kind or "format_version" not in dataset.attrs:
-        raise foreign
-    if (version := int(dataset.attrs["format_version"])) > newest:
-        raise ValueError(
-            f"{path} has format version {version}, from a newer jaxdg; this one reads up to "
-            f"version {newest}. Upgrade jaxdg, or open the file with xarray."
-        )
-    return dataset
 
 
 def damaged(path: str | os.PathLike) -> ValueError:

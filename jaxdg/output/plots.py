@@ -1,6 +1,7 @@
 """Pictures of a solution."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,17 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from ..equations.varying import with_named_fields
 from ..solving.assembly import make_mesh
-from ..solving.measure import resample
+from ..solving.measure import evaluate, resample
 from ..solving.sampling import call_at
 from ..solving.solution import Solution, internals_of
-from ..space.boundaries import as_state
-from ..support.checks import one_of
+from ..support.checks import as_state, one_of
 from .paths import atomic
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
-FLAG_COLOUR = "tab:orange"
+FLAG_COLOUR, GROUND_COLOUR = "tab:orange", "tan"
+DRY = 1e-3  # of the largest depth; polynomials stray by as much between the nodes of a shore
 
 
 def new_axes(ax: Any, count: int, size: tuple[float, float] = (4.6, 3.4)) -> list[Axes]:
@@ -38,15 +40,29 @@ def write_figure(axes: Any, path: Path) -> None:
     plt.close(figure)
 
 
-def quantity(solution: Solution, u: Any, name: str | int) -> tuple[str, np.ndarray]:
-    """The name and the values of a conserved variable, or of one derived from them."""
-    fields = dict(zip(solution.names, u, strict=True))
-    fields = solution.problem.equation.derived_quantities(jnp.asarray(u)) | fields
+def quantity(
+    solution: Solution, move: Callable[[Any], Any], u: Any, name: str | int
+) -> tuple[str, np.ndarray]:
+    """The name and the values of a variable, of one derived from them, or of a `Varying` field.
+
+    `move` takes nodal values to the points of `u`.
+    """
+    varying = {key: move(jnp.asarray(field)[None])[0] for key, field in solution.fields.items()}
+    equation = with_named_fields(solution.problem.equation, varying)
+    fields = varying | equation.derived_quantities(jnp.asarray(u))
+    if "surface" in fields and equation.terrain() is not None:  # dry ground has none
+        fields["surface"] = np.where(u[0] > DRY * np.nanmax(u[0]), fields["surface"], np.nan)
+    fields |= dict(zip(solution.names, u, strict=True))
     if isinstance(name, int | np.integer):
         if not -len(u) <= name < len(u):
             raise ValueError(f"There is no variable {name}: the state has {len(u)}, from 0.")
         name = solution.names[name]
     return one_of("variable", name, fields), np.asarray(fields[name])
+
+
+def usual_variables(solution: Solution) -> list[str]:
+    first, *others = solution.names
+    return [first if solution.problem.equation.terrain() is None else "surface", *others]
 
 
 def fine_points(solution: Solution) -> np.ndarray:
@@ -60,10 +76,9 @@ def fine_points(solution: Solution) -> np.ndarray:
 
 def drawable(solution: Solution, u: Any, variable: str | int) -> tuple[str, np.ndarray]:
     """One quantity's polynomials: a curve with gaps between the elements, or an image."""
-    fine = resample(
-        make_mesh(solution.problem, solution.scheme), jnp.asarray(u), fine_points(solution)
-    )
-    name, values = quantity(solution, fine, variable)
+    mesh = make_mesh(solution.problem, solution.scheme)
+    refine = functools.partial(resample, mesh, reference=fine_points(solution))
+    name, values = quantity(solution, refine, refine(jnp.asarray(u)), variable)
     if values.ndim == 2:
         return name, with_gaps(values)
     return name, values.transpose(1, 3, 0, 2).reshape(values.shape[1] * values.shape[3], -1)
@@ -80,7 +95,8 @@ def exact_curve(solution: Solution, t: Any, variable: str | int) -> tuple[Any, n
     low, high = _extent(solution)
     x = jnp.linspace(low, high, 2000)
     values = as_state("exact", call_at(exact, [x[None]], t), x[None].shape, len(solution.u))
-    return x, quantity(solution, values[:, 0], variable)[1]
+    move = functools.partial(evaluate, make_mesh(solution.problem, solution.scheme), points=[x])
+    return x, quantity(solution, move, values[:, 0], variable)[1]
 
 
 def _frame(solution: Solution, index: int | None) -> tuple[Any, Any, np.ndarray | None]:
@@ -107,7 +123,7 @@ def plot_solution(
     flat = solution.problem.dimensions == 1
     if variable is None:
         count = np.size(ax) if ax is not None else len(solution.names) if flat else 1
-        variable = solution.names[:count]
+        variable = usual_variables(solution)[:count]
     variables = [variable] if isinstance(variable, str | int | np.integer) else list(variable)
     u, t, strength = _frame(solution, index)
     drawn = [drawable(solution, u, entry) for entry in variables]
@@ -140,11 +156,27 @@ def draw_curve(ax: Axes, solution: Solution, name: str, values: np.ndarray, **st
     label = "plain DG" if capturing is None else type(capturing).__name__
     x = with_gaps(make_mesh(solution.problem, solution.scheme).points(fine_points(solution))[0])
     ax.set(xlabel="x", ylabel=name)
-    return ax.plot(x, values, **{"label": label, **style})[0]
+    curve = ax.plot(x, values, **{"label": label, **style})[0]
+    bottom = _bottom_under(solution, name)
+    if bottom is not None and "bottom" not in ax.get_legend_handles_labels()[1]:
+        x, bottom = x[~np.isnan(x)], bottom[~np.isnan(x)]
+        ax.plot(x, bottom, color=GROUND_COLOUR, label="bottom")
+        ax.fill_between(x, bottom, bottom.min(), color=GROUND_COLOUR, alpha=0.5, linewidth=0)
+    return curve
+
+
+def _bottom_under(solution: Solution, name: str) -> np.ndarray | None:
+    if name != "surface" or solution.problem.equation.terrain() is None:
+        return None
+    return drawable(solution, solution.u, "bottom")[1]
 
 
 def draw_image(ax: Axes, solution: Solution, name: str, values: np.ndarray, **style: Any) -> Any:
     image = ax.imshow(values, **{"origin": "lower", "extent": _extent(solution), **style})
+    if (bottom := _bottom_under(solution, name)) is not None and np.ptp(bottom) > 0:
+        ax.set_facecolor(GROUND_COLOUR)
+        contours: Any = {"levels": 6, "colors": "black", "linewidths": 0.5, "origin": "lower"}
+        ax.clabel(ax.contour(bottom, extent=_extent(solution), **contours), fontsize="x-small")
     ax.set(xlabel="x", ylabel="y")
     ax.figure.colorbar(image, ax=ax, label=name, shrink=0.85)
     return image

@@ -16,6 +16,7 @@ from ..capturing.base import Capturing
 from ..equations.base import Equation
 from ..space.basis import MOST_DEGREE
 from ..space.boundaries import Boundary
+from ..support.additions import is_added
 from ..support.trees import Settings, describe
 
 
@@ -52,6 +53,9 @@ class AbsentEquation(Absent, Equation):
 
     flux = max_speed = entropy = Absent._refuse  # type: ignore[assignment]
 
+    def has_viscous_flux(self) -> bool:
+        return True  # it may have had one, and so a `NoSlip` wall
+
     def variable_names(self, dimensions: int) -> tuple[str, ...]:
         return self.names
 
@@ -80,7 +84,11 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         arrays.append(array)
         return {"array": len(arrays) - 1, "shape": array.shape, "complex": array.dtype.kind == "c"}
     if type(value) in own_classes():
-        fields = {f.name: encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
+        fields = {
+            field.name: encode(getattr(value, field.name), arrays)
+            for field in dataclasses.fields(value)
+            if not (is_added(field) and getattr(value, field.name) is None)
+        }
         return {"class": type(value).__name__, **fields}
     kind = next(kind for kind, base in _KINDS.items() if isinstance(value, base))
     text = value.description if isinstance(value, Absent) else describe(value)

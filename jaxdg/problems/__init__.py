@@ -7,12 +7,17 @@ from .blasts import double_mach, sedov
 from .gas import blast_waves, quadrants, shu_osher, vortex
 from .nonconvex import buckley_leverett, kpp
 from .scalar import advection, burgers, chaos_burgers, square_wave
+from .terrain import bump, bump_with_jump, thacker, thacker_2d
 from .tubes import dam_break, double_rarefaction, lax, leblanc, shock_tube, sod, strong_shock
+from .viscous import becker, viscous_burgers
 
 __all__ = [
     "advection",
+    "becker",
     "blast_waves",
     "buckley_leverett",
+    "bump",
+    "bump_with_jump",
     "burgers",
     "chaos_burgers",
     "dam_break",
@@ -28,6 +33,9 @@ __all__ = [
     "sod",
     "square_wave",
     "strong_shock",
+    "thacker",
+    "thacker_2d",
+    "viscous_burgers",
     "vortex",
 ]
 

@@ -11,6 +11,7 @@ from ..stepping.control import Controller, FixedStep, ForcedStep, WaveStep
 from ..stepping.stability import safe_cfl
 from ..stepping.stepper import Stepper
 from ..support.trees import cast
+from .fields import make_medium
 
 
 def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
@@ -33,7 +34,7 @@ def make_stepper(problem: Problem, scheme: Scheme, variables: int, dtype: Any) -
     mesh, boundaries = make_mesh(problem, scheme), per_axis(problem.boundary, problem.dimensions)
     surface, volume = problem.equation.default_fluxes(variables)
     stepper = Stepper(
-        equation=problem.equation,
+        medium=make_medium(problem.equation, mesh, scheme.sampling),
         mesh=mesh,
         boundaries=boundaries,
         source=problem.source,
@@ -43,7 +44,9 @@ def make_stepper(problem: Problem, scheme: Scheme, variables: int, dtype: Any) -
         integrator=scheme.integrator,
         positivity=scheme.positivity,
     )
-    stepper.operator()  # refuses a flux that the equation lacks
+    # These refuse a flux that the equation lacks.
+    stepper.operator().on_surface(problem.equation, 0)
+    stepper.operator().in_volume(problem.equation)
     return cast(stepper, dtype)
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 from ..equations.base import State
 from ..stepping.point import Cause
 from ..support.checks import is_traced
-from .initial import format_place
+from .sampling import format_place
 
 _EXPLANATIONS = {
     Cause.NONE: ("none", ""),
@@ -18,7 +18,8 @@ _EXPLANATIONS = {
     ),
     Cause.MAX_STEPS: (
         "it ran out of steps (max_steps)",
-        "Raise max_steps, or take larger steps.",
+        "Raise max_steps, or take larger steps. With viscosity, they grow with the square of the "
+        "elements' width.",
     ),
     Cause.STALLED: (
         "the time step collapsed, and t_final is out of reach",
@@ -26,7 +27,8 @@ _EXPLANATIONS = {
         "or use shock capturing.",
     ),
     Cause.BAD_INITIAL: (
-        "the initial state is not finite, or its density, pressure or depth is not positive",
+        "the initial state is not finite, its density or pressure is not positive, or its depth "
+        "is negative",
         "Correct the initial data.",
     ),
     Cause.BAD_PARAMETER: (
@@ -47,6 +49,10 @@ _EXPLANATIONS = {
         "the source or the boundary data change too fast in time to follow within max_steps steps",
         "Smooth them, raise max_steps, or give a fixed dt, which samples them unchecked.",
     ),
+    Cause.ANTI_DIFFUSION: (
+        "the viscosity is negative",
+        "Check its sign, and that of viscous_flux: in u_t + div f = div F, F is nu * gradient.",
+    ),
 }
 
 
@@ -56,7 +62,7 @@ class Failure(eqx.Module):
     Attributes:
         code: 0 no failure, 1 breakdown, 2 out of steps, 3 stalled, 4 bad initial state,
             5 parameter out of range, 6 units beyond float32, 7 stiff source,
-            8 data too rough in time.
+            8 data too rough in time, 9 negative viscosity.
         t: The time of the last good state.
         x: The centre of the first element that broke down, else of that with the fastest waves.
         steps: The number of good steps.

@@ -1,6 +1,5 @@
 """The nodes, and the initial state on them."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,26 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..equations.base import Equation, State, variable_names
+from ..equations.base import State, in_bounds, variable_names
+from ..equations.varying import Medium
 from ..problem import Problem
 from ..scheme import Scheme
-from ..space.boundaries import as_state
 from ..space.mesh import Mesh
-from ..support.checks import is_traced
+from ..support.checks import as_state, is_traced
 from ..support.trees import cast
 from .assembly import make_mesh
+from .fields import make_medium
 from .limits import require_state
-from .sampling import call_at, project, warn_of_loss
+from .sampling import call_at, first_place, node_points, project, warn_of_loss
 
 
 def variable_count(problem: Problem) -> int | None:
     names = problem.equation.variable_names(problem.dimensions)
     return None if names is None else len(names)
-
-
-@eqx.filter_jit
-def _points(mesh: Mesh, inward: bool) -> list[Array]:
-    return mesh.points(inward=inward)
 
 
 def checked_state(name: str, values: Any, problem: Problem, mesh: Mesh) -> State:
@@ -41,7 +36,7 @@ def nodes(problem: Problem, scheme: Scheme) -> Any:
     """The nodes' coordinates, shaped like one variable of a state; in 2D the pair `x, y`."""
     mesh = make_mesh(problem, scheme)
     require_state(problem, mesh)
-    points = _points(mesh, False)
+    points = node_points(mesh, False)
     return points[0] if len(points) == 1 else tuple(points)
 
 
@@ -50,12 +45,13 @@ def initial_state(problem: Problem, scheme: Scheme) -> State:
     mesh, values = make_mesh(problem, scheme), problem.initial
     require_state(problem, mesh)
     if callable(values):
-        values = call_at(values, _points(mesh, True))
+        values = call_at(values, node_points(mesh, True))
     u = checked_state("initial", values, problem, mesh)
+    medium = cast(make_medium(problem.equation, mesh, scheme.sampling), u.dtype)
     if callable(problem.initial) and scheme.sampling == "projection":
-        u = project(problem.initial, *cast((problem.equation, mesh), u.dtype), u)
-    if not is_traced((u, problem.equation, problem.domain)):
-        _refuse_inadmissible(problem, scheme, u)
+        u = project(problem.initial, medium, cast(mesh, u.dtype), u)
+    if not is_traced((u, medium, problem.domain)):
+        _refuse_inadmissible(medium, mesh, u)
     return u
 
 
@@ -69,25 +65,25 @@ def checked_initial_state(problem: Problem, scheme: Scheme) -> State:
 
 
 @eqx.filter_jit
-def _faults(equation: Equation, u: State) -> dict[str, Array]:
-    quantities = equation.positive_quantities().items()
-    return {"": ~jnp.isfinite(u).all(0)} | {name: ~(q(u) > 0) for name, q in quantities}
+def _faults(medium: Medium, u: State) -> dict[str, Array]:
+    good = {"": jnp.isfinite(u).all(0)} | in_bounds(medium.local, u)
+    return {name: ~flags for name, flags in good.items()}
 
 
-def _refuse_inadmissible(problem: Problem, scheme: Scheme, u: State) -> None:
-    faults = _faults(cast(problem.equation, u.dtype), u)
-    for name in ("", *problem.equation.positive_quantities()):
+def _refuse_inadmissible(medium: Medium, mesh: Mesh, u: State) -> None:
+    equation, faults = medium.equation, _faults(medium.map(mesh.swap), u)
+    for name in ("", *equation.positive_quantities()):
         if is_traced(faults) or not (wrong := np.asarray(faults[name])).any():
             continue
-        points = _points(make_mesh(problem, scheme), False)
-        place = format_place([np.asarray(x)[wrong][0] for x in points])
+        place = first_place(mesh, wrong)
         if not name:
             raise ValueError(f"initial is not finite at {place}. Give finite initial data.")
+        if name in equation.vanishing_quantities():
+            raise ValueError(
+                f"initial has a {name} that is negative at {place}. Dry ground has depth 0: "
+                "write jnp.maximum(surface - bottom, 0)."
+            )
         raise ValueError(
             f"initial has a {name} that is zero or negative at {place}. It must be positive "
             "everywhere, if only slightly. States hold conserved variables: see from_primitive."
         )
-
-
-def format_place(coordinates: Sequence[Any]) -> str:
-    return ", ".join(f"{axis} = {float(x):.6g}" for axis, x in zip("xy", coordinates, strict=False))

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from ..autodiff.extrema import largest
 from ..equations.base import State
 from ..space.basis import composite_gauss, interpolation_matrix, lagrange_values, lobatto
-from ..space.boundaries import as_state
 from ..space.matrices import along_last_axes
 from ..space.mesh import Mesh
+from ..support.checks import as_state, whole
 from ..support.memory import require
 from .limits import default_devices
 from .sampling import call_at
@@ -50,6 +50,52 @@ def outside(mesh: Mesh, axis: int, x: Array) -> Array:
 def resample(mesh: Mesh, u: State, reference: np.ndarray) -> State:
     """The polynomial at other `reference` points in every element."""
     return along_last_axes(interpolation_matrix(mesh.degree, reference), u, mesh.dimensions)
+
+
+def cell_counts(cells: Any, dimensions: int) -> tuple[int, ...]:
+    counts = tuple(cells) if isinstance(cells, tuple | list) else (cells,) * dimensions
+    if len(counts) != dimensions:
+        raise ValueError(
+            f"cells is {cells}, but the domain is {dimensions}D. Give one number, or one per axis."
+        )
+    return tuple(whole("cells", count) for count in counts)
+
+
+def require_averages(mesh: Mesh, states: Array, cells: tuple[int, ...]) -> None:
+    each = (
+        2 * states.size * states.dtype.itemsize / math.prod(mesh.elements)
+        + 8 * (mesh.degree + 1) ** 2
+    )
+    require(
+        each * math.prod(cells), f"Averaging over {cells} cells", "Use fewer.", default_devices()
+    )
+
+
+@eqx.filter_jit
+def averages(u: Float[Array, "..."], cells: tuple[int, ...]) -> Float[Array, "..."]:
+    """The exact means over equal cells, of values whose last axes are elements and nodes."""
+    d = len(cells)
+    for axis, count in enumerate(cells):
+        # The axes that are left: this axis's elements and nodes, then the others', then cells.
+        u = jnp.moveaxis(u, (axis - 2 * d, -d), (-2, -1))
+        elements, weights = _overlaps(u.shape[-2], u.shape[-1] - 1, count)
+        u = jnp.einsum(
+            "...ckn,ckn->...c", u[..., elements, :], weights.astype(u.dtype), precision="highest"
+        )
+    return u
+
+
+def _overlaps(elements: int, degree: int, cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """The elements that each cell meets, and the weights of their nodes in its mean."""
+    # In units of 1 / (elements cells) of the domain, all edges are whole numbers.
+    edges = np.arange(cells + 1)[:, None] * elements
+    first, last = edges[:-1] // cells, (edges[1:] - 1) // cells
+    met = first + np.arange((last - first).max() + 1)
+    low, high = (np.clip(edge - met * cells, 0, cells) for edge in (edges[:-1], edges[1:]))
+    points, weights = composite_gauss(1, degree // 2 + 1)
+    places = (low[..., None] + (high - low)[..., None] * (points + 1) / 2) * (2 / cells) - 1
+    basis = interpolation_matrix(degree, places.ravel()).reshape(*places.shape, -1)
+    return np.minimum(met, last), (weights / 2) @ basis * ((high - low) / elements)[..., None]
 
 
 @functools.cache

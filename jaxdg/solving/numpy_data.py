@@ -1,4 +1,4 @@
-"""Lets `initial` and `exact` use NumPy in a study, whose runs are compiled as a whole."""
+"""Lets `initial`, `exact` and `Varying` use NumPy in a study, which compiles whole runs."""
 
 from collections.abc import Collection
 
@@ -9,11 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..equations.base import State
+from ..equations.varying import Varying, varying_fields, with_named_fields
 from ..problem import Problem
 from ..scheme import Scheme
-from ..space.boundaries import as_state
+from ..support.checks import as_state
+from ..support.parameters import parameters
 from ..support.tracing import needs_values
 from .assembly import make_mesh
+from .fields import nodal_fields
 from .measure import error_points, require_error
 
 _ADVICE = "Write it with jax.numpy, and jnp.where for branches."
@@ -40,6 +43,14 @@ def traceable(problem: Problem, scheme: Scheme, u: State, moved: Collection[str]
     """
     mesh = make_mesh(problem, scheme)
     places = [jax.ShapeDtypeStruct(mesh.shape, u.dtype)] * mesh.dimensions
+    fields = varying_fields(problem.equation)
+    for name, field in fields.items():
+        if callable(field.f) and needs_values(field.f, *places):
+            may_move = ["equation"] if any(parameters(field)) else []
+            _refuse_if_moved(name, moved, "domain", *may_move)
+            fields[name] = Varying(nodal_fields(problem.equation, mesh, scheme.sampling)[name])
+    if fields:
+        problem = problem.replace(equation=with_named_fields(problem.equation, fields))
     if callable(problem.initial) and needs_values(problem.initial, *places):
         _refuse_if_moved("initial", moved, "domain")
         problem = problem.replace(initial=np.asarray(u))

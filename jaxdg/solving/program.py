@@ -36,7 +36,7 @@ def drive(
     valid = (jnp.diff(targets, prepend=controller.begin) >= 0).all() & jnp.isfinite(targets).all()
     for axis in range(mesh.dimensions):
         valid &= mesh.width(axis) > 0
-    valid &= in_range((stepper.equation, stepper.capturing))
+    valid &= in_range((stepper.medium.local, stepper.capturing))
     valid &= controller.is_valid()
 
     inner = point._replace(u=mesh.swap(point.u))
@@ -95,10 +95,13 @@ def _in_slabs(devices: jax.sharding.Mesh) -> Any:
         state, elements = 1 + mesh.dimensions, split(0)
         points: Any = Point(split(state), *(shared,) * (len(Point._fields) - 1))  # type: ignore[arg-type]
         runs = Run(points, points, elements, shared, elements, shared)  # type: ignore[arg-type]
+        specs = jax.tree.map(lambda _: shared, arrays)
+        if fields := stepper.medium.fields:
+            specs = eqx.tree_at(lambda s: s.medium.fields, specs, [split(state)] * len(fields))
         return jax.shard_map(
             lambda arrays, *arguments: _march(eqx.combine(arrays, static), *arguments),
             mesh=devices,
-            in_specs=(shared, points, *(shared,) * len(rest)),
+            in_specs=(specs, points, *(shared,) * len(rest)),
             out_specs=(runs, (split(state + 1), split(1), shared)),
             check_vma=False,
         )(arrays, point, *rest)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..equations.base import State
+from ..equations.varying import Varying, varying_fields, with_fields
 from ..problem import Problem
 from ..scheme import Scheme
 from ..space.mesh import Mesh
@@ -44,24 +45,30 @@ def reference(problem: Problem, scheme: Scheme | None = None, progress: bool = F
 
     Args:
         problem: What to solve.
-        scheme: By default degree 3 on 1,600 elements, in 2D on 100 x 100.
+        scheme: By default degree 3 on 1,600 elements, in 2D on 100 x 100. With viscosity, whose
+            steps shrink with the square of that, on 400 and 50 x 50.
         progress: Show a progress bar.
     """
-    scheme = scheme or Scheme(3, 1600 if problem.dimensions == 1 else 100)
+    elements = (1600, 100) if not problem.equation.has_viscous_flux() else (400, 50)
+    scheme = scheme or Scheme(3, elements[problem.dimensions - 1])
     solution = solve(refinable(problem), scheme, progress=progress)
     return Reference(solution._mesh, solution.u, solution.t)
 
 
 def refinable(problem: Problem) -> Problem:
-    """The problem with initial data that any mesh can sample."""
-    if callable(problem.initial):
-        return problem
-    d, u = problem.dimensions, jnp.asarray(problem.initial)
-    if u.ndim < 2 * d:
-        return problem
-    u = u.reshape(-1, *u.shape[-2 * d :]) * 1.0
-    mesh = Mesh(problem.intervals, u.shape[-1] - 1, u.shape[1 : 1 + d])
-    return problem.replace(initial=Reference(mesh, u, jnp.zeros((), u.dtype)))
+    """The problem with initial data and fields that any mesh can sample."""
+
+    def as_function(values: Any) -> Any:
+        d = problem.dimensions
+        if callable(values) or np.ndim(values) < 2 * d:
+            return values
+        u = jnp.asarray(values).reshape(-1, *np.shape(values)[-2 * d :]) * 1.0
+        mesh = Mesh(problem.intervals, u.shape[-1] - 1, u.shape[1 : 1 + d])
+        return Reference(mesh, u, jnp.zeros((), u.dtype))
+
+    fields = [Varying(as_function(field.f)) for field in varying_fields(problem.equation).values()]
+    equation = with_fields(problem.equation, fields)
+    return problem.replace(equation=equation, initial=as_function(problem.initial))
 
 
 def with_truth(problem: Problem, schemes: list[Scheme], progress: bool) -> Problem:

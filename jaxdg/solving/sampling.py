@@ -16,12 +16,12 @@ from numpy.polynomial import legendre
 
 from ..autodiff.extrema import largest, maximum
 from ..capturing.positivity import limit
-from ..equations.base import Equation, State, join, parts
+from ..equations.base import State, join, parts
+from ..equations.varying import Medium
 from ..space.basis import composite_gauss, lobatto
-from ..space.boundaries import as_state
 from ..space.matrices import along_last_axes
 from ..space.mesh import Mesh
-from ..support.checks import is_traced, warn
+from ..support.checks import as_state, is_traced, warn
 
 # Quadrature points along one axis of the whole domain, by dimension, and their limits per element.
 PROJECTION_POINTS, CHECK_POINTS = {1: 2**16, 2: 2**12}, {1: 2**13, 2: 2**9}
@@ -31,6 +31,20 @@ POINTS_AT_ONCE = 2**18
 # Sampling may lose this share of the integral of |u| before it warns. A jump costs up to half an
 # element's worth, so a feature that fills several elements gets the wider margin.
 NARROW_LOSS, WIDE_LOSS = 0.03, 1 / 3
+
+
+@eqx.filter_jit
+def node_points(mesh: Mesh, inward: bool) -> list[Array]:
+    return mesh.points(inward=inward)
+
+
+def format_place(coordinates: Sequence[Any]) -> str:
+    return ", ".join(f"{axis} = {float(x):.6g}" for axis, x in zip("xy", coordinates, strict=False))
+
+
+def first_place(mesh: Mesh, wrong: np.ndarray) -> str:
+    """Where the first of the nodes that are `wrong` lies, in words."""
+    return format_place([np.asarray(x)[wrong][0] for x in node_points(mesh, False)])
 
 
 def call_at(function: Callable, points: Sequence[Any], *arguments: Any) -> Any:
@@ -45,10 +59,10 @@ def _compiled_call(function: Callable, *arguments: Any) -> Any:
     return function(*arguments)
 
 
-def project(function: Callable, equation: Equation, mesh: Mesh, sampled: State) -> State:
+def project(function: Callable, medium: Medium | None, mesh: Mesh, sampled: State) -> State:
     """Each element's L2 projection, scaled towards its mean until it is within the data's bounds.
 
-    `sampled` holds the function's values at the nodes.
+    `sampled` holds the function's values at the nodes. With a `medium`, its limiter acts last.
     """
     rule = (mesh.degree, _pieces(mesh, PROJECTION_POINTS, mesh.degree + 1))
 
@@ -56,7 +70,7 @@ def project(function: Callable, equation: Equation, mesh: Mesh, sampled: State) 
         return _moments(values.astype(sampled.dtype), *rule)
 
     pieces = _over_elements(function, mesh, _projector(*rule)[0], len(sampled), moments, jnp)
-    return _bounded(equation, mesh, sampled, *pieces)
+    return _bounded(medium, mesh, sampled, *pieces)
 
 
 def warn_of_loss(function: Callable, mesh: Mesh, u: State, names: Sequence[str]) -> None:
@@ -161,7 +175,7 @@ def _moments(values: State, degree: int, pieces: int) -> tuple[State, Array, Arr
 
 @eqx.filter_jit
 def _bounded(
-    equation: Equation, mesh: Mesh, sampled: State, u: State, low: Array, high: Array
+    medium: Medium | None, mesh: Mesh, sampled: State, u: State, low: Array, high: Array
 ) -> State:
     nodes = tuple(range(1, 1 + mesh.dimensions))
     sampled, u, low, high = map(mesh.swap, (sampled, u, low, high))
@@ -180,4 +194,4 @@ def _bounded(
     u = mean + theta * (u - mean)
     # What is still beyond the bounds is round-off, and its removal has no derivative.
     u = lax.stop_gradient(jnp.clip(u, *bounds)) + (u - lax.stop_gradient(u))
-    return mesh.swap(join(limit(equation, mesh, parts(u))))
+    return mesh.swap(u if medium is None else join(limit(medium, mesh, parts(u))))

@@ -1,7 +1,7 @@
 """The result of a run."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..equations.base import State, variable_names
+from ..equations.base import Field, State, variable_names
+from ..equations.varying import with_named_fields
 from ..problem import Problem
 from ..scheme import Scheme
 from ..space.mesh import Mesh
@@ -40,6 +41,7 @@ class Solution(eqx.Module):
         flagged: The share of elements with a positive strength, averaged over the steps.
         capped: How many ADMM solves were cut short by their iteration cap.
         initial_mass: The integral of each variable at `t_initial`.
+        fields: The nodal values of the equation's `Varying` fields, such as `"bottom"`, by name.
     """
 
     problem: Problem
@@ -57,6 +59,7 @@ class Solution(eqx.Module):
     _failure: Failure
     _restart: Point  # the point before the last step, with `u` in the public layout
     _overstep: Float[Array, ""]  # as in `Point`, after the last step
+    fields: dict[str, Field] = eqx.field(default_factory=dict, kw_only=True)
     # From a file, which lacks a user's code:
     _entropy: Float[Array, " times"] | None = None
     _identity: str | None = eqx.field(static=True, default=None)
@@ -97,8 +100,10 @@ class Solution(eqx.Module):
         """The integral of the equation's entropy at `ts`."""
 
         def total(one: Solution) -> Array:
-            equation = cast(one.problem.equation, one.u.dtype)
-            return one._mesh.integrate(equation.entropy(jnp.swapaxes(one.us, 0, 1)))
+            states = jnp.swapaxes(one.us, 0, 1)
+            fields = {k: jnp.broadcast_to(v, states.shape[1:]) for k, v in one.fields.items()}
+            equation = cast(with_named_fields(one.problem.equation, fields), one.u.dtype)
+            return one._mesh.integrate(equation.entropy(states))
 
         return self._each(total) if self._entropy is None else self._entropy
 
@@ -154,8 +159,19 @@ class Solution(eqx.Module):
 
         return self._each(values)
 
+    def averages(self, cells: int | Sequence[int]) -> Float[Array, "times variables *cells"]:
+        """The exact means of the states at `ts` over equal cells: `(times, variables, *cells)`.
+
+        `cells` is one number for all axes, or one per axis, whatever the number of elements.
+        """
+        counts = measure.cell_counts(cells, self.problem.dimensions)
+        measure.require_averages(self._mesh, self.us, counts)
+        return measure.averages(self.us, counts)
+
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the polynomials, the exact solution and the flagged elements; return the axes.
+
+        Water over a bottom is drawn by its `"surface"`, with the bottom.
 
         Args:
             ax: One Matplotlib axes per drawn variable; a single one gets the first variable.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..equations.varying import varying_fields
 from ..problem import Problem
 from ..scheme import Scheme
 from ..stepping.march import Budget
@@ -99,6 +100,8 @@ def solve_with_pauses(
     ts = end if save_at is None else preflight.save_times(save_at, problem, resume, dtype)
     targets = end if save_at is None else _join(ts, end)
     warned = warn_of_cfl(scheme)
+    named = zip(varying_fields(problem.equation), stepper.medium.fields, strict=True)
+    varying = {name: mesh.swap(field)[0] for name, field in named}
 
     def arguments(point: Point, targets: Any, pause: int = MOST_STEPS) -> tuple:
         return stepper, controller, point, targets, Budget(most, np.int32(pause)), placement  # type: ignore[arg-type]
@@ -111,7 +114,7 @@ def solve_with_pauses(
             fields = fields | {name: fields[name][: len(ts)] for name in ("us", "strength")}
         if resume is not None:
             fields = fields | {"initial_mass": resume.initial_mass}
-        return Solution(problem=problem, scheme=scheme, ts=jnp.asarray(ts), **fields)
+        return Solution(problem, scheme, ts=jnp.asarray(ts), fields=varying, **fields)
 
     def hand_over(fields: Fields) -> None:
         time = np.asarray(fields["t"])

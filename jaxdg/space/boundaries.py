@@ -1,12 +1,14 @@
 """Boundary conditions. Each gives the outer state that the surface flux sees."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..equations.base import Equation, State
+from ..support.checks import POSITIVE, as_state, is_traced, real, real_field
 from ..support.trees import Settings, as_pytree
 
 
@@ -48,6 +50,50 @@ class Wall(Boundary):
         return equation.reflect(inner, axis)
 
 
+def _wall_velocity(velocity: Any) -> Any:
+    if isinstance(velocity, tuple | list) or np.ndim(velocity) == 1:
+        return tuple(real("velocity", entry) for entry in velocity)
+    return None if velocity is None else real("velocity", velocity)
+
+
+class NoSlip(Wall):
+    """A wall to which a viscous flow sticks.
+
+    Attributes:
+        velocity: How the wall slides along itself: one number per axis, or in 2D just its speed.
+            By default it is at rest.
+        temperature: The wall's p / rho. By default no heat passes.
+    """
+
+    velocity: Any = eqx.field(default=None, converter=_wall_velocity, repr=False)
+    temperature: Any = real_field("temperature", POSITIVE, default=None, repr=False)
+
+    def sliding(self, axis: int, dimensions: int) -> list[Any]:
+        # The velocity of a wall across `axis`.
+        given = self.velocity
+        if not isinstance(given, tuple):
+            given = (0.0 if given is None else given,) * dimensions
+        return [0.0 if k == axis else speed for k, speed in enumerate(given)]
+
+    def check(self, equation: Equation, axis: int, dimensions: int) -> None:
+        if not equation.has_viscous_flux():
+            raise ValueError(
+                f"NoSlip needs viscosity, and {equation!r} has none. Use Wall, or NavierStokes."
+            )
+        given = self.velocity
+        if isinstance(given, tuple) and len(given) != dimensions:
+            raise ValueError(
+                f"NoSlip's velocity has {len(given)} components, but the domain is {dimensions}D. "
+                "Give one per axis."
+            )
+        normal = given[axis] if isinstance(given, tuple) else given if dimensions == 1 else None
+        if normal is not None and not is_traced(normal) and normal != 0:
+            raise ValueError(
+                f"A NoSlip wall across {'xy'[axis]} can only slide along itself, but its velocity "
+                f"along {'xy'[axis]} is {normal:g}. Make that 0, or use Dirichlet for an inflow."
+            )
+
+
 class Dirichlet(Boundary):
     """The outer state is `function(x, t)`, in 2D `function(x, y, t)`, at each stage's time."""
 
@@ -69,32 +115,24 @@ class Dirichlet(Boundary):
         return values.astype(inner.dtype)
 
 
+class Place(NamedTuple):
+    """What a boundary is told besides the state."""
+
+    equation: Equation
+    axis: int
+    x: Sequence[Array]
+    t: Float[Array, ""]
+
+
+def outer_state(boundary: Boundary, inner: State, place: Place) -> State:
+    outer = boundary.outer_state(place.equation, inner, *place[1:])
+    name = f"{type(boundary).__name__}.outer_state"
+    return as_state(name, outer, inner.shape[1:], len(inner)).astype(inner.dtype)
+
+
 def brings_data(side: Boundary) -> bool:
     """Whether the outer state may hold waves of its own."""
     return not isinstance(side, Periodic | Outflow | Wall)
-
-
-def as_state(name: str, values: Any, shape: tuple[int, ...], variables: int | None) -> State:
-    """What a user's function returned at points of this `shape`, with the variables first."""
-    if values is None:
-        raise TypeError(f"{name} returned None. It must return the conserved variables.")
-    if isinstance(values, tuple | list):
-        values = jnp.stack(jnp.broadcast_arrays(*map(jnp.asarray, values)))
-    values = jnp.asarray(values)
-    given = values.shape
-    if given == shape or (given == () and variables in (1, None)):
-        values = jnp.broadcast_to(values, (1, *shape))
-    elif given == ():
-        values = jnp.broadcast_to(values, (variables, *shape))
-    elif values.ndim == 1 and variables in (len(values), None):  # a constant state
-        values = jnp.broadcast_to(values.reshape(-1, *(1,) * len(shape)), (len(values), *shape))
-    if values.shape[1:] != shape or variables not in (len(values), None):
-        wanted = ", ".join(map(str, (variables or "variables", *shape)))
-        raise ValueError(
-            f"{name} has shape {given}, but ({wanted}) is needed: the conserved variables, "
-            "stacked on the first axis, at every point."
-        )
-    return values
 
 
 def per_axis(boundary: Any, dimensions: int) -> tuple[tuple[Boundary, Boundary], ...]:
@@ -104,8 +142,9 @@ def per_axis(boundary: Any, dimensions: int) -> tuple[tuple[Boundary, Boundary],
         sides = tuple(entry) if isinstance(entry, tuple | list) else (entry, entry)
         if len(sides) != 2 or not all(isinstance(side, Boundary) for side in sides):
             raise TypeError(
-                "boundary must be Periodic(), Outflow(), Wall(), Dirichlet(f) or your own "
-                f"Boundary, a (low, high) pair of them, or one pair per axis, not {boundary!r}."
+                "boundary must be Periodic(), Outflow(), Wall(), NoSlip(), Dirichlet(f) or your "
+                "own Boundary, a (low, high) pair of them, or one pair per axis, "
+                f"not {boundary!r}."
             )
         if isinstance(sides[0], Periodic) != isinstance(sides[1], Periodic):
             raise ValueError(

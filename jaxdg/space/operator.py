@@ -10,129 +10,130 @@ from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, maximum
 from ..autodiff.kernels import kept, pointwise, stored, widened
-from ..equations.base import (
-    Equation,
-    Parts,
-    State,
-    TwoPointFlux,
-    each,
-    join,
-    parts,
-    pointwise_speed,
-)
-from .basis import lobatto
-from .boundaries import Boundary, brings_data
+from ..equations.base import Equation, Parts, TwoPointFlux, each, join, parts, pointwise_speed
+from ..equations.fluxes import UPWIND_NAMES, FluxFunction, resolve
+from ..equations.hydrostatic import centred_crossing, far_share, upwind_crossing
+from ..equations.interface import across_jump
+from .bottom import added_to, slope_force
+from .boundaries import brings_data
 from .matrices import apply_matrix, product
-from .mesh import Mesh
 from .sides import Sides, end_values
+from .stencils import Pairs, stencils, with_faces
+
+Pair = tuple[Parts, Parts]  # left and right
 
 
 class Operator(NamedTuple):
-    """All that the divergence depends on. No `volume_flux` means plain collocation."""
+    """All that the divergence of the inviscid flux depends on."""
 
-    equation: Equation
-    mesh: Mesh
-    boundaries: tuple[tuple[Boundary, Boundary], ...]
-    surface_flux: TwoPointFlux
-    volume_flux: TwoPointFlux | None
+    sides: Sides
+    surface_flux: str | FluxFunction
+    volume_flux: str | FluxFunction  # "central" is plain collocation
 
     def divergence(
         self, u: Parts, t: Float[Array, ""], blending: Float[Array, "*elements"] | None
     ) -> Parts:
-        """div f; `blending` is each element's share of subcell finite volumes."""
-        prepared = None if self.volume_flux is None else self.volume_flux.prepared(u)
-        axes = range(self.mesh.dimensions)
+        """div f, with a bottom's force; `blending` is each element's share of subcell volumes."""
+        collocates = self.volume_flux == "central"
+        prepared = None if collocates else self.in_volume(self.sides.medium.local).prepared(u)
+        axes = range(self.sides.mesh.dimensions)
         terms = [self._along(axis, u, prepared, t, blending) for axis in axes]
         return each(lambda *entries: functools.reduce(jnp.add, entries), *terms)
 
+    def in_volume(self, equation: Equation) -> TwoPointFlux:
+        return resolve(equation, self.volume_flux, "volume_flux")
+
+    def on_surface(self, equation: Equation, axis: int) -> TwoPointFlux:
+        face = tuple(k for k in range(self.sides.mesh.dimensions) if k != axis)
+        return resolve(equation, self.surface_flux, "surface_flux").on_faces(face)
+
     def _along(self, axis: int, u: Parts, prepared: Any, t: Array, blending: Any) -> Parts:
-        matrices, nodes, rank = _matrices(self.mesh.degree), 1 + axis, u[0].ndim
-        face = tuple(k for k in range(self.mesh.dimensions) if k != axis)
-        surface_flux = self.surface_flux.on_faces(face)
+        sides = self.sides
+        volume = self._volume(axis, u, prepared)
+        if blending is not None:
+            share = jnp.expand_dims(blending, range(u[0].ndim - blending.ndim))
+            subcells = self._subcells(axis, u)
+            volume = each(lambda high, low: high + share * (low - high), volume, subcells)
+        states = stored(sides.face_states(*end_values(u, axis), t, axis))
+        for_left, for_right = self._crossing(states, sides.face_fields(axis), axis)
+        low, high = sides.at_both_faces(for_right, for_left, axis)
+        return with_faces(sides.mesh, volume, low, high, axis)
 
-        def differences(flux: TwoPointFlux, pairs: _Pairs, prepared: Any) -> Parts:
-            def pick(matrix: np.ndarray) -> Any:
-                return jax.tree.map(
-                    lambda x: apply_matrix(matrix, x, x.ndim - rank + nodes), prepared
-                )
-
-            left, right = pick(pairs.left), pick(pairs.right)
-            fluxes = stored(parts(flux.combine(*widened((left, right)), axis)))
-            return product(pairs.spread, fluxes, axis)
-
-        if self.volume_flux is None:
-            fluxes = stored(parts(self.equation.flux(join(u), axis)))
+    def _volume(self, axis: int, u: Parts, prepared: Any) -> Parts:
+        medium, mesh = self.sides.medium, self.sides.mesh
+        matrices = stencils(mesh.degree)
+        if prepared is None:
+            fluxes = stored(parts(medium.local.flux(join(u), axis)))
             volume = product(matrices.weak, fluxes, axis)
         else:
-            volume = differences(self.volume_flux, matrices.all_pairs, prepared)
-        if blending is not None:
-            share = jnp.expand_dims(blending, range(rank - blending.ndim))
-            subcells = differences(surface_flux, matrices.neighbours, surface_flux.prepared(u))
-            volume = each(lambda high, low: high + share * (low - high), volume, subcells)
+            pairs = matrices.all_pairs
+            between = medium.at(product((pairs.left + pairs.right) / 2, medium.fields, axis))
+            volume = _differences(self.in_volume(between), pairs, prepared, axis, u[0].ndim)
+        if medium.bottom is None:
+            return volume
+        water: Any = medium.local
+        lean = None
+        if self.volume_flux != "entropy_conservative":
+            lean = far_share(self.in_volume(water), water.gravity, join(u), axis)
+        force = slope_force(mesh, medium.bottom, u[0][:1], lean, axis)
+        return added_to(volume, 1 + axis, water.gravity * force)
 
-        left, right = stored(self._face_states(u, t, axis))
-        faces = stored(parts(surface_flux(join(left), join(right), axis)))
-        scale = 2 * self.mesh.per_width(axis, u[0].dtype)
+    def _subcells(self, axis: int, u: Parts) -> Parts:
+        medium, pairs = self.sides.medium, stencils(self.sides.mesh.degree).neighbours
+        if not medium.fields:
+            flux = self.on_surface(medium.equation, axis)
+            return _differences(flux, pairs, flux.prepared(u), axis, u[0].ndim)
+        states, fields = (
+            (product(pairs.left, a, axis), product(pairs.right, a, axis))
+            for a in (u, medium.fields)
+        )
+        for_left, for_right = self._crossing(states, fields, axis)
+        leaving = product(np.maximum(pairs.spread, 0), for_left, axis)
+        return each(jnp.add, leaving, product(np.minimum(pairs.spread, 0), for_right, axis))
 
-        def total(volume: State, faces: State) -> State:
-            low, high = self.mesh.at_both_faces(faces, faces, axis)
-            low = apply_matrix(matrices.lift_low, low, nodes)
-            return (volume + (low + apply_matrix(matrices.lift_high, high, nodes))) * scale
-
-        return each(total, volume, faces)
+    def _crossing(self, states: Pair, fields: Pair, axis: int) -> Pair:
+        """The surface flux as the left side sees it, and the right. A step parts the two."""
+        medium, (left, right) = self.sides.medium, map(join, states)
+        between: Any = medium.at(each(lambda a, b: 0.5 * (a + b), *fields))
+        flux, laws = self.on_surface(between, axis), (medium.at(fields[0]), medium.at(fields[1]))
+        pushes: list[Array] = []
+        if medium.bottom is None:
+            value = flux(left, right, axis)
+        else:
+            cross = upwind_crossing if self.surface_flux in UPWIND_NAMES else centred_crossing
+            rise = laws[1].terrain() - laws[0].terrain()
+            value, *pushes = cross(flux, between.gravity, left, right, rise, axis)
+        if medium.flux_varies(left, axis):
+            value = across_jump(value, laws, left, right, axis)
+        fluxes, pushes = stored((parts(value), [push[None] for push in pushes]))
+        if not pushes:
+            return fluxes, fluxes
+        return added_to(fluxes, 1 + axis, pushes[0]), added_to(fluxes, 1 + axis, pushes[1])
 
     def speeds(self, u: Parts, t: Float[Array, ""], axis: int) -> Float[Array, "*elements"]:
         """Each element's largest wave speed along `axis`, counting waves that an inflow sends."""
-        node_axes = tuple(range(self.mesh.dimensions))
+        sides = self.sides
+        medium, node_axes = sides.medium, tuple(range(sides.mesh.dimensions))
 
-        def fastest(state: Parts) -> Array:
-            speed = pointwise(lambda u: pointwise_speed(self.equation, join(u), axis), state)
+        def fastest(state: Parts, fields: Parts) -> Array:
+            speed = pointwise(
+                lambda u, at: pointwise_speed(medium.at(at), join(u), axis), state, fields
+            )
             return largest(kept(speed), node_axes)
 
-        if not any(brings_data(side) for side in self.boundaries[axis]):
-            return fastest(u)
-        left, right = map(fastest, self._face_states(u, t, axis))
-        before, after = self.mesh.at_both_faces(left, right, axis)
-        return maximum(fastest(u), maximum(before, after))
-
-    def _face_states(self, u: Parts, t: Float[Array, ""], axis: int) -> tuple[Parts, Parts]:
-        """The two states on every face across `axis`: one more face than there are elements."""
-        sides = Sides(self.equation, self.mesh, self.boundaries)
-        return sides.face_states(*end_values(u, axis), t, axis)
+        if not any(brings_data(side) for side in sides.boundaries[axis]):
+            return fastest(u, medium.fields)
+        states = sides.face_states(*end_values(u, axis), t, axis)
+        left, right = map(fastest, states, sides.face_fields(axis))
+        before, after = sides.mesh.at_both_faces(left, right, axis)
+        return maximum(fastest(u, medium.fields), maximum(before, after))
 
 
-class _Pairs(NamedTuple):
-    """Pick the two nodes of each pair, and spread the pair's flux back over them."""
+def _differences(flux: TwoPointFlux, pairs: Pairs, prepared: Any, axis: int, rank: int) -> Parts:
+    """The flux between the nodes of each pair, spread back over them. A state has this `rank`."""
 
-    left: Float[np.ndarray, "pairs nodes"]
-    right: Float[np.ndarray, "pairs nodes"]
-    spread: Float[np.ndarray, "nodes pairs"]
+    def pick(matrix: np.ndarray) -> Any:
+        return jax.tree.map(lambda x: apply_matrix(matrix, x, x.ndim - rank + 1 + axis), prepared)
 
-
-class _Matrices(NamedTuple):
-    weak: Float[np.ndarray, "nodes nodes"]
-    all_pairs: _Pairs
-    neighbours: _Pairs
-    lift_low: Float[np.ndarray, "nodes 1"]
-    lift_high: Float[np.ndarray, "nodes 1"]
-
-
-@functools.cache
-def _matrices(degree: int) -> _Matrices:
-    _, weights, derivative, _ = lobatto(degree)
-    identity, inverse_mass = np.eye(degree + 1), np.diag(1 / weights)
-    weighted = weights[:, None] * derivative
-
-    def pairs(i: np.ndarray, j: np.ndarray, size: np.ndarray) -> _Pairs:
-        return _Pairs(identity[i], identity[j], (inverse_mass[:, i] - inverse_mass[:, j]) * size)
-
-    # The volume flux is symmetric, so each pair is needed once. The diagonal terms of flux
-    # differencing cancel against f(u) in the surface terms.
-    i, j = np.triu_indices(degree + 1, 1)
-    return _Matrices(
-        weak=-inverse_mass @ weighted.T,
-        all_pairs=pairs(i, j, 2 * weighted[i, j]),
-        neighbours=pairs(np.arange(degree), np.arange(1, degree + 1), np.ones(degree)),
-        lift_low=-inverse_mass[:, :1],
-        lift_high=inverse_mass[:, -1:],
-    )
+    fluxes = stored(parts(flux.combine(*widened((pick(pairs.left), pick(pairs.right))), axis)))
+    return product(pairs.spread, fluxes, axis)

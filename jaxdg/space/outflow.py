@@ -9,7 +9,6 @@ nothing outside ever corrects. So the last element takes on the state behind suc
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,6 +31,7 @@ from ..equations.base import (
     signed_speeds,
 )
 from ..equations.fluxes import upwind
+from ..equations.varying import Medium
 from .basis import lobatto
 from .matrices import along, placed, product
 from .mesh import SLABS, Mesh
@@ -46,37 +46,40 @@ HASTE = 40  # how many times faster than by its own speed it then leaves
 
 
 def calmed(
-    equation: Equation, mesh: Mesh, u: Parts, dt: Float[Array, ""], open_sides: dict[int, list[int]]
+    medium: Medium, mesh: Mesh, u: Parts, dt: Float[Array, ""], open_sides: dict[int, list[int]]
 ) -> Parts:
     """`u`, in the inner layout, treated at these sides (0 low, 1 high) of each axis."""
     result = list(u)
     for axis, sides in open_sides.items():
         elements = 1 + mesh.dimensions + axis
         count = u[0].shape[elements]
-        for k, change in enumerate(_change(equation, mesh, u, dt, axis, sides)):
+        for k, change in enumerate(_change(medium, mesh, u, dt, axis, sides)):
             for side, layer in zip(sides, jnp.split(change, len(sides), elements), strict=True):
                 result[k] += placed(layer, elements, count, side * (count - 1))
     return stored(result)
 
 
 def _change(
-    equation: Equation, mesh: Mesh, u: Parts, dt: Float[Array, ""], axis: int, sides: list[int]
+    medium: Medium, mesh: Mesh, u: Parts, dt: Float[Array, ""], axis: int, sides: list[int]
 ) -> Parts:
     """The change to the outermost layers of elements on these `sides`."""
     elements, pace = 1 + mesh.dimensions + axis, dt * mesh.per_width(axis, u[0].dtype)
 
-    def on_sides(ends: Callable[[State], tuple[State, State]]) -> Parts:
-        return [jnp.concatenate([ends(part)[side] for side in sides], elements) for part in u]
+    def on_sides(ends: tuple[State, State]) -> State:
+        return jnp.concatenate([ends[side] for side in sides], elements)
 
-    layers = on_sides(lambda part: mesh.outermost(part, part, axis))
-    layers, second = stored((layers, on_sides(lambda part: _second_layers(mesh, part, axis))))
+    def outermost(part: State) -> State:
+        return on_sides(mesh.outermost(part, part, axis))
+
+    second = [on_sides(_second_layers(mesh, part, axis)) for part in u]
+    layers, second = stored((list(map(outermost, u)), second))
     inward = along(1 - 2 * np.array(sides), u[0], elements)
     # Every node repeats what holds for its whole line, so that one kernel serves both.
     weights = np.tile(lobatto(mesh.degree).weights / 2, (mesh.degree + 1, 1))
     average = functools.partial(product, weights, axis=axis)
     edge = each(functools.partial(jnp.where, inward > 0), *end_values(layers, axis))
     edge = [jnp.broadcast_to(a, b.shape) for a, b in zip(edge, layers, strict=True)]
-    side = _Side(equation, axis, inward[0])
+    side = _Side(medium.map(outermost).local, axis, inward[0])
     outgoing = pointwise(lambda u: jnp.add(*side.flow_and_sound(join(u)))[None], second)
     mean, behind, edge, outgoing = stored((average(layers), average(second), edge, outgoing))
 
@@ -94,8 +97,8 @@ def _change(
 
     changes = each(change, pull, average(pull), behind, layers)
     if axis == 0 and mesh.slabs > 1:
-        outermost = along(np.array(sides) * (mesh.slabs - 1), u[0], elements)
-        changes = [jnp.where(lax.axis_index(SLABS) == outermost, part, 0) for part in changes]
+        slabs = along(np.array(sides) * (mesh.slabs - 1), u[0], elements)
+        changes = [jnp.where(lax.axis_index(SLABS) == slabs, part, 0) for part in changes]
     return stored(changes)
 
 

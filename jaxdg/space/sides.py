@@ -1,17 +1,21 @@
 """What lies on the two sides of each face, for arrays in the inner layout."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..equations.base import Equation, Parts, State, join, parts
-from .boundaries import Boundary, Periodic, as_state
+from ..autodiff.extrema import maximum
+from ..equations.base import Parts, State, join
+from ..equations.varying import Medium
+from .boundaries import Boundary, Periodic, Place, outer_state
 from .matrices import product
 from .mesh import Ends, Mesh
 
 Time = Float[Array, ""]
+Beyond = Callable[[State, int], State]  # of the values inside a side, and 0 or 1 for that side
 
 
 def end_values(u: Parts, axis: int) -> tuple[Parts, Parts]:
@@ -21,24 +25,37 @@ def end_values(u: Parts, axis: int) -> tuple[Parts, Parts]:
 
 
 class Sides(NamedTuple):
-    equation: Equation
+    medium: Medium
     mesh: Mesh
     boundaries: tuple[tuple[Boundary, Boundary], ...]
+    by_surface: bool = False  # the states hold the height of the water's surface, not its depth
 
     def face_states(self, low: Parts, high: Parts, t: Time, axis: int) -> tuple[Parts, Parts]:
         """The two states on every face across `axis`, from those at each element's two ends."""
-        ends = self._outermost(low, high, axis)
+        return self.on_faces(low, high, axis, lambda u, side: self.outer_state(u, t, axis, side))
+
+    def face_fields(self, axis: int) -> tuple[Parts, Parts]:
+        """The same for the medium's fields, which go on beyond the domain as they are."""
+        if not self.medium.fields:
+            return [], []
+        return self.on_faces(*end_values(self.medium.fields, axis), axis, lambda inner, _: inner)
+
+    def on_faces(self, low: Parts, high: Parts, axis: int, beyond: Beyond) -> tuple[Parts, Parts]:
+        first, last = self._outermost(low, high, axis)
+        outside = None if self.is_periodic(axis) else (beyond(first, 0), beyond(last, 1))
         # Joined, all variables go to another device in one message.
-        before, after = self.mesh.beyond_ends(*ends, axis, self.outside(low, high, t, axis))
-        fours = zip(low, high, parts(before), parts(after), strict=True)
+        before, after = self.mesh.beyond_ends(first, last, axis, outside)
+        fours = zip(low, high, jnp.split(before, len(low)), jnp.split(after, len(low)), strict=True)
         pairs = [self.mesh.on_faces(*four, axis) for four in fours]
         return [left for left, _ in pairs], [right for _, right in pairs]
 
+    def at_both_faces(self, low: Parts, high: Parts, axis: int) -> tuple[Parts, Parts]:
+        pairs = [self.mesh.at_both_faces(a, b, axis) for a, b in zip(low, high, strict=True)]
+        return [before for before, _ in pairs], [after for _, after in pairs]
+
     def neighbours(self, low: Parts, high: Parts, t: Time, axis: int) -> tuple[Parts, Parts]:
         """For each element, `high` of the element before it, and `low` of that after it."""
-        faces = zip(*self.face_states(low, high, t, axis), strict=True)
-        pairs = [self.mesh.at_both_faces(left, right, axis) for left, right in faces]
-        return [before for before, _ in pairs], [after for _, after in pairs]
+        return self.at_both_faces(*self.face_states(low, high, t, axis), axis)
 
     def is_periodic(self, axis: int) -> bool:
         return isinstance(self.boundaries[axis][0], Periodic)
@@ -54,13 +71,22 @@ class Sides(NamedTuple):
         pairs = [self.mesh.outermost(a, b, axis) for a, b in zip(low, high, strict=True)]
         return join([first for first, _ in pairs]), join([last for _, last in pairs])
 
-    def outer_state(self, inner: State, t: Time, axis: int, side: int) -> State:
+    def on_side(self, values: Array, axis: int, side: int) -> Array:
+        """Nodal `values` on the low or the high side of the domain."""
         face = [slice(None)] * (2 * self.mesh.dimensions)
         face[axis] = face[self.mesh.dimensions + axis] = slice(-1, None) if side else slice(1)
+        return values[(..., *face)]
+
+    def place(self, t: Time, axis: int, side: int) -> Place:
         # Along the face, a jump between two elements must not leak into either.
-        x = [self.mesh.swap(points)[tuple(face)] for points in self.mesh.points(inward=True)]
+        x = [self.on_side(self.mesh.swap(x), axis, side) for x in self.mesh.points(inward=True)]
         x[axis] = jnp.full_like(x[axis], self.mesh.domain[axis][side])
-        boundary = self.boundaries[axis][side]
-        outer = boundary.outer_state(self.equation, inner, axis, x, t)
-        name = f"{type(boundary).__name__}.outer_state"
-        return as_state(name, outer, inner.shape[1:], len(inner)).astype(inner.dtype)
+        return Place(self.medium.map(lambda f: self.on_side(f, axis, side)).local, axis, x, t)
+
+    def outer_state(self, inner: State, t: Time, axis: int, side: int) -> State:
+        boundary, place = self.boundaries[axis][side], self.place(t, axis, side)
+        if not self.by_surface:
+            return outer_state(boundary, inner, place)
+        bottom = place.equation.terrain()[None]
+        outer = outer_state(boundary, join([maximum(inner[:1] - bottom, 0), inner[1:]]), place)
+        return join([outer[:1] + bottom, outer[1:]])

@@ -20,9 +20,7 @@ from .events import longest_resolving_step
 from .point import Cause, Point
 from .sources import is_too_long, longest_source_step, source_rate
 from .stability import largest_stable_cfl, largest_stable_decay
-from .stepper import Scalar, Stepper
-
-Rates = Float[Array, "axes *elements"]
+from .stepper import Rates, Scalar, Stepper
 
 # A jump in the initial data sends out waves faster than its two sides show. The automatic step
 # therefore grows to its full length over so many steps.

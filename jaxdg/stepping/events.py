@@ -17,7 +17,7 @@ from ..autodiff.schedule import uses_masks
 from ..equations.base import State
 from ..space.boundaries import brings_data
 from ..space.mesh import SLABS, Mesh
-from ..space.sides import Sides, end_values
+from ..space.sides import end_values
 from ..support.magnitudes import power_of_two_below
 from ..support.tracing import depends_on
 from .stepper import Scalar, Stepper
@@ -66,8 +66,7 @@ def longest_resolving_step(
 
 
 def _signals(stepper: Stepper, u: State) -> list[_Signal]:
-    mesh = stepper.mesh
-    sides = Sides(stepper.equation, mesh, stepper.boundaries)
+    mesh, sides = stepper.mesh, stepper.sides
 
     def source(t: Scalar) -> State:
         return lax.stop_gradient(stepper.source_at(u, t))

@@ -16,9 +16,9 @@ from ..capturing.positivity import inadmissible
 from ..equations.base import Parts, join, parts
 from ..support.magnitudes import is_extreme
 from ..support.trees import select
-from .control import Attempt, Controller, Proposal, Rates
+from .control import Attempt, Controller, Proposal
 from .point import Cause, Point
-from .stepper import Scalar, Stepper
+from .stepper import Rates, Scalar, Stepper
 
 HOPELESS_STEPS = 2**30  # a run with more steps than this ahead of it has stalled
 # A source may be fast for a moment only. It gets this many steps to show that.
@@ -51,6 +51,8 @@ def start(stepper: Stepper, point: Point, valid: Bool[Array, ""], end: Scalar) -
     _, trouble = _survey(stepper, parts(point.u), point.t)
     bad = stepper.mesh.per_slab(trouble.any()).any()
     cases = [(~valid, Cause.BAD_PARAMETER), (bad, Cause.BAD_INITIAL)]
+    if stepper.viscous is not None:
+        cases.append((_diffuses_backwards(stepper, lax.stop_gradient(point)), Cause.ANTI_DIFFUSION))
     if point.u.dtype == jnp.float32:
         cases.append((_beyond_float32(stepper, lax.stop_gradient(point), end), Cause.BAD_UNITS))
     cause = _first_cause(*cases)
@@ -93,17 +95,28 @@ def _with_states(convert: Callable, run: Run) -> Run:
 
 def _survey(stepper: Stepper, u: Parts, t: Scalar) -> tuple[Rates, Bool[Array, "*elements"]]:
     """Each element's crossing rates, and whether its state is inadmissible."""
-    bad = inadmissible(stepper.equation, join(u)).astype(u[0].dtype)
+    bad = inadmissible(stepper.medium.local, join(u)).astype(u[0].dtype)
     bad = largest(lax.stop_gradient(bad), tuple(range(stepper.mesh.dimensions)))
     rates, bad = stored((list(stepper.crossing_rates(u, t)), bad))
     return jnp.stack(rates), bad > 0
 
 
+def _diffuses_backwards(stepper: Stepper, point: Point) -> Bool[Array, ""]:
+    """Whether the diffusivity is negative wherever there is any. A closure's may be in places."""
+    assert stepper.viscous is not None
+    total = lax.stop_gradient(stepper.viscous.total_diffusivity(parts(point.u), point.t))
+    signs = stepper.mesh.per_slab(jnp.stack([(total < 0).any(), (total > 0).any()])).any(0)
+    return signs[0] & ~signs[1]
+
+
 def _beyond_float32(stepper: Stepper, point: Point, end: Scalar) -> Bool[Array, ""]:
     """Whether the state moves, and it or its flux is too small or too large to compute with."""
     mesh, u = stepper.mesh, point.u
-    rates = stepper.crossing_rates(parts(u), point.t).reshape(mesh.dimensions, -1).max(1)
-    speeds = rates * jnp.stack([mesh.width(axis) for axis in range(mesh.dimensions)])
+    rates = stepper.crossing_rates(parts(u), point.t)
+    rates = rates.reshape(len(rates), -1).max(1)
+    speeds = rates[: mesh.dimensions] * jnp.stack(
+        [mesh.width(axis) for axis in range(mesh.dimensions)]
+    )
     local = jnp.stack([jnp.abs(u[0]).max(), jnp.abs(u).max(), speeds.max(), rates.max()])
     first, largest_entry, speed, rate = mesh.per_slab(local).max(0)
     # A system's first variable is a density. Momentum and energy have a flux even at rest.

@@ -22,6 +22,7 @@ class Cause(enum.IntEnum):
     BAD_UNITS = 6
     STIFF = 7
     ROUGH_DATA = 8
+    ANTI_DIFFUSION = 9
 
 
 class Point(NamedTuple):

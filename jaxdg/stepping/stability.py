@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from ..space.basis import lobatto
+from ..space.viscous import jump_penalty
 from .runge_kutta import METHODS
 
 # The default step's share of the linear limit; the rest is a margin for shocks.
@@ -33,6 +34,25 @@ def largest_stable_cfl(degree: int, integrator: str) -> float:
 def largest_stable_decay(integrator: str) -> float:
     """The limit of dt k for u' = -k u."""
     return _stable_up_to(np.array([-1.0]), integrator, 8)
+
+
+@functools.cache
+def diffusion_as_wave(degree: int, integrator: str) -> float:
+    """The speed / h that limits the step as much as a diffusivity / h^2 of 1 does."""
+    share = _fastest_diffusion(degree) / largest_stable_decay(integrator)
+    return share * largest_stable_cfl(degree, integrator) / (degree + 1)
+
+
+def _fastest_diffusion(degree: int) -> float:
+    """The viscous terms' largest decay rate, for a diffusivity and an h of 1.
+
+    It is that of a single element between two `Dirichlet` sides, with the whole penalty on jumps.
+    """
+    _, weights, derivative, _ = lobatto(degree)
+    low, high = (np.diag(end / weights) for end in np.eye(degree + 1)[[0, -1]])
+    gradient = 2 * (derivative + low - high)
+    penalty = 4 * jump_penalty(degree) * (low + high)
+    return float(np.abs(np.linalg.eigvals(2 * derivative @ gradient - penalty)).max())
 
 
 def _stable_up_to(rates: np.ndarray, integrator: str, longest: float) -> float:

@@ -1,5 +1,6 @@
 """A problem and a scheme put together: the right-hand side and one whole step."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,18 +8,25 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..autodiff.extrema import maximum
 from ..autodiff.kernels import stored
 from ..capturing.base import Capturing, Past, StepInfo, Treated
 from ..capturing.positivity import limit
 from ..equations.base import Equation, Parts, State, each, join, parts
-from ..equations.fluxes import resolve
-from ..space.boundaries import Boundary, Outflow, Periodic, as_state, brings_data
+from ..equations.varying import Medium
+from ..space.bottom import Levelled
+from ..space.boundaries import Boundary, Outflow, Periodic, brings_data
 from ..space.mesh import Mesh
 from ..space.operator import Operator
 from ..space.outflow import calmed
+from ..space.sides import Sides
+from ..space.viscous import Viscous
+from ..support.checks import as_state
 from .runge_kutta import runge_kutta_step
+from .stability import diffusion_as_wave
 
 Scalar = Float[Array, ""]
+Rates = Float[Array, "rows *elements"]
 
 
 class Stepper(eqx.Module):
@@ -27,7 +35,7 @@ class Stepper(eqx.Module):
     Its states are in the inner layout.
     """
 
-    equation: Equation
+    medium: Medium
     mesh: Mesh
     boundaries: tuple[tuple[Boundary, Boundary], ...]
     source: Callable | None
@@ -43,23 +51,38 @@ class Stepper(eqx.Module):
         sides = (side for pair in self.boundaries for side in pair)
         return self.source is not None or any(map(brings_data, sides))
 
+    @property
+    def sides(self) -> Sides:
+        return Sides(self.medium, self.mesh, self.boundaries)
+
+    @property
+    def viscous(self) -> Viscous | None:
+        if not self.medium.equation.has_viscous_flux():
+            return None
+        return Viscous(self.sides, self.surface_flux == "hybrid")
+
     def operator(self) -> Operator:
-        surface = resolve(self.equation, self.surface_flux, "surface_flux")
-        volume = resolve(self.equation, self.volume_flux, "volume_flux")
-        collocation = self.volume_flux == "central"
-        return Operator(
-            self.equation, self.mesh, self.boundaries, surface, None if collocation else volume
-        )
+        return Operator(self.sides, self.surface_flux, self.volume_flux)
 
     def rhs(self, u: Parts, t: Scalar) -> tuple[Parts, Float[Array, "*elements"] | None]:
-        """du/dt, and each element's share of subcell finite volumes."""
-        mesh, operator = self.mesh, self.operator()
+        """du/dt, and the share of subcell finite volumes that capturing asks for."""
+        mesh, bottom = self.mesh, self.medium.bottom
         periodic = tuple(isinstance(low, Periodic) for low, _ in self.boundaries)
-        blending = self.capturing.blending(mesh.swap(join(u)), self.equation, mesh, periodic)
-        rate = each(jnp.negative, operator.divergence(u, t, blending))
+        level = None if bottom is None else Levelled.of(mesh, bottom, u)
+        seen = mesh.swap(join(u if level is None else level.u))
+        blending = subcells = self.capturing.blending(seen, self._public_equation, mesh, periodic)
+        if level is not None and self.positivity:
+            subcells = level.shore if blending is None else maximum(blending, level.shore)
+        rate = each(jnp.negative, self.operator().divergence(u, t, subcells))
+        if self.viscous is not None:
+            rate = each(jnp.add, rate, self.viscous.divergence(u, t))
         if self.source is not None:
             rate = each(jnp.add, rate, parts(self.source_at(join(u), t)))
         return rate, blending
+
+    @property
+    def _public_equation(self) -> Equation:
+        return self.medium.map(self.mesh.swap).local
 
     def source_at(self, u: State, t: Scalar) -> State:
         assert self.source is not None
@@ -67,42 +90,64 @@ class Stepper(eqx.Module):
         values = self.source(public, *mesh.points(), t)
         return mesh.swap(as_state("source", values, public.shape[1:], len(u)).astype(u.dtype))
 
-    def crossing_rates(self, u: Parts, t: Scalar) -> Float[Array, "axes *elements"]:
-        """Each element's largest wave speed over its width, along each axis."""
-        operator, axes, dtype = self.operator(), range(self.mesh.dimensions), u[0].dtype
-        return jnp.stack([operator.speeds(u, t, k) * self.mesh.per_width(k, dtype) for k in axes])
+    def crossing_rates(self, u: Parts, t: Scalar) -> Rates:
+        """Each element's largest wave speed over its width, along each axis.
+
+        Diffusion adds a last row: the rate of a wave that would limit the step as much.
+        """
+        mesh, operator = self.mesh, self.operator()
+        per_width = [mesh.per_width(axis, u[0].dtype) for axis in range(mesh.dimensions)]
+        rates = [operator.speeds(u, t, axis) * scale for axis, scale in enumerate(per_width)]
+        if self.viscous is not None:
+            terms = each(lambda nu, k: nu * k * k, self.viscous.diffusivities(u, t), per_width)
+            total = functools.reduce(jnp.add, terms)
+            rates.append(diffusion_as_wave(mesh.degree, self.integrator) * total)
+        return jnp.stack(rates)
 
     def step(
-        self, u: Parts, t: Scalar, dt: Scalar, rates: Array, number: Int[Array, ""] | None
+        self, u: Parts, t: Scalar, dt: Scalar, rates: Rates, number: Int[Array, ""] | None
     ) -> tuple[Parts, Float[Array, "*elements"], Any]:
         """A Runge-Kutta step, then shock capturing: the state, the strength and the capped solves.
 
         `rates` are the `crossing_rates` of `u`.
         """
-        mesh, past = self.mesh, Past(join(u), t, self.boundaries, self.source is not None)
+        mesh, bottom = self.mesh, self.medium.bottom
+        past = Past(join(u), t, self.boundaries, self.source is not None, self.medium)
+        info = StepInfo(
+            self._public_equation, mesh, dt, rates[: mesh.dimensions] * dt, number, past
+        )
         v, blending = runge_kutta_step(self.integrator, self.rhs, self.limit, u, t, dt)
         strength = jnp.zeros_like(rates[0]) if blending is None else blending[-1]
+        level = None if bottom is None else Levelled.of(mesh, bottom, v)
+        given = v if level is None else level.u
+        w, added, capped = self._treated(given, info)
+        if w is given:
+            return v, strength, capped
+        return self.limit(w if level is None else level.restored(w)), strength + added, capped
+
+    def _treated(self, v: Parts, info: StepInfo) -> tuple[Parts, Any, Any]:
+        """`v` after the treatment of open sides and of shocks; `v` itself if there is none."""
+        mesh = self.mesh
         open_sides = {
             axis: sides
             for axis, pair in enumerate(self.boundaries)
             if (sides := [k for k in range(2) if isinstance(pair[k], Outflow)])
         }
         if open_sides:
-            v = calmed(self.equation, mesh, v, dt, open_sides)
+            v = calmed(self.medium, mesh, v, info.dt, open_sides)
         public = mesh.swap(join(v))
-        info = StepInfo(self.equation, mesh, dt, rates * dt, number, past)
         treated = self.capturing.after_step(public, info)
         if treated is public:
-            return self.limit(v) if open_sides else v, strength, 0
+            return v, 0, 0
         if not isinstance(treated, Treated):
             treated = Treated(treated)
         name = f"{type(self.capturing).__name__}.after_step"
         w = mesh.swap(as_state(name, treated.u, public.shape[1:], len(public)).astype(public.dtype))
         if treated.strength is None:
-            strength += mesh.element_maximum([jnp.abs(w - join(v))])
+            strength = mesh.element_maximum([jnp.abs(w - join(v))])
         else:
-            strength += treated.strength.astype(public.dtype)
-        return self.limit(stored(parts(w))), strength, treated.capped
+            strength = treated.strength.astype(public.dtype)
+        return stored(parts(w)), strength, treated.capped
 
     def limit(self, u: Parts) -> Parts:
-        return limit(self.equation, self.mesh, u) if self.positivity else u
+        return limit(self.medium, self.mesh, u) if self.positivity else u

@@ -93,6 +93,29 @@ def real_field(name: str, allowed: Range = FINITE, **options: Any) -> Any:
     return eqx.field(converter=convert, metadata={"range": allowed}, **options)
 
 
+def as_state(name: str, values: Any, shape: tuple[int, ...], variables: int | None) -> jax.Array:
+    """What a user's function returned at points of this `shape`, with the variables first."""
+    if values is None:
+        raise TypeError(f"{name} returned None. It must return the conserved variables.")
+    if isinstance(values, tuple | list):
+        values = jnp.stack(jnp.broadcast_arrays(*map(jnp.asarray, values)))
+    values = jnp.asarray(values)
+    given = values.shape
+    if given == shape or (given == () and variables in (1, None)):
+        values = jnp.broadcast_to(values, (1, *shape))
+    elif given == ():
+        values = jnp.broadcast_to(values, (variables, *shape))
+    elif values.ndim == 1 and variables in (len(values), None):  # a constant state
+        values = jnp.broadcast_to(values.reshape(-1, *(1,) * len(shape)), (len(values), *shape))
+    if values.shape[1:] != shape or variables not in (len(values), None):
+        wanted = ", ".join(map(str, (variables or "variables", *shape)))
+        raise ValueError(
+            f"{name} has shape {given}, but ({wanted}) is needed: the conserved variables, "
+            "stacked on the first axis, at every point."
+        )
+    return values
+
+
 def whole(name: str, value: Any, least: int = 1) -> int:
     """Check an integer that fixes a shape or a count."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -34,7 +34,9 @@ def parameters(tree: Any) -> Iterator[Parameter]:
             if isinstance(key, jax.tree_util.GetAttrKey):
                 fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
                 metadata: dict[str, Any] = {field.name: field.metadata for field in fields}
-                allowed = metadata.get(key.name, {}).get("range", FINITE)
+                own = metadata.get(key.name, {})
+                if not (own.get("inherits_range") and key is keys[-1]):
+                    allowed = own.get("range", FINITE)
                 allowed = allowed(node) if callable(allowed) else allowed
                 node = getattr(node, key.name, None)
             elif isinstance(key, jax.tree_util.SequenceKey) and isinstance(node, tuple | list):

@@ -60,15 +60,20 @@ def parse(problem: Problem, scheme: Scheme, values: dict[str, Any]) -> tuple[Pro
             arrays[name] = _states(given, mesh.shape)
             continue
         found = find_number((problem, scheme), name.replace("__", "."))
-        if name in TAKEN:
-            raise ValueError(
-                f"The result of a sweep has a {name} of its own. Name the parameter in full: "
-                f"{'__'.join(found[0].path[1:])}."
-            )
         arrays[name] = _numbers(name, given, found[0])
         paths[name] = frozenset(parameter.path for parameter in found)
         moved |= {parameter.path[1] for parameter in found if parameter.path[0] == "0"}
-    return problem, scheme, Grid(arrays, paths, frozenset(moved))
+    grid = Grid(arrays, paths, frozenset(moved))
+    refuse_taken(grid, TAKEN)
+    return problem, scheme, grid
+
+
+def refuse_taken(grid: Grid, taken: set[str]) -> None:
+    for name in sorted(grid.paths.keys() & taken)[:1]:
+        raise ValueError(
+            f"The result of a sweep has a {name} of its own. Name the parameter in full: "
+            f"{'__'.join(min(grid.paths[name])[1:])}."
+        )
 
 
 def _count(given: Any) -> int:
@@ -82,6 +87,8 @@ def _states(given: Any, shape: tuple[int, ...]) -> np.ndarray:
             f"initial has shape {states.shape}, but must be a stack of states that each "
             f"end in the shape {shape}."
         )
+    if states.dtype.kind not in "biuf":
+        raise TypeError(f"initial must hold real numbers, not {states.dtype}.")
     states = states if states.dtype.kind == "f" else states.astype(float)
     return states.reshape(len(states), -1, *shape)
 

@@ -22,6 +22,7 @@ from ..scheme import Scheme
 from ..stepping.stability import largest_stable_cfl
 from ..support.checks import warn
 from .grid import Grid
+from .trajectories import Trajectories, provenance
 
 FORMAT, VERSION = "jaxdg sweep", 2
 NOT_RUN = -1  # the `failure_code` of a member that is still to come
@@ -29,6 +30,11 @@ SECONDS_BETWEEN_SAVES = 1.0
 SAVING_SHARE = 0.1  # of the time, at most: a large file takes long to write
 
 _log = logging.getLogger("jaxdg")
+
+
+def blank(name: str, like: np.ndarray) -> float:
+    """What stands for a member that is still to come."""
+    return np.nan if like.dtype.kind == "f" else NOT_RUN * (name == "failure_code")
 
 
 class Results:
@@ -42,9 +48,10 @@ class Results:
         u: State,
         loss: Callable | None,
         options: dict[str, Any],
+        trajectories: Trajectories | None,
     ) -> None:
         self.problem, self.scheme, self.grid, self.u = problem, scheme, grid, u
-        self.loss, self.options = loss, options
+        self.loss, self.options, self.trajectories = loss, options, trajectories
         self.arrays: dict[str, np.ndarray] = {}
         self.finished = self.saved = 0
         self.claim: Claim | None = None
@@ -55,8 +62,8 @@ class Results:
     def add(self, parts: dict[str, np.ndarray], count: int) -> None:
         for name, part in parts.items():
             if name not in self.arrays:
-                blank = np.nan if part.dtype.kind == "f" else NOT_RUN * (name == "failure_code")
-                self.arrays[name] = np.full((self.grid.size, *part.shape[1:]), blank, part.dtype)
+                shape = (self.grid.size, *part.shape[1:])
+                self.arrays[name] = np.full(shape, blank(name, part), part.dtype)
             self.arrays[name][self.finished : self.finished + count] = part[:count]
         self.finished += count
         if time.monotonic() > self.due:
@@ -73,29 +80,46 @@ class Results:
         self.due = now + max(SECONDS_BETWEEN_SAVES, (now - started) / SAVING_SHARE)
 
     def dataset(self) -> xr.Dataset:
-        values, shape = self.grid.values, self.grid.shape
-        inner = ("variable", *state_dimensions(self.problem.dimensions))
         arrays = {"done": np.arange(self.grid.size) < self.finished} | self.arrays
-        data = {
-            name: ((*values, *inner[: array.ndim - 1]), array.reshape(*shape, *array.shape[1:]))
-            for name, array in arrays.items()
-        }
+        return self._frame().assign(
+            {
+                name: (self._axes(name, array), array.reshape(*self.grid.shape, *array.shape[1:]))
+                for name, array in arrays.items()
+            }
+        )
+
+    def _axes(self, name: str, members: np.ndarray) -> tuple[str, ...]:
+        d = self.problem.dimensions
+        special = self.trajectories.axes(d) if self.trajectories else {}
+        usual = ("variable", *state_dimensions(d))[: members.ndim - 1]
+        return *self.grid.values, *special.get(name, usual)
+
+    def _frame(self) -> xr.Dataset:
+        """All but the members' results."""
+        problem, scheme, values = self.problem, self.scheme, self.grid.values
         coords = {name: np.arange(len(v)) if name == "initial" else v for name, v in values.items()}
-        names = variable_names(self.problem.equation, self.problem.dimensions, len(self.u))
+        coords["variable"] = np.array(
+            variable_names(problem.equation, problem.dimensions, len(self.u))
+        )
         attrs = {"format": FORMAT, "format_version": VERSION, "identity": self.identity}
-        attrs |= {"problem": repr(self.problem), "scheme": repr(self.scheme)}
+        attrs |= {"problem": repr(problem), "scheme": repr(scheme), "finished": self.finished}
         attrs["fingerprint"] = hashlib.sha256(self.identity.encode()).hexdigest()[:16]
-        coordinates = {**coords, "variable": list(names)}
-        return xr.Dataset(data, coordinates, attrs | {"finished": self.finished})
+        if self.trajectories is None:
+            return xr.Dataset({}, coords, attrs)
+        origin, data = provenance(problem, scheme, self.grid, self.u)
+        coords |= self.trajectories.coordinates(problem, scheme, self.grid)
+        return xr.Dataset(data, coords, attrs | origin)
 
     def keep_in(self, path: Path) -> None:
         """Take up what `path` holds of this sweep, and save there from now on."""
         self.claim = Claim(path)
         if not path.exists():
             return
-        earlier = netcdf.read(path, FORMAT, VERSION)
         given = self.scheme
-        self.scheme = self._scheme_of(earlier, path)
+        with netcdf.opened(path, FORMAT, VERSION) as earlier:
+            self.scheme = self._scheme_of(earlier, path)  # first, since another's may be huge
+            with netcdf.reading(path):
+                earlier.load()
         self.finished = self.saved = int(earlier.attrs["finished"])
         self.arrays = {
             str(name): array.values.reshape(-1, *array.shape[len(self.grid.shape) :]).copy()
@@ -104,6 +128,9 @@ class Results:
         }
         if earlier.attrs["format_version"] == 1:
             self._upgrade(path)
+        self._tell_of_resuming(path, given)
+
+    def _tell_of_resuming(self, path: Path, given: Scheme) -> None:
         _log.warning(
             f"Read {self.finished:,} of {self.grid.size:,} runs from {path}; "
             f"{self.grid.size - self.finished:,} are left to compute."
@@ -115,6 +142,7 @@ class Results:
     def _identity(self, scheme: Scheme) -> str:
         order = ", ".join(self.grid.values)
         options = self.options | {"order": order, "precision": str(self.u.dtype)}
+        options |= self.trajectories._asdict() if self.trajectories else {}
         problem = self.problem
         if "initial" in self.grid.values:
             problem = problem.replace(initial=[0.0])  # the members bring their own
@@ -130,7 +158,8 @@ class Results:
                 (self.problem, scheme), self.loss, options, self.grid.values, self.u
             )
             held = f"it has {earlier.attrs['problem']} with {earlier.attrs['scheme']}"
-            return [] if fingerprint == earlier.attrs["fingerprint"] else [held]
+            is_same = fingerprint == earlier.attrs["fingerprint"] and not self.trajectories
+            return [] if is_same else [held]
 
         scheme, found = version_1.closest_reading(self.scheme, differing)
         if found:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..output.paths import writable
 from ..problem import Problem
@@ -30,10 +30,13 @@ from ..support.progress import progress_bar
 from ..support.signals import interruptions
 from ..support.trees import cast
 from .grid import BYTES_PER_MEMBER, Grid, parse, require_members
+from .growing import GrowingResults
 from .results import Results
+from .trajectories import Trajectories
 
 # The unknowns that one core or device takes: few enough for a cache, or enough to fill a GPU.
 CPU_UNKNOWNS, ACCELERATOR_UNKNOWNS = 2**15, 2**21
+FRAME_BYTES = 2**11  # so many bytes of saved states count as one of those unknowns
 HEADROOM = 0.8  # the share of the free memory that a chunk of our own choosing may take
 _SMALLER_CHUNK = "Use a smaller chunk_size, or fewer elements."
 
@@ -47,6 +50,7 @@ class _Job(NamedTuple):
     gradients: bool
     states: bool
     max_steps: int | None
+    trajectories: Trajectories | None
 
 
 def sweep(
@@ -56,6 +60,8 @@ def sweep(
     loss: Callable[[Solution], Any] | None = None,
     gradients: bool = False,
     states: bool = False,
+    save_at: ArrayLike | Sequence[float] | None = None,
+    cells: int | Sequence[int] | None = None,
     chunk_size: int | None = None,
     max_steps: int | None = None,
     checkpoint: str | os.PathLike | None = None,
@@ -72,10 +78,14 @@ def sweep(
         gradients: Also record the loss's derivative in each real parameter, such as
             `dloss_dkappa`. The default loss is the l1 error, summed over the variables.
         states: Also record each final state, as `u`.
+        save_at: Also record each trajectory, as `us` with the times `ts`: at these times, or at
+            so many equally spaced ones.
+        cells: Record `us` as means over so many equal cells, instead of at the nodes.
         chunk_size: How many members run at once; by default as many as are quick and fit.
         max_steps: The most time steps of a member.
         checkpoint: A `.nc` file that is written as the sweep goes, and resumed if it exists.
-            One that holds another sweep is refused.
+            One that holds another sweep is refused. Trajectories go there chunk by chunk, so they
+            need not fit in memory, and the result reads them from it lazily.
         devices: By default all of `jax.devices()`.
         progress: Show a progress bar.
         **values: A list of values for each real parameter of the problem or the scheme, such as
@@ -101,26 +111,34 @@ def sweep(
     limits.require_run(problem, mesh, gradients=gradients)
     ensemble = grid.values.get("initial")
     u = checked_initial_state(problem, scheme) if ensemble is None else ensemble[0]
-    require_members(grid.size, BYTES_PER_MEMBER + 2 * states * u.nbytes)
-    each = limits.run_bytes(problem, mesh, gradients=gradients)
-    chunk = _chunk_size(chunk_size, grid.size, u.size * (4 if gradients else 1), each, devices)
+    history = Trajectories.checked(problem, scheme, grid, save_at, cells)
+    frames, kept = (history.frames, history.bytes_each(u)) if history else (0, 0)
+    grows = history is not None and path is not None
+    if not grows:
+        require_members(grid.size, BYTES_PER_MEMBER + 2 * states * u.nbytes)
+        remedy = 'Give checkpoint="data.nc", which keeps them on disk.'
+        require(grid.size * kept, f"Keeping {grid.size:,} trajectories", remedy)
+    each = limits.run_bytes(problem, mesh, frames, gradients) + 2 * kept
+    unknowns = max(u.size * (4 if gradients else 1), (frames * u.nbytes + kept) // FRAME_BYTES)
+    chunk = _chunk_size(chunk_size, grid.size, unknowns, each, devices)
 
     options = {"gradients": gradients, "states": states, "max_steps": max_steps}
-    results = Results(problem, scheme, grid, u, loss, options)
+    results = (GrowingResults if grows else Results)(
+        problem, scheme, grid, u, loss, options, history
+    )
     if path is not None:
         results.keep_in(path)
-    if ensemble is None:
-        problem = traceable(problem, results.scheme, u, grid.moved)
-    job = _Job(
-        cast((problem, results.scheme), float), grid.paths, loss, gradients, states, max_steps
-    )
+    first = problem if ensemble is None else problem.replace(initial=u)
+    case = cast((traceable(first, results.scheme, u, grid.moved), results.scheme), float)
+    job = _Job(case, grid.paths, loss, gradients, states, max_steps, history)
     _run(job, grid, results, chunk, chunk_size is None, devices, progress)
-    if unstable := np.count_nonzero(~results.arrays["stable"]):
+    dataset = results.dataset()
+    if unstable := np.count_nonzero(~dataset["stable"].values):
         warn(
             f"In {unstable} of {grid.size} runs dt or cfl was past the stable limit. They have "
             "`stable` false, and may be wrong even where `ok` is true."
         )
-    return results.dataset()
+    return dataset
 
 
 def _chunk_size(given: int | None, total: int, unknowns: int, each: int, devices: list[Any]) -> int:
@@ -185,7 +203,8 @@ def _member(job: _Job, member: dict[str, Array]) -> dict[str, Array]:
         problem, scheme = assign(job.case, changes)
         if "initial" in member:
             problem = problem.replace(initial=member["initial"])
-        solution = solve(problem, scheme, max_steps=job.max_steps)
+        save_at = job.trajectories and job.trajectories.save_at
+        solution = solve(problem, scheme, save_at=save_at, max_steps=job.max_steps)
         counts = ("ok", "stable", "steps", "flagged", "capped")
         record = {name: getattr(solution, name) for name in counts}
         record |= {
@@ -196,6 +215,8 @@ def _member(job: _Job, member: dict[str, Array]) -> dict[str, Array]:
             record |= {f"{norm}_error": solution.error(norm) for norm in NORMS}
         if job.states:
             record["u"] = solution.u
+        if job.trajectories:
+            record |= job.trajectories.of(solution)
         if job.loss is not None:
             record["loss"] = checked_loss(job.loss, solution)
         return record.get("loss", jnp.zeros(())), record

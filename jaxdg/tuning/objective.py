@@ -66,7 +66,10 @@ def find_unknowns(case: tuple[Problem, Scheme], names: Sequence[str]) -> list[Un
         found = find(case, name)
         groups: list[list[Parameter]] = [[p] for p in found]
         if all(p.path[0] == "0" and np.ndim(p.value) == 0 for p in found):
-            groups = [find_number(case, name)]  # a problem's number has copies, which move as one
+            is_module = all(p.path[-1] != name.split(".")[-1] for p in found)
+            members = dict.fromkeys(short_name(p.path) for p in found) if is_module else [name]
+            # A problem's number has copies, which move as one.
+            groups = [find_number(case, member) for member in members]
         for first, *rest in groups:
             paths = frozenset(p.path for p in (first, *rest))
             label = name if len(groups) == 1 else short_name(first.path)

@@ -15,8 +15,8 @@ from jaxdg.tuning.tune import Tuning
 PAGE = Path(__file__).parents[2] / "docs/api.md"
 SECTIONS = {
     "Solving": "Problem Scheme solve schedule Solution SolverError reference load",
-    "Equations": "Advection Burgers ChaosBurgers Euler ShallowWater Equation",
-    "Boundaries": "Periodic Outflow Wall Dirichlet Boundary",
+    "Equations": "Advection Burgers ChaosBurgers Euler NavierStokes ShallowWater Varying Equation",
+    "Boundaries": "Periodic Outflow Wall NoSlip Dirichlet Boundary",
     "Shock capturing": "L1 GlaubitzGelb HennemannGassner Capturing StepInfo Treated",
     "Parts": "nodes initial_state rhs step annihilation_matrix sensor regularize",
     "Studies": "tune sweep convergence",

@@ -1,0 +1,80 @@
+"""The compressible Navier-Stokes equations."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..autodiff.extrema import maximum
+from ..autodiff.kernels import reciprocal
+from ..support.checks import NON_NEGATIVE, POSITIVE, real_field
+from .base import Field, Fields, Gradient, State, fields
+from .euler import Euler
+from .varying import coefficient
+
+
+def _viscosity(value: Any) -> Any:
+    if value is None:
+        raise TypeError("NavierStokes needs a viscosity, as in NavierStokes(1.4, viscosity=0.01).")
+    return coefficient("viscosity", value, NON_NEGATIVE)
+
+
+class NavierStokes(Euler):
+    """An `Euler` gas with Stokes's stress and heat conduction. The temperature is p / rho.
+
+    Attributes:
+        gamma: The adiabatic index.
+        viscosity: The dynamic viscosity mu, a number or a `Varying`. In 1D the stress is
+            4/3 mu dv/dx.
+        prandtl: Sets the conductivity, mu gamma / ((gamma - 1) prandtl).
+    """
+
+    viscosity: Any = eqx.field(default=None, converter=_viscosity, metadata={"range": NON_NEGATIVE})
+    prandtl: Any = real_field("prandtl", POSITIVE, default=0.72)
+
+    def viscous_flux(self, u: State, gradient: Gradient, axis: int) -> State:
+        w, axes = fields(u), range(len(gradient))
+        volume, (_, *velocity, energy) = reciprocal(w[0]), _specific(w)
+
+        def slopes(slope: State) -> list[Field]:
+            """Of the velocities, and of the internal energy per mass."""
+            rho, *momenta, total = fields(slope)
+            strain = [(m - v * rho) * volume for m, v in zip(momenta, velocity, strict=True)]
+            kinetic = sum(
+                v * (s + 0.5 * v * rho * volume) for v, s in zip(velocity, strain, strict=True)
+            )
+            return [*strain, (total - energy * rho) * volume - kinetic]
+
+        along = [slopes(gradient[k]) for k in axes]
+        stress = [along[axis][k] + along[k][axis] for k in axes]
+        stress[axis] -= (2 / 3) * sum(along[k][k] for k in axes)
+        work = sum(velocity[k] * stress[k] for k in axes)
+        heat = self._conduction(w) * along[axis][-1]
+        mu = jnp.asarray(self.viscosity, u.dtype)
+        return jnp.stack([jnp.zeros_like(volume), *(mu * f for f in (*stress, work + heat))])
+
+    def _conduction(self, u: State | Fields) -> Field:
+        """The diffusivity of heat over that of momentum."""
+        return self._gamma(u) * reciprocal(jnp.asarray(self.prandtl, u[0].dtype))
+
+    def max_diffusivity(self, u: State, gradient: Gradient, axis: int) -> Field:
+        if type(self).viscous_flux is not NavierStokes.viscous_flux:
+            return super().max_diffusivity(u, gradient, axis)
+        return maximum(self._conduction(u), 4 / 3) * self.viscosity * reciprocal(u[0])
+
+    def gradient_variables(self, u: State) -> State:
+        # With these, a jump in density alone causes neither stress nor friction.
+        return jnp.stack(_specific(fields(u)))
+
+    def state_slope(self, u: State, slope: State) -> State:
+        (rho, *momenta, total), (d_rho, *strain, d_energy) = fields(u), fields(slope)
+        growth, pairs = d_rho * reciprocal(rho), list(zip(momenta, strain, strict=True))
+        d_total = total * growth + rho * d_energy + sum(m * s for m, s in pairs)
+        return jnp.stack([d_rho, *(m * growth + rho * s for m, s in pairs), d_total])
+
+
+def _specific(u: Fields) -> list[Field]:
+    """Density, velocities, and the internal energy per mass."""
+    volume = reciprocal(u[0])
+    velocity = [momentum * volume for momentum in u[1:-1]]
+    return [u[0], *velocity, u[-1] * volume - 0.5 * sum(v * v for v in velocity)]

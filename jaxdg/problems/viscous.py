@@ -1,0 +1,67 @@
+"""Viscous fronts that travel without changing their shape."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..equations.base import Field, State
+from ..equations.burgers import Burgers
+from ..equations.euler import Euler
+from ..equations.navier_stokes import NavierStokes
+from ..problem import Problem
+from ..space.boundaries import Dirichlet
+from ..support.checks import POSITIVE, Range, real_field
+from ..support.trees import Settings
+from .roots import bisect
+
+
+class ViscousFront(Settings):
+    """Burgers' equation from 1 down to 0, with its middle at -1/4 + t/2."""
+
+    viscosity: Any = real_field("viscosity", POSITIVE)
+
+    def __call__(self, x: Field, t: Any = 0.0) -> Field:
+        return jax.nn.sigmoid((0.5 * t - 0.25 - x) / (2 * self.viscosity))
+
+
+class BeckerShock(Settings):
+    """For a Prandtl number of 3/4. In the shock's frame, density 1 comes in at speed 1."""
+
+    gas: Euler = eqx.field(repr=False)
+    viscosity: Any = real_field("viscosity", POSITIVE)
+    speed: Any = real_field("speed")
+    mach: Any = real_field("mach", Range(1, open_low=True))
+
+    def __call__(self, x: Field, t: Any = 0.0) -> State:
+        gamma = self.gas.gamma
+        behind = (gamma - 1 + 2 / self.mach**2) / (gamma + 1)
+        sonic, fall = jnp.sqrt(behind), 1 - behind
+        place = (x - self.speed * t) * (0.75 * (gamma + 1) / (2 * gamma * self.viscosity))
+
+        # The velocity is behind + fall sigmoid(-z), so that both tails keep their digits.
+        def position(z: Field) -> Field:
+            ahead = jax.nn.log_sigmoid(z) - jnp.log((1 - sonic) / fall)
+            return (
+                ahead - behind * (jax.nn.log_sigmoid(-z) - jnp.log((sonic - behind) / fall))
+            ) / fall
+
+        limit = jnp.full_like(place, 40)
+        place = jnp.clip(place, position(-limit), position(limit))
+        v = behind + fall * jax.nn.sigmoid(-bisect(lambda z: position(z) - place, -limit, limit))
+        pressure = ((gamma + 1) * behind - (gamma - 1) * v * v) / (2 * gamma * v)
+        return self.gas.from_primitive(1 / v, v + self.speed, pressure)
+
+
+def viscous_burgers(viscosity: Any = 0.02, t_final: Any = 1.0) -> Problem:
+    """A viscous front from 1 down to 0, which crosses the middle of [-1, 1] at speed 1/2."""
+    flow = ViscousFront(viscosity)
+    return Problem(Burgers(viscosity), (-1, 1), flow, t_final, Dirichlet(flow), exact=flow)
+
+
+def becker(viscosity: Any = 0.01, gamma: Any = 1.4, t_final: Any = 0.5) -> Problem:
+    """Becker's viscous shock at Mach 3, moving at 0.2."""
+    flow = BeckerShock(Euler(gamma), viscosity, 0.2, 3.0)
+    gas = NavierStokes(gamma, viscosity, prandtl=0.75)
+    return Problem(gas, (-0.5, 0.5), flow, t_final, Dirichlet(flow), exact=flow)
