@@ -89,3 +89,21 @@ print(*(line.rsplit("->", 1)[1] for line in lowered.as_text().splitlines()
     shapes = [word.removeprefix("tensor<").split("x")[:-1] for word in exchanged.split()]
     assert max(np.prod(list(map(int, shape))) for shape in shapes) == 4 * 10 * 4  # one face
     np.testing.assert_allclose(np.load("u.npy"), dg.solve(eval(problem), eval(scheme)).u, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "dg.problems.thacker_2d(0.5), dg.Scheme(3, 6)",
+        "dg.problems.becker(t_final=0.02).replace(equation=dg.NavierStokes("
+        "1.4, dg.Varying(lambda x: 0.01 + 0.01 * (x > 0)))), dg.Scheme(3, 12)",
+    ],
+    ids=["bottom", "viscosity"],
+)
+@pytest.mark.slow
+def test_fields_and_viscous_terms_split_over_devices(case):
+    code = f'np.save("u.npy", dg.solve({case}, devices=jax.devices()).u)'
+    process = python(START + code, JAX_NUM_CPU_DEVICES="3")
+    single = dg.solve(*eval(case)).u
+    finish(process)
+    np.testing.assert_allclose(np.load("u.npy"), single, atol=1e-10)

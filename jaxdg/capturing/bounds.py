@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, maximum, minimum
-from ..autodiff.kernels import divide, kept, pointwise, stored
+from ..autodiff.kernels import divide, kept, pointwise, quotient, stored
 from ..equations.base import State
 from ..space.matrices import product
 from ..space.mesh import Mesh
@@ -30,6 +30,7 @@ SMOOTH_PEAK = 0.3
 NEGLIGIBLE = 1e-3
 # Round-off may pass a bound by this share of the range. It adds up over the steps.
 SLACK = 1e-12
+GENTLE = 1e-3  # a flux that varies by less than this share in an element hardly widens the bounds
 
 
 def excess(u: State, sides: Sides, past: Past, dt: Float[Array, ""]) -> State:
@@ -79,7 +80,7 @@ def _bounds(sides: Sides, past: Past, dt: Float[Array, ""]) -> list[PerElement]:
         tops = stored(
             [maximum(top, maximum(*pair)) for top, pair in zip(tops, kept(beside), strict=True)]
         )
-    if not any(sides.medium.flux_varies(past.u, axis) for axis in range(mesh.dimensions)):
+    if not any(sides.medium.fields_in_flux(past.u, axis) for axis in range(mesh.dimensions)):
         return tops
     pairs = zip(tops, (1, -1), strict=True)
     return stored([top + 2 * dt * _crowding(sides, sign * top) for top, sign in pairs])
@@ -89,13 +90,17 @@ def _crowding(sides: Sides, level: PerElement) -> PerElement:
     """How fast a flux that varies with position changes a state that is constant at `level`."""
     medium, mesh = sides.medium, sides.mesh
 
-    def divergence(axis: int) -> State:
+    def along(axis: int) -> tuple[State, State]:
         beside = sides.at_both_faces(*sides.face_fields(axis), axis)
         own, before, after = (medium.fluxes([level], at, axis) for at in (medium.fields, *beside))
         volume = product(stencils(mesh.degree).weak, own, axis)
-        return with_faces(mesh, volume, before, after, axis)[0]
+        size = jnp.abs(own[0]) * mesh.per_width(axis, level.dtype)
+        return with_faces(mesh, volume, before, after, axis)[0], size
 
-    return _element_top(jnp.abs(sum(map(divergence, range(mesh.dimensions)))), mesh)
+    terms = zip(*map(along, range(mesh.dimensions)), strict=True)
+    rate, size = (_element_top(jnp.abs(functools.reduce(jnp.add, t)), mesh) for t in terms)
+    # A corner at zero would leave a uniform field without a derivative.
+    return rate * quotient(rate, rate + GENTLE * size)
 
 
 def _roughness(u: State, sides: Sides, negligible: Float[Array, ""]) -> PerElement:

@@ -2,16 +2,18 @@
 
 import jax.numpy as jnp
 
-from ..autodiff.extrema import largest, maximum
+from ..autodiff.extrema import largest, maximum, minimum
 from ..autodiff.kernels import kept, pointwise, quotient
-from ..equations.base import Frame, Parts, checked_viscous_flux, join, parts
+from ..equations.base import Frame, Parts, checked_viscous_flux, each, join, parts
 from ..space.basis import lobatto
 from ..space.matrices import product
 from .base import StepInfo
-from .norm import Elements, PerLine, length
+from .norm import Elements, PerLine, length, root
 
 # Up to this Peclet number, speed h / ((degree + 1) diffusivity), the nodes resolve every front.
 RESOLVED = 3.0
+# A wave that diffuses makes up for others, but by no more than so many times its own need.
+SURPLUS = 2.0
 
 
 def unresolved_share(elements: Elements, step: StepInfo, axis: int) -> PerLine:
@@ -22,20 +24,25 @@ def unresolved_share(elements: Elements, step: StepInfo, axis: int) -> PerLine:
     mesh, medium, basis = step.mesh, step.medium, lobatto(step.mesh.degree)
     per_width = mesh.per_width(axis, elements.u[0].dtype)
 
-    def sizes(frame: Frame, u: Parts, slope: Parts, fields: Parts) -> list[PerLine]:
+    def sizes(frame: Frame, u: Parts, slope: Parts, fields: Parts) -> list[Parts]:
         own = join(slope)
         gradient = jnp.stack([own * (2 * per_width * (k == axis)) for k in range(mesh.dimensions)])
         flux = checked_viscous_flux(medium.at(fields), join(u), gradient, axis)
         # Times the Courant number of a unit speed, the flux has no units.
         moved = [step.dt * per_width * part for part in frame.into(parts(flux))]
-        return [length(moved), length(frame.into(slope))]
+        return [[root(part * part) for part in state] for state in (moved, frame.into(slope))]
+
+    def lacking(moved: Parts, steep: Parts, courant: PerLine) -> PerLine:
+        needed = [courant * part for part in steep]
+        scale = RESOLVED * (mesh.degree + 1) / 2
+        supplied = each(lambda m, need: minimum(scale * m, SURPLUS * need), moved, needed)
+        return quotient(maximum(length(needed) - length(supplied), 0), length(needed))
 
     slope = product(basis.derivative, elements.u, axis)
     both = kept(pointwise(sizes, elements.frame, elements.u, slope, medium.fields))
-    moved, steep = product(basis.weights[None], both, axis)
-    diffusion = (mesh.degree + 1) / 2 * quotient(moved, steep)
-    courant = jnp.broadcast_to(step.courant[axis], diffusion.shape)
-    share = quotient(maximum(courant - RESOLVED * diffusion, 0), courant)
+    moved, steep = (product(basis.weights[None], state, axis) for state in both)
+    courant = jnp.broadcast_to(step.courant[axis], (1, *moved[0].shape[1:]))
+    share = pointwise(lacking, moved, steep, courant)
     # Parallel lines with shares of their own would drift apart.
     across = tuple(1 + k for k in range(mesh.dimensions) if k != axis)
     return largest(share, across, keepdims=True)

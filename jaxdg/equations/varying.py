@@ -1,5 +1,6 @@
 """Coefficients that depend on position, and an equation together with their nodal values."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -111,10 +112,10 @@ class Medium(eqx.Module):
     def fluxes(self, u: Parts, fields: Parts, axis: int) -> Parts:
         return pointwise(lambda u, fields: parts(self.at(fields).flux(join(u), axis)), u, fields)
 
-    def flux_varies(self, u: State, axis: int) -> bool:
-        """Whether the flux reads any of the fields, for states shaped like `u`."""
+    def fields_in_flux(self, u: State, axis: int) -> Parts:
+        """Those that the flux reads, for states shaped like `u`."""
         if not self.fields:
-            return False
+            return []
         like = [jax.ShapeDtypeStruct(u.shape[1:], u.dtype)] * len(self.fields)
         flux = jax.make_jaxpr(lambda fields: with_fields(self.equation, fields).flux(u, axis))
-        return any(inputs_read(flux(like).jaxpr))
+        return list(itertools.compress(self.fields, inputs_read(flux(like).jaxpr)))

@@ -49,10 +49,11 @@ def quantity(
     """
     varying = {key: move(jnp.asarray(field)[None])[0] for key, field in solution.fields.items()}
     equation = with_named_fields(solution.problem.equation, varying)
-    fields = varying | equation.derived_quantities(jnp.asarray(u))
-    if "surface" in fields and equation.terrain() is not None:  # dry ground has none
-        fields["surface"] = np.where(u[0] > DRY * np.nanmax(u[0]), fields["surface"], np.nan)
-    fields |= dict(zip(solution.names, u, strict=True))
+    derived = equation.derived_quantities(jnp.asarray(u))
+    if equation.terrain() is not None:  # dry ground has neither surface nor velocity
+        is_wet = u[0] > DRY * np.nanmax(u[0])
+        derived = {key: np.where(is_wet, values, np.nan) for key, values in derived.items()}
+    fields = varying | derived | dict(zip(solution.names, u, strict=True))
     if isinstance(name, int | np.integer):
         if not -len(u) <= name < len(u):
             raise ValueError(f"There is no variable {name}: the state has {len(u)}, from 0.")

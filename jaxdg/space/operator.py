@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..autodiff.extrema import largest, maximum
+from ..autodiff.extrema import anywhere, largest, maximum
 from ..autodiff.kernels import kept, pointwise, stored, widened
+from ..autodiff.schedule import if_needed
 from ..equations.base import Equation, Parts, TwoPointFlux, each, join, parts, pointwise_speed
 from ..equations.fluxes import UPWIND_NAMES, FluxFunction, resolve
 from ..equations.hydrostatic import centred_crossing, far_share, upwind_crossing
@@ -50,10 +51,16 @@ class Operator(NamedTuple):
     def _along(self, axis: int, u: Parts, prepared: Any, t: Array, blending: Any) -> Parts:
         sides = self.sides
         volume = self._volume(axis, u, prepared)
-        if blending is not None:
+
+        def blended(volume: Parts) -> Parts:
             share = jnp.expand_dims(blending, range(u[0].ndim - blending.ndim))
             subcells = self._subcells(axis, u)
-            volume = each(lambda high, low: high + share * (low - high), volume, subcells)
+            return each(lambda high, low: high + share * (low - high), volume, subcells)
+
+        if blending is not None and sides.medium.fields:  # most media never need it
+            volume = if_needed(lambda _: anywhere(blending > 0), blended, volume)
+        elif blending is not None:
+            volume = blended(volume)
         states = stored(sides.face_states(*end_values(u, axis), t, axis))
         for_left, for_right = self._crossing(states, sides.face_fields(axis), axis)
         low, high = sides.at_both_faces(for_right, for_left, axis)
@@ -103,7 +110,7 @@ class Operator(NamedTuple):
             cross = upwind_crossing if self.surface_flux in UPWIND_NAMES else centred_crossing
             rise = laws[1].terrain() - laws[0].terrain()
             value, *pushes = cross(flux, between.gravity, left, right, rise, axis)
-        if medium.flux_varies(left, axis):
+        if medium.fields_in_flux(left, axis):
             value = across_jump(value, laws, left, right, axis)
         fluxes, pushes = stored((parts(value), [push[None] for push in pushes]))
         if not pushes:

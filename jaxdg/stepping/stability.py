@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from ..space.basis import lobatto
+from ..space.stencils import stencils
 from ..space.viscous import jump_penalty
 from .runge_kutta import METHODS
 
@@ -19,13 +20,29 @@ def largest_stable_cfl(degree: int, integrator: str) -> float:
     It covers upwind and central fluxes, and Lax-Friedrichs damping of a wave that stands still.
     """
     _, weights, derivative, _ = lobatto(degree)
-    ends = np.eye(degree + 1)[[0, -1]]
+    volume = derivative.T * weights[None] / weights[:, None]
+    return _largest_cfl(volume, np.zeros_like(volume), integrator)
+
+
+@functools.cache
+def subcells_as_wave(degree: int, integrator: str) -> float:
+    """By what share a wave limits the step more, if the element is all finite volumes."""
+    pairs = stencils(degree).neighbours
+    transport = -pairs.spread @ (pairs.left + pairs.right) / 2
+    damping = pairs.spread @ (pairs.right - pairs.left) / 2
+    limit = _largest_cfl(transport, damping, integrator)
+    return max(largest_stable_cfl(degree, integrator) / limit - 1, 0.0)
+
+
+def _largest_cfl(inner_transport: np.ndarray, inner_damping: np.ndarray, integrator: str) -> float:
+    degree = len(inner_transport) - 1
+    weights, ends = lobatto(degree).weights, np.eye(degree + 1)[[0, -1]]
     spectra = []
     for phase in np.exp(1j * np.linspace(0, np.pi, 17)):
         lift = (ends[1] - ends[0] / phase) / weights
         mean, jump = (ends[1] + phase * ends[0]) / 2, phase * ends[0] - ends[1]
-        transport = derivative.T * weights[None] / weights[:, None] - np.outer(lift, mean)
-        damping = np.outer(lift, jump / 2)
+        transport = inner_transport - np.outer(lift, mean)
+        damping = inner_damping + np.outer(lift, jump / 2)
         spectra += [np.linalg.eigvals(m) for m in (transport, transport + damping, damping)]
     return _stable_up_to(np.concatenate(spectra) * 2 / (degree + 1), integrator, 4)
 

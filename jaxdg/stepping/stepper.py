@@ -12,9 +12,9 @@ from ..autodiff.extrema import maximum
 from ..autodiff.kernels import stored
 from ..capturing.base import Capturing, Past, StepInfo, Treated
 from ..capturing.positivity import limit
+from ..capturing.subcells import Levelled, subcell_share
 from ..equations.base import Equation, Parts, State, each, join, parts
 from ..equations.varying import Medium
-from ..space.bottom import Levelled
 from ..space.boundaries import Boundary, Outflow, Periodic, brings_data
 from ..space.mesh import Mesh
 from ..space.operator import Operator
@@ -23,7 +23,7 @@ from ..space.sides import Sides
 from ..space.viscous import Viscous
 from ..support.checks import as_state
 from .runge_kutta import runge_kutta_step
-from .stability import diffusion_as_wave
+from .stability import diffusion_as_wave, subcells_as_wave
 
 Scalar = Float[Array, ""]
 Rates = Float[Array, "rows *elements"]
@@ -66,13 +66,13 @@ class Stepper(eqx.Module):
 
     def rhs(self, u: Parts, t: Scalar) -> tuple[Parts, Float[Array, "*elements"] | None]:
         """du/dt, and the share of subcell finite volumes that capturing asks for."""
-        mesh, bottom = self.mesh, self.medium.bottom
+        mesh = self.mesh
         periodic = tuple(isinstance(low, Periodic) for low, _ in self.boundaries)
-        level = None if bottom is None else Levelled.of(mesh, bottom, u)
+        level = Levelled.of(self.medium, mesh, u)
         seen = mesh.swap(join(u if level is None else level.u))
         blending = subcells = self.capturing.blending(seen, self._public_equation, mesh, periodic)
-        if level is not None and self.positivity:
-            subcells = level.shore if blending is None else maximum(blending, level.shore)
+        if level is not None:
+            subcells = level.subcells if blending is None else maximum(blending, level.subcells)
         rate = each(jnp.negative, self.operator().divergence(u, t, subcells))
         if self.viscous is not None:
             rate = each(jnp.add, rate, self.viscous.divergence(u, t))
@@ -93,11 +93,15 @@ class Stepper(eqx.Module):
     def crossing_rates(self, u: Parts, t: Scalar) -> Rates:
         """Each element's largest wave speed over its width, along each axis.
 
-        Diffusion adds a last row: the rate of a wave that would limit the step as much.
+        Diffusion, and the subcells that a medium needs, each add a row: the rate of a wave that
+        would limit the step as much.
         """
         mesh, operator = self.mesh, self.operator()
         per_width = [mesh.per_width(axis, u[0].dtype) for axis in range(mesh.dimensions)]
         rates = [operator.speeds(u, t, axis) * scale for axis, scale in enumerate(per_width)]
+        if (share := subcell_share(self.medium, mesh, u)) is not None:
+            extra = subcells_as_wave(mesh.degree, self.integrator)
+            rates.append(extra * share * functools.reduce(jnp.add, rates))
         if self.viscous is not None:
             terms = each(lambda nu, k: nu * k * k, self.viscous.diffusivities(u, t), per_width)
             total = functools.reduce(jnp.add, terms)
@@ -111,14 +115,14 @@ class Stepper(eqx.Module):
 
         `rates` are the `crossing_rates` of `u`.
         """
-        mesh, bottom = self.mesh, self.medium.bottom
+        mesh = self.mesh
         past = Past(join(u), t, self.boundaries, self.source is not None, self.medium)
         info = StepInfo(
             self._public_equation, mesh, dt, rates[: mesh.dimensions] * dt, number, past
         )
         v, blending = runge_kutta_step(self.integrator, self.rhs, self.limit, u, t, dt)
         strength = jnp.zeros_like(rates[0]) if blending is None else blending[-1]
-        level = None if bottom is None else Levelled.of(mesh, bottom, v)
+        level = Levelled.of(self.medium, mesh, v)
         given = v if level is None else level.u
         w, added, capped = self._treated(given, info)
         if w is given:
