@@ -36,7 +36,8 @@ from .trajectories import Trajectories
 
 # The unknowns that one core or device takes: few enough for a cache, or enough to fill a GPU.
 CPU_UNKNOWNS, ACCELERATOR_UNKNOWNS = 2**15, 2**21
-FRAME_BYTES = 2**11  # so many bytes of saved states count as one of those unknowns
+# The bytes of saved states that one device takes. A chunk's results are copied several times.
+CPU_FRAMES, ACCELERATOR_FRAMES = 2**26, 2**30
 HEADROOM = 0.8  # the share of the free memory that a chunk of our own choosing may take
 _SMALLER_CHUNK = "Use a smaller chunk_size, or fewer elements."
 
@@ -51,6 +52,14 @@ class _Job(NamedTuple):
     states: bool
     max_steps: int | None
     trajectories: Trajectories | None
+
+
+class _Size(NamedTuple):
+    """Of one member."""
+
+    unknowns: int
+    least_bytes: int
+    frame_bytes: int
 
 
 def sweep(
@@ -119,8 +128,8 @@ def sweep(
         remedy = 'Give checkpoint="data.nc", which keeps them on disk.'
         require(grid.size * kept, f"Keeping {grid.size:,} trajectories", remedy)
     each = limits.run_bytes(problem, mesh, frames, gradients) + 2 * kept
-    unknowns = max(u.size * (4 if gradients else 1), (frames * u.nbytes + kept) // FRAME_BYTES)
-    chunk = _chunk_size(chunk_size, grid.size, unknowns, each, devices)
+    size = _Size(u.size * (4 if gradients else 1), each, frames * u.nbytes + kept)
+    chunk = _chunk_size(chunk_size, grid.size, size, devices)
 
     options = {"gradients": gradients, "states": states, "max_steps": max_steps}
     results = (GrowingResults if grows else Results)(
@@ -141,16 +150,19 @@ def sweep(
     return dataset
 
 
-def _chunk_size(given: int | None, total: int, unknowns: int, each: int, devices: list[Any]) -> int:
-    """A first choice, from the least bytes that `each` member needs."""
+def _chunk_size(given: int | None, total: int, size: _Size, devices: list[Any]) -> int:
+    """A first choice, before the compiled program tells what it needs."""
     if given is not None:
         chunk = min(whole("chunk_size", given), total)
-        needed = math.ceil(chunk / len(devices)) * each
+        needed = math.ceil(chunk / len(devices)) * size.least_bytes
         require(needed, f"A chunk of {chunk:,} runs", _SMALLER_CHUNK, devices)
         return chunk
-    budget = CPU_UNKNOWNS if devices[0].platform == "cpu" else ACCELERATOR_UNKNOWNS
-    fitting = int(HEADROOM * available(devices)[0] / each)
-    wanted = max(1, budget // unknowns) * threads_per_device(devices)
+    is_cpu, threads = devices[0].platform == "cpu", threads_per_device(devices)
+    fitting = int(HEADROOM * available(devices)[0] / size.least_bytes)
+    wanted = max(1, (CPU_UNKNOWNS if is_cpu else ACCELERATOR_UNKNOWNS) // size.unknowns) * threads
+    if size.frame_bytes:
+        frames = CPU_FRAMES if is_cpu else ACCELERATOR_FRAMES
+        wanted = min(wanted, max(threads, frames // size.frame_bytes))
     chunks = math.ceil(total / (max(1, min(wanted, fitting)) * len(devices)))
     return math.ceil(total / chunks)
 

@@ -79,6 +79,11 @@ def find_unknowns(case: tuple[Problem, Scheme], names: Sequence[str]) -> list[Un
     return list(unknowns.values())
 
 
+class _Measure(NamedTuple):
+    loss: Callable
+    save_at: Any
+
+
 class Objective:
     """The mean loss of all cases. Cases of one shape are compiled once, and run as a batch."""
 
@@ -89,9 +94,13 @@ class Objective:
         loss: Callable | None,
         devices: list[Any],
         max_steps: int | None,
+        save_at: Any,
     ) -> None:
         self.unknowns, self.loss, self.devices = unknowns, loss, devices
         self.max_steps, self.count = max_steps, len(cases)
+        if save_at is not None:  # a count fixes shapes, and so must not become an array
+            save_at = np.asarray(save_at) if np.ndim(save_at) else int(save_at)
+        self.measure = _Measure(loss or l1_error, save_at)
         alike: dict[Any, list] = {}
         for case in cast(cases, float):
             leaves, structure = jax.tree.flatten(case)
@@ -134,7 +143,7 @@ class Objective:
         for batch in self.batches:
             lone = len(jax.tree.leaves(eqx.filter(batch, eqx.is_array))[0]) == 1
             own = [d for d in self.devices if d.process_index == jax.process_index()][:1]
-            shared = (self.loss or l1_error, self.paths, values, budget)
+            shared = (self.measure, self.paths, values, budget)
             devices, remedy = own if lone else self.devices, "Use fewer elements or problems."
             parts.append(spread(_loss_and_slopes, shared, batch, devices, remedy))
         (losses, steps), slopes = jax.tree.map(lambda *p: np.concatenate(p), *parts)
@@ -149,7 +158,7 @@ class Objective:
         budget = np.int32(self.max_steps or DEFAULT_MAX_STEPS)
         losses = [
             eqx.filter_vmap(_loss, in_axes=(None, None, None, None, eqx.if_array(0)))(
-                self.values(vector), self.loss or l1_error, self.paths, budget, batch
+                self.values(vector), self.measure, self.paths, budget, batch
             )[0]
             for batch in self.batches
         ]
@@ -173,11 +182,11 @@ def _assign(case: Any, paths: list[frozenset], values: list[Any]) -> Any:
     return assign(case, {k: v for ks, v in zip(paths, values, strict=True) for k in ks})
 
 
-def _loss(values: list, loss: Callable, paths: list, budget: Any, case: Any) -> Any:
-    solution = solve(*_assign(case, paths, values), max_steps=budget)
-    return checked_loss(loss, solution), solution.steps
+def _loss(values: list, measure: _Measure, paths: list, budget: Any, case: Any) -> Any:
+    solution = solve(*_assign(case, paths, values), save_at=measure.save_at, max_steps=budget)
+    return checked_loss(measure.loss, solution), solution.steps
 
 
 def _loss_and_slopes(shared: Any, case: Any) -> Any:
-    loss, paths, values, budget = shared
-    return jax.value_and_grad(_loss, has_aux=True)(values, loss, paths, budget, case)
+    measure, paths, values, budget = shared
+    return jax.value_and_grad(_loss, has_aux=True)(values, measure, paths, budget, case)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ..capturing.glaubitz_gelb import GlaubitzGelb
 from ..problem import Problem
@@ -16,6 +17,7 @@ from ..solving.initial import checked_initial_state
 from ..solving.limits import require_run
 from ..solving.numpy_data import traceable
 from ..solving.overstep import warn_of_cfl
+from ..solving.preflight import frame_count, save_times
 from ..solving.reference import with_truth
 from ..solving.solution import Solution
 from ..solving.solve import solve
@@ -77,6 +79,7 @@ def tune(
     optimizer: Any = None,
     steps: int = 50,
     elements: Sequence[int] | None = None,
+    save_at: ArrayLike | Sequence[float] | None = None,
     max_steps: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
@@ -97,6 +100,7 @@ def tune(
             logarithm of a positive parameter, and the logit of one between two bounds.
         steps: How many times the loss and its gradient are evaluated.
         elements: Solve on each of these meshes.
+        save_at: The times of the states `us` that the loss is given, as in `solve`.
         max_steps: The most time steps of a run; by default 20 times those of the first.
         devices: By default all of `jax.devices()`. Problems of one shape are spread over them.
         progress: Show a progress bar.
@@ -116,9 +120,12 @@ def tune(
     schemes = [s if n is None else s.replace(elements=n) for s in given for n in meshes]
     budget, first = whole("steps", steps), (problems[0], given[0])
     unknowns = find_unknowns(first, names)
+    frames = 0 if save_at is None else frame_count(save_at)
     check_optimizer(optimizer, sum(unknown.start.size for unknown in unknowns))
     for problem, entry in itertools.product(problems, schemes):
-        require_run(problem, make_mesh(problem, entry), gradients=True)
+        require_run(problem, make_mesh(problem, entry), frames, gradients=True)
+        if save_at is not None:
+            save_times(save_at, problem, None, np.float64)  # refuses times outside the run
     states = [checked_initial_state(*case) for case in itertools.product(problems, schemes)]
     if loss is None:
         problems = [with_truth(problem, schemes, progress) for problem in problems]
@@ -126,7 +133,7 @@ def tune(
     limit = None if max_steps is None else whole("max_steps", max_steps)
     moved = {path[1] for unknown in unknowns for path in unknown.paths if path[0] == "0"}
     compiled = [(traceable(p, s, u, moved), s) for (p, s), u in zip(cases, states, strict=True)]
-    objective = Objective(compiled, unknowns, loss, all_devices(devices), limit)
+    objective = Objective(compiled, unknowns, loss, all_devices(devices), limit, save_at)
 
     interrupted = False
     with progress_bar("tune", budget, progress) as bar:

@@ -1,6 +1,9 @@
-"""What capturing, gradients, large meshes and batches cost."""
+"""What capturing, gradients, large meshes, further physics and batches cost."""
 
+import tempfile
+import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -56,6 +59,21 @@ def scaling() -> Iterator[Row]:
         yield ratio(f"{label}, memory", large, small, "MB")
 
 
+def physics() -> Iterator[Row]:
+    dam, speed = dg.problems.dam_break(), dg.Varying(lambda x: 1 + jax.numpy.sin(np.pi * x) / 2)
+    square = dg.problems.square_wave()
+    for label, problem, equation in [
+        ("Navier-Stokes over Euler", SOD, dg.NavierStokes(1.4, 1e-5)),
+        ("viscous over inviscid Burgers", BURGERS, dg.Burgers(1e-4)),
+        ("water with a bottom over without", dam, dg.ShallowWater(1.0, lambda x: 0.01 * x * x)),
+        ("a varying speed over a constant one", square, dg.Advection(speed)),
+    ]:
+        cases = {"with": problem.replace(equation=equation), "without": problem}
+        calls = {name: compiled(dg.solve, case, TUBE) for name, case in cases.items()}
+        times = [best / int(calls[name]().steps) for name, best in best_times(calls).items()]
+        yield ratio(f"{label}, time per step, 800 nodes", *times)
+
+
 def batches() -> Iterator[Row]:
     grid = {"lambda_max": np.geomspace(0.01, 0.3, 32), "kappa": np.linspace(0.3, 0.9, 32)}
 
@@ -74,9 +92,30 @@ def batches() -> Iterator[Row]:
 
     np.testing.assert_allclose(sweep(), loop(), atol=1e-6)
     yield time_ratio("sweep of 1,024 Burgers runs over a Python loop", sweep, loop)
-    peak = in_new_process(
+    peak = peak_gigabytes(
         "values = np.linspace(0.01, 0.9, 100)\n"
-        "dg.sweep(dg.problems.burgers(0.3), dg.Scheme(4, 31), lambda_max=values, kappa=values)\n"
-        "print(next(l for l in open('/proc/self/status') if 'VmHWM' in l).split()[1])"
+        "dg.sweep(dg.problems.burgers(0.3), dg.Scheme(4, 31), lambda_max=values, kappa=values)"
     )
-    yield "peak memory in GB, sweep of 10,000 runs", peak * 1024 / 1e9, ""
+    yield "peak memory in GB, sweep of 10,000 runs", peak, ""
+
+
+def peak_gigabytes(code: str) -> float:
+    report = "\nprint(next(l for l in open('/proc/self/status') if 'VmHWM' in l).split()[1])"
+    return in_new_process(code + report) * 1024 / 1e9
+
+
+def data_set() -> Iterator[Row]:
+    code = """
+problem = dg.Problem(dg.Burgers(0.01), (0, 2), np.sin, 1.0)
+scheme, random = dg.Scheme(3, 64), np.random.default_rng(0)
+size, shift = random.uniform(0, 1, (2, 10_000, 1, 1))
+states = size * np.sin(np.pi * (np.asarray(dg.nodes(problem, scheme)) + shift))
+data = dg.sweep(problem, scheme, initial=states, save_at=100, cells=256, checkpoint={!r})
+assert data.ok.all() and np.isfinite(data.us[-1]).all()"""
+    with tempfile.TemporaryDirectory() as folder:
+        path, started = Path(folder) / "data.nc", time.perf_counter()
+        peak = peak_gigabytes(code.format(str(path)))
+        detail = (
+            f"{time.perf_counter() - started:.0f} s; a file of {path.stat().st_size / 1e9:.3g} GB"
+        )
+    yield "peak memory in GB, 10,000 viscous Burgers trajectories of 100 x 256", peak, detail
