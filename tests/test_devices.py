@@ -96,7 +96,7 @@ print(*(line.rsplit("->", 1)[1] for line in lowered.as_text().splitlines()
     [
         "dg.problems.thacker_2d(0.5), dg.Scheme(3, 6)",
         "dg.problems.becker(t_final=0.02).replace(equation=dg.NavierStokes("
-        "1.4, dg.Varying(lambda x: 0.01 + 0.01 * (x > 0)))), dg.Scheme(3, 12)",
+        "1.4, dg.Varying(lambda x: 0.01 + 0.01 * (x > 0.05)))), dg.Scheme(3, 12)",
     ],
     ids=["bottom", "viscosity"],
 )

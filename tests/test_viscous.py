@@ -14,7 +14,7 @@ FRONT, PLAIN = dg.Scheme(3, 40), dg.Scheme(3, 40, None)
 
 
 def test_a_resolved_front_is_left_alone():
-    problem = dg.problems.viscous_burgers()
+    problem = dg.problems.viscous_burgers(0.02)
     captured, plain = dg.solve(problem, FRONT), dg.solve(problem, PLAIN)
     assert captured.error()[0] < 3e-5 and captured.flagged == 0
     np.testing.assert_allclose(captured.u, plain.u, atol=1e-13)
@@ -29,9 +29,9 @@ def test_an_unresolved_front_is_captured(viscosity):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name, meshes", [("viscous_burgers", [40, 80]), ("becker", [64, 128])])
+@pytest.mark.parametrize("name, meshes", [("viscous_burgers", [20, 40]), ("becker", [32, 64])])
 def test_fronts_converge_at_the_degree(name, meshes):
-    table = dg.convergence(getattr(dg.problems, name)(t_final=0.1), FRONT, meshes)
+    table = dg.convergence(getattr(dg.problems, name)(), FRONT, meshes)
     assert (table.l2_order[-1] > 3).all()
 
 
@@ -75,6 +75,23 @@ def test_two_layers_conduct_in_series():
     problem = dg.Problem(layers, (0, 1), jnp.sin, 2.0, dg.Dirichlet(lambda x, t: x))
     steady = dg.solve(problem, dg.Scheme(3, 4)).evaluate([0.25, 0.5, 0.75])[0]
     np.testing.assert_allclose(steady, [0.4, 0.8, 0.9], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_scalar_piles_up_at_a_wall():
+    problem = dg.Problem(dg.Advection(1.0, 0.2), (0, 1), jnp.ones_like, 8.0, dg.Wall())
+    solution = dg.solve(problem, dg.Scheme(3, 12))
+    np.testing.assert_allclose(solution.u[0], 5 * np.exp(5 * solution.x) / np.expm1(5), atol=1e-3)
+    assert abs(solution.mass_drift[0]) < 1e-12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("viscosity", [1e-5, 1e-3, 0.1])
+def test_heat_conduction_keeps_a_cold_gas_positive(viscosity):
+    problem = dg.problems.strong_shock().replace(equation=dg.NavierStokes(1.4, viscosity))
+    solution = dg.solve(problem.replace(boundary=dg.Wall()), dg.Scheme(3, 25))
+    assert abs(solution.mass_drift / solution.initial_mass[::2].max())[::2].max() < 1e-13
+    assert viscosity > 1e-3 or solution.error()[0] < 0.15  # without viscosity, 0.143
 
 
 class Porous(dg.Equation):

@@ -153,6 +153,10 @@ class Equation(Settings):
             f"NoSlip needs a gas or water, and {type(self).__name__} is neither. Use Dirichlet."
         )
 
+    def seals_walls(self) -> bool:
+        # Whether a `Wall` just stops the flux, for want of a mirror state that would.
+        return False
+
     def terrain(self) -> Any:
         # The bottom that water lies on.
         return None

@@ -30,6 +30,12 @@ class WithLaplacian(Equation):
         factor = self._laplacian_factor()
         return jnp.zeros_like(u) if factor is None else gradient[axis] * for_all(factor, u)
 
+    def reflect(self, u: State, axis: int) -> State:
+        return u if self.seals_walls() else super().reflect(u, axis)
+
+    def seals_walls(self) -> bool:
+        return self.has_viscous_flux() and type(self).reflect is WithLaplacian.reflect
+
     def max_diffusivity(self, u: State, gradient: Gradient, axis: int) -> Field:
         if self._has_other_viscous_flux():
             return super().max_diffusivity(u, gradient, axis)

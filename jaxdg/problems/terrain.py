@@ -96,7 +96,7 @@ class Sloshing(Settings):
         return stack(depth, *(depth * frequency * v for v in (-sin, cos)[: len(x)]))
 
 
-def bump(discharge: Any = 4.42, depth: Any = 2.0, t_final: Any = 300.0) -> Problem:
+def bump(discharge: Any = 4.42, depth: Any = 2.0, t_final: Any = 500.0) -> Problem:
     """A river over a bump, started from rest; `exact` is the steady flow, which is subcritical."""
     flow = FlowOverBump(Bump(0.2), discharge, depth, GRAVITY)
     water, sides = ShallowWater(flow.gravity, flow.bump), (Inlet(discharge), Outlet(depth))
@@ -104,7 +104,7 @@ def bump(discharge: Any = 4.42, depth: Any = 2.0, t_final: Any = 300.0) -> Probl
 
 
 def bump_with_jump(t_final: Any = 300.0) -> Problem:
-    """The same with less water, which passes critical depth and ends in a hydraulic jump."""
+    """A shallow river over the bump, which passes critical depth and ends in a hydraulic jump."""
     return bump(0.18, 0.33, t_final)
 
 
@@ -118,5 +118,5 @@ def thacker(dimensions: int = 1, t_final: Any = PERIOD) -> Problem:
 
 
 def thacker_2d(t_final: Any = PERIOD) -> Problem:
-    """The same bowl in two dimensions, where the water circles."""
+    """Thacker's bowl in two dimensions, where the water circles."""
     return thacker(2, t_final)

@@ -54,7 +54,7 @@ class BeckerShock(Settings):
         return self.gas.from_primitive(1 / v, v + self.speed, pressure)
 
 
-def viscous_burgers(viscosity: Any = 0.02, t_final: Any = 1.0) -> Problem:
+def viscous_burgers(viscosity: Any = 0.05, t_final: Any = 1.0) -> Problem:
     """A viscous front from 1 down to 0, which crosses the middle of [-1, 1] at speed 1/2."""
     flow = ViscousFront(viscosity)
     return Problem(Burgers(viscosity), (-1, 1), flow, t_final, Dirichlet(flow), exact=flow)
@@ -64,4 +64,4 @@ def becker(viscosity: Any = 0.01, gamma: Any = 1.4, t_final: Any = 0.5) -> Probl
     """Becker's viscous shock at Mach 3, moving at 0.2."""
     flow = BeckerShock(Euler(gamma), viscosity, 0.2, 3.0)
     gas = NavierStokes(gamma, viscosity, prandtl=0.75)
-    return Problem(gas, (-0.5, 0.5), flow, t_final, Dirichlet(flow), exact=flow)
+    return Problem(gas, (-0.2, 0.3), flow, t_final, Dirichlet(flow), exact=flow)

@@ -42,7 +42,10 @@ class Outflow(Boundary):
 
 
 class Wall(Boundary):
-    """A reflecting wall, along which the flow may slip."""
+    """A reflecting wall, along which the flow may slip.
+
+    For `Advection` and `Burgers` with a Laplacian, it is a side through which nothing passes.
+    """
 
     def outer_state(
         self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]

@@ -64,6 +64,11 @@ class Operator(NamedTuple):
         states = stored(sides.face_states(*end_values(u, axis), t, axis))
         for_left, for_right = self._crossing(states, sides.face_fields(axis), axis)
         low, high = sides.at_both_faces(for_right, for_left, axis)
+        if sealed := sides.sealed(axis):
+            ones = [jnp.ones_like(low[0])]
+            marks = sides.on_faces(ones, ones, axis, lambda one, side: one * (side not in sealed))
+            (before,), (after,) = sides.at_both_faces(*marks, axis)
+            low, high = [before * part for part in low], [after * part for part in high]
         return with_faces(sides.mesh, volume, low, high, axis)
 
     def _volume(self, axis: int, u: Parts, prepared: Any) -> Parts:

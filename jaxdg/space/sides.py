@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..autodiff.extrema import maximum
 from ..equations.base import Parts, State, join
 from ..equations.varying import Medium
-from .boundaries import Boundary, Periodic, Place, outer_state
+from .boundaries import Boundary, Periodic, Place, Wall, outer_state
 from .matrices import product
 from .mesh import Ends, Mesh
 
@@ -59,6 +59,11 @@ class Sides(NamedTuple):
 
     def is_periodic(self, axis: int) -> bool:
         return isinstance(self.boundaries[axis][0], Periodic)
+
+    def sealed(self, axis: int) -> list[int]:
+        """The sides (0 low, 1 high) through which no flux passes."""
+        walls = [k for k, side in enumerate(self.boundaries[axis]) if isinstance(side, Wall)]
+        return walls if self.medium.equation.seals_walls() else []
 
     def outside(self, low: Parts, high: Parts, t: Time, axis: int) -> Ends:
         """The outer states at the domain's two ends, from those at each element's two ends."""

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..autodiff.extrema import largest, maximum
+from ..autodiff.extrema import largest, maximum, minimum
 from ..autodiff.kernels import kept, pointwise, quotient, stored
 from ..equations.base import (
     Equation,
@@ -49,6 +49,7 @@ class _Slopes(NamedTuple):
 class Viscous(NamedTuple):
     sides: Sides
     spares_contacts: bool  # the surface flux damps them by the flow's speed, not by that of sound
+    positivity: bool
 
     def divergence(self, u: Parts, t: Time) -> Parts:
         slopes = self._slopes(u, t)
@@ -85,15 +86,15 @@ class Viscous(NamedTuple):
             pair = stored(
                 sides.on_faces(*end_values(q, axis), axis, functools.partial(beyond, axis))
             )
-            along.append(stored(self._derivative(q, pair, axis)))
+            along.append(stored(self._derivative(q, _means(*pair), axis)))
             jump = each(lambda left, right: right - left, *pair)
             jumps.append(sides.at_both_faces(jump, jump, axis))
         return _Slopes(along, jumps)
 
-    def _derivative(self, values: Parts, pair: tuple[Parts, Parts], axis: int) -> Parts:
-        mesh, means = self.sides.mesh, each(lambda left, right: 0.5 * (left + right), *pair)
+    def _derivative(self, values: Parts, faces: Parts, axis: int) -> Parts:
+        mesh = self.sides.mesh
         volume = product(stencils(mesh.degree).weak, values, axis)
-        return with_faces(mesh, volume, *self.sides.at_both_faces(means, means, axis), axis)
+        return with_faces(mesh, volume, *self.sides.at_both_faces(faces, faces, axis), axis)
 
     def _along(self, axis: int, u: Parts, slopes: _Slopes, t: Time) -> Parts:
         sides = self.sides
@@ -113,14 +114,41 @@ class Viscous(NamedTuple):
             boundary, place = sides.boundaries[axis][side], sides.place(t, axis, side)
             return 2 * _passing(boundary, join(state), along, inner, place) - inner
 
-        def at_end(side: int) -> Parts:
-            values = jax.tree.map(lambda a: end_values([a], axis)[side][0], nodal)
-            return pointwise(on_face, *values, slopes.jumps[axis][side])
-
         nodal = u, slopes.along, medium.fields
-        low, high = stored((at_end(0), at_end(1)))
-        pair = stored(sides.on_faces(low, high, axis, beyond))
-        return self._derivative(stored(pointwise(flux, *nodal)), pair, axis)
+        ends = [jax.tree.map(lambda a, k=k: end_values([a], axis)[k][0], nodal) for k in range(2)]
+        own = zip(ends, slopes.jumps[axis], strict=True)
+        low, high = stored([pointwise(on_face, *values, jump) for values, jump in own])
+        faces = _means(*stored(sides.on_faces(low, high, axis, beyond)))
+        if self.positivity and medium.equation.positive_quantities():
+            faces = self._affordable(faces, ends, axis)
+        return self._derivative(stored(pointwise(flux, *nodal)), faces, axis)
+
+    def _affordable(self, faces: Parts, ends: list, axis: int) -> Parts:
+        """The fluxes on the `faces`, cut to what the states at the elements' `ends` can give.
+
+        Beside a strong front, a polynomial's slope may have the wrong sign, and would draw more
+        heat from a cold element than that has.
+        """
+        sides, medium = self.sides, self.sides.medium
+        steepest = (sides.mesh.degree + 1) ** 2 * sides.mesh.per_width(axis, faces[0].dtype)
+
+        def share(u: Parts, along: list[Parts], fields: Parts, inward: Parts) -> State:
+            equation, state = medium.at(fields), join(u)
+            speed = steepest * _diffusivity(
+                equation, state, _gradient(equation, state, along), axis
+            )
+            drained = state + quotient(join(inward), jnp.broadcast_to(speed, state.shape))
+            shares = []
+            for quantity in equation.positive_quantities().values():
+                before, after = quantity(state), quantity(drained)
+                shares.append(jnp.where(after < 0, quotient(before, before - after), 1))
+            return functools.reduce(minimum, shares)[None]
+
+        before, after = sides.at_both_faces(faces, faces, axis)
+        inward = zip(ends, (list(map(jnp.negative, before)), after), strict=True)
+        low, high = stored([pointwise(share, *values, flux) for values, flux in inward])
+        (left,), (right,) = sides.on_faces([low], [high], axis, lambda inner, _: inner)
+        return stored([minimum(left, right) * part for part in faces])
 
     def _stillness(
         self, equation: Equation, u: State, along: list[Parts], per_width: Array, axis: int
@@ -132,6 +160,10 @@ class Viscous(NamedTuple):
             speed = pointwise_speed(equation, u, axis)
         enough = STILL * per_width * _diffusivity(equation, u, _gradient(equation, u, along), axis)
         return quotient(maximum(enough - speed, 0), enough)
+
+
+def _means(left: Parts, right: Parts) -> Parts:
+    return each(lambda a, b: 0.5 * (a + b), left, right)
 
 
 def _with_entry(entries: list[Parts], index: int, entry: Parts) -> list[Parts]:

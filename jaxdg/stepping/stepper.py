@@ -59,7 +59,7 @@ class Stepper(eqx.Module):
     def viscous(self) -> Viscous | None:
         if not self.medium.equation.has_viscous_flux():
             return None
-        return Viscous(self.sides, self.surface_flux == "hybrid")
+        return Viscous(self.sides, self.surface_flux == "hybrid", self.positivity)
 
     def operator(self) -> Operator:
         return Operator(self.sides, self.surface_flux, self.volume_flux)
@@ -116,7 +116,9 @@ class Stepper(eqx.Module):
         `rates` are the `crossing_rates` of `u`.
         """
         mesh = self.mesh
-        past = Past(join(u), t, self.boundaries, self.source is not None, self.medium)
+        # What piles up at a sealed wall passes a scalar's bounds, as what a source adds does.
+        gains = self.source is not None or any(map(self.sides.sealed, range(mesh.dimensions)))
+        past = Past(join(u), t, self.boundaries, gains, self.medium)
         info = StepInfo(
             self._public_equation, mesh, dt, rates[: mesh.dimensions] * dt, number, past
         )
