@@ -173,6 +173,16 @@ def test_tune_finds_a_bottoms_parameters():
     assert found.values == pytest.approx({"height": 0.2, "centre": 0.3}, rel=0.02)
 
 
+@pytest.mark.slow
+def test_a_sweep_takes_a_bottom_that_uses_numpy():
+    problem = wave_over(lambda x: 0.1 * np.sin(x), 1.5)
+    data = dg.sweep(problem, dg.Scheme(2, 12, None), t_final=[0.5, 1.5], save_at=2)
+    np.testing.assert_array_equal(data.ts, [[0, 0.5], [0, 1.5]])
+    np.testing.assert_allclose(
+        data.us[1, 1], dg.solve(problem, dg.Scheme(2, 12, None)).u, atol=1e-12
+    )
+
+
 def test_files_and_plots_hold_the_bottom():
     problem = lake(lambda x: 0.1 * np.asarray(x) ** 2, 0.2)
     solution = dg.solve(problem, TUBE)

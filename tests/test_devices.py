@@ -14,7 +14,9 @@ import json, sys, jax, numpy as np, jaxdg as dg
 jax.config.update("jax_enable_x64", True)
 """
 SWEEP = """
-result = dg.sweep(dg.problems.burgers(), dg.Scheme(4, 15), kappa=np.linspace(0.1, 0.9, 7))
+options = dict(kappa=np.linspace(0.1, 0.9, 7), cells=4, checkpoint="data.nc", chunk_size=4)
+result = dg.sweep(dg.problems.burgers(), dg.Scheme(4, 15), **options)
+assert np.isfinite(result.us).all()
 print(json.dumps([jax.device_count(), result.l1_error.values.ravel().tolist()]))
 """
 

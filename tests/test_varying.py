@@ -167,6 +167,13 @@ def test_subclasses_written_before_the_new_fields_keep_their_meaning():
         def __init__(self):
             self.velocity = 2.0
 
+    class Named(dg.ShallowWater):
+        depth: float
+
+        def __init__(self, gravity, depth):
+            self.gravity, self.depth = gravity, depth
+
+    assert Named(1.0, 2.0).replace(depth=3.0).depth == 3
     assert (Scaled(2.0).factor, Scaled(2.0).viscosity) == (2.0, None)
     assert (Turning(1.0, 2.0).coriolis, Turning(1.0, 2.0).bottom) == (2.0, None)
     assert Scaled(2.0, viscosity=0.1).viscosity == dg.Burgers(0.1).viscosity == 0.1

@@ -194,6 +194,21 @@ def test_derivatives_in_the_viscosity():
     assert jax.jit(jax.jacfwd(loss))(0.002) == approx(expected[1], rel=1e-4)
 
 
+@pytest.mark.slow
+def test_tune_finds_a_viscosity_from_a_trajectory():
+    def decay(run):
+        return run.entropy / run.entropy[0]
+
+    def problem(diffusivity):
+        return dg.Problem(dg.Advection(1.0, diffusivity), (0, 2 * np.pi), jnp.sin, 2.0)
+
+    def loss(run):
+        return ((decay(run) - jnp.exp(-0.2 * run.ts)) ** 2).sum()
+
+    found = dg.tune(problem(0.3), dg.Scheme(3, 8, None), params="diffusivity", loss=loss, save_at=4)
+    assert found.values["diffusivity"] == approx(0.1, rel=0.02)
+
+
 def test_bad_viscosities_and_walls_are_refused():
     for make in (dg.Burgers, lambda nu: dg.Advection(1, nu), lambda nu: dg.NavierStokes(1.4, nu)):
         with pytest.raises(ValueError, match="must be finite and at least 0"):

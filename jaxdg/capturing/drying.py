@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ..autodiff.extrema import largest, maximum, minimum
 from ..autodiff.kernels import pointwise, quotient, stored
 from ..equations.base import Parts, State, each, fields, join, parts
-from ..equations.shallow_water import is_wet, per_depth
+from ..equations.shallow_water import celerity, is_wet, per_depth
 from ..space.mesh import Mesh
 from ..support.magnitudes import power_of_two_below
 
@@ -58,7 +58,7 @@ def limit_on_shores(water: Any, mesh: Mesh, u: Parts) -> Parts:
         return each(lambda m, cut, v: moving * (m - cut + depth * v), momenta, cuts, refunds)
 
     # No node outruns its element by more than the speed at which that would run onto dry ground.
-    reach = 2 * water.celerity(largest(depth, nodes, keepdims=True))
+    reach = 2 * celerity(largest(depth, nodes, keepdims=True), water.gravity)
     drift, reach = stored(([per_depth(m, mean_depth) for m in mean_momenta], reach))
     cuts = stored(pointwise(excess, depth, momenta, drift, reach))
     refunds = stored([per_depth(cut, mean_depth) for cut in mesh.means_of_parts(cuts)])

@@ -157,8 +157,7 @@ class Equation(Settings):
         # Whether a `Wall` just stops the flux, for want of a mirror state that would.
         return False
 
-    def terrain(self) -> Any:
-        # The bottom that water lies on.
+    def bottom_under_water(self) -> Any:
         return None
 
     def vanishing_quantities(self) -> tuple[str, ...]:

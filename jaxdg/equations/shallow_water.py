@@ -41,7 +41,7 @@ class ShallowWater(Equation):
     gravity: Any = real_field("gravity", POSITIVE, default=9.81)
     bottom: Any = added_field(Varying)
 
-    def terrain(self) -> Any:
+    def bottom_under_water(self) -> Any:
         return added_value(self, "bottom")
 
     def from_primitive(self, depth: Any, *velocity: Any) -> State:
@@ -64,29 +64,26 @@ class ShallowWater(Equation):
 
     def _velocity_and_celerity(self, u: State, axis: int) -> tuple[Field, Field]:
         depth, *velocity = _primitive(u)
-        return velocity[axis], self.celerity(depth)
-
-    def celerity(self, depth: Field) -> Field:
-        return jnp.where(is_wet(depth), sqrt(_one_if_dry(depth) * self.gravity), 0)
+        return velocity[axis], celerity(depth, self.gravity)
 
     def max_speed(self, u: State, axis: int) -> Field:
-        normal, celerity = self._velocity_and_celerity(u, axis)
-        return jnp.abs(normal) + celerity
+        normal, waves = self._velocity_and_celerity(u, axis)
+        return jnp.abs(normal) + waves
 
     def speed_range(self, u: State, axis: int) -> tuple[Field, Field]:
-        normal, celerity = self._velocity_and_celerity(u, axis)
-        return normal - celerity, normal + celerity
+        normal, waves = self._velocity_and_celerity(u, axis)
+        return normal - waves, normal + waves
 
     def variable_names(self, dimensions: int) -> tuple[str, ...]:
         return ("depth", *momentum_names(dimensions))
 
     def entropy(self, u: State) -> Field:
         kinetic = sum(m * v for m, v in zip(u[1:], _primitive(u)[1:], strict=True))
-        energy, bottom = 0.5 * (kinetic + u[0] ** 2 * self.gravity), self.terrain()
+        energy, bottom = 0.5 * (kinetic + u[0] ** 2 * self.gravity), self.bottom_under_water()
         return energy if bottom is None else energy + u[0] * bottom * self.gravity
 
     def derived_quantities(self, u: State) -> dict[str, Field]:
-        velocities, bottom = named_velocities(_primitive(u)[1:]), self.terrain()
+        velocities, bottom = named_velocities(_primitive(u)[1:]), self.bottom_under_water()
         return velocities if bottom is None else velocities | {"surface": u[0] + bottom}
 
     def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
@@ -101,7 +98,7 @@ class ShallowWater(Equation):
         The bound is |v| + 2 sqrt(g h), the speed at which the mean would run onto dry ground.
         """
         depth, *velocity = _primitive(mean)
-        bounds = [jnp.abs(v) + 2 * self.celerity(depth) for v in velocity]
+        bounds = [jnp.abs(v) + 2 * celerity(depth, self.gravity) for v in velocity]
 
         def headroom(k: int) -> Callable[[State], Field]:
             return lambda u: u[0] * bounds[k - 1] - jnp.abs(u[k])
@@ -184,6 +181,10 @@ def is_wet(depth: Field) -> Bool[Array, "*points"]:
 
 def _one_if_dry(depth: Field) -> Field:
     return jnp.where(is_wet(depth), depth, 1)
+
+
+def celerity(depth: Field, gravity: Any) -> Field:
+    return jnp.where(is_wet(depth), sqrt(_one_if_dry(depth) * gravity), 0)
 
 
 def per_depth(amount: Field, depth: Field) -> Field:

@@ -107,7 +107,7 @@ class Medium(eqx.Module):
 
     @property
     def bottom(self) -> State | None:
-        return with_fields(self.equation, self.fields).terrain()
+        return with_fields(self.equation, self.fields).bottom_under_water()
 
     def fluxes(self, u: Parts, fields: Parts, axis: int) -> Parts:
         return pointwise(lambda u, fields: parts(self.at(fields).flux(join(u), axis)), u, fields)

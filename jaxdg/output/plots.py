@@ -50,7 +50,7 @@ def quantity(
     varying = {key: move(jnp.asarray(field)[None])[0] for key, field in solution.fields.items()}
     equation = with_named_fields(solution.problem.equation, varying)
     derived = equation.derived_quantities(jnp.asarray(u))
-    if equation.terrain() is not None:  # dry ground has neither surface nor velocity
+    if equation.bottom_under_water() is not None:  # dry ground has neither surface nor velocity
         is_wet = u[0] > DRY * np.nanmax(u[0])
         derived = {key: np.where(is_wet, values, np.nan) for key, values in derived.items()}
     fields = varying | derived | dict(zip(solution.names, u, strict=True))
@@ -63,7 +63,7 @@ def quantity(
 
 def usual_variables(solution: Solution) -> list[str]:
     first, *others = solution.names
-    return [first if solution.problem.equation.terrain() is None else "surface", *others]
+    return [first if solution.problem.equation.bottom_under_water() is None else "surface", *others]
 
 
 def fine_points(solution: Solution) -> np.ndarray:
@@ -167,7 +167,7 @@ def draw_curve(ax: Axes, solution: Solution, name: str, values: np.ndarray, **st
 
 
 def _bottom_under(solution: Solution, name: str) -> np.ndarray | None:
-    if name != "surface" or solution.problem.equation.terrain() is None:
+    if name != "surface" or solution.problem.equation.bottom_under_water() is None:
         return None
     return drawable(solution, solution.u, "bottom")[1]
 

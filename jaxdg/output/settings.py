@@ -4,7 +4,6 @@ jaxdg's own classes are stored by name and fields, so those are part of the file
 code is never stored: a stand-in takes its place, keeps its numbers, and explains itself if run.
 """
 
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -16,7 +15,7 @@ from ..capturing.base import Capturing
 from ..equations.base import Equation
 from ..space.basis import MOST_DEGREE
 from ..space.boundaries import Boundary
-from ..support.additions import is_added
+from ..support.additions import fields_in_use
 from ..support.trees import Settings, describe
 
 
@@ -84,11 +83,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         arrays.append(array)
         return {"array": len(arrays) - 1, "shape": array.shape, "complex": array.dtype.kind == "c"}
     if type(value) in own_classes():
-        fields = {
-            field.name: encode(getattr(value, field.name), arrays)
-            for field in dataclasses.fields(value)
-            if not (is_added(field) and getattr(value, field.name) is None)
-        }
+        fields = {f.name: encode(getattr(value, f.name), arrays) for f in fields_in_use(value)}
         return {"class": type(value).__name__, **fields}
     kind = next(kind for kind, base in _KINDS.items() if isinstance(value, base))
     text = value.description if isinstance(value, Absent) else describe(value)

@@ -113,7 +113,7 @@ class Operator(NamedTuple):
             value = flux(left, right, axis)
         else:
             cross = upwind_crossing if self.surface_flux in UPWIND_NAMES else centred_crossing
-            rise = laws[1].terrain() - laws[0].terrain()
+            rise = laws[1].bottom_under_water() - laws[0].bottom_under_water()
             value, *pushes = cross(flux, between.gravity, left, right, rise, axis)
         if medium.fields_in_flux(left, axis):
             value = across_jump(value, laws, left, right, axis)

@@ -92,6 +92,6 @@ class Sides(NamedTuple):
         boundary, place = self.boundaries[axis][side], self.place(t, axis, side)
         if not self.by_surface:
             return outer_state(boundary, inner, place)
-        bottom = place.equation.terrain()[None]
+        bottom = place.equation.bottom_under_water()[None]
         outer = outer_state(boundary, join([maximum(inner[:1] - bottom, 0), inner[1:]]), place)
         return join([outer[:1] + bottom, outer[1:]])

@@ -51,7 +51,8 @@ def start(stepper: Stepper, point: Point, valid: Bool[Array, ""], end: Scalar) -
     _, trouble = _survey(stepper, parts(point.u), point.t)
     bad = stepper.mesh.per_slab(trouble.any()).any()
     cases = [(~valid, Cause.BAD_PARAMETER), (bad, Cause.BAD_INITIAL)]
-    if stepper.viscous is not None:
+    # jaxdg's own viscosities have a range, which `valid` has tested.
+    if not type(stepper.medium.equation).viscous_flux.__module__.startswith("jaxdg."):
         cases.append((_diffuses_backwards(stepper, lax.stop_gradient(point)), Cause.ANTI_DIFFUSION))
     if point.u.dtype == jnp.float32:
         cases.append((_beyond_float32(stepper, lax.stop_gradient(point), end), Cause.BAD_UNITS))

@@ -24,8 +24,13 @@ def added_field(convert: Callable, allowed: Range = FINITE) -> Any:
     )
 
 
-def is_added(field: dataclasses.Field) -> bool:
-    return field.metadata.get("added", False)
+def fields_in_use(owner: Any) -> list[dataclasses.Field]:
+    """All fields but the added ones that are `None`."""
+    return [
+        field
+        for field in dataclasses.fields(owner)
+        if not (field.metadata.get("added") and getattr(owner, field.name) is None)
+    ]
 
 
 def added_value(owner: Any, name: str) -> Any:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .additions import fields_in_use
+
 Tree = TypeVar("Tree")
 
 
@@ -18,7 +20,11 @@ class Settings(eqx.Module):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with the named fields changed, checked like a new object."""
-        return dataclasses.replace(self, **changes)
+        # A subclass's own constructor may know nothing of a field that its parent has gained.
+        values = {
+            field.name: getattr(self, field.name) for field in fields_in_use(self) if field.init
+        }
+        return type(self)(**values | changes)
 
     def __repr__(self) -> str:
         return describe(self)
