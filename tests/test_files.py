@@ -40,13 +40,14 @@ def test_a_resumed_run_equals_the_unbroken_one(saved):
 
 
 @pytest.mark.parametrize("name", dg.problems.CATALOGUE)
-def test_version_1_knows_every_catalogue_problem(name):
+def test_stored_settings_give_every_catalogue_problem(name):
     """The stored settings name classes and fields, so renaming one needs a migration."""
     import json
 
     from jaxdg.output.settings import decode
 
-    stored = json.loads((ROOT / "tests/data/problems_version_1.json").read_text())
+    first, later = ((ROOT / f"tests/data/problems_version_{k}.json").read_text() for k in (1, 2))
+    stored = json.loads(later) | json.loads(first)
     assert decode(stored[name], (), None) == dg.problems.CATALOGUE[name]()
 
 

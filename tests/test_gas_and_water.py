@@ -1,3 +1,5 @@
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,19 +9,26 @@ import jaxdg as dg
 
 P, GAS = dg.problems, dg.Euler()
 slow = pytest.mark.slow
-DEGREES = [3, *(pytest.param(degree, marks=slow) for degree in (4, 5, 7))]
 ELEMENTS = {"quadrants": 10, "vortex": 20, "kpp": 10, "sedov": 10, "double_mach": (16, 4)}
-FLAT = [name for name, make in P.CATALOGUE.items() if make().dimensions == 1]
+ELEMENTS |= {"thacker_2d": 12, "becker": 20}
+# Other files refine these at degree 3, and their runs are long, so one more degree serves here.
+LONG = ["becker", "bump", "bump_with_jump", "thacker", "thacker_2d", "viscous_burgers"]
+FLAT = [name for name, make in P.CATALOGUE.items() if make().dimensions == 1 and name not in LONG]
 
 
 def assert_positive(solution):
     for quantity in solution.problem.equation.positive_quantities().values():
-        assert (quantity(solution.u) > 0).all()
+        values, has_shores = quantity(solution.u), "bottom" in solution.fields
+        assert (values >= 0 if has_shores else values > 0).all()
 
 
-@pytest.mark.parametrize("degree", DEGREES)
 @pytest.mark.parametrize(
-    "name", [n if n in FLAT else pytest.param(n, marks=slow) for n in P.CATALOGUE]
+    "name, degree",
+    [
+        pytest.param(name, degree, marks=() if name in FLAT and degree == 3 else slow)
+        for name in P.CATALOGUE
+        for degree in ([5] if name in LONG else [3, 4, 5, 7])
+    ],
 )
 def test_the_catalogue_finishes(name, degree):
     problem = P.CATALOGUE[name]()
@@ -27,6 +36,7 @@ def test_the_catalogue_finishes(name, degree):
     assert_positive(solution)
     if isinstance(problem.boundary, dg.Periodic | dg.Wall):
         kept = [0, -1] if isinstance(problem.boundary, dg.Wall) else slice(None)
+        kept = [0] if solution.fields else kept  # a bottom pushes, and water has no energy variable
         scale = np.maximum(1, np.abs(solution.initial_mass))
         assert np.abs(np.asarray(solution.mass_drift / scale)[kept]).max() < 1e-12
     if problem.exact is not None:
@@ -34,8 +44,9 @@ def test_the_catalogue_finishes(name, degree):
         assert solution.error("l1")[0] < 0.02 * size
 
 
-@pytest.mark.parametrize("degree", [3, 4, 5, 7])
-@pytest.mark.parametrize("name", FLAT)
+@pytest.mark.parametrize(
+    "name, degree", [*itertools.product(FLAT, [3, 4, 5, 7]), ("becker", 3), ("thacker", 3)]
+)
 @pytest.mark.slow
 def test_the_catalogue_finishes_in_float32(name, degree):
     problem, scheme = P.CATALOGUE[name](), dg.Scheme(degree, 50)
