@@ -76,7 +76,7 @@ def averages(u: Float[Array, "..."], cells: tuple[int, ...]) -> Float[Array, "..
     """The exact means over equal cells, of values whose last axes are elements and nodes."""
     d = len(cells)
     for axis, count in enumerate(cells):
-        # The axes that are left: this axis's elements and nodes, then the others', then cells.
+        # Each pass trades one axis's elements and nodes for cells at the end.
         u = jnp.moveaxis(u, (axis - 2 * d, -d), (-2, -1))
         elements, weights = _overlaps(u.shape[-2], u.shape[-1] - 1, count)
         u = jnp.einsum(
