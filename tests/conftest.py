@@ -1,7 +1,10 @@
+import gc
 import json
 import os
 import shlex
+from pathlib import Path
 
+import equinox as eqx
 import jax
 import matplotlib
 import pytest
@@ -19,6 +22,16 @@ def shared_compilation_cache(tmp_path_factory, worker_id):
     folder = (folder if worker_id == "master" else folder.parent) / "compiled"
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each loaded kernel takes memory maps, and XLA crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        eqx.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)
