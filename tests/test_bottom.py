@@ -89,6 +89,7 @@ def dry_dam(depth):
     return dg.Problem(water, (-5, 5), lambda x: (depth * (x < 0), 0 * x), 1.5, dg.Wall())
 
 
+@pytest.mark.slow
 def test_a_dam_breaks_onto_flat_dry_ground():
     solution = dg.solve(dry_dam(1.0), TUBE)
     assert solution.u[0].min() >= 0 and abs(solution.mass_drift[0]) < 1e-13

@@ -141,6 +141,7 @@ def test_nearly_dry_water():
         dg.solve(dry, TUBE)
 
 
+@pytest.mark.slow
 def test_the_limiter_guards_what_a_subclass_of_euler_adds():
     class Dense(dg.Euler):
         def positive_quantities(self):

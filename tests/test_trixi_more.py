@@ -127,6 +127,7 @@ def test_water_that_conserves_energy(surface):
     assert_matches(solution, lambda x: conserved(*ec_1d(x)), l2, linf, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_lake():
     scheme = trixi_scheme(4, 8, 1.0, "fjordholm", "entropy_conservative")
     solution = dg.solve(water_problem(lake_1d, (-1, 1), 0.25), scheme)

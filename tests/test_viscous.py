@@ -47,6 +47,7 @@ def test_beckers_shock_is_the_published_one():
 
 
 @pytest.mark.parametrize("diffusivity", [0.0, *np.geomspace(1e-4, 1e4, 9)])
+@pytest.mark.slow
 def test_the_automatic_step_is_stable(diffusivity):
     noise = np.random.default_rng(0).normal(size=(1, 6, 5))
     sides = dg.Dirichlet(dg.problems.advection(0.0).exact)  # zero at both ends
