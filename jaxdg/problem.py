@@ -1,5 +1,6 @@
 """What to solve."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,18 +10,22 @@ import numpy as np
 
 from .equations.base import Equation
 from .space.boundaries import NoSlip, Periodic, per_axis
+from .support.additions import added_field
 from .support.checks import FINITE, Range, is_traced, real, real_field
 from .support.trees import Settings, as_pytree
 
 
 def _domain(domain: Any) -> tuple:
-    def is_pair(entry: Any) -> bool:
+    def length(entry: Any) -> int:
         is_sequence = isinstance(entry, tuple | list) or (eqx.is_array(entry) and entry.ndim > 0)
-        return is_sequence and len(entry) == 2
+        return len(entry) if is_sequence else 0
 
     def interval(entry: Any) -> tuple:
-        if not is_pair(entry):
-            raise ValueError(f"domain must be (a, b) or ((ax, bx), (ay, by)), not {domain!r}.")
+        if length(entry) != 2:
+            raise ValueError(
+                "domain must be (a, b), or one such pair for each of two or three axes, "
+                f"not {domain!r}."
+            )
         low, high = (real("domain", end) for end in entry)
         if not is_traced((low, high)) and not low < high:
             raise ValueError(f"domain runs from {low:g} to {high:g}; give the lower end first.")
@@ -28,9 +33,8 @@ def _domain(domain: Any) -> tuple:
 
     if isinstance(domain, tuple | list) and len(domain) == 1:
         return interval(domain[0])
-    return (
-        tuple(map(interval, domain)) if is_pair(domain) and is_pair(domain[0]) else interval(domain)
-    )
+    is_nested = length(domain) in (2, 3) and length(domain[0]) == 2
+    return tuple(map(interval, domain)) if is_nested else interval(domain)
 
 
 def _initial(initial: Any) -> Any:
@@ -41,13 +45,14 @@ def _initial(initial: Any) -> Any:
     return jax.numpy.asarray(initial) if is_traced(initial) else np.array(initial)
 
 
-def _optional_function(name: str) -> Any:
-    def convert(function: Any) -> Any:
-        if function is not None and not callable(function):
-            raise TypeError(f"{name} must be a function or None, not {function!r}.")
-        return None if function is None else as_pytree(function)
+def _function(name: str, function: Any) -> Any:
+    if function is not None and not callable(function):
+        raise TypeError(f"{name} must be a function or None, not {function!r}.")
+    return None if function is None else as_pytree(function)
 
-    return eqx.field(default=None, converter=convert, repr=False)
+
+def _optional_function(name: str) -> Any:
+    return eqx.field(default=None, converter=functools.partial(_function, name), repr=False)
 
 
 def _tuples(value: Any) -> Any:
@@ -61,18 +66,20 @@ def _after_the_start(problem: "Problem") -> Range:
 class Problem(Settings):
     """A conservation law with its domain and data.
 
-    The functions take arrays, with `x, y` for `x` in 2D, and return the conserved variables
+    The functions take arrays, with `x, y` or `x, y, z` for `x`, and return the conserved variables
     stacked on the first axis; a scalar law may leave that axis out.
 
     Attributes:
         equation: The conservation law.
-        domain: `(a, b)`, or `((ax, bx), (ay, by))`.
+        domain: `(a, b)`, or one such pair for each of two or three axes.
         initial: A function `initial(x)`, or a state. A float32 state gives a float32 run.
         t_final: The time to solve to.
         boundary: One condition for all sides, a `(low, high)` pair, or one pair per axis.
         source: A function `source(u, x, t)` that is added to du/dt.
         exact: The solution `exact(x, t)`, for errors and plots.
         t_initial: The time at which `initial` holds.
+        mapping: A function from the coordinates of `domain` to those in space, which stretches or
+            bends the mesh. All other functions, `nodes`, plots and files see the mapped ones.
     """
 
     equation: Equation
@@ -85,6 +92,7 @@ class Problem(Settings):
     source: Callable | None = _optional_function("source")
     exact: Callable | None = _optional_function("exact")
     t_initial: Any = real_field("t_initial", default=0.0, repr=False)
+    mapping: Callable | None = added_field(functools.partial(_function, "mapping"))
 
     def __check_init__(self) -> None:
         if not isinstance(self.equation, Equation):
@@ -100,7 +108,7 @@ class Problem(Settings):
         for axis, pair in enumerate(per_axis(self.boundary, self.dimensions)):
             for side in pair:
                 if isinstance(side, NoSlip):
-                    side.check(self.equation, axis, self.dimensions)
+                    side.check(self.equation, axis, self.dimensions, self.mapping is not None)
 
     @property
     def intervals(self) -> tuple[tuple[Any, Any], ...]:

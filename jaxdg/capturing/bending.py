@@ -32,7 +32,7 @@ def bending(elements: Elements, longest: PerLine, step: StepInfo, axis: int) -> 
     pieces = 2 if elements.is_convex else PIECES
     first, last = np.eye(step.mesh.degree + 1)[[0, -1]]
     way = product(np.linspace(first, last, pieces + 1), elements.u, axis)
-    fluxes = stored(step.medium.fluxes(way, elements.fields, axis))
+    fluxes = stored(step.medium.fluxes(way, elements.fields, axis, elements.normal))
     bends = product(np.diff(np.eye(pieces + 1), 2, axis=0), fluxes, axis)
     chord = product((last - first)[None], y, axis)
 
@@ -47,5 +47,5 @@ def bending(elements: Elements, longest: PerLine, step: StepInfo, axis: int) -> 
         return Bending(*(scale * entry for entry in sums))
 
     sums = [total(a, nodes) for a in pointwise(falls_and_rises, elements.frame, chord, bends)]
-    pace = step.dt * step.mesh.per_width(axis, dtype)
+    pace = step.dt * elements.per_width(step.mesh, axis)
     return pointwise(scaled, sums, chord, longest, pace)

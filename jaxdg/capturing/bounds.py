@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 from ..autodiff.extrema import largest, maximum, minimum
 from ..autodiff.kernels import divide, kept, pointwise, quotient, stored
 from ..equations.base import State
-from ..space.matrices import product
+from ..space.matrices import end_values, product
 from ..space.mesh import Mesh
-from ..space.sides import Sides, end_values
+from ..space.sides import Sides
 from ..space.stencils import stencils, with_faces
 from .annihilation import largest_jumps
 from .base import Past
@@ -72,7 +72,7 @@ def _bounds(sides: Sides, past: Past, dt: Float[Array, ""]) -> list[PerElement]:
     tops = stored(extremes(past.u))
     for axis in range(mesh.dimensions):
         outside: Any = [None, None]
-        if not sides.is_periodic(axis):
+        if not sides.periodic[axis]:
             ends = end_values([past.u], axis)
             outer: Any = [sides.outside(*ends, past.t + share * dt, axis) for share in (0, 0.5, 1)]
             outside = zip(*(extremes(*states) for states in zip(*outer, strict=True)), strict=True)
@@ -80,7 +80,7 @@ def _bounds(sides: Sides, past: Past, dt: Float[Array, ""]) -> list[PerElement]:
         tops = stored(
             [maximum(top, maximum(*pair)) for top, pair in zip(tops, kept(beside), strict=True)]
         )
-    if not any(sides.medium.fields_in_flux(past.u, axis) for axis in range(mesh.dimensions)):
+    if not sides.medium.fields_in_flux(past.u, range(mesh.dimensions)):
         return tops
     pairs = zip(tops, (1, -1), strict=True)
     return stored([top + 2 * dt * _crowding(sides, sign * top) for top, sign in pairs])
@@ -92,9 +92,13 @@ def _crowding(sides: Sides, level: PerElement) -> PerElement:
 
     def along(axis: int) -> tuple[State, State]:
         beside = sides.at_both_faces(*sides.face_fields(axis), axis)
-        own, before, after = (medium.fluxes([level], at, axis) for at in (medium.fields, *beside))
+        vector = mesh.vector(axis)
+        normals = vector, *(end_values(vector, axis) if vector else (None, None))
+        places = zip((medium.fields, *beside), normals, strict=True)
+        own, before, after = (medium.fluxes([level], at, axis, normal) for at, normal in places)
         volume = product(stencils(mesh.degree).weak, own, axis)
-        size = jnp.abs(own[0]) * mesh.per_width(axis, level.dtype)
+        normal, per_width = mesh.heading(axis, level.dtype)
+        size = jnp.abs(medium.fluxes([level], medium.fields, axis, normal)[0]) * per_width
         return with_faces(mesh, volume, before, after, axis)[0], size
 
     terms = zip(*map(along, range(mesh.dimensions)), strict=True)
@@ -108,7 +112,7 @@ def _roughness(u: State, sides: Sides, negligible: Float[Array, ""]) -> PerEleme
     mesh = sides.mesh
 
     def beside(low: Array, high: Array, axis: int) -> tuple[Array, Array]:
-        outside = None if sides.is_periodic(axis) else mesh.outermost(low, high, axis)
+        outside = None if sides.periodic[axis] else mesh.outermost(low, high, axis)
         return mesh.neighbours(low, high, axis, outside)
 
     def measures(axis: int) -> tuple[list[PerElement], list[PerElement]]:

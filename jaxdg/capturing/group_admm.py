@@ -16,11 +16,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..autodiff.kernels import divide, pointwise, stored
-from ..equations.base import Parts, each
+from ..equations.base import Frame, Parts, each
 from ..space.basis import lobatto
 from ..space.matrices import apply_matrix, product
+from ..space.mesh import Mesh
 from .admm import RELAXATION
-from .norm import dot, length
+from .norm import Elements, dot, length
 from .penalty import penalty
 
 # A step's strengths are small, so that most multipliers sit at their bounds from the start. With
@@ -67,8 +68,12 @@ def group_change(
     y: Parts,
     neighbours: list[Parts],
     strengths: list[Float[Array, "1 ..."]],
+    weight: Float[Array, "1 ..."] | None,
 ) -> Parts:
-    """`y` minus the approximate minimiser, on every line along `axis`."""
+    """`y` minus the approximate minimiser, on every line along `axis`.
+
+    On a mapped mesh the multipliers move mass, and so change a node by less the more its `weight`.
+    """
 
     def joint_product(matrix: np.ndarray, *pieces: Array) -> Array:
         """`matrix` times the concatenated `pieces`."""
@@ -96,9 +101,28 @@ def group_change(
     z = stored(pointwise(_multiplier, state(*halves), limit))
     change = stored(product(RHO * matrices.lift, z, last))
     change = [part.swapaxes(1 + axis, 1 + last) for part in change]
-    products = pointwise(lambda change, y: [dot(change, y), dot(change, change)], change, y)
+
+    def gain_and_cost(moved: Parts, y: Parts, weight: Array | None) -> list[Array]:
+        cost = dot(moved, moved)
+        return [dot(moved, y), cost if weight is None else divide(cost, weight)]
+
+    products = pointwise(gain_and_cost, change, y, weight)
     share = stored(pointwise(_safe_share, *product(matrices.mass[None], products, axis)))
+    if weight is not None:
+        share = divide(share, weight)
     return [share * part for part in change]
+
+
+def without_gain(elements: Elements, v: Parts, mesh: Mesh) -> Parts:
+    """`v`, with as much of its change as adds no energy. That along three axes together might."""
+
+    def gain_and_cost(frame: Frame, u: Parts, v: Parts, y: Parts) -> list[Array]:
+        change = frame.into(each(jnp.subtract, u, v))
+        return [2 * dot(change, y), dot(change, change)]
+
+    products = stored(pointwise(gain_and_cost, elements.frame, elements.u, v, elements.y))
+    share = stored(pointwise(_safe_share, *mesh.means_of_parts(products)))
+    return each(lambda u, v: v + (1 - share) * (u - v), elements.u, v)
 
 
 def _multiplier(s: Parts, limit: Array) -> Parts:
@@ -116,7 +140,7 @@ def _halves(s: Parts, limit: Array, jumps: Parts) -> tuple[Parts, Parts]:
 def _safe_share(gain: Array, cost: Array) -> Array:
     """As much of the change as keeps gain >= cost, which the exact minimiser has.
 
-    That is what bounds the energy, also when the changes along several axes add up.
+    That is what bounds the energy, also when the changes along two axes add up.
     """
     too_far = (gain < cost) & (cost > jnp.finfo(cost.dtype).tiny ** 0.5)
     share = divide(jnp.where(gain > 0, gain, 0), jnp.where(too_far, cost, 1))

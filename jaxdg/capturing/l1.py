@@ -17,7 +17,7 @@ from ..support.checks import BELOW_ONE, NON_NEGATIVE, one_of, real_field, whole,
 from .annihilation import SENSOR_ORDER, linear_ramp
 from .base import Capturing, StepInfo, Treated
 from .bounds import excess
-from .group_admm import ITERATIONS, group_change, line_penalty
+from .group_admm import ITERATIONS, group_change, line_penalty, without_gain
 from .norm import in_own_norm
 from .peclet import unresolved_share
 from .penalty import NORMS
@@ -87,6 +87,7 @@ class L1(Capturing):
         v, capped = pieces, jnp.int32(0)
         strongest: list[Array] = []
         for axis in range(mesh.dimensions):
+            elements = elements.along(mesh, axis)
             beside = look_beside(pieces, mean, sides, step, axis)
             sensor, reading = read(elements, beside, step, axis, self.floor)
             ramp = self.ramp(sensor)
@@ -96,11 +97,13 @@ class L1(Capturing):
             change, strength = on_flagged(
                 functools.partial(self._minimise, step, axis),
                 (ramp > 0).any(tuple(range(1 + mesh.dimensions))),
-                Lines(elements, beside.neighbours, reading, ramp),
+                Lines(elements, beside.neighbours, reading, ramp, mesh.line_weight(axis)),
             )
             v, strongest = each(jnp.subtract, v, change), [*strongest, strength]
             if self.max_iterations < ITERATIONS:
                 capped += (ramp > 0).sum(dtype=jnp.int32)
+        if mesh.dimensions == 3:
+            v = without_gain(elements, v, mesh)
         result, strength = join(v), functools.reduce(maximum, strongest)
         if len(u) == 1 and past is not None and not past.has_source:
             # A node out of bounds flags its element as a jump would.
@@ -112,15 +115,14 @@ class L1(Capturing):
 
     def _minimise(self, step: StepInfo, axis: int, lines: Lines) -> tuple[Parts, Array]:
         """What to take from the state, and each element's largest lambda."""
-        u, _, frame, fields = lines.elements
+        u, _, frame, fields, _ = lines.elements
         neighbours = pointwise(lambda f, sides: list(map(f.into, sides)), frame, lines.neighbours)
-        lines, fluxes = stored(
-            (lines._replace(neighbours=neighbours), step.medium.fluxes(u, fields, axis))
-        )
-        (_, y, frame, _), neighbours = lines.elements, lines.neighbours
+        fluxes = step.medium.fluxes(u, fields, axis, lines.elements.normal)
+        lines, fluxes = stored((lines._replace(neighbours=neighbours), fluxes))
+        (_, y, frame, *_), neighbours = lines.elements, lines.neighbours
         lambdas = strengths(self, lines, fluxes, step, axis)
         matrices = line_penalty(step.mesh.degree, self.orders, self.norm)
         iterations = min(ITERATIONS, self.max_iterations)
-        change = group_change(matrices, iterations, axis, y, neighbours, lambdas)
+        change = group_change(matrices, iterations, axis, y, neighbours, lambdas, lines.weight)
         change = stored(pointwise(lambda frame, change: frame.back(change), frame, change))
         return change, step.mesh.element_maximum(lambdas)

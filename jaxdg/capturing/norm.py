@@ -8,8 +8,11 @@ from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest
 from ..autodiff.kernels import divide, pointwise, quotient, reciprocal, sqrt, stored
-from ..equations.base import Equation, Frame, Parts, State, each, join, parts
+from ..equations.base import Equation, Frame, Parts, State, each, inner, join, parts
+from ..equations.oblique import facing
+from ..space.geometry import Heading
 from ..space.matrices import total
+from ..space.mesh import Mesh
 from .base import StepInfo
 
 PerLine = Float[Array, "1 ..."]
@@ -26,6 +29,19 @@ class Elements(NamedTuple):
     y: Parts
     frame: Frame
     fields: Parts  # the means of the medium's
+    mapped: Heading | None = None  # that of the axis in hand, on a mapped mesh
+
+    def along(self, mesh: Mesh, axis: int) -> "Elements":
+        return self._replace(
+            mapped=None if mesh.metrics is None else mesh.metrics.in_elements[axis]
+        )
+
+    @property
+    def normal(self) -> Parts | None:
+        return None if self.mapped is None else self.mapped.normal
+
+    def per_width(self, mesh: Mesh, axis: int) -> Array:
+        return self.mapped.per_width if self.mapped else mesh.per_width(axis, self.u[0].dtype)
 
     @property
     def is_convex(self) -> bool:
@@ -35,8 +51,14 @@ class Elements(NamedTuple):
     def square(self, y: Parts, axis: int, contact_weight: float) -> Float[Array, "1 ..."]:
         """|y|^2, with a weight on the waves that the flow along `axis` just carries."""
         contacts = self.frame.contacts(axis)
+        normal = self.normal if self.is_convex else None
+        if normal is not None:  # all velocities count as shear, until that along the normal is back
+            contacts += (1 + axis,)
         weighted = [contact_weight * part if k in contacts else part for k, part in enumerate(y)]
-        return dot(weighted, weighted)
+        if normal is None:
+            return dot(weighted, weighted)
+        kick = inner(normal, y[1 : 1 + len(normal)])
+        return dot(weighted, weighted) + (1 - contact_weight**2) * (kick * kick)
 
 
 class _Sizes(Frame):
@@ -71,8 +93,11 @@ def _frame_of_sizes(equation: Equation, u: State, mean: State, step: StepInfo) -
     if len(u) > 1:
         # A momentum at rest has no size of its own; its flux over the wave speed gives it one.
         for axis, courant in enumerate(step.courant):
-            slowness = quotient(step.dt * mesh.per_width(axis, u.dtype), courant)
-            size += jnp.abs(equation.flux(mean, axis)) * jnp.broadcast_to(slowness, size.shape)
+            normal, per_width = mesh.heading(axis, u.dtype)
+            slowness = quotient(
+                step.dt * per_width, jnp.broadcast_to(courant, (1, *size.shape[1:]))
+            )
+            size += jnp.abs(facing(equation, normal).flux(mean, axis)) * slowness
     overall = largest(mesh.per_slab(largest(size.reshape(len(u), -1), 1)), 0)
     size += LEAST_SIZE * jnp.expand_dims(overall, range(1, u.ndim))
     return _Sizes(parts(reciprocal(jnp.where(size > jnp.finfo(u.dtype).tiny ** 0.75, size, 1))))

@@ -1,10 +1,13 @@
 """How much of `L1`'s work an equation's own viscosity leaves to do."""
 
+import functools
+
 import jax.numpy as jnp
 
 from ..autodiff.extrema import largest, maximum, minimum
 from ..autodiff.kernels import kept, pointwise, quotient
-from ..equations.base import Frame, Parts, checked_viscous_flux, each, join, parts
+from ..equations.base import Frame, Parts, checked_viscous_flux, each, join
+from ..equations.oblique import normal_part
 from ..space.basis import lobatto
 from ..space.matrices import product
 from .base import StepInfo
@@ -22,14 +25,16 @@ def unresolved_share(elements: Elements, step: StepInfo, axis: int) -> PerLine:
     So a shock in variables that do not diffuse is captured, whatever the others do.
     """
     mesh, medium, basis = step.mesh, step.medium, lobatto(step.mesh.degree)
-    per_width = mesh.per_width(axis, elements.u[0].dtype)
+    per_width, normal = elements.per_width(mesh, axis), elements.normal
+    direction = normal or [k == axis for k in range(mesh.dimensions)]
 
     def sizes(frame: Frame, u: Parts, slope: Parts, fields: Parts) -> list[Parts]:
         own = join(slope)
-        gradient = jnp.stack([own * (2 * per_width * (k == axis)) for k in range(mesh.dimensions)])
-        flux = checked_viscous_flux(medium.at(fields), join(u), gradient, axis)
+        gradient = jnp.stack([own * (2 * per_width * n) for n in direction])
+        component = functools.partial(checked_viscous_flux, medium.at(fields), join(u), gradient)
+        flux = normal_part(component, axis, normal)
         # Times the Courant number of a unit speed, the flux has no units.
-        moved = [step.dt * per_width * part for part in frame.into(parts(flux))]
+        moved = [step.dt * per_width * part for part in frame.into(flux)]
         return [[root(part * part) for part in state] for state in (moved, frame.into(slope))]
 
     def lacking(moved: Parts, steep: Parts, courant: PerLine) -> PerLine:

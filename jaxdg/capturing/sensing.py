@@ -9,8 +9,8 @@ from ..autodiff.kernels import kept, pointwise, quotient, stored
 from ..equations.base import Frame, Parts, each
 from ..space.basis import lobatto
 from ..space.bottom import added_to
-from ..space.matrices import jumps_along, product
-from ..space.sides import Sides, end_values
+from ..space.matrices import end_values, jumps_along, product
+from ..space.sides import Sides
 from .annihilation import SENSOR_ORDER, largest_rows, ratio
 from .base import StepInfo
 from .bending import Bending, bending

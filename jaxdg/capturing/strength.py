@@ -7,10 +7,9 @@ from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, minimum
 from ..autodiff.kernels import divide, kept, pointwise, quotient, stored
-from ..equations.base import Frame, Parts, each
+from ..equations.base import Frame, Parts, State, each
 from ..space.basis import lobatto
-from ..space.matrices import along, jumps_along, total
-from ..space.sides import end_values
+from ..space.matrices import along, end_values, jumps_along, total
 from .base import StepInfo
 from .bending import bending
 from .norm import Elements, PerLine, length, root
@@ -40,6 +39,7 @@ class Lines(NamedTuple):
     neighbours: list[Parts]
     reading: Reading
     ramp: PerLine
+    weight: State | None  # on a mapped mesh, the Jacobian over its mean on the line
 
 
 def strengths(
@@ -47,13 +47,13 @@ def strengths(
 ) -> list[Float[Array, "1 ..."]]:
     """Lambda at the two faces, and then at every midpoint for each order."""
     elements, reading, degree, nodes = lines.elements, lines.reading, step.mesh.degree, 1 + axis
-    y, dtype = elements.y, reading.courant.dtype
+    y = elements.y
 
     def lengths(frame: Frame, jumps: Parts, flux_jumps: Parts, pace: Array) -> tuple[Array, Array]:
         moved = [pace * part for part in frame.into(flux_jumps)]
         return length(jumps), root(elements.square(moved, axis, CONTACT_SPEED))
 
-    pace = step.dt * step.mesh.per_width(axis, dtype)
+    pace = step.dt * elements.per_width(step.mesh, axis)
     differences = jumps_along(y, axis), jumps_along(fluxes, axis)
     jumps, moved = stored(pointwise(lengths, elements.frame, *differences, pace))
     first_order = largest(jumps, nodes, keepdims=True)

@@ -32,7 +32,8 @@ def subcell_share(medium: Medium, mesh: Mesh, u: Parts) -> Share | None:
     """From 0 to 1 in each element; `None` if the medium never asks for any."""
     shares = [] if medium.bottom is None else [_shore(mesh, medium.bottom, u[0][:1])]
     for axis in range(mesh.dimensions) if medium.fields and mesh.degree >= SENSOR_ORDER else ():
-        shares += [_jumping(mesh, field, axis) for field in medium.fields_in_flux(join(u), axis)]
+        read = medium.fields_in_flux(join(u), mesh.crossed(axis))
+        shares += [_jumping(mesh, field, axis) for field in read]
     return stored(functools.reduce(maximum, shares)) if shares else None
 
 

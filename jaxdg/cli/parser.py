@@ -103,7 +103,7 @@ def _case_flags(command: Any, meshes: bool = False, problems: bool = False) -> N
         "--elements",
         nargs="+" if meshes else None,
         metavar="N",
-        help=("the meshes, each as " if meshes else "") + "elements per axis, or NXxNY in 2D",
+        help=("the meshes, each as " if meshes else "") + "elements per axis, or NXxNY[xNZ]",
     )
     add(
         "-m",
@@ -165,8 +165,8 @@ def _run_flags(command: Any) -> None:
     _case_flags(command)
     _plot_flags(command, "PROBLEM.png")
     add = command.add_argument
-    add("-o", "--output", metavar="FILE", help="save as .nc, or export .csv (1D) or .vtu (2D)")
-    add("--save-at", type=_count, metavar="N", help="keep N equally spaced times in the .nc output")
+    add("-o", "--output", metavar="FILE", help="save as .nc, or export .csv (1D), .vtu or .pvd")
+    add("--save-at", type=_count, metavar="N", help="keep N equally spaced times, for .nc or .pvd")
     add("--animate", metavar="FILE.gif", help="write an animation")
     add("--max-steps", type=_count, help="give up after this many steps (default: a million)")
     add("--checkpoint", metavar="FILE.nc", help="save the run here as it goes, and at the end")
@@ -185,6 +185,7 @@ def _run_flags(command: Any) -> None:
         help="go on from this file, by default the checkpoint; repeat the first run's flags",
     )
     add("--shard", action="store_true", help="split the mesh over all devices")
+    add("--distributed", action="store_true", help="the same over hosts, through jax.distributed")
 
 
 def _tune_flags(command: Any) -> None:
@@ -217,7 +218,7 @@ def _sweep_flags(command: Any) -> None:
         metavar="N",
         help="keep trajectories: at N equally spaced times, or at times such as 0.1,0.5",
     )
-    add("--cells", metavar="N", help="keep them as means over N equal cells, or NXxNY in 2D")
+    add("--cells", metavar="N", help="keep them as means over N equal cells, or NXxNY[xNZ]")
     add("--csv", metavar="FILE.csv", help="also write the table")
     add("--gradients", action="store_true", help="record the l1 error's derivatives")
     add("--chunk-size", type=_count, metavar="N", help="members that run at once")

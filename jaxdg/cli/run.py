@@ -12,7 +12,7 @@ from ..output.files import solution_path
 from ..output.plots import write_figure
 from ..output.settings import encode
 from ..output.tables import as_text
-from ..solving.assembly import make_mesh
+from ..solving.assembly import make_box
 from ..solving.failure import SolverError
 from ..solving.initial import variable_count
 from ..solving.limits import require_run
@@ -33,7 +33,10 @@ def command(args: Namespace) -> int:
     problem, scheme = make_case(args, args.problem, args.elements)
     frames = None if args.save_at is None else whole("--save-at", args.save_at, least=2)
     seconds = real("--checkpoint-seconds", min(args.checkpoint_seconds, 1e30), NON_NEGATIVE)
-    mesh, devices = make_mesh(problem, scheme), jax.devices() if args.shard else None
+    mesh, devices = (
+        make_box(problem, scheme),
+        jax.devices() if args.shard or args.distributed else None,
+    )
     frames = frames or (ANIMATION_FRAMES if args.animate else None)
     require_run(problem, mesh, frames or 0, devices=devices)
     if problem.exact is not None:
@@ -43,6 +46,12 @@ def command(args: Namespace) -> int:
     animation = args.animate and animation_path(args.animate)
     run = Continuation(args.checkpoint, found, problem, scheme, frames)
 
+    writes = jax.process_index() == 0
+
+    def save(solution: Solution) -> None:
+        if writes:
+            run.save(solution)
+
     solution = solve_with_pauses(
         problem,
         run.scheme,
@@ -51,11 +60,11 @@ def command(args: Namespace) -> int:
         progress=True,
         resume=run.earlier,
         devices=devices,
-        on_pause=run.save if args.checkpoint else None,
+        on_pause=save if args.checkpoint else None,
         pauses=Pauses(spans=1, seconds=seconds),
     )
     if args.checkpoint and solution.ok:
-        run.save(solution)
+        save(solution)
     solution = run.whole(solution)
     if (failure := solution.failure) is not None:
         if args.json:
@@ -64,6 +73,8 @@ def command(args: Namespace) -> int:
             }
             report(args, {"problem": args.problem, "ok": False, "failure": facts})
         raise SolverError(failure)
+    if not writes:
+        return 0
     if output:
         solution.save(output)
     if plot:

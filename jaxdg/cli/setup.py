@@ -87,8 +87,8 @@ def make_case(args: Namespace, name: str, elements: str | None) -> tuple[Problem
     problem = problem.replace(**{key: time for key, time in span.items() if time is not None})
     if elements is not None:
         size = mesh_size(elements, problem.dimensions)
-    elif problem.dimensions == 2:
-        size = 20
+    elif problem.dimensions > 1:
+        size = 20 if problem.dimensions == 2 else 12
     else:  # an odd number puts the standing shock of `burgers` inside an element, as in the paper
         size = 31 if variable_count(problem) in (1, None) else 80
     scheme = Scheme(

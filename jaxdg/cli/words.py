@@ -59,7 +59,7 @@ def comma_separated(text: str) -> list[str]:
 
 
 def mesh_size(text: str, dimensions: int, flag: str = "--elements") -> Any:
-    """N, or NXxNY. In 2D, a comma also separates the axes."""
+    """N, or NXxNY and so on. In 2D and 3D, a comma also separates the axes."""
     parts = re.split(r"[xX*\N{MULTIPLICATION SIGN}]", text)
     if len(parts) == 1 and (dimensions > 1 or not re.fullmatch(_THOUSANDS, text)):
         parts = comma_separated(text)

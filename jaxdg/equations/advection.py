@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..support.additions import added_value
-from .base import Field, State, TwoPointFlux
+from .base import Field, Fields, State, TwoPointFlux, inner
 from .laplacian import WithLaplacian, for_all, laplacian_field
 from .varying import coefficient
 
@@ -40,6 +40,12 @@ class Advection(WithLaplacian):
 
     def max_speed(self, u: State, axis: int) -> Field:
         return jnp.full_like(u[0], jnp.abs(self.along(axis)))
+
+    def normal_speed(self, u: State, normal: Fields) -> Field:
+        if type(self).flux is not Advection.flux:
+            return super().normal_speed(u, normal)
+        velocity = [self.along(axis) for axis in range(len(normal))]
+        return jnp.full_like(u[0], jnp.abs(inner(velocity, normal)))
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         mean = TwoPointFlux(lambda left, right, axis: self.flux(0.5 * (left + right), axis))

@@ -25,6 +25,7 @@ Gradient = Float[Array, "axes variables *points"]
 # with very many stays whole, or the program would grow with their number.
 Parts = list[State]
 MOST_PARTS = 6
+AXES = ("x", "y", "z")
 
 
 def _as_it_is(u: State) -> State:
@@ -153,6 +154,15 @@ class Equation(Settings):
             f"NoSlip needs a gas or water, and {type(self).__name__} is neither. Use Dirichlet."
         )
 
+    def turns_with_momentum(self) -> bool:
+        # Whether the law is the same in every frame, once the momenta after `u[0]` are turned.
+        return False
+
+    def normal_speed(self, u: State, normal: Fields) -> Field:
+        # `max_speed` along a unit `normal`.
+        speeds = [jnp.abs(n) * pointwise_speed(self, u, k) for k, n in enumerate(normal)]
+        return functools.reduce(jnp.add, speeds)
+
     def seals_walls(self) -> bool:
         # Whether a `Wall` just stops the flux, for want of a mirror state that would.
         return False
@@ -231,12 +241,15 @@ def variable_names(equation: Equation, dimensions: int, count: int) -> tuple[str
 
 
 def momentum_names(dimensions: int) -> tuple[str, ...]:
-    return ("momentum",) if dimensions == 1 else ("momentum_x", "momentum_y")
+    return _component_names("momentum", dimensions)
 
 
 def named_velocities(velocity: Sequence[Field]) -> dict[str, Field]:
-    names = ("velocity",) if len(velocity) == 1 else ("velocity_x", "velocity_y")
-    return dict(zip(names, velocity, strict=True))
+    return dict(zip(_component_names("velocity", len(velocity)), velocity, strict=True))
+
+
+def _component_names(name: str, dimensions: int) -> tuple[str, ...]:
+    return (name,) if dimensions == 1 else tuple(f"{name}_{axis}" for axis in AXES[:dimensions])
 
 
 def fields(u: State | Fields) -> Fields:
@@ -260,6 +273,11 @@ def join(pieces: Parts) -> State:
 def each(function: Callable, *states: Sequence[Array]) -> list[Array]:
     """`function` of the first entries of all `states`, of the second ones, and so on."""
     return [function(*pieces) for pieces in zip(*states, strict=True)]
+
+
+def inner(a: Sequence[Any], b: Sequence[Any]) -> Array:
+    """The scalar product of two vectors, given by their components."""
+    return functools.reduce(jnp.add, each(jnp.multiply, a, b))
 
 
 def shear_indices(dimensions: int, axis: int) -> tuple[int, ...]:

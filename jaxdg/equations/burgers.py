@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..support.additions import added_value, also_by_position
-from .base import Field, State, TwoPointFlux
+from .base import Field, Fields, State, TwoPointFlux
 from .laplacian import WithLaplacian, laplacian_field
 
 
@@ -23,6 +23,11 @@ class Burgers(WithLaplacian):
 
     def max_speed(self, u: State, axis: int) -> Field:
         return jnp.abs(u[0])
+
+    def normal_speed(self, u: State, normal: Fields) -> Field:
+        if type(self).flux is not Burgers.flux:
+            return super().normal_speed(u, normal)
+        return jnp.abs(u[0] * sum(normal))
 
     def variable_names(self, dimensions: int) -> tuple[str, ...]:
         return ("u",)

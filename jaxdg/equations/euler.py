@@ -1,7 +1,6 @@
 """The Euler equations of an ideal gas."""
 
-import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from .base import (
     TwoPointFlux,
     each,
     fields,
+    inner,
     join,
     momentum_names,
     named_velocities,
@@ -36,16 +36,16 @@ class Euler(Equation):
     gamma: Any = real_field("gamma", Range(1, open_low=True), default=1.4)
 
     def from_primitive(self, *primitive: Any) -> State:
-        """The conserved state of `(rho, v, p)`, or in 2D of `(rho, vx, vy, p)`."""
-        if len(primitive) not in (3, 4):
-            raise TypeError("from_primitive takes (rho, v, p), or in 2D (rho, vx, vy, p).")
+        """The conserved state of `(rho, v, p)`, with one velocity per axis: `(rho, vx, vy, p)`."""
+        if len(primitive) not in (3, 4, 5):
+            raise TypeError("from_primitive takes (rho, v, p), with one velocity per axis.")
         values = stack(*primitive) * 1.0
         rho, *velocity, p = values
-        energy = p / (self._gamma(values) - 1) + 0.5 * rho * _dot(velocity, velocity)
+        energy = p / (self._gamma(values) - 1) + 0.5 * rho * inner(velocity, velocity)
         return stack(rho, *(rho * v for v in velocity), energy)
 
     def to_primitive(self, u: State) -> State:
-        """`(rho, v, p)`, or in 2D `(rho, vx, vy, p)`, stacked on the first axis."""
+        """`(rho, v, p)`, with one velocity per axis, stacked on the first axis."""
         return stack(*self._primitive(u))
 
     def _primitive(self, u: State) -> Fields:
@@ -55,7 +55,7 @@ class Euler(Equation):
     def pressure(self, u: State | Fields) -> Field:
         """The pressure of a conserved state."""
         w = fields(u)
-        return (self._gamma(w) - 1) * (w[-1] - 0.5 * _dot(w[1:-1], _velocity(w)))
+        return (self._gamma(w) - 1) * (w[-1] - 0.5 * inner(w[1:-1], _velocity(w)))
 
     def _gamma(self, u: State | Fields) -> Field:
         # A NumPy scalar would turn float32 states into float64.
@@ -109,9 +109,9 @@ class Euler(Equation):
             # In the frame that moves with the mean, and in units of the mean, 2 rho E > |m|^2.
             rho, *momenta, energy = fields(u)
             relative = [m - rho * v for m, v in zip(momenta, drift, strict=True)]
-            energy = (energy - 0.5 * (_dot(momenta, drift) + _dot(relative, drift))) * per_energy
+            energy = (energy - 0.5 * (inner(momenta, drift) + inner(relative, drift))) * per_energy
             # A squared momentum could leave the range of float32.
-            kinetic = _dot([m * volume for m in relative], [m * per_energy for m in relative])
+            kinetic = inner([m * volume for m in relative], [m * per_energy for m in relative])
             square = (rho * volume - energy) ** 2 + 2 * kinetic
             # At the mean, `square` is round-off, which must not steer the root's derivative.
             return rho * volume + energy - sqrt(square + jnp.finfo(square.dtype).eps)
@@ -120,6 +120,9 @@ class Euler(Equation):
 
     def reflect(self, u: State, axis: int) -> State:
         return reverse_momentum(u, axis)
+
+    def turns_with_momentum(self) -> bool:
+        return type(self).flux is Euler.flux
 
     def at_no_slip_wall(self, u: State, velocity: Sequence[Any], temperature: Any) -> State:
         p = self.pressure(u) if temperature is None else u[0] * temperature
@@ -202,7 +205,7 @@ class Euler(Equation):
         momenta = _with_pressure([mass * v for v in velocity], 0.5 * (left[-1] + right[-1]), axis)
         work = 0.5 * (left[-1] * right[1 + axis] + right[-1] * left[1 + axis])
         internal = p * velocity[axis] * reciprocal(self._gamma(left) - 1)
-        kinetic = 0.5 * mass * _dot(left[1:-1], right[1:-1])
+        kinetic = 0.5 * mass * inner(left[1:-1], right[1:-1])
         return jnp.stack([mass, *momenta, kinetic + internal + work])
 
 
@@ -216,8 +219,8 @@ class _GasFrame(Frame):
 
     def into(self, change: Parts) -> Parts:
         rho, *momenta, energy = change
-        kinetic = 0.5 * _dot(self.drift, self.drift)
-        p = (energy - _dot(momenta, self.drift) + kinetic * rho) * self.per_enthalpy
+        kinetic = 0.5 * inner(self.drift, self.drift)
+        p = (energy - inner(momenta, self.drift) + kinetic * rho) * self.per_enthalpy
         kicks = each(lambda m, v: (m - v * rho) * self.per_impedance, momenta, self.drift)
         return [rho * self.volume - p, *kicks, p]
 
@@ -225,8 +228,8 @@ class _GasFrame(Frame):
         entropy, *kicks, p = coordinates
         rho = divide(entropy + p, self.volume)
         momenta = each(lambda k, v: divide(k, self.per_impedance) + v * rho, kicks, self.drift)
-        kinetic = 0.5 * _dot(self.drift, self.drift)
-        energy = divide(p, self.per_enthalpy) + _dot(momenta, self.drift) - kinetic * rho
+        kinetic = 0.5 * inner(self.drift, self.drift)
+        energy = divide(p, self.per_enthalpy) + inner(momenta, self.drift) - kinetic * rho
         return [rho, *momenta, energy]
 
     def contacts(self, axis: int) -> tuple[int, ...]:
@@ -240,10 +243,6 @@ def _density(u: State) -> Field:
 def _velocity(u: State | Fields) -> list[Field]:
     volume = reciprocal(u[0])
     return [momentum * volume for momentum in u[1:-1]]
-
-
-def _dot(a: Iterable[Field], b: Iterable[Field]) -> Field:
-    return functools.reduce(jnp.add, map(jnp.multiply, a, b))
 
 
 def _with_pressure(momenta: list[Field], p: Field, axis: int) -> list[Field]:

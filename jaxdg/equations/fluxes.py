@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ..autodiff.extrema import largest, maximum, minimum
 from ..autodiff.kernels import divide
 from .base import Equation, Fields, State, TwoPointFlux, each, fields, pointwise_speed
+from .oblique import Oblique
 
 FluxFunction = Callable[[Equation, State, State, int], State]
 
@@ -100,6 +101,10 @@ def _bound(flux: Callable[..., Fields], equation: Equation) -> TwoPointFlux:
 
 def resolve(equation: Equation, choice: str | FluxFunction, role: str) -> TwoPointFlux:
     """The flux that `choice` names for this equation, or a user's function bound to it."""
+    if isinstance(equation, Oblique) and (
+        equation.law.turns_with_momentum() or not isinstance(choice, str) or choice == "hybrid"
+    ):
+        return equation.two_point(resolve(equation.law, choice, role))
     if not isinstance(choice, str):
         return TwoPointFlux(functools.partial(choice, equation))
     own = equation.own_fluxes()

@@ -45,17 +45,17 @@ def upwind_crossing(
 
 
 def centred_crossing(
-    flux: TwoPointFlux, gravity: Any, left: State, right: State, rise: Field, axis: int
+    far: Field, flux: TwoPointFlux, gravity: Any, left: State, right: State, rise: Field, axis: int
 ) -> Crossing:
     """For a flux that may conserve energy, which reconstruction would spoil.
 
     Only its damping, the part that changes sign with the order of the states, sees the water above
-    the step. A lake at rest then feels none.
+    the step. A lake at rest then feels none. `far` is the flux's `far_share`.
     """
     tops = _above_step(left, rise), _above_step(right, -rise)
     twice = flux(left, right, axis) + flux(right, left, axis)
     twice += flux(*tops, axis) - flux(*tops[::-1], axis)
-    lean, force = far_share(flux, gravity, left, axis) * (right[0] - left[0]), 0.5 * gravity * rise
+    lean, force = far * (right[0] - left[0]), 0.5 * gravity * rise
     return Crossing(0.5 * twice, force * (left[0] + lean), -force * (right[0] - lean))
 
 

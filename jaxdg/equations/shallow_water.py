@@ -108,6 +108,13 @@ class ShallowWater(Equation):
     def reflect(self, u: State, axis: int) -> State:
         return reverse_momentum(u, axis)
 
+    def turns_with_momentum(self) -> bool:
+        return type(self).flux is ShallowWater.flux
+
+    def check(self, dimensions: int) -> None:
+        if dimensions == 3:
+            raise ValueError("ShallowWater is averaged over the depth. Give it a 1D or 2D domain.")
+
     def at_no_slip_wall(self, u: State, velocity: Sequence[Any], temperature: Any) -> State:
         if temperature is not None:
             raise ValueError("Shallow water has no temperature. Leave it out of NoSlip.")

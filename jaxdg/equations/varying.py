@@ -1,5 +1,6 @@
 """Coefficients that depend on position, and an equation together with their nodal values."""
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,7 +14,8 @@ from ..autodiff.kernels import pointwise
 from ..support.checks import FINITE, Range, is_traced, real
 from ..support.tracing import inputs_read
 from ..support.trees import Settings, as_pytree
-from .base import Equation, Field, Parts, State, join, parts
+from .base import Equation, Field, Parts, State, join
+from .oblique import normal_part
 
 
 def _values(f: Any) -> Any:
@@ -31,8 +33,8 @@ class Varying(Settings):
     In the equation's methods the field is then an array shaped like `u[0]`.
 
     Attributes:
-        f: A function `f(x)`, in 2D `f(x, y)`, or nodal values shaped like `dg.nodes`. A jump on
-            a face stays on that face.
+        f: A function of position, such as `f(x, y)`, or nodal values shaped like `dg.nodes`.
+            A jump on a face stays on that face.
     """
 
     f: Any = eqx.field(converter=_values, metadata={"inherits_range": True})
@@ -109,13 +111,20 @@ class Medium(eqx.Module):
     def bottom(self) -> State | None:
         return with_fields(self.equation, self.fields).bottom_under_water()
 
-    def fluxes(self, u: Parts, fields: Parts, axis: int) -> Parts:
-        return pointwise(lambda u, fields: parts(self.at(fields).flux(join(u), axis)), u, fields)
+    def fluxes(self, u: Parts, fields: Parts, axis: int, normal: Parts | None) -> Parts:
+        def flux(u: Parts, fields: Parts, normal: Parts | None) -> Parts:
+            return normal_part(functools.partial(self.at(fields).flux, join(u)), axis, normal)
 
-    def fields_in_flux(self, u: State, axis: int) -> Parts:
-        """Those that the flux reads, for states shaped like `u`."""
+        return pointwise(flux, u, fields, normal)
+
+    def fields_in_flux(self, u: State, axes: Sequence[int]) -> Parts:
+        """Those that the flux along any of these `axes` reads, for states shaped like `u`."""
         if not self.fields:
             return []
+
+        def fluxes(u: State, fields: list[Field]) -> list[State]:
+            return [with_fields(self.equation, fields).flux(u, axis) for axis in axes]
+
         like = [jax.ShapeDtypeStruct(u.shape[1:], u.dtype)] * len(self.fields)
-        flux = jax.make_jaxpr(lambda fields: with_fields(self.equation, fields).flux(u, axis))
-        return list(itertools.compress(self.fields, inputs_read(flux(like).jaxpr)))
+        read = inputs_read(jax.make_jaxpr(fluxes)(u, like).jaxpr)
+        return list(itertools.compress(self.fields, read[1:]))

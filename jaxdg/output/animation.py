@@ -8,10 +8,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.animation import FuncAnimation, writers
 
-from ..solving.solution import Solution
+from ..solving.solution import Solution, mesh_of
 from ..support.checks import POSITIVE, real
 from .paths import atomic, writable
 from .plots import draw_curve, draw_image, drawable, exact_curve, new_axes, usual_variables
+from .views import view_of
 
 
 class Animation(FuncAnimation):
@@ -37,6 +38,7 @@ def animate(
     variable: str | int | None = None,
     fps: int = 12,
     ax: Any = None,
+    **plane: Any,
 ) -> Animation:
     target = None if path is None else animation_path(path)
     real("fps", fps, POSITIVE)
@@ -44,25 +46,27 @@ def animate(
     good = [k for k, u in enumerate(np.asarray(solution.us)) if np.isfinite(u).all()]
     if len(good) < 2:
         raise ValueError("An animation needs several saved times. Solve with save_at=50, say.")
-    names, frames = zip(*(drawable(solution, solution.us[k], variable) for k in good), strict=True)
+    view = view_of(mesh_of(solution), plane)
+    drawn = (drawable(solution, view, solution.us[k], variable) for k in good)
+    names, frames = zip(*drawn, strict=True)
     low, high = np.nanmin(frames), np.nanmax(frames)
     flat = solution.problem.dimensions == 1
     (panel,) = new_axes(ax, 1, (4.6, 3.4) if flat else (4.0, 3.8))
     if flat:
-        artist = draw_curve(panel, solution, names[0], frames[0])
+        artist = draw_curve(panel, solution, view, names[0], frames[0])
         (exact,) = panel.plot([], [], color="black", linewidth=0.8, zorder=1.5)
         margin = 0.06 * (high - low) or 1.0
         shown = panel.dataLim  # with a bottom
         panel.set_ylim(min(low, shown.ymin) - margin, max(high, shown.ymax) + margin)
     else:
-        artist = draw_image(panel, solution, names[0], frames[0], vmin=low, vmax=high)
+        artist = draw_image(panel, solution, view, names[0], frames[0], vmin=low, vmax=high)
 
     def show(k: int) -> list:
         t = solution.ts[good[k]]
-        (artist.set_ydata if flat else artist.set_data)(frames[k])
+        (artist.set_ydata if flat else artist.set_array)(frames[k])
         if flat:
             exact.set_data(*(exact_curve(solution, t, variable) or ([], [])))
-        panel.set_title(f"t = {float(t):.3g}")
+        panel.set_title(f"{view.caption}t = {float(t):.3g}")
         return [artist]
 
     figure: Any = panel.figure

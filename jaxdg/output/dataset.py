@@ -1,5 +1,6 @@
 """A solution as an xarray Dataset, and back. docs/files.md describes the format."""
 
+import functools
 import json
 import math
 import re
@@ -9,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from ..equations.base import AXES
 from ..equations.varying import Varying, varying_fields, with_named_fields
 from ..problem import Problem
 from ..scheme import Scheme
-from ..solving.assembly import make_mesh
+from ..solving.assembly import make_box
 from ..solving.failure import Failure
-from ..solving.initial import nodes
-from ..solving.solution import Internals, Solution, internals_of, restored
+from ..solving.mapping import NodalMapping
+from ..solving.sampling import node_points
+from ..solving.solution import Internals, Solution, internals_of, mesh_of, restored
+from ..space.mesh import Mesh
 from ..stepping.point import Point
 from . import version_1
 from .identity import identify
@@ -28,9 +32,15 @@ _COUNTS = ("t", "steps", "ok", "flagged", "capped")
 
 def state_dimensions(dimensions: int) -> tuple[str, ...]:
     """The names of the axes of one variable."""
-    return (
-        ("element", "node") if dimensions == 1 else ("element_x", "element_y", "node_x", "node_y")
-    )
+    if dimensions == 1:
+        return "element", "node"
+    return tuple(f"{kind}_{axis}" for kind in ("element", "node") for axis in AXES[:dimensions])
+
+
+def space_names(dimensions: int) -> set[str]:
+    """What a file calls coordinates and axes. In 1D and 2D, z is free for a user's variable."""
+    most = max(dimensions, 2)
+    return {*AXES[:most], *state_dimensions(most)}
 
 
 def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
@@ -56,14 +66,14 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
     data |= arrays
 
     fields = {}
-    names = labels([*solution.names, *solution.fields], _is_free)
+    names = labels([*solution.names, *solution.fields], functools.partial(_is_free, d))
     stored, varying = names[: len(solution.names)], names[len(solution.names) :]
     for k, label in enumerate(stored):
         fields[label] = (space, np.asarray(solution.u)[k])
         fields[f"{label}_saved"] = (("time", *space), np.asarray(solution.us)[:, k])
     for label, values in zip(varying, solution.fields.values(), strict=True):
         fields[label] = (space, np.asarray(values))
-    places = node_coordinates(problem, solution.scheme)
+    places = node_coordinates(mesh_of(solution))
     return xr.Dataset(
         fields | {name: (axes, np.asarray(values)) for name, (axes, values) in data.items()},
         coords={"time": np.asarray(solution.ts), "variable": list(solution.names), **places},
@@ -73,7 +83,7 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
             "equation": repr(problem.equation),
             "capturing": repr(solution.scheme.capturing),
             "degree": solution.scheme.degree,
-            "elements": list(make_mesh(problem, solution.scheme).elements),
+            "elements": list(mesh_of(solution).elements),
             **settings,
             "x64": int(jnp.result_type(float) == np.float64),
             "labels": json.dumps(stored),
@@ -101,22 +111,26 @@ def encoded_settings(
     return {name: json.dumps(entry) for name, entry in settings.items()}, data
 
 
-def node_coordinates(problem: Problem, scheme: Scheme) -> dict[str, tuple]:
-    space, points = state_dimensions(problem.dimensions), np.asarray(nodes(problem, scheme))
-    if problem.dimensions == 1:
-        return {"x": (space, points)}
-    return {"x": (space[::2], points[0, :, 0, :, 0]), "y": (space[1::2], points[1, 0, :, 0, :])}
+def node_coordinates(mesh: Mesh) -> dict[str, tuple]:
+    d, space = mesh.dimensions, state_dimensions(mesh.dimensions)
+    points = zip(AXES, map(np.asarray, node_points(mesh, False)), strict=False)
+    if mesh.positions is not None:
+        return {name: (space, x) for name, x in points}
+    return {
+        name: (space[k::d], x[tuple(slice(None) if axis == k else 0 for axis in range(d)) * 2])
+        for k, (name, x) in enumerate(points)
+    }
 
 
 def _is_initial_state(problem: dict, position: int) -> bool:
     return problem["initial"].get("array") == position
 
 
-def _is_free(name: str) -> bool:
+def _is_free(dimensions: int, name: str) -> bool:
     """Whether the format has no use for `name`."""
-    taken = {*_COUNTS, "strength", "overstep", "time", "variable", "x", "y", "axis", "planned"}
+    taken = {*_COUNTS, "strength", "overstep", "time", "variable", "axis", "planned"}
     taken |= {"total_mass", "total_entropy", "initial_mass", "initial_state", "last_good_state"}
-    taken |= {"failure_code", "failure_place", *state_dimensions(1), *state_dimensions(2)}
+    taken |= {"failure_code", "failure_place", *state_dimensions(1), *space_names(dimensions)}
     taken |= {f"restart_{field}" for field in Point._fields}
     return name not in taken and not re.fullmatch(r".*_saved|array(_\d+)+", name)
 
@@ -142,12 +156,19 @@ def from_dataset(dataset: xr.Dataset) -> Solution:
     us = _as_saved(np.stack([dataset[f"{label}_saved"].values for label in stored], axis=1))
     last_good = array("last_good_state") if "last_good_state" in dataset else u
     place = array("failure_place")
+    positions = None
+    if problem.mapping is not None:
+        positions = _as_saved(np.stack([dataset[x].values for x in AXES[: problem.dimensions]]))
+    if isinstance(problem.mapping, Absent):
+        mesh = make_box(problem, scheme).replace(positions=positions)
+        problem = problem.replace(mapping=NodalMapping(mesh))
     internals = Internals(
         Failure(array("failure_code"), array("t"), place, array("steps"), last_good),
         Point(*(array(f"restart_{name}") for name in Point._fields)),
         array("overstep"),
         array("total_entropy"),
         dataset.attrs.get("identity"),
+        positions,
     )
     fields = {name: array(name) for name in (*_COUNTS, "strength", "initial_mass")}
     varying = {k: array(v) for k, v in json.loads(dataset.attrs.get("fields", "{}")).items()}

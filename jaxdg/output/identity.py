@@ -41,6 +41,9 @@ def identify(problem: Problem, scheme: Scheme, **more: Any) -> str:
             parts["field values"] = nodal_fields(
                 problem.equation, make_mesh(problem, scheme), "nodes"
             )
+    if problem.mapping is not None:
+        with contextlib.suppress(Exception):  # likewise
+            parts["mapped nodes"] = make_mesh(problem, scheme).positions
     return identity_of(**parts)
 
 

@@ -12,13 +12,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from ..equations.base import AXES
 from ..equations.varying import with_named_fields
-from ..solving.assembly import make_mesh
-from ..solving.measure import evaluate, resample
 from ..solving.sampling import call_at
-from ..solving.solution import Solution, internals_of
+from ..solving.solution import Solution, internals_of, mesh_of
+from ..space.places import evaluate
 from ..support.checks import as_state, one_of
 from .paths import atomic
+from .views import View, view_of
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
 FLAG_COLOUR, GROUND_COLOUR = "tab:orange", "tan"
@@ -66,23 +67,10 @@ def usual_variables(solution: Solution) -> list[str]:
     return [first if solution.problem.equation.bottom_under_water() is None else "surface", *others]
 
 
-def fine_points(solution: Solution) -> np.ndarray:
-    """Where to draw each element: on to its ends for curves, at pixel centres for images."""
-    mesh = make_mesh(solution.problem, solution.scheme)
-    if mesh.dimensions == 1:
-        return np.linspace(-1, 1, max(2 * mesh.degree + 1, 1000 // mesh.elements[0]))
-    count = max(mesh.degree + 1, 400 // max(mesh.elements))
-    return (2 * np.arange(count) + 1) / count - 1
-
-
-def drawable(solution: Solution, u: Any, variable: str | int) -> tuple[str, np.ndarray]:
+def drawable(solution: Solution, view: View, u: Any, variable: str | int) -> tuple[str, np.ndarray]:
     """One quantity's polynomials: a curve with gaps between the elements, or an image."""
-    mesh = make_mesh(solution.problem, solution.scheme)
-    refine = functools.partial(resample, mesh, reference=fine_points(solution))
-    name, values = quantity(solution, refine, refine(jnp.asarray(u)), variable)
-    if values.ndim == 2:
-        return name, with_gaps(values)
-    return name, values.transpose(1, 3, 0, 2).reshape(values.shape[1] * values.shape[3], -1)
+    name, values = quantity(solution, view.move, view.move(jnp.asarray(u)), variable)
+    return name, with_gaps(values) if solution.problem.dimensions == 1 else values
 
 
 def with_gaps(values: Any) -> np.ndarray:
@@ -93,10 +81,9 @@ def exact_curve(solution: Solution, t: Any, variable: str | int) -> tuple[Any, n
     exact = solution.problem.exact
     if exact is None or not np.isclose(getattr(exact, "only_at", t), t):
         return None
-    low, high = _extent(solution)
-    x = jnp.linspace(low, high, 2000)
+    x = jnp.linspace(*_faces(solution)[[0, -1]], 2000)
     values = as_state("exact", call_at(exact, [x[None]], t), x[None].shape, len(solution.u))
-    move = functools.partial(evaluate, make_mesh(solution.problem, solution.scheme), points=[x])
+    move = functools.partial(evaluate, mesh_of(solution), points=[x])
     return x, quantity(solution, move, values[:, 0], variable)[1]
 
 
@@ -127,7 +114,8 @@ def plot_solution(
         variable = usual_variables(solution)[:count]
     variables = [variable] if isinstance(variable, str | int | np.integer) else list(variable)
     u, t, strength = _frame(solution, index)
-    drawn = [drawable(solution, u, entry) for entry in variables]
+    view = view_of(mesh_of(solution), {k: style.pop(k) for k in AXES if k in style})
+    drawn = [drawable(solution, view, u, entry) for entry in variables]
     axes = new_axes(ax, len(drawn), (4.6, 3.4) if flat else (4.8, 4.4))
     if len(axes) < len(drawn):
         raise ValueError(f"{len(drawn)} variables need as many axes, but ax holds {len(axes)}.")
@@ -136,29 +124,29 @@ def plot_solution(
     )
     for panel, (name, values) in zip(axes, drawn, strict=False):
         if flat:
-            draw_curve(panel, solution, name, values, **style)
+            draw_curve(panel, solution, view, name, values, **style)
             _annotate(panel, solution, exact_curve(solution, t, name) if exact else None, flags)
         else:
-            draw_image(panel, solution, name, values, **style)
+            draw_image(panel, solution, view, name, values, **style)
             if flags is not None:
-                shade = np.where(flags.T[..., None], (1.0, 0.5, 0.05, 0.5), 0.0)
-                panel.imshow(
-                    shade, origin="lower", extent=_extent(solution), aspect=panel.get_aspect()
-                )
+                shade = np.where(view.spread(flags)[..., None] > 0, (1.0, 0.5, 0.05, 0.5), 0.0)
+                view.show(panel, shade, aspect=panel.get_aspect())
         failed = index is None and not solution.ok
-        panel.set_title(f"{'last good state, ' * failed}t = {float(t):.4g}")
+        panel.set_title(f"{'last good state, ' * failed}{view.caption}t = {float(t):.4g}")
     if flat:
         axes[0].legend(fontsize="small")
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-def draw_curve(ax: Axes, solution: Solution, name: str, values: np.ndarray, **style: Any) -> Any:
+def draw_curve(
+    ax: Axes, solution: Solution, view: View, name: str, values: np.ndarray, **style: Any
+) -> Any:
     capturing = solution.scheme.capturing
     label = "plain DG" if capturing is None else type(capturing).__name__
-    x = with_gaps(make_mesh(solution.problem, solution.scheme).points(fine_points(solution))[0])
+    x = with_gaps(view.x[0])
     ax.set(xlabel="x", ylabel=name)
     curve = ax.plot(x, values, **{"label": label, **style})[0]
-    bottom = _bottom_under(solution, name)
+    bottom = _bottom_under(solution, view, name)
     if bottom is not None and "bottom" not in ax.get_legend_handles_labels()[1]:
         x, bottom = x[~np.isnan(x)], bottom[~np.isnan(x)]
         ax.plot(x, bottom, color=GROUND_COLOUR, label="bottom")
@@ -166,25 +154,28 @@ def draw_curve(ax: Axes, solution: Solution, name: str, values: np.ndarray, **st
     return curve
 
 
-def _bottom_under(solution: Solution, name: str) -> np.ndarray | None:
+def _bottom_under(solution: Solution, view: View, name: str) -> np.ndarray | None:
     if name != "surface" or solution.problem.equation.bottom_under_water() is None:
         return None
-    return drawable(solution, solution.u, "bottom")[1]
+    return drawable(solution, view, solution.u, "bottom")[1]
 
 
-def draw_image(ax: Axes, solution: Solution, name: str, values: np.ndarray, **style: Any) -> Any:
-    image = ax.imshow(values, **{"origin": "lower", "extent": _extent(solution), **style})
-    if (bottom := _bottom_under(solution, name)) is not None and np.ptp(bottom) > 0:
+def draw_image(
+    ax: Axes, solution: Solution, view: View, name: str, values: np.ndarray, **style: Any
+) -> Any:
+    image = view.show(ax, values, **style)
+    if (bottom := _bottom_under(solution, view, name)) is not None and np.ptp(bottom) > 0:
         ax.set_facecolor(GROUND_COLOUR)
-        contours: Any = {"levels": 6, "colors": "black", "linewidths": 0.5, "origin": "lower"}
-        ax.clabel(ax.contour(bottom, extent=_extent(solution), **contours), fontsize="x-small")
-    ax.set(xlabel="x", ylabel="y")
+        contours: Any = {"levels": 6, "colors": "black", "linewidths": 0.5}
+        ax.clabel(ax.contour(*view.centres(), bottom, **contours), fontsize="x-small")
+    ax.set(xlabel=view.labels[0], ylabel=view.labels[1])
     ax.figure.colorbar(image, ax=ax, label=name, shrink=0.85)
     return image
 
 
-def _extent(solution: Solution) -> Any:
-    return tuple(np.ravel(solution.problem.domain).tolist())
+def _faces(solution: Solution) -> np.ndarray:
+    x = np.asarray(solution.x)
+    return np.append(x[:, 0], x[-1, -1])
 
 
 def _annotate(ax: Axes, solution: Solution, exact: Any, flags: np.ndarray | None) -> None:
@@ -192,8 +183,7 @@ def _annotate(ax: Axes, solution: Solution, exact: Any, flags: np.ndarray | None
     if exact is not None and "exact" not in labels:
         ax.plot(*exact, color="black", linewidth=0.8, label="exact", zorder=1.5)
     if flags is not None and flags.any():
-        low, high = _extent(solution)
-        faces = np.linspace(low, high, len(flags) + 1)
+        faces = _faces(solution)
         ax.broken_barh(
             [(faces[k], faces[k + 1] - faces[k]) for k in np.flatnonzero(flags)],
             (0, 1),
@@ -204,13 +194,16 @@ def _annotate(ax: Axes, solution: Solution, exact: Any, flags: np.ndarray | None
         )
 
 
-def plot_strength(solution: Solution, ax: Any = None) -> Axes:
+def plot_strength(solution: Solution, ax: Any = None, **plane: Any) -> Axes:
     if len(solution.ts) < 2:
         raise ValueError("plot_strength needs several times. Solve with save_at=100, say.")
+    view = view_of(mesh_of(solution), plane)
     (panel,) = new_axes(ax, 1)
     strength = np.asarray(solution.strength)
-    if solution.problem.dimensions == 2:
-        draw_image(panel, solution, "share of saved times flagged", (strength > 0).mean(0).T)
+    if solution.problem.dimensions > 1:
+        share = view.spread((strength > 0).mean(0))
+        draw_image(panel, solution, view, "share of saved times flagged", share)
+        panel.set_title(view.caption.rstrip(", "))
         return panel
     top = float(np.nanmax(strength)) or 1.0
     mesh = panel.pcolormesh(

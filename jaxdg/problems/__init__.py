@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 from ..problem import Problem
-from .blasts import double_mach, sedov
+from .blasts import double_mach, sedov, sedov_3d
 from .gas import blast_waves, quadrants, shu_osher, vortex
 from .nonconvex import buckley_leverett, kpp
+from .ramp import wedge
 from .scalar import advection, burgers, chaos_burgers, square_wave
 from .terrain import bump, bump_with_jump, thacker, thacker_2d
 from .tubes import dam_break, double_rarefaction, lax, leblanc, shock_tube, sod, strong_shock
-from .viscous import becker, viscous_burgers
+from .viscous import becker, taylor_green, viscous_burgers
 
 __all__ = [
     "advection",
@@ -28,15 +29,18 @@ __all__ = [
     "leblanc",
     "quadrants",
     "sedov",
+    "sedov_3d",
     "shock_tube",
     "shu_osher",
     "sod",
     "square_wave",
     "strong_shock",
+    "taylor_green",
     "thacker",
     "thacker_2d",
     "viscous_burgers",
     "vortex",
+    "wedge",
 ]
 
 # The problems that need no argument.

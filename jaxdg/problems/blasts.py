@@ -1,4 +1,4 @@
-"""Strong shocks in two dimensions."""
+"""Strong shocks in two and three dimensions."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..equations.base import Equation, Field, State
+from ..equations.base import Equation, Field, State, inner
 from ..equations.euler import Euler
 from ..problem import Problem
 from ..space.boundaries import Boundary, Dirichlet, Outflow
@@ -23,10 +23,11 @@ class Charge(Settings):
     energy: Any = real_field("energy", POSITIVE)
     radius: Any = real_field("radius", POSITIVE)
 
-    def __call__(self, x: Field, y: Field) -> State:
-        bell = jnp.exp(-(x**2 + y**2) / self.radius**2) / (jnp.pi * self.radius**2)
+    def __call__(self, *x: Field) -> State:
+        volume = (jnp.pi * self.radius**2) ** (len(x) / 2)
+        bell = jnp.exp(-inner(x, x) / self.radius**2) / volume
         pressure = (self.equation.gamma - 1) * self.energy * (bell + 1e-5)
-        return self.equation.from_primitive(1.0, 0.0, 0.0, pressure)
+        return self.equation.from_primitive(1.0, *(0.0 for _ in x), pressure)
 
 
 class ObliqueShock(Settings):
@@ -52,6 +53,14 @@ def sedov(
     """Sedov's blast, which reaches r = 0.75. Elements should be no wider than 1.5 `radius`."""
     charge = Charge(Euler(gamma), energy, radius)
     return Problem(charge.equation, ((-1, 1), (-1, 1)), charge, t_final, Outflow())
+
+
+def sedov_3d(
+    gamma: Any = 1.4, t_final: Any = 1.0, energy: Any = 0.851072, radius: Any = 0.15
+) -> Problem:
+    """The same in 3D, where it reaches r = 1."""
+    charge = Charge(Euler(gamma), energy, radius)
+    return Problem(charge.equation, ((-1.2, 1.2),) * 3, charge, t_final, Outflow())
 
 
 def double_mach(t_final: Any = 0.2) -> Problem:

@@ -1,4 +1,4 @@
-"""Viscous fronts that travel without changing their shape."""
+"""Viscous flow: fronts that travel without changing their shape, and vortices that break up."""
 
 from typing import Any
 
@@ -54,6 +54,20 @@ class BeckerShock(Settings):
         return self.gas.from_primitive(1 / v, v + self.speed, pressure)
 
 
+class TaylorGreen(Settings):
+    """Vortices of speed 1 in a gas of density 1."""
+
+    gas: Euler = eqx.field(repr=False)
+    mach: Any = real_field("mach", Range(0, 1, open_low=True))
+
+    def __call__(self, x: Field, y: Field, z: Field) -> State:
+        sin, cos = jnp.sin, jnp.cos
+        pressure = 1 / (self.gas.gamma * self.mach**2)
+        pressure += (cos(2 * x) + cos(2 * y)) * (cos(2 * z) + 2) / 16
+        velocity = sin(x) * cos(y) * cos(z), -cos(x) * sin(y) * cos(z), 0.0
+        return self.gas.from_primitive(1.0, *velocity, pressure)
+
+
 def viscous_burgers(viscosity: Any = 0.05, t_final: Any = 1.0) -> Problem:
     """A viscous front from 1 down to 0, which crosses the middle of [-1, 1] at speed 1/2."""
     flow = ViscousFront(viscosity)
@@ -65,3 +79,11 @@ def becker(viscosity: Any = 0.01, gamma: Any = 1.4, t_final: Any = 0.5) -> Probl
     flow = BeckerShock(Euler(gamma), viscosity, 0.2, 3.0)
     gas = NavierStokes(gamma, viscosity, prandtl=0.75)
     return Problem(gas, (-0.2, 0.3), flow, t_final, Dirichlet(flow), exact=flow)
+
+
+def taylor_green(
+    viscosity: Any = 1 / 1600, mach: Any = 0.1, gamma: Any = 1.4, t_final: Any = 2.0
+) -> Problem:
+    """Taylor and Green's vortices in a periodic cube, at a Reynolds number of 1,600."""
+    flow = TaylorGreen(Euler(gamma), mach)
+    return Problem(NavierStokes(gamma, viscosity), ((-jnp.pi, jnp.pi),) * 3, flow, t_final)

@@ -5,16 +5,19 @@ from typing import Any
 from ..capturing.base import Capturing
 from ..problem import Problem
 from ..scheme import Scheme
-from ..space.boundaries import per_axis
+from ..space.boundaries import per_axis, periodic_axes
 from ..space.mesh import Mesh
 from ..stepping.control import Controller, FixedStep, ForcedStep, WaveStep
 from ..stepping.stability import safe_cfl
 from ..stepping.stepper import Stepper
 from ..support.trees import cast
 from .fields import make_medium
+from .limits import require_state
+from .mapping import mapped
 
 
-def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
+def make_box(problem: Problem, scheme: Scheme) -> Mesh:
+    """The mesh before any mapping. It has the shapes, and costs nothing to make."""
     if not (isinstance(problem, Problem) and isinstance(scheme, Scheme)):
         raise TypeError(
             f"Expected a Problem and then a Scheme, but got {type(problem).__name__} and "
@@ -30,8 +33,18 @@ def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
     return Mesh(problem.intervals, scheme.degree, elements)
 
 
-def make_stepper(problem: Problem, scheme: Scheme, variables: int, dtype: Any) -> Stepper:
-    mesh, boundaries = make_mesh(problem, scheme), per_axis(problem.boundary, problem.dimensions)
+def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
+    box = make_box(problem, scheme)
+    if problem.mapping is None:
+        return box
+    require_state(problem, box)
+    return mapped(box, problem.mapping, periodic_axes(per_axis(problem.boundary, box.dimensions)))
+
+
+def make_stepper(
+    problem: Problem, scheme: Scheme, mesh: Mesh, variables: int, dtype: Any
+) -> Stepper:
+    boundaries = per_axis(problem.boundary, problem.dimensions)
     surface, volume = problem.equation.default_fluxes(variables)
     stepper = Stepper(
         medium=make_medium(problem.equation, mesh, scheme.sampling),

@@ -9,7 +9,7 @@ from ..stepping.point import Cause
 from ..support.checks import is_traced
 from .sampling import format_place
 
-_EXPLANATIONS = {
+EXPLANATIONS = {
     Cause.NONE: ("none", ""),
     Cause.BREAKDOWN: (
         "the state became non-finite, or lost its positive density, pressure or depth",
@@ -53,6 +53,15 @@ _EXPLANATIONS = {
         "the viscosity is negative",
         "Check its sign, and that of viscous_flux: in u_t + div f = div F, F is nu * gradient.",
     ),
+    Cause.FOLDED_MESH: (
+        "the mapping folds the mesh over, collapses it, or is not finite",
+        "Its Jacobian must keep one sign, and never be 0. Make it gentler there, or, if it is "
+        "smooth and one to one, use more elements.",
+    ),
+    Cause.UNLIKE_ENDS: (
+        "the mapping gives two periodic sides different shapes",
+        "Make one side a shifted copy of the other, or give a boundary other than Periodic().",
+    ),
 }
 
 
@@ -62,7 +71,8 @@ class Failure(eqx.Module):
     Attributes:
         code: 0 no failure, 1 breakdown, 2 out of steps, 3 stalled, 4 bad initial state,
             5 parameter out of range, 6 units beyond float32, 7 stiff source,
-            8 data too rough in time, 9 negative viscosity.
+            8 data too rough in time, 9 negative viscosity, 10 folded mesh,
+            11 periodic sides of different shapes.
         t: The time of the last good state.
         x: The centre of the first element that broke down, else of that with the fastest waves.
         steps: The number of good steps.
@@ -76,7 +86,7 @@ class Failure(eqx.Module):
     u: State
 
     def _texts(self, column: int) -> str | np.ndarray:
-        texts = np.array([_EXPLANATIONS[cause][column] for cause in Cause])[np.asarray(self.code)]
+        texts = np.array([EXPLANATIONS[cause][column] for cause in Cause])[np.asarray(self.code)]
         return texts if texts.ndim else str(texts)
 
     @property

@@ -33,16 +33,24 @@ def checked_state(name: str, values: Any, problem: Problem, mesh: Mesh) -> State
 
 
 def nodes(problem: Problem, scheme: Scheme) -> Any:
-    """The nodes' coordinates, shaped like one variable of a state; in 2D the pair `x, y`."""
+    """The nodes' coordinates, shaped like one variable of a state: `x`, `x, y` or `x, y, z`."""
     mesh = make_mesh(problem, scheme)
     require_state(problem, mesh)
+    return coordinates(mesh)
+
+
+def coordinates(mesh: Mesh) -> Any:
     points = node_points(mesh, False)
     return points[0] if len(points) == 1 else tuple(points)
 
 
 def initial_state(problem: Problem, scheme: Scheme) -> State:
     """The initial data, by the scheme's `sampling`. A jump on a face stays on that face."""
-    mesh, values = make_mesh(problem, scheme), problem.initial
+    return _initial_state(problem, scheme, make_mesh(problem, scheme))
+
+
+def _initial_state(problem: Problem, scheme: Scheme, mesh: Mesh) -> State:
+    values = problem.initial
     require_state(problem, mesh)
     if callable(values):
         values = call_at(values, node_points(mesh, True))
@@ -50,17 +58,18 @@ def initial_state(problem: Problem, scheme: Scheme) -> State:
     medium = cast(make_medium(problem.equation, mesh, scheme.sampling), u.dtype)
     if callable(problem.initial) and scheme.sampling == "projection":
         u = project(problem.initial, medium, cast(mesh, u.dtype), u)
-    if not is_traced((u, medium, problem.domain)):
+    if not is_traced((u, medium, mesh)):
         _refuse_inadmissible(medium, mesh, u)
     return u
 
 
-def checked_initial_state(problem: Problem, scheme: Scheme) -> State:
+def checked_initial_state(problem: Problem, scheme: Scheme, mesh: Mesh | None = None) -> State:
     """`initial_state`, with a warning if the nodes miss much of the data."""
-    u = initial_state(problem, scheme)
-    if callable(problem.initial) and scheme.sampling == "nodes" and not is_traced(u):
+    mesh = mesh or make_mesh(problem, scheme)
+    u = _initial_state(problem, scheme, mesh)
+    if callable(problem.initial) and scheme.sampling == "nodes" and not is_traced((u, mesh)):
         names = variable_names(problem.equation, problem.dimensions, len(u))
-        warn_of_loss(problem.initial, make_mesh(problem, scheme), u, names)
+        warn_of_loss(problem.initial, mesh, u, names)
     return u
 
 

@@ -1,8 +1,8 @@
-"""Point values and error norms of a piecewise polynomial."""
+"""Cell means and error norms of a piecewise polynomial."""
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest
 from ..equations.base import State
-from ..space.basis import composite_gauss, interpolation_matrix, lagrange_values, lobatto
-from ..space.matrices import along_last_axes
+from ..problem import Problem
+from ..space.basis import composite_gauss, interpolation_matrix, lobatto
 from ..space.mesh import Mesh
 from ..support.checks import as_state, whole
 from ..support.memory import require
@@ -23,36 +23,13 @@ from .sampling import call_at
 NORMS = ("l1", "l2", "linf")
 
 
-@eqx.filter_jit
-def evaluate(mesh: Mesh, u: State, points: Sequence[Array]) -> Float[Array, "variables *points"]:
-    """The polynomial at `points`; on a face that of the upper element, and NaN outside."""
-    points = jnp.broadcast_arrays(*points)
-    indices, bases = [], []
-    for axis, x in enumerate(points):
-        position = (x.ravel() - mesh.domain[axis][0]) / mesh.width(axis)
-        index = jnp.clip(jnp.floor(position), 0, mesh.elements[axis] - 1)
-        local = jnp.where(outside(mesh, axis, x.ravel()), jnp.nan, 2 * (position - index) - 1)
-        indices.append(index.astype(jnp.int32))
-        bases.append(jnp.stack(lagrange_values(mesh.degree, local.astype(u.dtype)), axis=1))
-    values = u[(slice(None), *indices)]
-    for basis in reversed(bases):
-        values = jnp.einsum("vp...n,pn->vp...", values, basis, precision="highest")
-    return values.reshape(len(u), *points[0].shape)
-
-
-def outside(mesh: Mesh, axis: int, x: Array) -> Array:
-    """Whether `x` lies beyond the domain by more than round-off."""
-    low, high = mesh.domain[axis]
-    slack = 8 * jnp.finfo(x.dtype).eps * jnp.maximum(abs(low), abs(high))
-    return ~((x >= low - slack) & (x <= high + slack))
-
-
-def resample(mesh: Mesh, u: State, reference: np.ndarray) -> State:
-    """The polynomial at other `reference` points in every element."""
-    return along_last_axes(interpolation_matrix(mesh.degree, reference), u, mesh.dimensions)
-
-
-def cell_counts(cells: Any, dimensions: int) -> tuple[int, ...]:
+def cell_counts(cells: Any, problem: Problem) -> tuple[int, ...]:
+    if problem.mapping is not None:
+        raise ValueError(
+            "Means over equal cells (averages, cells) are not offered on a mapped mesh, which such "
+            "cells do not fill. Keep the nodal values, or use Solution.evaluate on a grid."
+        )
+    dimensions = problem.dimensions
     counts = tuple(cells) if isinstance(cells, tuple | list) else (cells,) * dimensions
     if len(counts) != dimensions:
         raise ValueError(
@@ -103,7 +80,7 @@ def _quadrature(degree: int, dimensions: int, nodal: bool) -> tuple[np.ndarray, 
     if nodal:
         return lobatto(degree)[:2]
     # Many short pieces resolve the jumps of the exact solution, and the kinks of |error|.
-    pieces = max(32, 2 * degree) if dimensions == 1 else max(4, degree)
+    pieces = {1: max(32, 2 * degree), 2: max(4, degree), 3: max(2, degree // 2)}[dimensions]
     points, weights = composite_gauss(pieces, 4)
     # The ends carry no weight, but the largest error is often there.
     return np.pad(points, 1, constant_values=(-1, 1)), np.pad(weights, 1)
@@ -135,10 +112,11 @@ def error(
 @eqx.filter_jit
 def _distance(mesh: Mesh, u: State, truth: State, norm: str, nodal: bool) -> Array:
     reference, weights = _quadrature(mesh.degree, mesh.dimensions, nodal)
-    difference = (u if nodal else resample(mesh, u, reference)) - truth.astype(u.dtype)
+    others = None if nodal else reference
+    difference = mesh.resample(u, others) - truth.astype(u.dtype)
     if norm == "linf":
         return largest(jnp.abs(difference).reshape(len(u), -1), 1)
     if norm == "l1":
-        return mesh.integrate(jnp.abs(difference), weights)
-    square = mesh.integrate(difference**2, weights)
+        return mesh.integrate(jnp.abs(difference), weights, others)
+    square = mesh.integrate(difference**2, weights, others)
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

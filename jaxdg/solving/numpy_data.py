@@ -1,4 +1,4 @@
-"""Lets `initial`, `exact` and `Varying` use NumPy in a study, which compiles whole runs."""
+"""Lets a problem's functions of position use NumPy in a study, which compiles whole runs."""
 
 from collections.abc import Collection
 
@@ -17,6 +17,7 @@ from ..support.parameters import parameters
 from ..support.tracing import needs_values
 from .assembly import make_mesh
 from .fields import nodal_fields
+from .mapping import NodalMapping
 from .measure import error_points, require_error
 
 _ADVICE = "Write it with jax.numpy, and jnp.where for branches."
@@ -43,20 +44,23 @@ def traceable(problem: Problem, scheme: Scheme, u: State, moved: Collection[str]
     """
     mesh = make_mesh(problem, scheme)
     places = [jax.ShapeDtypeStruct(mesh.shape, u.dtype)] * mesh.dimensions
+    if problem.mapping is not None and needs_values(problem.mapping, *places):
+        _refuse_if_moved("mapping", moved, "domain")
+        problem = problem.replace(mapping=NodalMapping(mesh))
     fields = varying_fields(problem.equation)
     for name, field in fields.items():
         if callable(field.f) and needs_values(field.f, *places):
             may_move = ["equation"] if any(parameters(field)) else []
-            _refuse_if_moved(name, moved, "domain", *may_move)
+            _refuse_if_moved(name, moved, "domain", "mapping", *may_move)
             fields[name] = Varying(nodal_fields(problem.equation, mesh, scheme.sampling)[name])
     if fields:
         problem = problem.replace(equation=with_named_fields(problem.equation, fields))
     if callable(problem.initial) and needs_values(problem.initial, *places):
-        _refuse_if_moved("initial", moved, "domain")
+        _refuse_if_moved("initial", moved, "domain", "mapping")
         problem = problem.replace(initial=np.asarray(u))
     t = jnp.asarray(problem.t_final, u.dtype)
     if problem.exact is not None and needs_values(problem.exact, *places, t):
-        _refuse_if_moved("exact", moved, "domain", "t_final")
+        _refuse_if_moved("exact", moved, "domain", "mapping", "t_final")
         require_error(mesh, len(u), u.dtype)
         tables = []
         for points in (error_points(mesh, nodal) for nodal in (False, True)):

@@ -17,8 +17,9 @@ from .initial import checked_state
 
 
 def _prepare(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any) -> tuple[Stepper, State, Any]:
-    state = checked_state("u", u, problem, make_mesh(problem, scheme))
-    stepper = make_stepper(problem, scheme, len(state), state.dtype)
+    mesh = make_mesh(problem, scheme)
+    state = checked_state("u", u, problem, mesh)
+    stepper = make_stepper(problem, scheme, mesh, len(state), state.dtype)
     return stepper, state, cast(real("t", t), state.dtype)
 
 
@@ -29,7 +30,7 @@ def rhs(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any = 0.0) -> State:
 
 @eqx.filter_jit
 def _rhs(stepper: Stepper, u: State, t: Array) -> State:
-    return stepper.mesh.swap(join(stepper.rhs(parts(stepper.mesh.swap(u)), t)[0]))
+    return stepper.mesh.swap(join(stepper.measured().rhs(parts(stepper.mesh.swap(u)), t)[0]))
 
 
 def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any, dt: Any) -> State:
@@ -43,6 +44,6 @@ def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any, dt: Any) -> Sta
 
 @eqx.filter_jit
 def _step(stepper: Stepper, u: State, t: Array, dt: Array) -> State:
-    start = stored(parts(stepper.mesh.swap(u)))
+    stepper, start = stepper.measured(), stored(parts(stepper.mesh.swap(u)))
     new, _, _ = stepper.step(start, t, dt, stepper.crossing_rates(start, t), None)
     return stepper.mesh.swap(join(new))

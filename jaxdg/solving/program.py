@@ -19,6 +19,7 @@ from ..stepping.point import Cause, Point
 from ..stepping.stepper import Stepper
 from ..support.parameters import in_range
 from ..support.trees import select
+from . import hosts
 from .failure import Failure
 
 
@@ -47,12 +48,12 @@ def drive(
     restart = select(ok & (now.t >= targets[-1]), run.before, now)
     # The step that failed is in no point's record yet.
     last = jax.lax.stop_gradient(now)
-    rates = jax.lax.stop_gradient(stepper.crossing_rates(parts(last.u), last.t))
+    rates = jax.lax.stop_gradient(stepper.measured().crossing_rates(parts(last.u), last.t))
     overstep = jnp.where(ok, now.overstep, controller.overstep(stepper, last, rates))
     flagged = now.flagged / jnp.maximum(now.steps, 1).astype(now.t.dtype)
     restart, ok, overstep, flagged = stored_scalars((restart, ok, overstep, flagged))
     us = jax.vmap(_nan_unless)(reached, mesh.swap(states))
-    return {
+    fields = {
         "u": us[-1],
         "us": us,
         "strength": strength,
@@ -68,6 +69,7 @@ def drive(
         "_restart": restart._replace(u=mesh.swap(restart.u)),
         "_overstep": jax.lax.stop_gradient(overstep),
     }
+    return hosts.everywhere(fields, devices)
 
 
 def _march(
@@ -78,6 +80,7 @@ def _march(
     targets: Array,
     budget: Budget,
 ) -> Any:
+    stepper = stepper.measured()
     return march(stepper, controller, start(stepper, point, valid, controller.end), targets, budget)
 
 
@@ -98,6 +101,8 @@ def _in_slabs(devices: jax.sharding.Mesh) -> Any:
         specs = jax.tree.map(lambda _: shared, arrays)
         if fields := stepper.medium.fields:
             specs = eqx.tree_at(lambda s: s.medium.fields, specs, [split(state)] * len(fields))
+        if mesh.positions is not None:
+            specs = eqx.tree_at(lambda s: s.mesh.positions, specs, split(1))
         return jax.shard_map(
             lambda arrays, *arguments: _march(eqx.combine(arrays, static), *arguments),
             mesh=devices,
@@ -114,6 +119,9 @@ def _place(mesh: Mesh, run: Run, rates: Float[Array, "*elements"]) -> Float[Arra
     # Of several elements in trouble, that with the fastest waves is the likeliest origin.
     score = jnp.where(run.trouble == run.trouble.any(), jnp.nan_to_num(rates, nan=jnp.inf), -1)
     element = jnp.unravel_index(jnp.argmax(score), score.shape)
+    if mesh.positions is not None:
+        nodes = mesh.positions[(slice(None), *element)]
+        return jax.lax.stop_gradient(nodes.reshape(len(nodes), -1).mean(1))
     return jnp.stack(
         [
             mesh.domain[axis][0] + (index.astype(rates.dtype) + 0.5) * mesh.width(axis)

@@ -12,10 +12,13 @@ from ..equations.varying import Varying, varying_fields, with_fields
 from ..problem import Problem
 from ..scheme import Scheme
 from ..space.mesh import Mesh
+from ..space.places import evaluate
 from ..support.checks import is_traced
 from ..support.trees import Settings
-from .measure import evaluate
+from .assembly import make_mesh
 from .solve import solve
+
+COARSER_SIDES = 4.0  # elements by which the curved sides of a coarser mesh may pass beyond
 
 
 class Reference(Settings):
@@ -28,7 +31,8 @@ class Reference(Settings):
 
     def __call__(self, *arguments: Any) -> State:
         d = self.mesh.dimensions
-        values = evaluate(self.mesh, jnp.asarray(self.u), [jnp.asarray(x) for x in arguments[:d]])
+        points = [jnp.asarray(x) for x in arguments[:d]]
+        values = evaluate(self.mesh, jnp.asarray(self.u), points, COARSER_SIDES)
         if len(arguments) == d:
             return values
         return jnp.where(jnp.isclose(arguments[d], self.only_at, 1e-6, 0), values, jnp.nan)
@@ -45,11 +49,11 @@ def reference(problem: Problem, scheme: Scheme | None = None, progress: bool = F
 
     Args:
         problem: What to solve.
-        scheme: By default degree 3 on 1,600 elements, in 2D on 100 x 100. With viscosity, whose
-            steps shrink with the square of that, on 400 and 50 x 50.
+        scheme: By default degree 3 on 1,600 elements, or on 100 along each axis in 2D, and 16 in
+            3D. With viscosity, whose steps shrink with the square of that, on 400, 50 and 16.
         progress: Show a progress bar.
     """
-    elements = (1600, 100) if not problem.equation.has_viscous_flux() else (400, 50)
+    elements = (1600, 100, 16) if not problem.equation.has_viscous_flux() else (400, 50, 16)
     scheme = scheme or Scheme(3, elements[problem.dimensions - 1])
     solution = solve(refinable(problem), scheme, progress=progress)
     return Reference(solution._mesh, solution.u, solution.t)
@@ -63,7 +67,7 @@ def refinable(problem: Problem) -> Problem:
         if callable(values) or np.ndim(values) < 2 * d:
             return values
         u = jnp.asarray(values).reshape(-1, *np.shape(values)[-2 * d :]) * 1.0
-        mesh = Mesh(problem.intervals, u.shape[-1] - 1, u.shape[1 : 1 + d])
+        mesh = make_mesh(problem, Scheme(u.shape[-1] - 1, u.shape[1 : 1 + d], None))
         return Reference(mesh, u, jnp.zeros((), u.dtype))
 
     fields = [Varying(as_function(field.f)) for field in varying_fields(problem.equation).values()]

@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,21 +16,28 @@ from numpy.polynomial import legendre
 
 from ..autodiff.extrema import largest, maximum
 from ..capturing.positivity import limit
-from ..equations.base import State, join, parts
+from ..equations.base import AXES, State, join, parts
 from ..equations.varying import Medium
-from ..space.basis import composite_gauss, lobatto
+from ..space.basis import composite_gauss, lagrange_values, lobatto
 from ..space.matrices import along_last_axes
-from ..space.mesh import Mesh
+from ..space.mesh import Mesh, jacobian
 from ..support.checks import as_state, is_traced, warn
 
 # Quadrature points along one axis of the whole domain, by dimension, and their limits per element.
-PROJECTION_POINTS, CHECK_POINTS = {1: 2**16, 2: 2**12}, {1: 2**13, 2: 2**9}
-FEWEST, MOST = 8, {1: 1024, 2: 128}
+PROJECTION_POINTS, CHECK_POINTS = {1: 2**16, 2: 2**12, 3: 2**8}, {1: 2**13, 2: 2**9, 3: 2**6}
+FEWEST, MOST = 8, {1: 1024, 2: 128, 3: 32}
 POINTS_AT_ONCE = 2**18
 
 # Sampling may lose this share of the integral of |u| before it warns. A jump costs up to half an
 # element's worth, so a feature that fills several elements gets the wider margin.
 NARROW_LOSS, WIDE_LOSS = 0.03, 1 / 3
+
+
+class _Volume(NamedTuple):
+    """The Jacobian in a block of a mapped mesh's elements."""
+
+    at_nodes: Float[Array, "1 ..."]
+    at_points: Float[Array, "1 ..."]
 
 
 @eqx.filter_jit
@@ -39,7 +46,7 @@ def node_points(mesh: Mesh, inward: bool) -> list[Array]:
 
 
 def format_place(coordinates: Sequence[Any]) -> str:
-    return ", ".join(f"{axis} = {float(x):.6g}" for axis, x in zip("xy", coordinates, strict=False))
+    return ", ".join(f"{axis} = {float(x):.6g}" for axis, x in zip(AXES, coordinates, strict=False))
 
 
 def first_place(mesh: Mesh, wrong: np.ndarray) -> str:
@@ -66,8 +73,8 @@ def project(function: Callable, medium: Medium | None, mesh: Mesh, sampled: Stat
     """
     rule = (mesh.degree, _pieces(mesh, PROJECTION_POINTS, mesh.degree + 1))
 
-    def moments(values: State) -> tuple[Array, Array, Array]:
-        return _moments(values.astype(sampled.dtype), *rule)
+    def moments(values: State, volume: _Volume | None) -> tuple[Array, Array, Array]:
+        return _moments(values.astype(sampled.dtype), volume, *rule)
 
     pieces = _over_elements(function, mesh, _projector(*rule)[0], len(sampled), moments, jnp)
     return _bounded(medium, mesh, sampled, *pieces)
@@ -82,11 +89,13 @@ def warn_of_loss(function: Callable, mesh: Mesh, u: State, names: Sequence[str])
     def means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return functools.reduce(lambda a, _: a @ (weights / 2), nodes, values)
 
-    def summary(values: Any) -> tuple[np.ndarray, ...]:
+    def summary(values: Any, volume: _Volume | None) -> tuple[np.ndarray, ...]:
         values = np.asarray(values, float)
-        sums = means(values, weights), means(np.abs(values), weights)
+        amounts = values if volume is None else values * np.asarray(volume.at_points)
+        sums = means(amounts, weights), means(np.abs(amounts), weights)
         return *sums, values.min(nodes), values.max(nodes)
 
+    at_nodes = 1.0 if mesh.positions is None else np.asarray(jacobian(mesh), float)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -94,17 +103,20 @@ def warn_of_loss(function: Callable, mesh: Mesh, u: State, names: Sequence[str])
         except Exception:  # it may hold arrays that fit the nodes alone, and then loses nothing
             return
         true, size, low, high = (part.reshape(len(u), -1) for part in pieces)
-        kept = means(np.asarray(u, float), lobatto(mesh.degree).weights).reshape(len(u), -1)
+        kept, volumes = (
+            means(values * at_nodes, lobatto(mesh.degree).weights).reshape(len(u), -1)
+            for values in (np.asarray(u, float), np.ones(u.shape))
+        )
         loss = np.abs((kept - true).sum(1)) / size.sum(1)
         # How many elements the data would fill, at their full height over the background.
-        background = np.median(true, 1, keepdims=True)
+        background = np.median(true / volumes, 1, keepdims=True)
         height = np.maximum(high - background, background - low).max(1)
-        is_wide = np.abs(true - background).sum(1) > (d + 0.5) ** d * height
+        is_wide = np.abs(true / volumes - background).sum(1) > (d + 0.5) ** d * height
         if d == 1:  # one whole element at that height leaves an ordinary jump on either side
             is_wide |= np.maximum(low - background, background - high).max(1) > 0.9 * height
     is_noise = size.sum(1) < 16 * np.finfo(u.dtype).eps * size.sum(1).max()
     for k in np.flatnonzero((loss > np.where(is_wide, WIDE_LOSS, NARROW_LOSS)) & ~is_noise)[:1]:
-        volume = math.prod(float(mesh.width(axis)) for axis in range(d))
+        volume = math.prod(float(mesh.width(a)) if mesh.positions is None else 2 for a in range(d))
         warn(
             f"Sampling initial at the nodes gives {names[k]} the integral "
             f"{volume * kept[k].sum():.3g}, but the data's is about {volume * true[k].sum():.3g}: "
@@ -127,10 +139,12 @@ def _over_elements(
     blocks = math.ceil(count / max(1, POINTS_AT_ONCE // len(reference) ** d))
     flat = np.minimum(np.arange(blocks * math.ceil(count / blocks)), count - 1)
     indices = np.stack(np.unravel_index(flat.reshape(blocks, -1), mesh.elements), 1)
+    at_nodes = None if mesh.positions is None else jacobian(mesh)
 
     def block(index: Any) -> Any:
-        points = _block_points(mesh, index, reference)
-        return reduce(as_state("initial", call_at(function, points), points[0].shape, variables))
+        points, volume = _block_points(mesh, at_nodes, index, reference)
+        values = as_state("initial", call_at(function, points), points[0].shape, variables)
+        return reduce(values, volume)
 
     if is_traced((function, mesh, jnp.zeros(()))):
         stacked = lax.map(jax.checkpoint(block), indices)
@@ -146,13 +160,20 @@ def _over_elements(
 
 
 @eqx.filter_jit
-def _block_points(mesh: Mesh, index: Any, reference: Any) -> list[Array]:
+def _block_points(
+    mesh: Mesh, at_nodes: Array | None, index: Any, reference: Any
+) -> tuple[list[Array], _Volume | None]:
     """Coordinates in the listed elements, with as many axes as a whole mesh's have."""
     d, coordinates = mesh.dimensions, []
+    if at_nodes is not None:
+        nodal = jnp.concatenate([mesh.positions, at_nodes[None]])[(slice(None), *index)]
+        nodal = jnp.expand_dims(nodal, range(2, 1 + d))
+        fine = along_last_axes(jnp.stack(lagrange_values(mesh.degree, reference), 1), nodal, d)
+        return list(fine[:d]), _Volume(nodal[d:], fine[d:])
     for axis, (low, _) in enumerate(mesh.domain):
         x = low + mesh.width(axis) * (index[axis][:, None] + (reference[None] + 1) / 2)
         coordinates.append(jnp.expand_dims(x, [k for k in range(1, 2 * d) if k != d + axis]))
-    return list(jnp.broadcast_arrays(*coordinates))
+    return list(jnp.broadcast_arrays(*coordinates)), None
 
 
 @functools.cache
@@ -163,13 +184,17 @@ def _projector(degree: int, pieces: int) -> tuple[np.ndarray, Float[np.ndarray, 
 
 
 @eqx.filter_jit
-def _moments(values: State, degree: int, pieces: int) -> tuple[State, Array, Array]:
+def _moments(
+    values: State, volume: _Volume | None, degree: int, pieces: int
+) -> tuple[State, Array, Array]:
     """The projection, and each element's least and largest value."""
     d = (values.ndim - 1) // 2
     nodes = tuple(range(1 + d, values.ndim))
     # Less one of its values, constant data stay constant to the last bit.
     corner = values[(..., *(slice(1),) * d)]
-    u = along_last_axes(_projector(degree, pieces)[1], values - corner, d)
+    amounts = values - corner if volume is None else (values - corner) * volume.at_points
+    u = along_last_axes(_projector(degree, pieces)[1], amounts, d)
+    u = u if volume is None else u / volume.at_nodes
     return u + corner, -largest(-values, nodes, True), largest(values, nodes, True)
 
 
@@ -177,7 +202,7 @@ def _moments(values: State, degree: int, pieces: int) -> tuple[State, Array, Arr
 def _bounded(
     medium: Medium | None, mesh: Mesh, sampled: State, u: State, low: Array, high: Array
 ) -> State:
-    nodes = tuple(range(1, 1 + mesh.dimensions))
+    mesh, nodes = mesh.measured(), tuple(range(1, 1 + mesh.dimensions))
     sampled, u, low, high = map(mesh.swap, (sampled, u, low, high))
     mean = mesh.element_means(u)
     theta: Any = jnp.ones_like(mean)

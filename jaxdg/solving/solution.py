@@ -13,14 +13,16 @@ from ..equations.base import Field, State, variable_names
 from ..equations.varying import with_named_fields
 from ..problem import Problem
 from ..scheme import Scheme
+from ..space import places
 from ..space.mesh import Mesh
 from ..stepping.point import Point
 from ..support.checks import is_traced, one_of
 from ..support.trees import cast, describe
 from . import measure
-from .assembly import make_mesh
+from .assembly import make_box
 from .failure import Failure
-from .initial import nodes
+from .initial import coordinates
+from .sampling import format_place
 
 
 class Solution(eqx.Module):
@@ -30,7 +32,7 @@ class Solution(eqx.Module):
         problem: What was solved.
         scheme: How it was solved.
         u: The final state, shaped `(variables, elements, nodes)`, in 2D
-            `(variables, ex, ey, nx, ny)`; NaN if the run failed.
+            `(variables, ex, ey, nx, ny)`, and in 3D alike; NaN if the run failed.
         t: The time that was reached.
         steps: The number of time steps.
         ok: Whether the run reached `t_final`.
@@ -63,6 +65,8 @@ class Solution(eqx.Module):
     # From a file, which lacks a user's code:
     _entropy: Float[Array, " times"] | None = None
     _identity: str | None = eqx.field(static=True, default=None)
+    # A mapping may close over a value of `jit` or `vmap`, and cannot be called again afterwards.
+    _positions: State | None = eqx.field(default=None, kw_only=True)
 
     @property
     def stable(self) -> Bool[Array, ""]:
@@ -76,8 +80,8 @@ class Solution(eqx.Module):
 
     @property
     def x(self) -> Any:
-        """The nodes' coordinates; in 2D the pair `x, y`."""
-        return self._each(lambda one: nodes(one.problem, one.scheme))
+        """The nodes' coordinates; `x, y` in 2D, and `x, y, z` in 3D."""
+        return self._each(lambda one: coordinates(one._mesh))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -138,24 +142,27 @@ class Solution(eqx.Module):
 
         return self._each(distance)
 
-    def evaluate(self, x: ArrayLike, y: ArrayLike | None = None) -> Float[Array, "variables ..."]:
-        """The final polynomials at the points `x`, in 2D `x, y`."""
-        given: Any = (x,) if y is None else (x, y)
-        if self.problem.dimensions == 2 and y is None and isinstance(x, tuple | list):
+    def evaluate(
+        self, x: ArrayLike, y: ArrayLike | None = None, z: ArrayLike | None = None
+    ) -> Float[Array, "variables ..."]:
+        """The final polynomials at points in space: `x`, `x, y` or `x, y, z`."""
+        given: Any = [entry for entry in (x, y, z) if entry is not None]
+        if self.problem.dimensions > 1 and len(given) == 1 and isinstance(x, tuple | list):
             given = x
         if len(given) != self.problem.dimensions:
-            raise TypeError("evaluate takes x in 1D, and x, y in 2D.")
+            raise TypeError("evaluate takes x in 1D, x, y in 2D, and x, y, z in 3D.")
         points = [jnp.asarray(entry) * 1.0 for entry in given]
 
         def values(one: Solution) -> Array:
-            for axis, entry in enumerate(points):
-                beyond = measure.outside(one._mesh, axis, entry)
-                if not is_traced(beyond) and beyond.any():
-                    raise ValueError(
-                        f"{'xy'[axis]} = {float(entry[beyond][0]):g} is outside the domain "
-                        f"{describe(one.problem.domain)}. Evaluate inside it."
-                    )
-            return measure.evaluate(one._mesh, one.u, points)
+            found = places.locate(one._mesh, points)
+            if not is_traced(found) and (beyond := np.isnan(found).any(0)).any():
+                point = [np.broadcast_to(entry, beyond.shape)[beyond][0] for entry in points]
+                domain = f"domain {describe(one.problem.domain)}"
+                raise ValueError(
+                    f"{format_place(point)} is outside the "
+                    f"{domain if one._positions is None else 'mapped mesh'}. Evaluate inside it."
+                )
+            return places.at_places(one._mesh, one.u, found)
 
         return self._each(values)
 
@@ -163,8 +170,9 @@ class Solution(eqx.Module):
         """The exact means of the states at `ts` over equal cells: `(times, variables, *cells)`.
 
         `cells` is one number for all axes, or one per axis, whatever the number of elements.
+        A mapped mesh has no such cells.
         """
-        counts = measure.cell_counts(cells, self.problem.dimensions)
+        counts = measure.cell_counts(cells, self.problem)
         measure.require_averages(self._mesh, self.us, counts)
         return measure.averages(self.us, counts)
 
@@ -176,25 +184,29 @@ class Solution(eqx.Module):
         Args:
             ax: One Matplotlib axes per drawn variable; a single one gets the first variable.
             **options: `variable` (a name or an index, or a list of them), `index` (which of `ts`;
-                by default the end), `exact` and `flagged` (whether to show those); the rest goes
-                to Matplotlib.
+                by default the end), `exact` and `flagged` (whether to show those); in 3D the
+                plane to draw, such as `x=0.5`, by default the middle in z. The rest goes to
+                Matplotlib.
         """
         from ..output.plots import plot_solution
 
         return plot_solution(self._single("plot"), ax, **options)
 
-    def plot_strength(self, ax: Any = None) -> Any:
-        """Draw where and when regularization acted, from the times of `save_at`."""
+    def plot_strength(self, ax: Any = None, **plane: Any) -> Any:
+        """Draw where and when regularization acted, from the times of `save_at`.
+
+        In 3D, `plane` chooses the slice, as in `plot`.
+        """
         from ..output.plots import plot_strength
 
-        return plot_strength(self._single("plot_strength"), ax)
+        return plot_strength(self._single("plot_strength"), ax, **plane)
 
     def animate(self, path: str | os.PathLike | None = None, **options: Any) -> Any:
         """A Matplotlib animation of the saved times, which plays in a notebook.
 
         Args:
             path: Also write it here, as `.gif`, or as `.mp4` if ffmpeg is installed.
-            **options: `variable` (a name or an index), `fps` and `ax`.
+            **options: `variable` (a name or an index), `fps`, `ax`, and in 3D the plane.
         """
         from ..output.animation import animate
 
@@ -207,14 +219,18 @@ class Solution(eqx.Module):
         return to_dataset(self._single("to_xarray"))
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write NetCDF (`.nc`) for `dg.load`, or export CSV (1D) or VTK (`.vtu`, `.vtk`; 2D)."""
+        """Write NetCDF (`.nc`) for `dg.load`, or export the final state.
+
+        That is CSV in 1D, and VTK (`.vtu`, `.vtk`) in 2D and 3D. `.pvd` exports all saved times,
+        for ParaView to play.
+        """
         from ..output.files import save
 
         save(self._single("save"), path)
 
     @property
     def _mesh(self) -> Mesh:
-        return make_mesh(self.problem, self.scheme)
+        return make_box(self.problem, self.scheme).replace(positions=self._positions)
 
     def _each(self, function: Callable[["Solution"], Any]) -> Any:
         """Apply `function` to this solution, or to each member of a batch."""
@@ -257,10 +273,15 @@ class Internals(NamedTuple):
     overstep: Float[Array, ""]
     entropy: Float[Array, " times"] | None
     identity: str | None
+    positions: State | None
 
 
 def internals_of(solution: Solution) -> Internals:
     return Internals(*(getattr(solution, f"_{name}") for name in Internals._fields))
+
+
+def mesh_of(solution: Solution) -> Mesh:
+    return solution._mesh
 
 
 def restored(internals: Internals, **fields: Any) -> Solution:

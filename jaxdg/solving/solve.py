@@ -15,8 +15,8 @@ from ..stepping.point import Point, first_point
 from ..support.checks import is_traced, whole
 from ..support.memory import program_bytes, require
 from ..support.trees import cast
-from . import limits, preflight
-from .assembly import make_controller, make_mesh, make_stepper
+from . import hosts, limits, preflight
+from .assembly import make_box, make_controller, make_mesh, make_stepper
 from .failure import SolverError
 from .initial import checked_initial_state
 from .overstep import warn_of_cfl, warn_of_overstep
@@ -53,7 +53,8 @@ def solve(
         throw: Raise `SolverError` if the run fails. If false, and under `jit`, `grad` or
             `vmap`, the solution has `ok` false, `u` NaN, and the facts in `failure`.
         resume: An earlier solution on the same mesh to go on from, instead of from `t_initial`.
-        devices: Split the mesh along x over these devices, such as `jax.devices()`.
+        devices: Split the mesh along x over these devices, such as `jax.devices()`. If they
+            belong to several processes, each makes the same call, and gets the whole solution.
         on_pause: Called with the solution so far, to save it, say: at each hundredth of the run,
             after ten seconds without a call, and before Ctrl-C, SIGTERM or a failure ends it. Like
             `progress` it changes no step, and has no effect under `jit`, `grad` or `vmap`.
@@ -79,22 +80,23 @@ def solve_with_pauses(
     pauses: Pauses,
 ) -> Solution:
     """`solve` that does not throw, with a choice of when to call `on_pause`."""
-    mesh = make_mesh(problem, scheme)
+    box = make_box(problem, scheme)
     most = DEFAULT_MAX_STEPS if max_steps is None else max_steps
     if not is_traced(most):
         most = np.int32(min(whole("max_steps", most), MOST_STEPS))
-    placement = preflight.placement(devices, mesh)
+    placement = preflight.placement(devices, box)
     frames = 0 if save_at is None else preflight.frame_count(save_at)
-    limits.require_run(problem, mesh, frames, devices=devices)
+    limits.require_run(problem, box, frames, devices=devices)
+    mesh = make_mesh(problem, scheme)
     if resume is None:
-        u = checked_initial_state(problem, scheme)
+        u = checked_initial_state(problem, scheme, mesh)
         point = first_point(u, cast(problem.t_initial, u.dtype))
     else:
         preflight.check_resumable(resume, problem, mesh)
         point = resume._restart
     dtype = point.u.dtype
     preflight.check_clock(problem, dtype)
-    stepper = make_stepper(problem, scheme, len(point.u), dtype)
+    stepper = make_stepper(problem, scheme, mesh, len(point.u), dtype)
     controller = make_controller(problem, scheme, stepper, dtype)
     end = cast(problem.t_final, dtype).reshape(1)
     ts = end if save_at is None else preflight.save_times(save_at, problem, resume, dtype)
@@ -107,14 +109,16 @@ def solve_with_pauses(
         return stepper, controller, point, targets, Budget(most, np.int32(pause)), placement  # type: ignore[arg-type]
 
     def leg(point: Point, target: Any, steps: int) -> Fields:
-        return drive(*arguments(point, target, min(int(point.steps) + steps, int(most))))
+        pause = min(int(point.steps) + hosts.agreed(steps, placement), int(most))
+        return hosts.local(drive(*arguments(point, target, pause)), placement)
 
     def collect(fields: Fields, problem: Problem, ts: Any) -> Solution:
         if save_at is not None:
             fields = fields | {name: fields[name][: len(ts)] for name in ("us", "strength")}
         if resume is not None:
             fields = fields | {"initial_mass": resume.initial_mass}
-        return Solution(problem, scheme, ts=jnp.asarray(ts), fields=varying, **fields)
+        fields = fields | {"fields": varying, "_positions": mesh.positions}
+        return Solution(problem, scheme, ts=jnp.asarray(ts), **fields)
 
     def hand_over(fields: Fields) -> None:
         time = np.asarray(fields["t"])
@@ -135,7 +139,7 @@ def solve_with_pauses(
         receiver = hand_over if on_pause else None
         fields = in_legs(leg, point, begin, np.asarray(targets), progress, pauses, receiver)
     else:
-        fields = drive(*arguments(point, targets))
+        fields = hosts.local(drive(*arguments(point, targets)), placement)
     solution = collect(fields, problem, ts)
     if not warned and (scheme.dt is not None or resume is not None):
         warn_of_overstep(solution, resume)

@@ -7,9 +7,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..equations.base import Equation, State
+from ..equations.base import AXES, Equation, Parts, State, inner
 from ..support.checks import POSITIVE, as_state, is_traced, real, real_field
 from ..support.trees import Settings, as_pytree
+from .mirror import AtSide
 
 
 class Boundary(Settings):
@@ -20,7 +21,9 @@ class Boundary(Settings):
     ) -> State:
         """The state beyond a side across `axis`, given the `inner` one there.
 
-        `x` holds one array of coordinates per axis, each shaped like `inner[0]`.
+        `x` holds one array of coordinates per axis, each shaped like `inner[0]`. On a mapped mesh,
+        so does `equation.normal`: the side's unit normal, towards the high end of `axis`.
+        `equation.reflect` mirrors in it.
         """
         raise NotImplementedError(
             f"{type(self).__name__} gives no outer state. A subclass of Boundary needs a method "
@@ -64,41 +67,48 @@ class NoSlip(Wall):
 
     Attributes:
         velocity: How the wall slides along itself: one number per axis, or in 2D just its speed.
-            By default it is at rest.
+            By default it is at rest. On a mapped mesh, only the part along the wall counts.
         temperature: The wall's p / rho. By default no heat passes.
     """
 
     velocity: Any = eqx.field(default=None, converter=_wall_velocity, repr=False)
     temperature: Any = real_field("temperature", POSITIVE, default=None, repr=False)
 
-    def sliding(self, axis: int, dimensions: int) -> list[Any]:
-        # The velocity of a wall across `axis`.
-        given = self.velocity
-        if not isinstance(given, tuple):
-            given = (0.0 if given is None else given,) * dimensions
-        return [0.0 if k == axis else speed for k, speed in enumerate(given)]
+    def sliding(self, place: "Place") -> list[Any]:
+        # The wall's velocity there.
+        given, axis, d = 0.0 if self.velocity is None else self.velocity, place.axis, len(place.x)
+        if place.normal is None or d == 1:
+            given = given if isinstance(given, tuple) else (given,) * d
+            return [0.0 if k == axis else speed for k, speed in enumerate(given)]
+        normal = [n[0] for n in place.normal]
+        if isinstance(given, tuple):
+            return [v - inner(given, normal) * n for v, n in zip(given, normal, strict=True)]
+        speed = given * place.handedness * (1 - 2 * axis)
+        return [-speed * normal[1], speed * normal[0]] if d == 2 else [0.0] * d
 
-    def check(self, equation: Equation, axis: int, dimensions: int) -> None:
+    def check(self, equation: Equation, axis: int, dimensions: int, is_mapped: bool) -> None:
         if not equation.has_viscous_flux():
             raise ValueError(
                 f"NoSlip needs viscosity, and {equation!r} has none. Use Wall, or NavierStokes."
             )
         given = self.velocity
-        if isinstance(given, tuple) and len(given) != dimensions:
+        count = len(given) if isinstance(given, tuple) else None
+        if count not in (None, dimensions) or (dimensions == 3 and given is not None and not count):
             raise ValueError(
-                f"NoSlip's velocity has {len(given)} components, but the domain is {dimensions}D. "
+                f"NoSlip's velocity has {count or 1} components, but the domain is {dimensions}D. "
                 "Give one per axis."
             )
         normal = given[axis] if isinstance(given, tuple) else given if dimensions == 1 else None
-        if normal is not None and not is_traced(normal) and normal != 0:
+        is_known = not (normal is None or is_traced(normal) or (is_mapped and dimensions > 1))
+        if is_known and normal != 0:
             raise ValueError(
-                f"A NoSlip wall across {'xy'[axis]} can only slide along itself, but its velocity "
-                f"along {'xy'[axis]} is {normal:g}. Make that 0, or use Dirichlet for an inflow."
+                f"A NoSlip wall across {AXES[axis]} can only slide along itself, but its velocity "
+                f"along {AXES[axis]} is {normal:g}. Make that 0, or use Dirichlet for an inflow."
             )
 
 
 class Dirichlet(Boundary):
-    """The outer state is `function(x, t)`, in 2D `function(x, y, t)`, at each stage's time."""
+    """The outer state is `function(x, t)`, with one `x` per axis, at each stage's time."""
 
     function: Callable
 
@@ -125,10 +135,15 @@ class Place(NamedTuple):
     axis: int
     x: Sequence[Array]
     t: Float[Array, ""]
+    normal: Parts | None = None  # on a mapped mesh
+    handedness: Any = 1
 
 
 def outer_state(boundary: Boundary, inner: State, place: Place) -> State:
-    outer = boundary.outer_state(place.equation, inner, *place[1:])
+    equation: Any = place.equation
+    if place.normal is not None:
+        equation = AtSide(equation, [n[0] for n in place.normal])
+    outer = boundary.outer_state(equation, inner, place.axis, place.x, place.t)
     name = f"{type(boundary).__name__}.outer_state"
     return as_state(name, outer, inner.shape[1:], len(inner)).astype(inner.dtype)
 
@@ -136,6 +151,10 @@ def outer_state(boundary: Boundary, inner: State, place: Place) -> State:
 def brings_data(side: Boundary) -> bool:
     """Whether the outer state may hold waves of its own."""
     return not isinstance(side, Periodic | Outflow | Wall)
+
+
+def periodic_axes(boundaries: tuple[tuple[Boundary, Boundary], ...]) -> tuple[bool, ...]:
+    return tuple(isinstance(low, Periodic) for low, _ in boundaries)
 
 
 def per_axis(boundary: Any, dimensions: int) -> tuple[tuple[Boundary, Boundary], ...]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +47,12 @@ def product(matrix: Float[np.ndarray, "rows nodes"], u: Parts, axis: int) -> Par
     return [apply_matrix(matrix, part, 1 + axis) for part in u]
 
 
+def end_values(u: Parts, axis: int) -> tuple[Parts, Parts]:
+    """The first and the last node of every grid line along `axis`."""
+    first, last = np.eye(u[0].shape[1 + axis])[[0, -1], None]
+    return product(first, u, axis), product(last, u, axis)
+
+
 def jumps_along(u: Parts, axis: int) -> Parts:
     """The differences of neighbouring nodes."""
     return product(np.diff(np.eye(u[0].shape[1 + axis]), axis=0), u, axis)
@@ -56,7 +63,7 @@ def total(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     return x if x.shape[axis] == 1 else apply_matrix(np.ones((1, x.shape[axis])), x, axis)
 
 
-def along_last_axes(matrix: np.ndarray, x: Float[Array, "..."], count: int) -> Float[Array, "..."]:
+def along_last_axes(matrix: Any, x: Float[Array, "..."], count: int) -> Float[Array, "..."]:
     """Multiply each of the last `count` axes, the public layout's node axes, by `matrix`."""
     for _ in range(count):
         x = jnp.tensordot(x, matrix.astype(x.dtype), (x.ndim - count, 1), precision="highest")

@@ -1,4 +1,4 @@
-"""A Cartesian mesh of equal elements, whole or one device's slab of it.
+"""A box of equal elements, or its image under a mapping; whole, or one device's slab of it.
 
 The public layout of a state is (variables, elements..., nodes...). Inside the time loop it is
 (variables, nodes..., elements...), so that long axes come last and vectorize; `swap` converts.
@@ -6,6 +6,7 @@ The public layout of a state is (variables, elements..., nodes...). Inside the t
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,10 +16,13 @@ from jax import lax
 from jaxtyping import Array, Float, Shaped
 
 from ..autodiff.extrema import largest, maximum
-from ..autodiff.kernels import reciprocal
+from ..autodiff.kernels import reciprocal, stored
+from ..equations.base import Parts, State, join, parts
+from ..support.additions import added_field
 from ..support.trees import Settings
-from .basis import lobatto
-from .matrices import along, apply_matrix, placed
+from .basis import interpolation_matrix, lobatto
+from .geometry import Heading, Metrics, Normal, determinant, metrics, nudged, plain_means, tangents
+from .matrices import along, along_last_axes, end_values, placed
 
 SLABS = "slabs"  # the name of the device axis over which the first element axis is split
 Ends = tuple[Array, Array] | None  # the values beyond the domain's two ends; `None` wraps around
@@ -29,6 +33,9 @@ class Mesh(Settings):
     degree: int = eqx.field(static=True)
     elements: tuple[int, ...] = eqx.field(static=True)
     slabs: int = eqx.field(static=True, default=1)
+    # The mapped nodes, as a state with one variable per axis, and what `measured` derives of them.
+    positions: Any = added_field(lambda x: x)
+    metrics: Metrics | None = added_field(lambda metrics: metrics)
 
     @property
     def dimensions(self) -> int:
@@ -43,8 +50,53 @@ class Mesh(Settings):
         low, high = self.domain[axis]
         return (high - low) / self.elements[axis]
 
-    def per_width(self, axis: int, dtype: Any) -> Float[Array, ""]:
-        return reciprocal(jnp.asarray(self.width(axis), dtype))
+    def measured(self, periodic: Sequence[bool] = ()) -> "Mesh":
+        """The mesh with its `metrics`, which all that works in the inner layout needs."""
+        if self.positions is None:
+            return self
+
+        def on_faces(vector: Parts, axis: int) -> Parts:
+            """Both sides of a face use the high one's value, so that nothing is lost there."""
+            wraps, faces = bool(periodic) and periodic[axis], []
+            for low, high in zip(*end_values(vector, axis), strict=True):
+                ends = self.outermost(low, high, axis)
+                beyond = self.beyond_ends(*ends, axis, None if wraps else ends)
+                faces.append(self.on_faces(low, high, *beyond, axis)[1])
+            return faces
+
+        x = stored(parts(self.swap(self.positions)))
+        return self.replace(metrics=metrics(x, self.elements, self.handedness, on_faces))
+
+    def handedness(self, jacobian: State) -> Float[Array, ""]:
+        """The sign that most nodes' Jacobian has."""
+        votes = jnp.where(jacobian < 0, -1, 1).astype(jnp.int32).ravel().sum()
+        return jnp.where(self.per_slab(votes).sum() < 0, -1, 1).astype(jacobian.dtype)
+
+    def per_width(self, axis: int, dtype: Any) -> Array:
+        return self.heading(axis, dtype).per_width
+
+    def heading(self, axis: int, dtype: Any) -> Heading:
+        """That of `axis` in each element."""
+        if self.metrics is not None:
+            return self.metrics.in_elements[axis]
+        return Heading(None, reciprocal(jnp.asarray(self.width(axis), dtype)))
+
+    def nodal_heading(self, axis: int, dtype: Any) -> Heading:
+        return self.heading(axis, dtype) if self.metrics is None else self.metrics.at_nodes[axis]
+
+    def vector(self, axis: int) -> Parts | None:
+        """What a flux is multiplied by before it is differentiated along `axis`."""
+        return None if self.metrics is None else self.metrics.vectors[axis]
+
+    def face_normal(self, axis: int) -> Normal | None:
+        return None if self.metrics is None else self.metrics.faces[axis]
+
+    def line_weight(self, axis: int) -> State | None:
+        return None if self.metrics is None else self.metrics.line_weights[axis]
+
+    def crossed(self, axis: int) -> Sequence[int]:
+        """The axes of space whose fluxes pass a face across `axis`."""
+        return (axis,) if self.positions is None else range(self.dimensions)
 
     def swap(self, u: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
         """Exchange the element axes and the node axes."""
@@ -57,6 +109,9 @@ class Mesh(Settings):
         With `inward`, points on a face move a few floats into their element, so that a jump
         on that face is sampled from the right side however its position was rounded.
         """
+        if self.positions is not None:
+            x = self.nudged(list(range(self.dimensions))) if inward else self.positions
+            return list(self.resample(x, reference))
         reference = lobatto(self.degree).nodes if reference is None else reference
         d, coordinates = self.dimensions, []
         for axis, (low, high) in enumerate(self.domain):
@@ -77,20 +132,38 @@ class Mesh(Settings):
             coordinates.append(jnp.expand_dims(x, others))
         return list(jnp.broadcast_arrays(*coordinates))
 
-    def integrate(self, values: Float[Array, "..."], weights: np.ndarray | None = None) -> Array:
+    def nudged(self, axes: list[int]) -> State:
+        """`positions`, with those on the faces across these `axes` a few floats inward."""
+        return self.swap(join(nudged(parts(self.swap(self.positions)), self.elements, axes)))
+
+    def resample(self, u: Float[Array, "..."], reference: np.ndarray | None) -> Array:
+        """Polynomials in the public layout at other `reference` points in every element."""
+        if reference is None:
+            return u
+        return along_last_axes(interpolation_matrix(self.degree, reference), u, self.dimensions)
+
+    def integrate(
+        self,
+        values: Float[Array, "..."],
+        weights: np.ndarray | None = None,
+        reference: np.ndarray | None = None,
+    ) -> Array:
         """The integral over the domain of values in the public layout; leading axes stay."""
         weights = lobatto(self.degree).weights if weights is None else weights
-        for k in range(self.dimensions):
+        d, volume = self.dimensions, 1.0
+        if self.positions is None:
+            volume = math.prod(self.width(axis) / 2 for axis in range(d))
+        else:
+            weight = self.resample(jacobian(self), reference).astype(values.dtype)
+            values = values * jnp.broadcast_to(weight, values.shape)
+        for k in range(d):
             values = values * along(weights, values, values.ndim - 1 - k)
-        volume = math.prod(self.width(axis) / 2 for axis in range(self.dimensions))
-        total = values.sum(axis=tuple(range(-2 * self.dimensions, 0)))
+        total = values.sum(axis=tuple(range(-2 * d, 0)))
         return total * jnp.asarray(volume, total.dtype)
 
     def element_means(self, u: Float[Array, "variables ..."]) -> Float[Array, "variables ..."]:
         """Each element's mean, for the inner layout; the node axes stay, with length one."""
-        for axis in range(self.dimensions):
-            u = apply_matrix(lobatto(self.degree).weights[None] / 2, u, 1 + axis)
-        return u
+        return plain_means(u if self.metrics is None else u * self.metrics.weight)
 
     def means_of_parts(self, u: list[Array]) -> list[Array]:
         return [self.element_means(part) for part in u]
@@ -161,3 +234,9 @@ class Mesh(Settings):
     def per_slab(self, value: Shaped[Array, "*shape"]) -> Shaped[Array, "slabs *shape"]:
         """A few numbers from every slab, for a reduction over the whole mesh."""
         return value[None] if self.slabs == 1 else lax.all_gather(value, SLABS)
+
+
+@eqx.filter_jit
+def jacobian(mesh: Mesh) -> Float[Array, "..."]:
+    """The volume per reference volume at a mapped mesh's nodes, in the public layout."""
+    return mesh.swap(jnp.abs(determinant(tangents(parts(mesh.swap(mesh.positions))))))[0]

@@ -15,10 +15,12 @@ from ..equations.base import Equation, Parts, TwoPointFlux, each, join, parts, p
 from ..equations.fluxes import UPWIND_NAMES, FluxFunction, resolve
 from ..equations.hydrostatic import centred_crossing, far_share, upwind_crossing
 from ..equations.interface import across_jump
-from .bottom import added_to, slope_force
+from ..equations.oblique import facing, normal_part
+from .bottom import slope_force, with_force
 from .boundaries import brings_data
-from .matrices import apply_matrix, product
-from .sides import Sides, end_values
+from .geometry import Heading, Normal
+from .matrices import apply_matrix, end_values, product
+from .sides import Sides
 from .stencils import Pairs, stencils, with_faces
 
 Pair = tuple[Parts, Parts]  # left and right
@@ -62,7 +64,9 @@ class Operator(NamedTuple):
         elif blending is not None:
             volume = blended(volume)
         states = stored(sides.face_states(*end_values(u, axis), t, axis))
-        for_left, for_right = self._crossing(states, sides.face_fields(axis), axis)
+        for_left, for_right = self._crossing(
+            states, sides.face_fields(axis), sides.mesh.face_normal(axis), axis
+        )
         low, high = sides.at_both_faces(for_right, for_left, axis)
         if sealed := sides.sealed(axis):
             ones = [jnp.ones_like(low[0])]
@@ -73,79 +77,102 @@ class Operator(NamedTuple):
 
     def _volume(self, axis: int, u: Parts, prepared: Any) -> Parts:
         medium, mesh = self.sides.medium, self.sides.mesh
-        matrices = stencils(mesh.degree)
+        matrices, vector = stencils(mesh.degree), mesh.vector(axis)
         if prepared is None:
-            fluxes = stored(parts(medium.local.flux(join(u), axis)))
-            volume = product(matrices.weak, fluxes, axis)
+            fluxes = normal_part(functools.partial(medium.local.flux, join(u)), axis, vector)
+            volume = product(matrices.weak, stored(fluxes), axis)
         else:
             pairs = matrices.all_pairs
-            between = medium.at(product((pairs.left + pairs.right) / 2, medium.fields, axis))
-            volume = _differences(self.in_volume(between), pairs, prepared, axis, u[0].ndim)
-        if medium.bottom is None:
+            mean = functools.partial(product, (pairs.left + pairs.right) / 2, axis=axis)
+            flux = self.in_volume(medium.at(mean(medium.fields)))
+            volume = _differences(flux, pairs, prepared, vector and mean(vector), axis, u[0].ndim)
+        if (bottom := medium.bottom) is None:
             return volume
         water: Any = medium.local
         lean = None
         if self.volume_flux != "entropy_conservative":
             lean = far_share(self.in_volume(water), water.gravity, join(u), axis)
-        force = slope_force(mesh, medium.bottom, u[0][:1], lean, axis)
-        return added_to(volume, 1 + axis, water.gravity * force)
+        force = functools.partial(slope_force, mesh, bottom, u[0][:1], lean, prepared is None, axis)
+        return with_force(mesh, volume, lambda k: water.gravity * force(k), axis)
 
     def _subcells(self, axis: int, u: Parts) -> Parts:
-        medium, pairs = self.sides.medium, stencils(self.sides.mesh.degree).neighbours
-        if not medium.fields:
+        medium, mesh = self.sides.medium, self.sides.mesh
+        pairs = stencils(mesh.degree).neighbours
+        if not medium.fields and mesh.metrics is None:  # each node is then prepared only once
             flux = self.on_surface(medium.equation, axis)
-            return _differences(flux, pairs, flux.prepared(u), axis, u[0].ndim)
+            return _differences(flux, pairs, flux.prepared(u), None, axis, u[0].ndim)
         states, fields = (
             (product(pairs.left, a, axis), product(pairs.right, a, axis))
             for a in (u, medium.fields)
         )
-        for_left, for_right = self._crossing(states, fields, axis)
+        normal = None if mesh.metrics is None else mesh.metrics.subcells[axis]
+        for_left, for_right = self._crossing(states, fields, normal, axis)
         leaving = product(np.maximum(pairs.spread, 0), for_left, axis)
         return each(jnp.add, leaving, product(np.minimum(pairs.spread, 0), for_right, axis))
 
-    def _crossing(self, states: Pair, fields: Pair, axis: int) -> Pair:
+    def _crossing(self, states: Pair, fields: Pair, normal: Normal | None, axis: int) -> Pair:
         """The surface flux as the left side sees it, and the right. A step parts the two."""
-        medium, (left, right) = self.sides.medium, map(join, states)
+        medium, mesh, (left, right) = self.sides.medium, self.sides.mesh, map(join, states)
         between: Any = medium.at(each(lambda a, b: 0.5 * (a + b), *fields))
-        flux, laws = self.on_surface(between, axis), (medium.at(fields[0]), medium.at(fields[1]))
+        unit, laws = normal and normal.unit, (medium.at(fields[0]), medium.at(fields[1]))
+        flux = self.on_surface(facing(between, unit), axis)
         pushes: list[Array] = []
         if medium.bottom is None:
             value = flux(left, right, axis)
         else:
-            cross = upwind_crossing if self.surface_flux in UPWIND_NAMES else centred_crossing
+            cross: Any = upwind_crossing
+            if self.surface_flux not in UPWIND_NAMES:
+                far = far_share(self.on_surface(between, axis), between.gravity, left, axis)
+                cross = functools.partial(centred_crossing, far)
             rise = laws[1].bottom_under_water() - laws[0].bottom_under_water()
             value, *pushes = cross(flux, between.gravity, left, right, rise, axis)
-        if medium.fields_in_flux(left, axis):
+        if medium.fields_in_flux(left, mesh.crossed(axis)):
+            laws = facing(laws[0], unit), facing(laws[1], unit)
             value = across_jump(value, laws, left, right, axis)
-        fluxes, pushes = stored((parts(value), [push[None] for push in pushes]))
-        if not pushes:
-            return fluxes, fluxes
-        return added_to(fluxes, 1 + axis, pushes[0]), added_to(fluxes, 1 + axis, pushes[1])
+        passing = parts(value), [push[None] for push in pushes]
+        if normal is not None:
+            passing = jax.tree.map(lambda part: normal.area * part, passing)
+        fluxes, pushes = stored(passing)
 
-    def speeds(self, u: Parts, t: Float[Array, ""], axis: int) -> Float[Array, "*elements"]:
-        """Each element's largest wave speed along `axis`, counting waves that an inflow sends."""
-        sides = self.sides
-        medium, node_axes = sides.medium, tuple(range(sides.mesh.dimensions))
+        def pushed(push: Array) -> Parts:
+            return with_force(mesh, fluxes, lambda k: push * unit[k] if unit else push, axis)
 
-        def fastest(state: Parts, fields: Parts) -> Array:
-            speed = pointwise(
-                lambda u, at: pointwise_speed(medium.at(at), join(u), axis), state, fields
-            )
-            return largest(kept(speed), node_axes)
+        return (pushed(pushes[0]), pushed(pushes[1])) if pushes else (fluxes, fluxes)
 
-        if not any(brings_data(side) for side in sides.boundaries[axis]):
-            return fastest(u, medium.fields)
-        states = sides.face_states(*end_values(u, axis), t, axis)
-        left, right = map(fastest, states, sides.face_fields(axis))
-        before, after = sides.mesh.at_both_faces(left, right, axis)
-        return maximum(fastest(u, medium.fields), maximum(before, after))
+    def crossing_rate(self, u: Parts, t: Float[Array, ""], axis: int) -> Float[Array, "*elements"]:
+        """Each element's largest wave speed over its width, counting waves that an inflow sends."""
+        sides, medium, mesh = self.sides, self.sides.medium, self.sides.mesh
+        heading = mesh.nodal_heading(axis, u[0].dtype)
+        local = None if heading.normal is None else heading
+
+        def speed(u: Parts, fields: Parts, local: Heading | None) -> Array:
+            law = facing(medium.at(fields), local and local.normal)
+            speed = pointwise_speed(law, join(u), axis)
+            return speed if local is None else speed * local.per_width[0]
+
+        def fastest(*arguments: Any) -> Array:
+            return largest(kept(pointwise(speed, *arguments)), tuple(range(mesh.dimensions)))
+
+        rate = fastest(u, medium.fields, local)
+        if any(brings_data(side) for side in sides.boundaries[axis]):
+            states = sides.face_states(*end_values(u, axis), t, axis)
+            headings: Any = (None, None)
+            if local is not None:
+                both = sides.continued(jax.tree.leaves(local), axis)
+                headings = [Heading(entries[:-1], entries[-1]) for entries in both]
+            left, right = map(fastest, states, sides.face_fields(axis), headings)
+            rate = maximum(rate, maximum(*mesh.at_both_faces(left, right, axis)))
+        return rate * heading.per_width if local is None else rate
 
 
-def _differences(flux: TwoPointFlux, pairs: Pairs, prepared: Any, axis: int, rank: int) -> Parts:
+def _differences(
+    flux: TwoPointFlux, pairs: Pairs, prepared: Any, vector: Parts | None, axis: int, rank: int
+) -> Parts:
     """The flux between the nodes of each pair, spread back over them. A state has this `rank`."""
 
     def pick(matrix: np.ndarray) -> Any:
         return jax.tree.map(lambda x: apply_matrix(matrix, x, x.ndim - rank + 1 + axis), prepared)
 
-    fluxes = stored(parts(flux.combine(*widened((pick(pairs.left), pick(pairs.right))), axis)))
+    left, right, vector = widened((pick(pairs.left), pick(pairs.right), vector))
+    fluxes = stored(normal_part(functools.partial(flux.combine, left, right), axis, vector))
     return product(pairs.spread, fluxes, axis)

@@ -11,6 +11,7 @@ nothing outside ever corrects. So the last element takes on the state behind suc
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -31,11 +32,11 @@ from ..equations.base import (
     signed_speeds,
 )
 from ..equations.fluxes import upwind
+from ..equations.oblique import facing
 from ..equations.varying import Medium
 from .basis import lobatto
-from .matrices import along, placed, product
+from .matrices import along, end_values, placed, product
 from .mesh import SLABS, Mesh
-from .sides import end_values
 
 # Smooth flow is left alone: a shock changes both the flow's speed and that of sound by this share
 # of the latter. What a weaker one reflects falls with the square of its strength.
@@ -63,7 +64,7 @@ def _change(
     medium: Medium, mesh: Mesh, u: Parts, dt: Float[Array, ""], axis: int, sides: list[int]
 ) -> Parts:
     """The change to the outermost layers of elements on these `sides`."""
-    elements, pace = 1 + mesh.dimensions + axis, dt * mesh.per_width(axis, u[0].dtype)
+    elements, (normal, per_width) = 1 + mesh.dimensions + axis, mesh.heading(axis, u[0].dtype)
 
     def on_sides(ends: tuple[State, State]) -> State:
         return jnp.concatenate([ends[side] for side in sides], elements)
@@ -76,10 +77,17 @@ def _change(
     inward = along(1 - 2 * np.array(sides), u[0], elements)
     # Every node repeats what holds for its whole line, so that one kernel serves both.
     weights = np.tile(lobatto(mesh.degree).weights / 2, (mesh.degree + 1, 1))
-    average = functools.partial(product, weights, axis=axis)
+    weight = mesh.line_weight(axis)
+    if normal is not None and weight is not None:
+        normal, per_width, weight = jax.tree.map(outermost, (normal, per_width, weight))
+    pace = dt * per_width
+
+    def average(values: Parts) -> Parts:
+        return product(weights, values if weight is None else [weight * a for a in values], axis)
+
     edge = each(functools.partial(jnp.where, inward > 0), *end_values(layers, axis))
     edge = [jnp.broadcast_to(a, b.shape) for a, b in zip(edge, layers, strict=True)]
-    side = _Side(medium.map(outermost).local, axis, inward[0])
+    side = _Side(facing(medium.map(outermost).local, normal), axis, inward[0])
     outgoing = pointwise(lambda u: jnp.add(*side.flow_and_sound(join(u)))[None], second)
     mean, behind, edge, outgoing = stored((average(layers), average(second), edge, outgoing))
 

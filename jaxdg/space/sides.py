@@ -1,27 +1,21 @@
 """What lies on the two sides of each face, for arrays in the inner layout."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import maximum
 from ..equations.base import Parts, State, join
 from ..equations.varying import Medium
-from .boundaries import Boundary, Periodic, Place, Wall, outer_state
-from .matrices import product
+from .boundaries import Boundary, Place, Wall, outer_state, periodic_axes
+from .matrices import end_values
 from .mesh import Ends, Mesh
 
 Time = Float[Array, ""]
 Beyond = Callable[[State, int], State]  # of the values inside a side, and 0 or 1 for that side
-
-
-def end_values(u: Parts, axis: int) -> tuple[Parts, Parts]:
-    """The first and the last node of every grid line along `axis`."""
-    first, last = np.eye(u[0].shape[1 + axis])[[0, -1], None]
-    return product(first, u, axis), product(last, u, axis)
 
 
 class Sides(NamedTuple):
@@ -35,14 +29,16 @@ class Sides(NamedTuple):
         return self.on_faces(low, high, axis, lambda u, side: self.outer_state(u, t, axis, side))
 
     def face_fields(self, axis: int) -> tuple[Parts, Parts]:
-        """The same for the medium's fields, which go on beyond the domain as they are."""
-        if not self.medium.fields:
-            return [], []
-        return self.on_faces(*end_values(self.medium.fields, axis), axis, lambda inner, _: inner)
+        """The same for the medium's fields."""
+        return self.continued(self.medium.fields, axis) if self.medium.fields else ([], [])
+
+    def continued(self, values: Parts, axis: int) -> tuple[Parts, Parts]:
+        """The two sides of every face, for nodal `values` that go on beyond the domain."""
+        return self.on_faces(*end_values(values, axis), axis, lambda inner, _: inner)
 
     def on_faces(self, low: Parts, high: Parts, axis: int, beyond: Beyond) -> tuple[Parts, Parts]:
         first, last = self._outermost(low, high, axis)
-        outside = None if self.is_periodic(axis) else (beyond(first, 0), beyond(last, 1))
+        outside = None if self.periodic[axis] else (beyond(first, 0), beyond(last, 1))
         # Joined, all variables go to another device in one message.
         before, after = self.mesh.beyond_ends(first, last, axis, outside)
         fours = zip(low, high, jnp.split(before, len(low)), jnp.split(after, len(low)), strict=True)
@@ -57,8 +53,9 @@ class Sides(NamedTuple):
         """For each element, `high` of the element before it, and `low` of that after it."""
         return self.at_both_faces(*self.face_states(low, high, t, axis), axis)
 
-    def is_periodic(self, axis: int) -> bool:
-        return isinstance(self.boundaries[axis][0], Periodic)
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return periodic_axes(self.boundaries)
 
     def sealed(self, axis: int) -> list[int]:
         """The sides (0 low, 1 high) through which no flux passes."""
@@ -67,7 +64,7 @@ class Sides(NamedTuple):
 
     def outside(self, low: Parts, high: Parts, t: Time, axis: int) -> Ends:
         """The outer states at the domain's two ends, from those at each element's two ends."""
-        if self.is_periodic(axis):
+        if self.periodic[axis]:
             return None
         first, last = self._outermost(low, high, axis)
         return self.outer_state(first, t, axis, 0), self.outer_state(last, t, axis, 1)
@@ -83,10 +80,17 @@ class Sides(NamedTuple):
         return values[(..., *face)]
 
     def place(self, t: Time, axis: int, side: int) -> Place:
+        mesh = self.mesh
+        on_side = functools.partial(self.on_side, axis=axis, side=side)
+        equation = self.medium.map(on_side).local
         # Along the face, a jump between two elements must not leak into either.
-        x = [self.on_side(self.mesh.swap(x), axis, side) for x in self.mesh.points(inward=True)]
-        x[axis] = jnp.full_like(x[axis], self.mesh.domain[axis][side])
-        return Place(self.medium.map(lambda f: self.on_side(f, axis, side)).local, axis, x, t)
+        if mesh.metrics is None:
+            x = [on_side(mesh.swap(x)) for x in mesh.points(inward=True)]
+            x[axis] = jnp.full_like(x[axis], mesh.domain[axis][side])
+            return Place(equation, axis, x, t)
+        x = [on_side(entry)[0] for entry in mesh.metrics.along_faces[axis]]
+        normal = list(map(on_side, mesh.metrics.at_nodes[axis].normal or ()))
+        return Place(equation, axis, x, t, normal, mesh.metrics.handedness)
 
     def outer_state(self, inner: State, t: Time, axis: int, side: int) -> State:
         boundary, place = self.boundaries[axis][side], self.place(t, axis, side)

@@ -50,8 +50,15 @@ def stencils(degree: int) -> Stencils:
 
 
 def with_faces(mesh: Mesh, volume: Parts, low: Parts, high: Parts, axis: int) -> Parts:
-    """A derivative, from its `volume` terms and the values on each element's two faces."""
-    matrices, scale = stencils(mesh.degree), 2 * mesh.per_width(axis, volume[0].dtype)
+    """A derivative, from its `volume` terms and the values on each element's two faces.
+
+    On a mapped mesh it is that in the reference element, over the Jacobian.
+    """
+    matrices = stencils(mesh.degree)
+    if mesh.metrics is None:
+        scale = 2 * mesh.per_width(axis, volume[0].dtype)
+    else:
+        scale = mesh.metrics.per_jacobian
 
     def total(volume: State, low: State, high: State) -> State:
         low = apply_matrix(matrices.lift_low, low, 1 + axis)

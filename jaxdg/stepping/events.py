@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float
 from ..autodiff.schedule import uses_masks
 from ..equations.base import State
 from ..space.boundaries import brings_data
+from ..space.matrices import end_values
 from ..space.mesh import SLABS, Mesh
-from ..space.sides import end_values
 from ..support.magnitudes import power_of_two_below
 from ..support.tracing import depends_on
 from .stepper import Scalar, Stepper

@@ -14,6 +14,7 @@ from ..autodiff.kernels import stored
 from ..autodiff.loop import loop
 from ..capturing.positivity import inadmissible
 from ..equations.base import Parts, join, parts
+from ..space.soundness import folded, unlike_ends
 from ..support.magnitudes import is_extreme
 from ..support.trees import select
 from .control import Attempt, Controller, Proposal
@@ -50,7 +51,13 @@ class Run(NamedTuple):
 def start(stepper: Stepper, point: Point, valid: Bool[Array, ""], end: Scalar) -> Run:
     _, trouble = _survey(stepper, parts(point.u), point.t)
     bad = stepper.mesh.per_slab(trouble.any()).any()
-    cases = [(~valid, Cause.BAD_PARAMETER), (bad, Cause.BAD_INITIAL)]
+    cases = [(~valid, Cause.BAD_PARAMETER)]
+    if (mesh := stepper.mesh).positions is not None:
+        folds, unlike = folded(mesh), unlike_ends(mesh, stepper.sides.periodic)
+        is_folded = mesh.per_slab(folds.any()).any()
+        trouble = jnp.where(is_folded, folds, trouble)
+        cases += [(is_folded, Cause.FOLDED_MESH), (unlike.any(), Cause.UNLIKE_ENDS)]
+    cases.append((bad, Cause.BAD_INITIAL))
     # jaxdg's own viscosities have a range, which `valid` has tested.
     if not type(stepper.medium.equation).viscous_flux.__module__.startswith("jaxdg."):
         cases.append((_diffuses_backwards(stepper, lax.stop_gradient(point)), Cause.ANTI_DIFFUSION))
@@ -114,10 +121,8 @@ def _beyond_float32(stepper: Stepper, point: Point, end: Scalar) -> Bool[Array, 
     """Whether the state moves, and it or its flux is too small or too large to compute with."""
     mesh, u = stepper.mesh, point.u
     rates = stepper.crossing_rates(parts(u), point.t)
-    rates = rates.reshape(len(rates), -1).max(1)
-    speeds = rates[: mesh.dimensions] * jnp.stack(
-        [mesh.width(axis) for axis in range(mesh.dimensions)]
-    )
+    per_width = [mesh.per_width(axis, u.dtype) for axis in range(mesh.dimensions)]
+    speeds = jnp.stack([(rates[k].ravel() / jnp.ravel(a)).max() for k, a in enumerate(per_width)])
     local = jnp.stack([jnp.abs(u[0]).max(), jnp.abs(u).max(), speeds.max(), rates.max()])
     first, largest_entry, speed, rate = mesh.per_slab(local).max(0)
     # A system's first variable is a density. Momentum and energy have a flux even at rest.

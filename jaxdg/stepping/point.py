@@ -23,6 +23,8 @@ class Cause(enum.IntEnum):
     STIFF = 7
     ROUGH_DATA = 8
     ANTI_DIFFUSION = 9
+    FOLDED_MESH = 10
+    UNLIKE_ENDS = 11
 
 
 class Point(NamedTuple):

@@ -19,8 +19,7 @@ def largest_stable_cfl(degree: int, integrator: str) -> float:
 
     It covers upwind and central fluxes, and Lax-Friedrichs damping of a wave that stands still.
     """
-    _, weights, derivative, _ = lobatto(degree)
-    volume = derivative.T * weights[None] / weights[:, None]
+    volume = -stencils(degree).weak
     return _largest_cfl(volume, np.zeros_like(volume), integrator)
 
 

@@ -1,5 +1,6 @@
 """A problem and a scheme put together: the right-hand side and one whole step."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from ..capturing.positivity import limit
 from ..capturing.subcells import Levelled, subcell_share
 from ..equations.base import Equation, Parts, State, each, join, parts
 from ..equations.varying import Medium
-from ..space.boundaries import Boundary, Outflow, Periodic, brings_data
+from ..space.boundaries import Boundary, Outflow, brings_data
 from ..space.mesh import Mesh
 from ..space.operator import Operator
 from ..space.outflow import calmed
@@ -61,16 +62,21 @@ class Stepper(eqx.Module):
             return None
         return Viscous(self.sides, self.surface_flux == "hybrid", self.positivity)
 
+    def measured(self) -> "Stepper":
+        """Ready to step: with the metric terms of a mapped mesh, computed once."""
+        return dataclasses.replace(self, mesh=self.mesh.measured(self.sides.periodic))
+
     def operator(self) -> Operator:
         return Operator(self.sides, self.surface_flux, self.volume_flux)
 
     def rhs(self, u: Parts, t: Scalar) -> tuple[Parts, Float[Array, "*elements"] | None]:
         """du/dt, and the share of subcell finite volumes that capturing asks for."""
         mesh = self.mesh
-        periodic = tuple(isinstance(low, Periodic) for low, _ in self.boundaries)
         level = Levelled.of(self.medium, mesh, u)
         seen = mesh.swap(join(u if level is None else level.u))
-        blending = subcells = self.capturing.blending(seen, self._public_equation, mesh, periodic)
+        blending = subcells = self.capturing.blending(
+            seen, self._public_equation, mesh, self.sides.periodic
+        )
         if level is not None:
             subcells = level.subcells if blending is None else maximum(blending, level.subcells)
         rate = each(jnp.negative, self.operator().divergence(u, t, subcells))
@@ -97,15 +103,12 @@ class Stepper(eqx.Module):
         would limit the step as much.
         """
         mesh, operator = self.mesh, self.operator()
-        per_width = [mesh.per_width(axis, u[0].dtype) for axis in range(mesh.dimensions)]
-        rates = [operator.speeds(u, t, axis) * scale for axis, scale in enumerate(per_width)]
+        rates = [operator.crossing_rate(u, t, axis) for axis in range(mesh.dimensions)]
         if (share := subcell_share(self.medium, mesh, u)) is not None:
             extra = subcells_as_wave(mesh.degree, self.integrator)
             rates.append(extra * share * functools.reduce(jnp.add, rates))
         if self.viscous is not None:
-            terms = each(lambda nu, k: nu * k * k, self.viscous.diffusivities(u, t), per_width)
-            total = functools.reduce(jnp.add, terms)
-            rates.append(diffusion_as_wave(mesh.degree, self.integrator) * total)
+            rates.append(diffusion_as_wave(mesh.degree, self.integrator) * self.viscous.rate(u, t))
         return jnp.stack(rates)
 
     def step(

@@ -7,7 +7,7 @@ import xarray as xr
 
 from ..problem import Problem
 from ..scheme import Scheme
-from ..solving.assembly import make_mesh
+from ..solving.assembly import make_box
 from ..solving.limits import require_run
 from ..solving.measure import NORMS
 from ..solving.reference import refinable, with_truth
@@ -18,7 +18,7 @@ from ..support.progress import progress_bar
 def convergence(
     problem: Problem,
     scheme: Scheme,
-    elements: Sequence[int | tuple[int, int]] | None = None,
+    elements: Sequence[int | tuple[int, ...]] | None = None,
     *,
     progress: bool = True,
 ) -> xr.Dataset:
@@ -37,7 +37,7 @@ def convergence(
         A Dataset over `elements` and `variable` with `l1_error`, `l2_error`, `linf_error`, their
         orders such as `l1_order` (from the mesh before), `steps` and `ok`.
     """
-    first = make_mesh(problem, scheme).elements
+    first = make_box(problem, scheme).elements
     if elements is None:
         elements = [tuple(count << k for count in first) for k in range(4)]  # type: ignore[misc]
     if not isinstance(elements, Sequence | np.ndarray):
@@ -45,10 +45,10 @@ def convergence(
             f"elements must be a list of meshes, such as [8, 16, 32], not {elements!r}."
         )
     schemes = [scheme.replace(elements=entry) for entry in elements]
-    counts = np.array([make_mesh(problem, entry).elements[0] for entry in schemes])
+    counts = np.array([make_box(problem, entry).elements[0] for entry in schemes])
     if len(counts) == 0 or (np.diff(counts) <= 0).any():
         raise ValueError(f"elements must increase, such as [8, 16, 32], but is {elements!r}.")
-    require_run(problem, make_mesh(problem, schemes[-1]))
+    require_run(problem, make_box(problem, schemes[-1]))
     problem = with_truth(refinable(problem), schemes, progress)
 
     runs = []

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..problem import Problem
 from ..scheme import Scheme
-from ..solving.assembly import make_mesh
+from ..solving.assembly import make_box
 from ..solving.limits import MOST_MEMBERS
 from ..support.checks import real
 from ..support.memory import require
@@ -44,7 +44,7 @@ def require_members(count: int, bytes_each: int = BYTES_PER_MEMBER) -> None:
 
 
 def parse(problem: Problem, scheme: Scheme, values: dict[str, Any]) -> tuple[Problem, Scheme, Grid]:
-    mesh = make_mesh(problem, scheme)
+    mesh = make_box(problem, scheme)
     if not values:
         raise ValueError("sweep needs values to run, such as kappa=[0.5, 0.6, 0.7].")
     require_members(math.prod(map(_count, values.values())))
@@ -69,7 +69,7 @@ def parse(problem: Problem, scheme: Scheme, values: dict[str, Any]) -> tuple[Pro
 
 
 def refuse_taken(grid: Grid, taken: set[str]) -> None:
-    for name in sorted(grid.paths.keys() & taken)[:1]:
+    if name := min(grid.paths.keys() & taken, default=None):
         raise ValueError(
             f"The result of a sweep has a {name} of its own. Name the parameter in full: "
             f"{'__'.join(min(grid.paths[name])[1:])}."

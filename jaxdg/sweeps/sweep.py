@@ -119,7 +119,7 @@ def sweep(
     devices, mesh = all_devices(devices), make_mesh(problem, scheme)
     limits.require_run(problem, mesh, gradients=gradients)
     ensemble = grid.values.get("initial")
-    u = checked_initial_state(problem, scheme) if ensemble is None else ensemble[0]
+    u = checked_initial_state(problem, scheme, mesh) if ensemble is None else ensemble[0]
     history = Trajectories.checked(problem, scheme, grid, save_at, cells)
     frames, kept = (history.frames, history.bytes_each(u)) if history else (0, 0)
     grows = history is not None and path is not None

@@ -8,18 +8,18 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..equations.base import State
-from ..output.dataset import encoded_settings, node_coordinates, state_dimensions
+from ..equations.base import AXES, State
+from ..output.dataset import encoded_settings, node_coordinates, space_names, state_dimensions
 from ..problem import Problem
 from ..scheme import Scheme
 from ..solving import limits, preflight
-from ..solving.assembly import make_mesh
+from ..solving.assembly import make_box, make_mesh
 from ..solving.measure import cell_counts
 from ..solving.solution import Solution
 from ..support.checks import whole
 from .grid import Grid, refuse_taken
 
-TAKEN = {"us", "ts", "time", "x", "y", "initial_state", *state_dimensions(2)}
+TAKEN = {"us", "ts", "time", "initial_state"}
 
 
 class Trajectories(NamedTuple):
@@ -31,9 +31,9 @@ class Trajectories(NamedTuple):
         """`None` if neither is given."""
         if save_at is None and cells is None:
             return None
-        refuse_taken(grid, TAKEN)
+        refuse_taken(grid, TAKEN | space_names(problem.dimensions))
         if save_at is not None:
-            limits.require_run(problem, make_mesh(problem, scheme), preflight.frame_count(save_at))
+            limits.require_run(problem, make_box(problem, scheme), preflight.frame_count(save_at))
         if isinstance(save_at, numbers.Integral):
             save_at = whole("save_at", save_at, least=2)
         elif save_at is not None:
@@ -44,7 +44,7 @@ class Trajectories(NamedTuple):
             save_at = preflight.save_times(save_at, shortest, None, np.float64)
             if len(save_at) == 0:
                 raise ValueError("save_at is empty. Give at least one time, or leave it out.")
-        return cls(save_at, None if cells is None else cell_counts(cells, problem.dimensions))
+        return cls(save_at, None if cells is None else cell_counts(cells, problem))
 
     @property
     def frames(self) -> int:
@@ -59,7 +59,7 @@ class Trajectories(NamedTuple):
         return {"ts": solution.ts, "us": states}
 
     def axes(self, dimensions: int) -> dict[str, tuple[str, ...]]:
-        space = state_dimensions(dimensions) if self.cells is None else ("x", "y")[:dimensions]
+        space = state_dimensions(dimensions) if self.cells is None else AXES[:dimensions]
         return {"ts": ("time",), "us": ("time", "variable", *space)}
 
     def coordinates(self, problem: Problem, scheme: Scheme, grid: Grid) -> dict[str, Any]:
@@ -71,11 +71,11 @@ class Trajectories(NamedTuple):
             found["time"] = np.linspace(problem.t_initial, problem.t_final, self.save_at or 2)[
                 -self.frames :
             ]
-        if "domain" in grid.moved:
+        if grid.moved & {"domain", "mapping"}:
             return found
         if self.cells is None:
-            return found | node_coordinates(problem, scheme)
-        for name, (low, high), count in zip("xy", problem.intervals, self.cells, strict=False):
+            return found | node_coordinates(make_mesh(problem, scheme))
+        for name, (low, high), count in zip(AXES, problem.intervals, self.cells, strict=False):
             found[name] = low + (high - low) * (np.arange(count) + 0.5) / count
         return found
 

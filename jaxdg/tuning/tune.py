@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 from ..capturing.glaubitz_gelb import GlaubitzGelb
 from ..problem import Problem
 from ..scheme import Scheme
-from ..solving.assembly import make_mesh
+from ..solving.assembly import make_box
 from ..solving.initial import checked_initial_state
 from ..solving.limits import require_run
 from ..solving.numpy_data import traceable
@@ -116,14 +116,14 @@ def tune(
             raise ValueError(f"{name} is empty. Give at least one.")
     for entry in given:
         for problem in problems:
-            make_mesh(problem, entry)
+            make_box(problem, entry)
     schemes = [s if n is None else s.replace(elements=n) for s in given for n in meshes]
     budget, first = whole("steps", steps), (problems[0], given[0])
     unknowns = find_unknowns(first, names)
     frames = 0 if save_at is None else frame_count(save_at)
     check_optimizer(optimizer, sum(unknown.start.size for unknown in unknowns))
     for problem, entry in itertools.product(problems, schemes):
-        require_run(problem, make_mesh(problem, entry), frames, gradients=True)
+        require_run(problem, make_box(problem, entry), frames, gradients=True)
         if save_at is not None:
             save_times(save_at, problem, None, np.float64)  # refuses times outside the run
     states = [checked_initial_state(*case) for case in itertools.product(problems, schemes)]

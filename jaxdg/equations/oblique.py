@@ -1,0 +1,118 @@
+"""A law seen along the normal of a mapped mesh, where its own methods know only the axes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..autodiff.extrema import maximum, minimum
+from ..autodiff.kernels import reciprocal
+from .base import (
+    Equation,
+    Field,
+    Fields,
+    Parts,
+    State,
+    TwoPointFlux,
+    each,
+    fields,
+    inner,
+    join,
+    parts,
+    pointwise_speed,
+)
+
+
+def normal_part(component: Callable[[int], State], axis: int, normal: Parts | None) -> Parts:
+    """A flux's `component` along `axis`; on a mapped mesh, its components times `normal`."""
+    if normal is None:
+        return parts(component(axis))
+    components = [parts(component(k)) for k in range(len(normal))]
+    return each(lambda *entries: inner(normal, entries), *components)
+
+
+def facing(law: Equation, normal: Parts | None) -> Equation:
+    """`law` with the unit `normal` in place of every axis; on a plain mesh, `law` itself."""
+    return law if normal is None else Oblique(law, tuple(n[0] for n in normal))
+
+
+class Oblique(Equation):
+    law: Equation
+    normal: tuple[Any, ...]  # of length 1
+
+    def flux(self, u: State, axis: int) -> State:
+        normal = [n[None] for n in self.normal]
+        return join(normal_part(functools.partial(self.law.flux, u), axis, normal))
+
+    def max_speed(self, u: State, axis: int) -> Field:
+        if self.law.turns_with_momentum():
+            return pointwise_speed(self.law, self._turned(u, axis), axis)
+        return self.law.normal_speed(u, self.normal)
+
+    def speed_range(self, u: State, axis: int) -> tuple[Field, Field]:
+        if self.law.turns_with_momentum():
+            return self.law.speed_range(self._turned(u, axis), axis)
+        if type(self.law).speed_range is Equation.speed_range:
+            return super().speed_range(u, axis)
+        ends = [
+            [n * speed for speed in self.law.speed_range(u, k)] for k, n in enumerate(self.normal)
+        ]
+        slow, fast = (sum(pick(*pair) for pair in ends) for pick in (minimum, maximum))
+        return slow, fast
+
+    def own_fluxes(self) -> dict[str, TwoPointFlux]:
+        return {name: self.two_point(flux) for name, flux in self.law.own_fluxes().items()}
+
+    def default_fluxes(self, variables: int) -> tuple[str, str]:
+        return self.law.default_fluxes(variables)
+
+    def two_point(self, flux: TwoPointFlux) -> TwoPointFlux:
+        """One of the law's own fluxes, or a user's, which knows only the axes."""
+
+        def along(axis: int, left: State, right: State, **options: Any) -> State:
+            return flux.combine(flux.prepare(left), flux.prepare(right), axis, **options)
+
+        def turned(left: State, right: State, axis: int, **options: Any) -> State:
+            states = self._turned(left, axis), self._turned(right, axis)
+            return self._turned(along(axis, *states, **options), axis, back=True)
+
+        def by_stairs(left: State, right: State, axis: int, **options: Any) -> State:
+            """As if the face were a staircase, which keeps a flux monotone or entropy stable."""
+
+            def step(k: int) -> State:
+                forward = self.normal[k][None] >= 0
+                states = jnp.where(forward, left, right), jnp.where(forward, right, left)
+                return along(k, *states, **options)
+
+            return join(normal_part(step, axis, [n[None] for n in self.normal]))
+
+        combine = turned if self.law.turns_with_momentum() else by_stairs
+        return TwoPointFlux(combine, looks_along_face=flux.looks_along_face)
+
+    def _turned(self, u: State, axis: int, back: bool = False) -> State:
+        """`u` in a frame that has the normal for its `axis`, or `back` from there."""
+        w, d = list(fields(u)), len(self.normal)
+        order = [(axis + k) % d for k in range(d)]
+        rows, momentum = _frame([self.normal[k] for k in order]), [w[1 + k] for k in order]
+        for k, row in zip(order, zip(*rows, strict=True) if back else rows, strict=True):
+            w[1 + k] = inner(row, momentum)
+        return jnp.stack(jnp.broadcast_arrays(*w))
+
+
+def _frame(normal: Fields) -> list[Fields]:
+    """An orthonormal basis that begins with `normal`."""
+    if len(normal) == 1:
+        return [normal]
+    if len(normal) == 2:
+        return [normal, [-normal[1], normal[0]]]
+    # A Householder reflection, from whichever of the two poles is farther.
+    x, y, z = normal
+    sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
+    scale = reciprocal(1 + sign * x)
+    mixed = -y * z * scale
+    return [
+        normal,
+        [-sign * y, 1 - y * y * scale, mixed],
+        [-z, sign * mixed, sign * (1 - z * z * scale)],
+    ]

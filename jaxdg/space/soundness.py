@@ -1,0 +1,46 @@
+"""Tests of a mapped mesh. None has a derivative."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..autodiff.kernels import stored
+from ..equations.base import join, parts
+from .basis import interpolation_matrix, lobatto
+from .geometry import determinant, tangents
+from .matrices import end_values, product
+from .mesh import Mesh
+
+# By size in bytes. A Jacobian below this share of its element's largest counts as 0.
+COLLAPSED = {8: 1e-9, 4: 1e-5}
+ALIKE = {8: 1e-6, 4: 1e-2}  # the share by which the normals of periodic sides may differ
+
+
+def folded(mesh: Mesh) -> Bool[Array, "*elements"]:
+    """Where the Jacobian lacks the mesh's sign, at the nodes or midway between them."""
+    slopes = stored(tangents(parts(mesh.swap(lax.stop_gradient(mesh.positions)))))
+    nodes, between = lobatto(mesh.degree).nodes, slopes
+    midway = interpolation_matrix(mesh.degree, (nodes[1:] + nodes[:-1]) / 2)
+    for axis in range(mesh.dimensions):
+        between = stored([product(midway, row, axis) for row in between])
+    jacobians = stored([determinant(slopes), determinant(between)])
+    sign = mesh.handedness(jacobians[0])
+    most, least = (
+        side * mesh.element_maximum([side * sign * j for j in jacobians]) for side in (1, -1)
+    )
+    return ~(least > COLLAPSED[least.dtype.itemsize] * jnp.abs(most))
+
+
+def unlike_ends(mesh: Mesh, periodic: Sequence[bool]) -> Bool[Array, " axes"]:
+    """Whether the two sides that each axis joins differ in shape. `mesh` is measured."""
+
+    def differ(axis: int) -> Array:
+        low, high = map(join, end_values(lax.stop_gradient(mesh.vector(axis)), axis))
+        after = mesh.neighbours(low, high, axis, None)[1]
+        gap, size = (mesh.element_maximum([jnp.abs(a)]) for a in (high - after, high))
+        return mesh.per_slab((gap > ALIKE[gap.dtype.itemsize] * size).any()).any()
+
+    return jnp.stack([differ(k) if wraps else np.False_ for k, wraps in enumerate(periodic)])
