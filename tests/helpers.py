@@ -1,6 +1,7 @@
 """What several test files need. Tests share these schemes, so that they share compilations."""
 
 import contextlib
+import functools
 import os
 import subprocess
 import sys
@@ -37,6 +38,27 @@ def separate_max(equation, left, right, axis):
     return mean - speed[None] * (right - left) / 2
 
 
+def hllc_roe(gas, left, right, axis):
+    """HLLC with Roe's speed estimates, for subsonic flow."""
+    (r0, *v0, p0), (r1, *v1, p1) = gas.to_primitive(left), gas.to_primitive(right)
+    share = r0**0.5 / (r0**0.5 + r1**0.5)
+    v = [share * a + (1 - share) * b for a, b in zip(v0, v1, strict=True)]
+    enthalpy = share * (left[-1] + p0) / r0 + (1 - share) * (right[-1] + p1) / r1
+    c = jnp.sqrt(0.4 * (enthalpy - sum(a * a for a in v) / 2))
+    s0 = jnp.minimum(v0[axis] - jnp.sqrt(1.4 * p0 / r0), v[axis] - c)
+    s1 = jnp.maximum(v1[axis] + jnp.sqrt(1.4 * p1 / r1), v[axis] + c)
+    m0, m1 = r0 * (s0 - v0[axis]), r1 * (s1 - v1[axis])
+    star = (p1 - p0 + m0 * v0[axis] - m1 * v1[axis]) / (m0 - m1)
+
+    def side(u, v, p, s, m):
+        energy = u[-1] / u[0] + (star - v[axis]) * (star + p / m)
+        velocity = [star if k == axis else a for k, a in enumerate(v)]
+        inner = jnp.stack([m * a for a in (1, *velocity, energy)]) / (s - star)[None]
+        return gas.flux(u, axis) + s[None] * (inner - u)
+
+    return jnp.where(star[None] >= 0, side(left, v0, p0, s0, m0), side(right, v1, p1, s1, m1))
+
+
 def trixi_scheme(
     degree, elements, cfl=None, surface="llf", volume="central", capturing=None, dt=None
 ):
@@ -45,15 +67,39 @@ def trixi_scheme(
 
 def trixi_norms(solution, reference):
     """Each variable's l2 and largest distance from `reference`, as Trixi.jl measures them."""
-    u, scheme, d = np.asarray(solution.u), solution.scheme, solution.problem.dimensions
-    points, weights = lobatto(2 * scheme.degree)
-    for axis in range(-d, 0):
-        u = BarycentricInterpolator(lobatto(scheme.degree)[0], u, axis=u.ndim + axis)(points)
-    x = dg.nodes(solution.problem, scheme.replace(degree=2 * scheme.degree))
-    error = u - np.asarray(reference(*(x if d == 2 else [x])))
-    error = error.reshape(len(u), scheme.elements**d, -1)
-    weights = (weights if d == 1 else np.outer(weights, weights)).ravel() / 2**d
-    return np.sqrt((error**2 @ weights).mean(1)), np.abs(error).max((1, 2))
+    scheme, d = solution.scheme, solution.problem.dimensions
+    nodes, (points, weights) = lobatto(scheme.degree)[0], lobatto(2 * scheme.degree)
+
+    def refined(values):
+        for axis in range(values.ndim - d, values.ndim):
+            values = BarycentricInterpolator(nodes, values, axis=axis)(points)
+        return values
+
+    x = np.reshape(solution.x, (d, *solution.u.shape[1:]))
+    fine = refined(x)
+    if solution.problem.mapping is None:  # exactly on the faces, where a reference may jump
+        finer = dg.nodes(solution.problem, scheme.replace(degree=2 * scheme.degree))
+        fine = np.reshape(finer, fine.shape)
+    error = refined(np.asarray(solution.u)) - np.asarray(reference(*fine))
+    volume = refined(jacobian(x)) * functools.reduce(np.multiply.outer, [weights] * d)
+    error = error.reshape(len(error), -1)
+    return np.sqrt(error**2 @ volume.ravel() / volume.sum()), np.abs(error).max(1)
+
+
+def assert_matches(solution, reference, l2, linf, rtol):
+    np.testing.assert_allclose(trixi_norms(solution, reference), (l2, linf), rtol=rtol, atol=1e-11)
+
+
+def tangents(x):
+    """The derivatives of nodal coordinates in the reference element: (along, component, ...)."""
+    nodes = lobatto(x.shape[-1] - 1)[0]
+    matrix = BarycentricInterpolator(nodes, np.eye(len(nodes))).derivative(nodes)
+    axes = range(-len(x), 0)
+    return np.stack([np.moveaxis(np.tensordot(x, matrix, (k, 1)), -1, k) for k in axes])
+
+
+def jacobian(x):
+    return np.abs(np.linalg.det(np.moveaxis(tangents(x), (0, 1), (-2, -1))))
 
 
 def approx(expected, **tolerances):
@@ -145,3 +191,18 @@ def traffic_jam():
         return jnp.where(x < 0.5 - 0.1 * t, 0.2, 0.9)
 
     return dg.Problem(Traffic(), (0, 1), lambda x: exact(x, 0), 1.0, dg.Outflow(), exact=exact)
+
+
+def warp(*x):
+    """Bends [-1, 1]^d along every axis. Opposite sides stay shifted copies of each other."""
+    bulge = 0.06 * jnp.prod(jnp.sin(jnp.pi * jnp.stack(x)), 0)
+    factors = enumerate((1, -1.5, 0.7)[: len(x)])
+    return [x[k] + factor * bulge + 0.04 * jnp.sin(jnp.pi * x[k - 1]) for k, factor in factors]
+
+
+def ring(radius, angle):
+    return radius * jnp.cos(angle), radius * jnp.sin(angle)
+
+
+def box(dimensions):
+    return ((-1, 1),) * dimensions

@@ -30,8 +30,7 @@ def assert_sweep_is_right(output, devices):
     )
 
 
-@pytest.mark.slow
-def test_a_sweep_over_two_processes():
+def in_two_processes(code, devices_each):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -40,14 +39,39 @@ _, address, rank = sys.argv
 jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 """
     processes = [
-        python(START + join + SWEEP, address, k, JAX_NUM_CPU_DEVICES="2") for k in range(2)
+        python(START + join + code, address, k, JAX_NUM_CPU_DEVICES=devices_each) for k in range(2)
     ]
     try:
-        for process in processes:
-            assert_sweep_is_right(finish(process), 4)
+        return list(map(finish, processes))
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.slow
+def test_a_sweep_over_two_processes():
+    for output in in_two_processes(SWEEP, "2"):
+        assert_sweep_is_right(output, 4)
+
+
+@pytest.mark.slow
+def test_one_curved_3d_run_over_two_processes():
+    case = """dg.problems.sedov_3d(t_final=0.05, radius=0.4).replace(
+    boundary=(dg.Periodic(), (dg.Wall(), dg.Wall()), (dg.Outflow(), dg.Outflow())),
+    mapping=lambda x, y, z: (x + 0.1 * y * z, y + 0.1 * np.sin(np.pi * x / 1.2), z + 0.1 * y * y),
+), dg.Scheme(3, (4, 3, 3))"""
+    code = f"""
+case = {case}
+whole = dg.solve(*case, devices=jax.devices())
+paused = dg.solve(*case, devices=jax.devices(), on_pause=lambda so_far: None)
+assert (whole.u == paused.u).all()
+if rank == "1":  # each process has the whole result, and needs no other to work with it
+    whole.save("run.nc")
+"""
+    in_two_processes(code, "2")
+    single, split = dg.solve(*eval(case)), dg.load("run.nc")
+    assert single.flagged > 0 and single.steps == split.steps
+    np.testing.assert_allclose(split.u, single.u, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -10,9 +10,10 @@ import jaxdg as dg
 P, GAS = dg.problems, dg.Euler()
 slow = pytest.mark.slow
 ELEMENTS = {"quadrants": 10, "vortex": 20, "kpp": 10, "sedov": 10, "double_mach": (16, 4)}
-ELEMENTS |= {"thacker_2d": 20, "becker": 20}
+ELEMENTS |= {"thacker_2d": 20, "becker": 20, "wedge": 8}
 # Other files refine these at degree 3, and their runs are long, so one more degree serves here.
 LONG = ["becker", "bump", "bump_with_jump", "thacker", "thacker_2d", "viscous_burgers"]
+LONG += ["wedge"]
 FLAT = [name for name, make in P.CATALOGUE.items() if make().dimensions == 1 and name not in LONG]
 
 
@@ -26,7 +27,8 @@ def assert_positive(solution):
     "name, degree",
     [
         pytest.param(name, degree, marks=() if name in FLAT and degree == 3 else slow)
-        for name in P.CATALOGUE
+        for name, make in P.CATALOGUE.items()
+        if make().dimensions < 3  # test_three_dimensions.py has the others
         for degree in ([5] if name in LONG else [3, 4, 5, 7])
     ],
 )

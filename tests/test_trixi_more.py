@@ -6,38 +6,13 @@ Where Trixi's step follows its error, equal steps stand in for it, and the norms
 """
 
 import jax.numpy as jnp
-import numpy as np
 import pytest
-from helpers import separate_max, trixi_norms, trixi_scheme
+from helpers import assert_matches, hllc_roe, separate_max, trixi_scheme
 from jax.numpy import cos, pi, sin, where
 
 import jaxdg as dg
 
 G, K = 9.81, 2 * pi * 2**0.5
-
-
-def assert_matches(solution, reference, l2, linf, rtol):
-    found = trixi_norms(solution, reference)
-    np.testing.assert_allclose(found, (l2, linf), rtol=rtol, atol=1e-11)
-
-
-def hllc_roe(gas, left, right, axis):
-    (r0, v0, p0), (r1, v1, p1) = gas.to_primitive(left), gas.to_primitive(right)
-    share = r0**0.5 / (r0**0.5 + r1**0.5)
-    v = share * v0 + (1 - share) * v1
-    enthalpy = share * (left[2] + p0) / r0 + (1 - share) * (right[2] + p1) / r1
-    c = jnp.sqrt(0.4 * (enthalpy - v * v / 2))
-    s0 = jnp.minimum(v0 - jnp.sqrt(1.4 * p0 / r0), v - c)
-    s1 = jnp.maximum(v1 + jnp.sqrt(1.4 * p1 / r1), v + c)
-    m0, m1 = r0 * (s0 - v0), r1 * (s1 - v1)
-    star = (p1 - p0 + m0 * v0 - m1 * v1) / (m0 - m1)
-
-    def side(u, v, p, s, m):  # the flow is subsonic
-        energy = u[2] / u[0] + (star - v) * (star + p / m)
-        inner = jnp.stack([m, m * star, m * energy]) / (s - star)[None]
-        return gas.flux(u, 0) + s[None] * (inner - u)
-
-    return where(star[None] >= 0, side(left, v0, p0, s0, m0), side(right, v1, p1, s1, m1))
 
 
 def fjordholm(water, left, right, axis):

@@ -113,16 +113,17 @@ def group_change(
     return [share * part for part in change]
 
 
-def without_gain(elements: Elements, v: Parts, mesh: Mesh) -> Parts:
-    """`v`, with as much of its change as adds no energy. That along three axes together might."""
+def joint_change(elements: Elements, changes: list[Parts], mesh: Mesh) -> Parts:
+    """As much of the changes along three axes as adds no energy. Those along two never do."""
 
-    def gain_and_cost(frame: Frame, u: Parts, v: Parts, y: Parts) -> list[Array]:
-        change = frame.into(each(jnp.subtract, u, v))
-        return [2 * dot(change, y), dot(change, change)]
+    def gain_and_cost(frame: Frame, change: Parts, y: Parts) -> list[Array]:
+        moved = frame.into(change)
+        return [2 * dot(moved, y), dot(moved, moved)]
 
-    products = stored(pointwise(gain_and_cost, elements.frame, elements.u, v, elements.y))
+    change = stored(each(lambda a, b, c: a + b + c, *changes))
+    products = stored(pointwise(gain_and_cost, elements.frame, change, elements.y))
     share = stored(pointwise(_safe_share, *mesh.means_of_parts(products)))
-    return each(lambda u, v: v + (1 - share) * (u - v), elements.u, v)
+    return [share * part for part in change]
 
 
 def _multiplier(s: Parts, limit: Array) -> Parts:

@@ -17,7 +17,7 @@ from ..support.checks import BELOW_ONE, NON_NEGATIVE, one_of, real_field, whole,
 from .annihilation import SENSOR_ORDER, linear_ramp
 from .base import Capturing, StepInfo, Treated
 from .bounds import excess
-from .group_admm import ITERATIONS, group_change, line_penalty, without_gain
+from .group_admm import ITERATIONS, group_change, line_penalty, joint_change
 from .norm import in_own_norm
 from .peclet import unresolved_share
 from .penalty import NORMS
@@ -84,8 +84,7 @@ class L1(Capturing):
         periodic = per_axis(Periodic(), mesh.dimensions)
         sides = Sides(step.medium, mesh, periodic if past is None else past.boundaries)
         elements, mean = in_own_norm(pieces, step)
-        v, capped = pieces, jnp.int32(0)
-        strongest: list[Array] = []
+        changes, strongest, capped = [], [], jnp.int32(0)
         for axis in range(mesh.dimensions):
             elements = elements.along(mesh, axis)
             beside = look_beside(pieces, mean, sides, step, axis)
@@ -99,12 +98,14 @@ class L1(Capturing):
                 (ramp > 0).any(tuple(range(1 + mesh.dimensions))),
                 Lines(elements, beside.neighbours, reading, ramp, mesh.line_weight(axis)),
             )
-            v, strongest = each(jnp.subtract, v, change), [*strongest, strength]
+            changes.append(change)
+            strongest.append(strength)
             if self.max_iterations < ITERATIONS:
                 capped += (ramp > 0).sum(dtype=jnp.int32)
         if mesh.dimensions == 3:
-            v = without_gain(elements, v, mesh)
-        result, strength = join(v), functools.reduce(maximum, strongest)
+            changes = [joint_change(elements, changes, mesh)]
+        result = join(functools.reduce(functools.partial(each, jnp.subtract), changes, pieces))
+        strength = functools.reduce(maximum, strongest)
         if len(u) == 1 and past is not None and not past.has_source:
             # A node out of bounds flags its element as a jump would.
             acts = self.lambda_max * self.ramp(jnp.ones((1,) * u.ndim, u.dtype)) > 0

@@ -1,5 +1,6 @@
 """`L1`'s sensor, and what it takes from the neighbours of each grid line."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from ..equations.base import Frame, Parts, each
 from ..space.basis import lobatto
 from ..space.bottom import added_to
 from ..space.matrices import end_values, jumps_along, product
+from ..space.mesh import Mesh
+from ..support.trees import Tree
 from ..space.sides import Sides
 from .annihilation import SENSOR_ORDER, largest_rows, ratio
 from .base import StepInfo
@@ -49,18 +52,29 @@ class Reading(NamedTuple):
     fold: PerLine | None  # from 0 to 1: how far the flux is from convex between the line's ends
 
 
+def _in_steps(mesh: Mesh, arrays: Tree) -> Tree:
+    """In 3D, a kernel that goes on from `arrays` grows too large to be vectorized."""
+    return stored(arrays) if mesh.dimensions == 3 else arrays
+
+
 def look_beside(u: Parts, mean: Parts, sides: Sides, step: StepInfo, axis: int) -> Beside:
     t = step.dt if step.past is None else step.past.t + step.dt
     if (bottom := step.medium.bottom) is not None:  # neighbours are compared by their surfaces
         u, mean = (added_to(state, 0, step.mesh.element_means(bottom)) for state in (u, mean))
         sides = sides._replace(by_surface=True)
     own = product(lobatto(step.mesh.degree).weights[None] / 2, u, axis)
-    means, faces = (sides.neighbours(*ends, t, axis) for ends in ((own, own), end_values(u, axis)))
+    apart = functools.partial(_in_steps, step.mesh)
+    own = apart(own)
+    means, faces = (
+        sides.at_both_faces(*apart(sides.face_states(*ends, t, axis)), axis)
+        for ends in ((own, own), end_values(u, axis))
+    )
     beyond = [
         each(lambda m, face, centre: m + REACH * (m - face) - centre, *side, mean)
         for side in zip(means, faces, strict=True)
     ]
-    return stored(Beside([each(jnp.subtract, side, own) for side in means], beyond))
+    steps = [each(jnp.subtract, side, own) for side in means]
+    return Beside(steps, stored(beyond)) if step.mesh.dimensions == 3 else stored(Beside(steps, beyond))
 
 
 def read(
@@ -70,10 +84,12 @@ def read(
 
     def longest(jumps: Parts, *weights: float) -> list[PerLine]:
         squares = pointwise(lambda y: [elements.square(y, axis, w) for w in weights], jumps)
-        return [largest(square, 1 + axis, keepdims=True) for square in kept(squares)]
+        squares = _in_steps(step.mesh, kept(squares))
+        return [largest(square, 1 + axis, keepdims=True) for square in squares]
 
     def shortest(frame: Frame, steps: list[Parts]) -> PerLine:
-        return minimum(*(elements.square(frame.into(s), axis, CONTACT_WEIGHT) for s in steps))
+        squares = [elements.square(frame.into(s), axis, CONTACT_WEIGHT) for s in steps]
+        return minimum(*_in_steps(step.mesh, squares))
 
     def value(squares: list[PerLine], floor: PerLine) -> PerLine:
         trend, third, first, sound = map(root, squares)
@@ -89,7 +105,7 @@ def read(
         *longest(product(largest_rows(degree, SENSOR_ORDER), y, axis), CONTACT_WEIGHT),
         *longest(jumps_along(y, axis), CONTACT_WEIGHT, 0.0),
     ]
-    sensor = kept(pointwise(value, kept(squares), floor))
+    sensor = _in_steps(step.mesh, kept(pointwise(value, kept(squares), floor)))
     courant = jnp.broadcast_to(step.courant[axis], sensor.shape)
 
     if elements.is_convex:

@@ -49,10 +49,6 @@ class Sides(NamedTuple):
         pairs = [self.mesh.at_both_faces(a, b, axis) for a, b in zip(low, high, strict=True)]
         return [before for before, _ in pairs], [after for _, after in pairs]
 
-    def neighbours(self, low: Parts, high: Parts, t: Time, axis: int) -> tuple[Parts, Parts]:
-        """For each element, `high` of the element before it, and `low` of that after it."""
-        return self.at_both_faces(*self.face_states(low, high, t, axis), axis)
-
     @property
     def periodic(self) -> tuple[bool, ...]:
         return periodic_axes(self.boundaries)
