@@ -83,7 +83,7 @@ def test_points_and_integrals_in_a_ring(annulus):
     np.testing.assert_allclose(slopes, (1, -2), atol=1e-9)
     area = annulus.error(exact=lambda x, y, t: x - 2 * y + 1)[0]
     assert area == approx(3 * np.pi, rel=1e-5)
-    with pytest.raises(ValueError, match="x = 0.5, y = 0 is outside the mapped mesh"):
+    with pytest.raises(ValueError, match=r"x = 0\.5, y = 0 is outside the mapped mesh"):
         annulus.evaluate([1.5, 0.5], 0.0)
 
 
@@ -130,8 +130,12 @@ def test_a_sweep_of_the_mapping_has_derivatives_and_reports_a_fold():
     slope = central_difference(error, 0.05)
     assert result.dloss_dbulge[0] == approx(slope, rel=1e-5)
     assert jax.jvp(error, (0.05,), (1.0,))[1] == approx(slope, rel=1e-5)
-    batch = jax.vmap(lambda b: dg.solve(line(lambda x: Stretch(b)(x)), PLAIN))(np.array([0.05, 0.2]))
-    assert batch.error()[0, 0] == approx(error(0.05)) and batch.failure.x[1, 0] == approx(0.5, abs=0.1)
+    batch = jax.vmap(lambda b: dg.solve(line(lambda x: Stretch(b)(x)), PLAIN))(
+        np.array([0.05, 0.2])
+    )
+    assert batch.error()[0, 0] == approx(error(0.05)) and batch.failure.x[1, 0] == approx(
+        0.5, abs=0.1
+    )
 
 
 @slow

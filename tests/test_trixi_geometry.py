@@ -56,6 +56,7 @@ def blast(*x):
     return GAS.from_primitive(where(r > 0.5, 1, 1.1691), *velocity, where(r > 0.5, 1, 1.245))
 
 
+@pytest.mark.filterwarnings("ignore:cfl = 1.6")  # stable for upwinding alone
 def test_advection_on_a_stretched_mesh():
     problem = dg.Problem(dg.Advection(), (-1, 1), wave([1], 0), 0.5, mapping=lambda x: (x + 2) ** 2)
     l2 = [0.0006665846145698006]
@@ -64,6 +65,7 @@ def test_advection_on_a_stretched_mesh():
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:dt = ")
 def test_advection_on_a_waving_flag():
     def flag(xi, eta):
         return xi, eta + sin(pi * xi / 2)
@@ -72,7 +74,12 @@ def test_advection_on_a_waving_flag():
     problem = dg.Problem(dg.Advection(velocity), box(2), wave(velocity, 0), 1.0, mapping=flag)
     l2 = [0.00018553859900545866]
     linf = [0.0016167719118129753]
-    assert_matches(dg.solve(problem, trixi_scheme(3, 16, 1.4)), wave(velocity, 1), l2, linf, 1e-8)
+    # Trixi's step, in which the velocity's components may cancel.
+    x = np.stack(dg.nodes(problem, trixi_scheme(3, 16)))
+    (x_r, y_r), (x_s, y_s) = tangents(x)
+    rate = (abs(0.2 * y_s - 0.7 * x_s) + abs(0.7 * x_r - 0.2 * y_r)) / jacobian(x)
+    scheme = trixi_scheme(3, 16, dt=2 * 1.4 / (4 * rate.max()))
+    assert_matches(dg.solve(problem, scheme), wave(velocity, 1), l2, linf, 1e-8)
 
 
 @slow
@@ -116,8 +123,20 @@ def test_a_gas_with_a_source_in_3d():
 
     problem = dg.Problem(GAS, ((0, 2),) * 3, exact, 5.0, source=source)
     solution = dg.solve(problem, trixi_scheme(3, 4, 0.6, separate_max))
-    l2 = [0.010385936842224346, 0.009776048833895767, 0.00977604883389591, 0.009776048833895733, 0.01506687097416608]
-    linf = [0.03285848350791731, 0.0321792316408982, 0.032179231640894645, 0.032179231640895534, 0.0655408023333299]
+    l2 = [
+        0.010385936842224346,
+        0.009776048833895767,
+        0.00977604883389591,
+        0.009776048833895733,
+        0.01506687097416608,
+    ]
+    linf = [
+        0.03285848350791731,
+        0.0321792316408982,
+        0.032179231640894645,
+        0.032179231640895534,
+        0.0655408023333299,
+    ]
     assert_matches(solution, lambda *x: exact(*x, 5.0), l2, linf, 1e-8)
 
 
@@ -125,8 +144,20 @@ def test_a_gas_with_a_source_in_3d():
 def test_a_blast_that_conserves_entropy_in_3d():
     scheme = trixi_scheme(3, 8, 1.3, "ranocha", "ranocha")
     problem = at_nodes(dg.Problem(GAS, ((-2, 2),) * 3, blast, 0.4), scheme)
-    l2 = [0.02526341317987378, 0.016632068583699623, 0.016632068583699623, 0.01662548715216875, 0.0913477018048886]
-    linf = [0.4372549540810414, 0.28613118232798984, 0.28613118232799006, 0.28796686065271876, 1.5072828647309124]
+    l2 = [
+        0.02526341317987378,
+        0.016632068583699623,
+        0.016632068583699623,
+        0.01662548715216875,
+        0.0913477018048886,
+    ]
+    linf = [
+        0.4372549540810414,
+        0.28613118232798984,
+        0.28613118232799006,
+        0.28796686065271876,
+        1.5072828647309124,
+    ]
     assert_matches(dg.solve(problem, scheme), blast, l2, linf, 1e-8)
 
 
@@ -135,6 +166,18 @@ def test_taylor_green():
     """Trixi's step follows its error; equal steps stand in for it."""
     problem = dg.problems.taylor_green(t_final=0.25)
     solution = dg.solve(problem, trixi_scheme(3, 4, None, hllc_roe, "ranocha", dt=0.25 / 60))
-    l2 = [0.00024173250389635442, 0.015684268393762454, 0.01568426839376248, 0.021991909545192333, 0.02825413672911425]
-    linf = [0.0008410587892853094, 0.04740176181772552, 0.04740176181772507, 0.07483494924031157, 0.150181591534448]
+    l2 = [
+        0.00024173250389635442,
+        0.015684268393762454,
+        0.01568426839376248,
+        0.021991909545192333,
+        0.02825413672911425,
+    ]
+    linf = [
+        0.0008410587892853094,
+        0.04740176181772552,
+        0.04740176181772507,
+        0.07483494924031157,
+        0.150181591534448,
+    ]
     assert_matches(solution, problem.initial, l2, linf, 1e-4)

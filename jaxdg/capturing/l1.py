@@ -17,7 +17,7 @@ from ..support.checks import BELOW_ONE, NON_NEGATIVE, one_of, real_field, whole,
 from .annihilation import SENSOR_ORDER, linear_ramp
 from .base import Capturing, StepInfo, Treated
 from .bounds import excess
-from .group_admm import ITERATIONS, group_change, line_penalty, joint_change
+from .group_admm import ITERATIONS, group_change, joint_change, line_penalty
 from .norm import in_own_norm
 from .peclet import unresolved_share
 from .penalty import NORMS

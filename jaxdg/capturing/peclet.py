@@ -1,10 +1,11 @@
 """How much of `L1`'s work an equation's own viscosity leaves to do."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 
-from ..autodiff.extrema import largest, maximum, minimum
+from ..autodiff.extrema import maximum, minimum
 from ..autodiff.kernels import kept, pointwise, quotient
 from ..equations.base import Frame, Parts, checked_viscous_flux, each, join
 from ..equations.oblique import normal_part
@@ -12,6 +13,7 @@ from ..space.basis import lobatto
 from ..space.matrices import product
 from .base import StepInfo
 from .norm import Elements, PerLine, length, root
+from .sensing import pooled
 
 # Up to this Peclet number, speed h / ((degree + 1) diffusivity), the nodes resolve every front.
 RESOLVED = 3.0
@@ -26,7 +28,7 @@ def unresolved_share(elements: Elements, step: StepInfo, axis: int) -> PerLine:
     """
     mesh, medium, basis = step.mesh, step.medium, lobatto(step.mesh.degree)
     per_width, normal = elements.per_width(mesh, axis), elements.normal
-    direction = normal or [k == axis for k in range(mesh.dimensions)]
+    direction: Any = normal or [k == axis for k in range(mesh.dimensions)]
 
     def sizes(frame: Frame, u: Parts, slope: Parts, fields: Parts) -> list[Parts]:
         own = join(slope)
@@ -45,9 +47,6 @@ def unresolved_share(elements: Elements, step: StepInfo, axis: int) -> PerLine:
 
     slope = product(basis.derivative, elements.u, axis)
     both = kept(pointwise(sizes, elements.frame, elements.u, slope, medium.fields))
-    moved, steep = (product(basis.weights[None], state, axis) for state in both)
+    moved, steep = (pooled(product(basis.weights[None], a, axis), mesh, axis) for a in both)
     courant = jnp.broadcast_to(step.courant[axis], (1, *moved[0].shape[1:]))
-    share = pointwise(lacking, moved, steep, courant)
-    # Parallel lines with shares of their own would drift apart.
-    across = tuple(1 + k for k in range(mesh.dimensions) if k != axis)
-    return largest(share, across, keepdims=True)
+    return pointwise(lacking, moved, steep, courant)

@@ -12,8 +12,8 @@ from ..space.basis import lobatto
 from ..space.bottom import added_to
 from ..space.matrices import end_values, jumps_along, product
 from ..space.mesh import Mesh
-from ..support.trees import Tree
 from ..space.sides import Sides
+from ..support.trees import Tree
 from .annihilation import SENSOR_ORDER, largest_rows, ratio
 from .base import StepInfo
 from .bending import Bending, bending
@@ -57,6 +57,19 @@ def _in_steps(mesh: Mesh, arrays: Tree) -> Tree:
     return stored(arrays) if mesh.dimensions == 3 else arrays
 
 
+def pooled(values: list[PerLine], mesh: Mesh, axis: int) -> list[PerLine]:
+    """The means over each element's parallel lines along `axis`.
+
+    Lines with ramps of their own would drift apart in a plane shock, and wrinkle it. Nor may they
+    share their largest ramp: a line that hardly varies would then steer those through a shock,
+    and derivatives would grow without bound.
+    """
+    for other in range(mesh.dimensions):
+        if other != axis:
+            values = stored(product(lobatto(mesh.degree).weights[None] / 2, values, other))
+    return values
+
+
 def look_beside(u: Parts, mean: Parts, sides: Sides, step: StepInfo, axis: int) -> Beside:
     t = step.dt if step.past is None else step.past.t + step.dt
     if (bottom := step.medium.bottom) is not None:  # neighbours are compared by their surfaces
@@ -74,7 +87,11 @@ def look_beside(u: Parts, mean: Parts, sides: Sides, step: StepInfo, axis: int) 
         for side in zip(means, faces, strict=True)
     ]
     steps = [each(jnp.subtract, side, own) for side in means]
-    return Beside(steps, stored(beyond)) if step.mesh.dimensions == 3 else stored(Beside(steps, beyond))
+    return (
+        Beside(steps, stored(beyond))
+        if step.mesh.dimensions == 3
+        else stored(Beside(steps, beyond))
+    )
 
 
 def read(
@@ -105,13 +122,11 @@ def read(
         *longest(product(largest_rows(degree, SENSOR_ORDER), y, axis), CONTACT_WEIGHT),
         *longest(jumps_along(y, axis), CONTACT_WEIGHT, 0.0),
     ]
-    sensor = _in_steps(step.mesh, kept(pointwise(value, kept(squares), floor)))
-    courant = jnp.broadcast_to(step.courant[axis], sensor.shape)
-
+    courant, squares = jnp.broadcast_to(step.courant[axis], squares[0].shape), kept(squares)
     if elements.is_convex:
-        # Parallel lines with ramps of their own would drift apart in a plane shock, and wrinkle it.
-        if across := tuple(1 + k for k in range(step.mesh.dimensions) if k != axis):
-            sensor = jnp.broadcast_to(largest(sensor, across, keepdims=True), sensor.shape)
+        squares = pooled(squares, step.mesh, axis)
+    sensor = jnp.broadcast_to(kept(pointwise(value, squares, floor)), courant.shape)
+    if elements.is_convex:
         return sensor, Reading(courant, None, None)
     # A false shock can have a profile that looks smooth.
     (square,) = longest(jumps_along(y, axis), 1.0)

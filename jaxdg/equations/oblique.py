@@ -58,8 +58,8 @@ class Oblique(Equation):
         ends = [
             [n * speed for speed in self.law.speed_range(u, k)] for k, n in enumerate(self.normal)
         ]
-        slow, fast = (sum(pick(*pair) for pair in ends) for pick in (minimum, maximum))
-        return slow, fast
+        slow, fast = ([pick(*pair) for pair in ends] for pick in (minimum, maximum))
+        return functools.reduce(jnp.add, slow), functools.reduce(jnp.add, fast)
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         return {name: self.two_point(flux) for name, flux in self.law.own_fluxes().items()}

@@ -81,7 +81,8 @@ def exact_curve(solution: Solution, t: Any, variable: str | int) -> tuple[Any, n
     exact = solution.problem.exact
     if exact is None or not np.isclose(getattr(exact, "only_at", t), t):
         return None
-    x = jnp.linspace(*_faces(solution)[[0, -1]], 2000)
+    faces = _faces(solution)
+    x = jnp.linspace(faces[0], faces[-1], 2000)
     values = as_state("exact", call_at(exact, [x[None]], t), x[None].shape, len(solution.u))
     move = functools.partial(evaluate, mesh_of(solution), points=[x])
     return x, quantity(solution, move, values[:, 0], variable)[1]

@@ -81,7 +81,7 @@ def _slice(mesh: Mesh, plane: dict[str, Any]) -> View:
     across, level = AXES.index(name), real(name, level)
     shown = [axis for axis in range(3) if axis != across]
     count = PIXELS if mesh.positions is None else MAPPED_SLICE_PIXELS
-    view = View(np.asarray, [np.linspace(*spans[axis], count + 1) for axis in shown])
+    view = View(np.asarray, [np.linspace(spans[k][0], spans[k][1], count + 1) for k in shown])
     points = list(jnp.meshgrid(*view.centres()))
     points.insert(across, jnp.full_like(points[0], level))
     places = locate(mesh, points)

@@ -69,8 +69,8 @@ def metrics(
     slopes = stored(tangents(x))
     jacobian = stored(determinant(slopes))
     sign = handedness(jacobian)
-    jacobian, *vectors = stored(
-        [sign * jacobian, *([sign * a for a in vector] for vector in _vectors(x, slopes))]
+    jacobian, vectors = stored(
+        (sign * jacobian, [[sign * a for a in vector] for vector in _vectors(x, slopes)])
     )
 
     def heading(vector: Parts, jacobian: State) -> Heading:

@@ -38,7 +38,7 @@ def unlike_ends(mesh: Mesh, periodic: Sequence[bool]) -> Bool[Array, " axes"]:
     """Whether the two sides that each axis joins differ in shape. `mesh` is measured."""
 
     def differ(axis: int) -> Array:
-        low, high = map(join, end_values(lax.stop_gradient(mesh.vector(axis)), axis))
+        low, high = map(join, end_values(lax.stop_gradient(mesh.vector(axis) or []), axis))
         after = mesh.neighbours(low, high, axis, None)[1]
         gap, size = (mesh.element_maximum([jnp.abs(a)]) for a in (high - after, high))
         return mesh.per_slab((gap > ALIKE[gap.dtype.itemsize] * size).any()).any()

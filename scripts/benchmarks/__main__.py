@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-COSTS = ("capturing", "gradients", "scaling", "physics", "batches", "data_set")
+COSTS = ("capturing", "gradients", "scaling", "physics", "geometry", "batches", "data_set")
 PARTS = ("races", "quadrants", *COSTS, "compiling", "cores")
 
 

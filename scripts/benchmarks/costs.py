@@ -1,5 +1,6 @@
-"""What capturing, gradients, large meshes, further physics and batches cost."""
+"""What capturing, gradients, large meshes, further physics, geometry and batches cost."""
 
+import functools
 import tempfile
 import time
 from collections.abc import Iterator
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxdg as dg
@@ -22,7 +24,7 @@ BURGERS, SMALL = dg.problems.burgers(offset=0.3), dg.Scheme(4, 31)
 def capturing() -> Iterator[Row]:
     gas = dg.Euler()
     wave = dg.Problem(
-        gas, (0, 1), lambda x: gas.from_primitive(2 + jax.numpy.sin(2 * np.pi * x), 1, 1), 0.2
+        gas, (0, 1), lambda x: gas.from_primitive(2 + jnp.sin(2 * np.pi * x), 1, 1), 0.2
     )
     for label, problem in [("Sod", SOD), ("a smooth density wave", wave)]:
         calls = [compiled(final_state, problem, TUBE.replace(capturing=c)) for c in (dg.L1(), None)]
@@ -60,7 +62,7 @@ def scaling() -> Iterator[Row]:
 
 
 def physics() -> Iterator[Row]:
-    dam, speed = dg.problems.dam_break(), dg.Varying(lambda x: 1 + jax.numpy.sin(np.pi * x) / 2)
+    dam, speed = dg.problems.dam_break(), dg.Varying(lambda x: 1 + jnp.sin(np.pi * x) / 2)
     square = dg.problems.square_wave()
     for label, problem, equation in [
         ("Navier-Stokes over Euler", SOD, dg.NavierStokes(1.4, 1e-5)),
@@ -72,6 +74,38 @@ def physics() -> Iterator[Row]:
         calls = {name: compiled(dg.solve, case, TUBE) for name, case in cases.items()}
         times = [best / int(calls[name]().steps) for name, best in best_times(calls).items()]
         yield ratio(f"{label}, time per step, 800 nodes", *times)
+
+
+def geometry() -> Iterator[Row]:
+    """A density wave on 110,592 nodes."""
+    gas = dg.Euler()
+
+    def wave(*x: Any) -> Any:
+        return gas.from_primitive(2 + jnp.sin(np.pi * sum(x)) / 4, *(1.0 for _ in x), 1.0)
+
+    def bent(*x: Any) -> Any:
+        return [a + 0.05 * jnp.sin(np.pi * x[k - 1]) for k, a in enumerate(x)]
+
+    meshes = {2: dg.Scheme(3, (96, 72), dt=1e-4), 3: dg.Scheme(3, 12, dt=1e-4)}
+    cases = {
+        (d, mapping): (dg.Problem(gas, ((-1, 1),) * d, wave, 4e-3, mapping=mapping), scheme)
+        for d, scheme in meshes.items()
+        for mapping in (None, bent)
+    }
+    programs = {key: jax.jit(dg.solve).lower(*case).compile() for key, case in cases.items()}
+    calls = {key: functools.partial(programs[key], *case) for key, case in cases.items()}
+    runs = {key: call() for key, call in calls.items()}
+    times, sizes = best_times(calls, 30), {}
+    for key, run in runs.items():
+        times[key] *= 1e9 / (int(run.steps) * run.u[0].size)
+        sizes[key] = programs[key].memory_analysis().temp_size_in_bytes / run.u[0].size
+    for label, top, bottom in [
+        ("3D over 2D", (3, None), (2, None)),
+        ("a mapped mesh over a plain one in 2D", (2, bent), (2, None)),
+        ("a mapped mesh over a plain one in 3D", (3, bent), (3, None)),
+    ]:
+        yield ratio(f"{label}, time per node and step", times[top], times[bottom], "ns")
+        yield ratio(f"{label}, memory per node", sizes[top], sizes[bottom], "bytes")
 
 
 def batches() -> Iterator[Row]:

@@ -41,7 +41,11 @@ def best_times(calls: Mapping[Key, Callable[[], Any]], budget: float = 5.0) -> d
 
 
 def ratio(label: str, top: float, bottom: float, unit: str = "s") -> Row:
-    return label, top / bottom, f"{top:.3g} {unit} / {bottom:.3g} {unit}"
+    return label, top / bottom, f"{_figure(top)} {unit} / {_figure(bottom)} {unit}"
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def time_ratio(
