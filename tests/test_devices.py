@@ -56,10 +56,11 @@ def test_a_sweep_over_two_processes():
 
 @pytest.mark.slow
 def test_one_curved_3d_run_over_two_processes():
-    case = """dg.problems.sedov_3d(t_final=0.05, radius=0.4).replace(
-    boundary=(dg.Periodic(), (dg.Wall(), dg.Wall()), (dg.Outflow(), dg.Outflow())),
-    mapping=lambda x, y, z: (x + 0.1 * y * z, y + 0.1 * np.sin(np.pi * x / 1.2), z + 0.1 * y * y),
-), dg.Scheme(3, (4, 3, 3))"""
+    case = """dg.Problem(
+    dg.Burgers(0.002), ((-1, 1),) * 3, lambda x, y, z: 1.0 * (np.hypot(x, y) < 0.8 + z / 4), 0.3,
+    boundary=(dg.Periodic(), (dg.Wall(), dg.Wall()), (dg.Wall(), dg.Wall())),
+    mapping=lambda x, y, z: (x + 0.1 * y * z, y + 0.1 * np.sin(np.pi * x), z + 0.1 * y * y),
+), dg.Scheme(3, (4, 3, 2))"""
     code = f"""
 case = {case}
 whole = dg.solve(*case, devices=jax.devices())

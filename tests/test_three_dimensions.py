@@ -34,7 +34,7 @@ def test_sedov_is_round():
     """An eighth of it, between walls. The similarity solution has radius 1."""
     sides = ((dg.Wall(), dg.Outflow()),) * 3
     problem = dg.problems.sedov_3d().replace(domain=((0, 1.2),) * 3, boundary=sides)
-    solution, r = dg.solve(problem, dg.Scheme(3, 8)), np.linspace(0, 1.19, 600)
+    solution, r = dg.solve(problem, dg.Scheme(3, 10)), np.linspace(0, 1.19, 600)
     for direction in [(1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 0), (1, 1, 1), (1, 2, 3)]:
         (density,) = solution.evaluate(*np.outer(direction / np.linalg.norm(direction), r))[:1]
         print("SEDOV", r[density.argmax()], density.max())
@@ -100,9 +100,10 @@ import sys, jax, jax.numpy as jnp, numpy as np, jaxdg as dg
 jax.config.update("jax_enable_x64", True)
 def bent(x, y, z):
     return x + 0.1 * jnp.sin(2 * y), y + 0.1 * jnp.sin(2 * z), z + 0.1 * jnp.sin(2 * x)
-problem = dg.problems.sedov_3d(t_final=0.002)
-problem = problem.replace(mapping=bent, exact=lambda x, y, z, t: (x, y, z, x * y, y * z))
-run = dg.solve(problem, dg.Scheme(3, 20, dg.HennemannGassner(), sampling="projection"), save_at=2)
+def ball(x, y, z, t=0.0):
+    return 1.0 * (x * x + y * y + z * z < 0.4)
+problem = dg.Problem(dg.Burgers(), ((0, np.pi),) * 3, ball, 0.02, exact=ball, mapping=bent)
+run = dg.solve(problem, dg.Scheme(3, 16, dg.HennemannGassner(), sampling="projection"), save_at=2)
 measures = [run.mass, run.entropy, run.error("l2"), run.flagged, run.strength, run.u]
 np.save(sys.argv[1], np.concatenate([np.ravel(entry) for entry in measures]))
 """

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from ..autodiff.kernels import divide, pointwise, stored
 from ..equations.base import Frame, Parts, each
 from ..space.basis import lobatto
+from ..space.geometry import on_lines
 from ..space.matrices import apply_matrix, product
 from ..space.mesh import Mesh
 from .admm import RELAXATION
@@ -106,6 +107,7 @@ def group_change(
         cost = dot(moved, moved)
         return [dot(moved, y), cost if weight is None else divide(cost, weight)]
 
+    weight = None if weight is None else stored(on_lines(weight, axis))
     products = pointwise(gain_and_cost, change, y, weight)
     share = stored(pointwise(_safe_share, *product(matrices.mass[None], products, axis)))
     if weight is not None:

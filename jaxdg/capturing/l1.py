@@ -96,7 +96,7 @@ class L1(Capturing):
             change, strength = on_flagged(
                 functools.partial(self._minimise, step, axis),
                 (ramp > 0).any(tuple(range(1 + mesh.dimensions))),
-                Lines(elements, beside.neighbours, reading, ramp, mesh.line_weight(axis)),
+                Lines(elements, beside.neighbours, reading, ramp, mesh.weight),
             )
             changes.append(change)
             strongest.append(strength)

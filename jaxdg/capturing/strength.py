@@ -39,7 +39,7 @@ class Lines(NamedTuple):
     neighbours: list[Parts]
     reading: Reading
     ramp: PerLine
-    weight: State | None  # on a mapped mesh, the Jacobian over its mean on the line
+    weight: State | None  # on a mapped mesh, the Jacobian over its mean in the element
 
 
 def strengths(

@@ -5,7 +5,7 @@ Their discrete divergence then vanishes, so that a uniform flow stays uniform (K
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -49,13 +49,18 @@ class Metrics(NamedTuple):
     handedness: Float[Array, ""]  # -1 if the mapping mirrors
     per_jacobian: State
     weight: State  # the Jacobian over its mean in the element
-    line_weights: list[State]  # over its mean on the grid line
     vectors: list[Parts]  # `Normal`s at the nodes, in one piece
-    at_nodes: list[Heading]
+    per_areas: list[State]  # one over their lengths
     in_elements: list[Heading]
     subcells: list[Normal]  # between neighbouring nodes
     faces: list[Normal]
-    along_faces: list[Parts]  # the positions, `nudged` along all other axes
+    sides: list[list[Parts]]  # the positions on its low and its high side, `nudged` along it
+
+    def at_nodes(self, axis: int) -> Heading:
+        """Formed anew in each kernel that needs it, which costs less than reading it."""
+        per_area = self.per_areas[axis]
+        unit = [entry * per_area for entry in self.vectors[axis]]
+        return Heading(unit, 0.5 * self.per_jacobian * inner(unit, self.vectors[axis]))
 
 
 def metrics(
@@ -80,19 +85,36 @@ def metrics(
     # These telescope as the volume terms do, so any blend of the two keeps a uniform flow.
     between = np.cumsum(basis.weights[:, None] * basis.derivative, 0)[:-1]
     between[:, 0] += 1
-    mean = plain_means(jacobian)
+
+    def side(axis: int, end: int) -> Parts:
+        layer = [on_side(entry, axis, end) for entry in x]
+        return nudged(layer, elements, [other for other in axes if other != axis])
+
     return Metrics(
         sign,
-        reciprocal(jacobian),
-        divide(jacobian, mean),
-        [divide(jacobian, apply_matrix(basis.weights[None] / 2, jacobian, 1 + k)) for k in axes],
+        stored(reciprocal(jacobian)),
+        stored(divide(jacobian, plain_means(jacobian))),
         vectors,
-        [stored(heading(vector, jacobian)) for vector in vectors],
+        stored([reciprocal(Normal.of(vector).area) for vector in vectors]),
         [stored(heading(_at_centres(vector), *_at_centres([jacobian]))) for vector in vectors],
         [stored(Normal.of(product(between, vectors[k], k))) for k in axes],
         [stored(Normal.of(on_faces(vectors[k], k))) for k in axes],
-        [nudged(x, elements, [other for other in axes if other != k]) for k in axes],
+        [[side(k, end) for end in range(2)] for k in axes],
     )
+
+
+def on_side(values: State, axis: int, side: int) -> State:
+    """Nodal `values` on the low (0) or the high (1) side of the domain."""
+    d = values.ndim // 2
+    face = [slice(None)] * (2 * d)
+    face[axis] = face[d + axis] = slice(-1, None) if side else slice(1)
+    return values[(..., *face)]
+
+
+def on_lines(weight: State, axis: int) -> State:
+    """`weight` over its mean on each grid line along `axis`."""
+    mean = apply_matrix(lobatto(weight.shape[1 + axis] - 1).weights[None] / 2, weight, 1 + axis)
+    return divide(weight, mean)
 
 
 def _at_centres(values: Parts) -> Parts:
@@ -112,7 +134,7 @@ def plain_means(u: State) -> State:
 
 
 def _slope(values: State, axis: int) -> State:
-    return apply_matrix(lobatto(values.shape[1] - 1).derivative, values, 1 + axis)
+    return apply_matrix(lobatto(values.shape[1 + axis] - 1).derivative, values, 1 + axis)
 
 
 def _from_corners(x: Parts) -> Parts:
@@ -155,15 +177,15 @@ def _vectors(x: Parts, slopes: Tangents) -> list[Parts]:
     return [curl(i) for i in range(3)]
 
 
-def nudged(x: Parts, elements: tuple[int, ...], axes: list[int]) -> Parts:
+def nudged(x: Parts, elements: tuple[int, ...], axes: Sequence[int]) -> Parts:
     """`x`, with the nodes on faces across these `axes` a few floats inside their element."""
-    fixed, count = lax.stop_gradient(x), x[0].shape[1]
-    inward = np.eye(count)[0] - np.eye(count)[-1]
+    fixed = lax.stop_gradient(x)
     far = functools.reduce(jnp.maximum, map(jnp.abs, fixed))
     for axis in axes:
-        direction, half_width = Normal.of(tangents(fixed)[axis])
+        direction, half_width = Normal.of([_slope(a, axis) for a in _from_corners(fixed)])
         # Both the mapping's result and its argument were rounded.
         length = 8 * jnp.finfo(far.dtype).eps * (far + 2 * elements[axis] * half_width)
-        length *= along(inward, far, 1 + axis)
+        first, last = np.eye(far.shape[1 + axis])[[0, -1]]
+        length *= along(first - last, far, 1 + axis)
         x = [a + jnp.nan_to_num(length * t) for a, t in zip(x, direction, strict=True)]
     return x

@@ -82,7 +82,7 @@ class Mesh(Settings):
         return Heading(None, reciprocal(jnp.asarray(self.width(axis), dtype)))
 
     def nodal_heading(self, axis: int, dtype: Any) -> Heading:
-        return self.heading(axis, dtype) if self.metrics is None else self.metrics.at_nodes[axis]
+        return self.heading(axis, dtype) if self.metrics is None else self.metrics.at_nodes(axis)
 
     def vector(self, axis: int) -> Parts | None:
         """What a flux is multiplied by before it is differentiated along `axis`."""
@@ -91,8 +91,9 @@ class Mesh(Settings):
     def face_normal(self, axis: int) -> Normal | None:
         return None if self.metrics is None else self.metrics.faces[axis]
 
-    def line_weight(self, axis: int) -> State | None:
-        return None if self.metrics is None else self.metrics.line_weights[axis]
+    @property
+    def weight(self) -> State | None:
+        return None if self.metrics is None else self.metrics.weight
 
     def crossed(self, axis: int) -> Sequence[int]:
         """The axes of space whose fluxes pass a face across `axis`."""
@@ -110,7 +111,9 @@ class Mesh(Settings):
         on that face is sampled from the right side however its position was rounded.
         """
         if self.positions is not None:
-            x = self.nudged(list(range(self.dimensions))) if inward else self.positions
+            x = self.positions
+            if inward:
+                x = self.swap(join(nudged(parts(self.swap(x)), self.elements, range(len(x)))))
             return list(self.resample(x, reference))
         reference = lobatto(self.degree).nodes if reference is None else reference
         d, coordinates = self.dimensions, []
@@ -132,10 +135,6 @@ class Mesh(Settings):
             coordinates.append(jnp.expand_dims(x, others))
         return list(jnp.broadcast_arrays(*coordinates))
 
-    def nudged(self, axes: list[int]) -> State:
-        """`positions`, with those on the faces across these `axes` a few floats inward."""
-        return self.swap(join(nudged(parts(self.swap(self.positions)), self.elements, axes)))
-
     def resample(self, u: Float[Array, "..."], reference: np.ndarray | None) -> Array:
         """Polynomials in the public layout at other `reference` points in every element."""
         if reference is None:
@@ -156,9 +155,13 @@ class Mesh(Settings):
         else:
             weight = self.resample(jacobian(self), reference).astype(values.dtype)
             values = values * jnp.broadcast_to(weight, values.shape)
-        for k in range(d):
-            values = values * along(weights, values, values.ndim - 1 - k)
-        total = values.sum(axis=tuple(range(-2 * d, 0)))
+        # At a high rank, jaxlib 0.10.2 may crash in a sum of products.
+        joint, count = (
+            functools.reduce(np.kron, [weights] * d),
+            math.prod(values.shape[-2 * d : -d]),
+        )
+        values = values.reshape(*values.shape[: -2 * d], count, len(joint))
+        total = (values * along(joint, values, values.ndim - 1)).sum((-2, -1))
         return total * jnp.asarray(volume, total.dtype)
 
     def element_means(self, u: Float[Array, "variables ..."]) -> Float[Array, "variables ..."]:

@@ -83,9 +83,8 @@ class Operator(NamedTuple):
             volume = product(matrices.weak, stored(fluxes), axis)
         else:
             pairs = matrices.all_pairs
-            mean = functools.partial(product, (pairs.left + pairs.right) / 2, axis=axis)
-            flux = self.in_volume(medium.at(mean(medium.fields)))
-            volume = _differences(flux, pairs, prepared, vector and mean(vector), axis, u[0].ndim)
+            between = medium.at(product((pairs.left + pairs.right) / 2, medium.fields, axis))
+            volume = _differences(self.in_volume(between), pairs, prepared, vector, axis, u[0].ndim)
         if (bottom := medium.bottom) is None:
             return volume
         water: Any = medium.local
@@ -151,7 +150,8 @@ class Operator(NamedTuple):
             return speed if local is None else speed * local.per_width[0]
 
         def fastest(*arguments: Any) -> Array:
-            return largest(kept(pointwise(speed, *arguments)), tuple(range(mesh.dimensions)))
+            speeds = (kept if local is None else stored)(pointwise(speed, *arguments))
+            return largest(speeds, tuple(range(mesh.dimensions)))
 
         rate = fastest(u, medium.fields, local)
         if any(brings_data(side) for side in sides.boundaries[axis]):
@@ -171,8 +171,10 @@ def _differences(
     """The flux between the nodes of each pair, spread back over them. A state has this `rank`."""
 
     def pick(matrix: np.ndarray) -> Any:
-        return jax.tree.map(lambda x: apply_matrix(matrix, x, x.ndim - rank + 1 + axis), prepared)
+        nodal = prepared, vector
+        return jax.tree.map(lambda x: apply_matrix(matrix, x, x.ndim - rank + 1 + axis), nodal)
 
-    left, right, vector = widened((pick(pairs.left), pick(pairs.right), vector))
+    (left, first), (right, second) = widened((pick(pairs.left), pick(pairs.right)))
+    vector = vector and each(lambda a, b: 0.5 * (a + b), first, second)
     fluxes = stored(normal_part(functools.partial(flux.combine, left, right), axis, vector))
     return product(pairs.spread, fluxes, axis)

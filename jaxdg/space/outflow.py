@@ -35,6 +35,7 @@ from ..equations.fluxes import upwind
 from ..equations.oblique import facing
 from ..equations.varying import Medium
 from .basis import lobatto
+from .geometry import on_lines
 from .matrices import along, end_values, placed, product
 from .mesh import SLABS, Mesh
 
@@ -77,9 +78,10 @@ def _change(
     inward = along(1 - 2 * np.array(sides), u[0], elements)
     # Every node repeats what holds for its whole line, so that one kernel serves both.
     weights = np.tile(lobatto(mesh.degree).weights / 2, (mesh.degree + 1, 1))
-    weight = mesh.line_weight(axis)
+    weight = mesh.weight
     if normal is not None and weight is not None:
         normal, per_width, weight = jax.tree.map(outermost, (normal, per_width, weight))
+        weight = stored(on_lines(weight, axis))
     pace = dt * per_width
 
     def average(values: Parts) -> Parts:

@@ -11,6 +11,7 @@ from ..autodiff.extrema import maximum
 from ..equations.base import Parts, State, join
 from ..equations.varying import Medium
 from .boundaries import Boundary, Place, Wall, outer_state, periodic_axes
+from .geometry import on_side
 from .matrices import end_values
 from .mesh import Ends, Mesh
 
@@ -69,23 +70,17 @@ class Sides(NamedTuple):
         pairs = [self.mesh.outermost(a, b, axis) for a, b in zip(low, high, strict=True)]
         return join([first for first, _ in pairs]), join([last for _, last in pairs])
 
-    def on_side(self, values: Array, axis: int, side: int) -> Array:
-        """Nodal `values` on the low or the high side of the domain."""
-        face = [slice(None)] * (2 * self.mesh.dimensions)
-        face[axis] = face[self.mesh.dimensions + axis] = slice(-1, None) if side else slice(1)
-        return values[(..., *face)]
-
     def place(self, t: Time, axis: int, side: int) -> Place:
         mesh = self.mesh
-        on_side = functools.partial(self.on_side, axis=axis, side=side)
-        equation = self.medium.map(on_side).local
+        there = functools.partial(on_side, axis=axis, side=side)
+        equation = self.medium.map(there).local
         # Along the face, a jump between two elements must not leak into either.
         if mesh.metrics is None:
-            x = [on_side(mesh.swap(x)) for x in mesh.points(inward=True)]
+            x = [there(mesh.swap(x)) for x in mesh.points(inward=True)]
             x[axis] = jnp.full_like(x[axis], mesh.domain[axis][side])
             return Place(equation, axis, x, t)
-        x = [on_side(entry)[0] for entry in mesh.metrics.along_faces[axis]]
-        normal = list(map(on_side, mesh.metrics.at_nodes[axis].normal or ()))
+        x = [entry[0] for entry in mesh.metrics.sides[axis][side]]
+        normal = list(map(there, mesh.metrics.at_nodes(axis).normal or ()))
         return Place(equation, axis, x, t, normal, mesh.metrics.handedness)
 
     def outer_state(self, inner: State, t: Time, axis: int, side: int) -> State:

@@ -29,7 +29,7 @@ from ..equations.base import (
 from ..equations.euler import Euler
 from ..equations.oblique import facing, normal_part
 from .boundaries import Boundary, NoSlip, Outflow, Place, outer_state
-from .geometry import Heading
+from .geometry import Heading, on_side
 from .matrices import end_values, product
 from .sides import Sides, Time
 from .stencils import stencils, with_faces
@@ -101,7 +101,7 @@ class Viscous(NamedTuple):
 
         def beyond(axis: int, inner: State, side: int) -> State:
             place = sides.place(t, axis, side)
-            held = _held(sides.boundaries[axis][side], sides.on_side(join(u), axis, side), place)
+            held = _held(sides.boundaries[axis][side], on_side(join(u), axis, side), place)
             return 2 * place.equation.gradient_variables(held) - inner
 
         along, jumps = [], []
@@ -136,12 +136,12 @@ class Viscous(NamedTuple):
             return flux(end.u, steeper, end.fields, normal)
 
         def beyond(inner: State, side: int) -> State:
-            state, along = jax.tree.map(lambda a: sides.on_side(a, axis, side), (u, slopes.along))
+            state, along = jax.tree.map(lambda a: on_side(a, axis, side), (u, slopes.along))
             boundary, place = sides.boundaries[axis][side], sides.place(t, axis, side)
             return 2 * _passing(boundary, join(state), along, inner, place) - inner
 
         nodal = u, slopes.along, medium.fields
-        whole = _End(*nodal, None if mesh.metrics is None else mesh.metrics.at_nodes[axis])
+        whole = _End(*nodal, None if mesh.metrics is None else mesh.metrics.at_nodes(axis))
         ends = [jax.tree.map(lambda a, k=k: end_values([a], axis)[k][0], whole) for k in range(2)]
         own = zip(ends, slopes.jumps[axis], strict=True)
         low, high = stored([pointwise(on_face, end, jump) for end, jump in own])

@@ -77,7 +77,7 @@ def physics() -> Iterator[Row]:
 
 
 def geometry() -> Iterator[Row]:
-    """A density wave on 110,592 nodes."""
+    """A density wave on about 110,000 nodes."""
     gas = dg.Euler()
 
     def wave(*x: Any) -> Any:
@@ -86,7 +86,7 @@ def geometry() -> Iterator[Row]:
     def bent(*x: Any) -> Any:
         return [a + 0.05 * jnp.sin(np.pi * x[k - 1]) for k, a in enumerate(x)]
 
-    meshes = {2: dg.Scheme(3, (96, 72), dt=1e-4), 3: dg.Scheme(3, 12, dt=1e-4)}
+    meshes = {2: dg.Scheme(3, 83, dt=1e-4), 3: dg.Scheme(3, 12, dt=1e-4)}
     cases = {
         (d, mapping): (dg.Problem(gas, ((-1, 1),) * d, wave, 4e-3, mapping=mapping), scheme)
         for d, scheme in meshes.items()
