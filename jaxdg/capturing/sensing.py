@@ -66,7 +66,8 @@ def pooled(values: list[PerLine], mesh: Mesh, axis: int) -> list[PerLine]:
     """
     for other in range(mesh.dimensions):
         if other != axis:
-            values = stored(product(lobatto(mesh.degree).weights[None] / 2, values, other))
+            means = product(lobatto(mesh.degree).weights[None] / 2, values, other)
+            values = _in_steps(mesh, means)
     return values
 
 

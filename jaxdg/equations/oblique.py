@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..autodiff.extrema import maximum, minimum
-from ..autodiff.kernels import reciprocal
+from ..autodiff.kernels import reciprocal, stored
 from .base import (
     Equation,
     Field,
@@ -74,7 +74,8 @@ class Oblique(Equation):
             return flux.combine(flux.prepare(left), flux.prepare(right), axis, **options)
 
         def turned(left: State, right: State, axis: int, **options: Any) -> State:
-            states = self._turned(left, axis), self._turned(right, axis)
+            # Stored, since a flux may read them in several kernels.
+            states = map(join, stored([parts(self._turned(u, axis)) for u in (left, right)]))
             return self._turned(along(axis, *states, **options), axis, back=True)
 
         def by_stairs(left: State, right: State, axis: int, **options: Any) -> State:

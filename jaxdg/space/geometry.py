@@ -57,7 +57,6 @@ class Metrics(NamedTuple):
     sides: list[list[Parts]]  # the positions on its low and its high side, `nudged` along it
 
     def at_nodes(self, axis: int) -> Heading:
-        """Formed anew in each kernel that needs it, which costs less than reading it."""
         per_area = self.per_areas[axis]
         unit = [entry * per_area for entry in self.vectors[axis]]
         return Heading(unit, 0.5 * self.per_jacobian * inner(unit, self.vectors[axis]))
@@ -126,9 +125,9 @@ def _at_centres(values: Parts) -> Parts:
     return values
 
 
-def plain_means(u: State) -> State:
-    """Each element's mean over the reference element; the node axes stay, with length one."""
-    for axis in range(1, 1 + u.ndim // 2):
+def plain_means(u: State, first: int = 1) -> State:
+    """Means over the reference element's axes from `first` on, which stay with length one."""
+    for axis in range(first, 1 + u.ndim // 2):
         u = apply_matrix(lobatto(u.shape[axis] - 1).weights[None] / 2, u, axis)
     return u
 

@@ -22,7 +22,7 @@ from ..support.additions import added_field
 from ..support.trees import Settings
 from .basis import interpolation_matrix, lobatto
 from .geometry import Heading, Metrics, Normal, determinant, metrics, nudged, plain_means, tangents
-from .matrices import along, along_last_axes, end_values, placed
+from .matrices import along, along_last_axes, apply_matrix, end_values, placed
 
 SLABS = "slabs"  # the name of the device axis over which the first element axis is split
 Ends = tuple[Array, Array] | None  # the values beyond the domain's two ends; `None` wraps around
@@ -166,7 +166,11 @@ class Mesh(Settings):
 
     def element_means(self, u: Float[Array, "variables ..."]) -> Float[Array, "variables ..."]:
         """Each element's mean, for the inner layout; the node axes stay, with length one."""
-        return plain_means(u if self.metrics is None else u * self.metrics.weight)
+        if self.metrics is None:
+            return plain_means(u)
+        # A product that all nodes' terms read would be written out first.
+        weights = lobatto(self.degree).weights[None] / 2
+        return plain_means(stored(apply_matrix(weights, u * self.metrics.weight, 1)), first=2)
 
     def means_of_parts(self, u: list[Array]) -> list[Array]:
         return [self.element_means(part) for part in u]
