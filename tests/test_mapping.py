@@ -114,6 +114,13 @@ def test_l1_keeps_each_elements_mass_and_adds_no_energy(d):
 
 
 @slow
+def test_the_papers_algorithm_keeps_the_mass():
+    problem = dg.problems.burgers(t_final=0.4).replace(mapping=lambda x: warp(x)[0])
+    solution = dg.solve(problem, dg.Scheme(4, 15, dg.GlaubitzGelb()))
+    assert solution.flagged > 0 and abs(solution.mass_drift[0]) < 1e-14
+
+
+@slow
 def test_a_disc_goes_round_a_ring_within_its_bounds():
     def disc(x, y, t=0.0):
         return 1.0 * (jnp.hypot(x - 1.5 * jnp.cos(t), y - 1.5 * jnp.sin(t)) < 0.35)

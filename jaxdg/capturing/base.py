@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Self
 import jax
 from jaxtyping import Array, Float, Int
 
-from ..equations.base import Equation, State
+from ..equations.base import Equation
+from ..equations.states import State
 from ..equations.varying import Medium
 from ..space.boundaries import Boundary
 from ..space.mesh import Mesh

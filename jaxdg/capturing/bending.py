@@ -9,7 +9,8 @@ import numpy as np
 
 from ..autodiff.extrema import maximum
 from ..autodiff.kernels import divide, pointwise, stored
-from ..equations.base import Frame, Parts
+from ..equations.base import Frame
+from ..equations.states import Parts
 from ..space.matrices import product, total
 from .base import StepInfo
 from .norm import Elements, PerLine, dot

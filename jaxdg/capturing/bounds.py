@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, maximum, minimum
 from ..autodiff.kernels import divide, kept, pointwise, quotient, stored
-from ..equations.base import State
+from ..equations.states import State
 from ..space.matrices import end_values, product
 from ..space.mesh import Mesh
 from ..space.sides import Sides

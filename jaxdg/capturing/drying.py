@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, maximum, minimum
 from ..autodiff.kernels import pointwise, quotient, stored
-from ..equations.base import Parts, State, each, fields, join, parts
 from ..equations.shallow_water import celerity, is_wet, per_depth
+from ..equations.states import Parts, State, each, fields, join, parts
 from ..space.mesh import Mesh
 from ..support.magnitudes import power_of_two_below
 

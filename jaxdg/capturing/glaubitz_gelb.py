@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..autodiff.blocks import on_flagged
-from ..equations.base import State
+from ..equations.states import State
 from ..space.basis import lobatto
+from ..space.geometry import on_lines
 from ..space.matrices import apply_matrix
 from ..support.checks import BELOW_ONE, NON_NEGATIVE, POSITIVE, real_field, whole_field
 from .annihilation import SENSOR_ORDER, annihilation_matrix, largest_jumps, linear_ramp, ratio
@@ -64,7 +65,10 @@ class GlaubitzGelb(Capturing):
             s = ratio(third, first, jnp.abs(u).max(nodes, keepdims=True))
             strengths.append(jnp.where(is_due, self.lambda_max * linear_ramp(s, self.kappa), 0))
         change, capped = self.change(_to_lines([u] * mesh.dimensions), _to_lines(strengths)[0])
-        v = u - _from_lines(change, u.shape)
+        changes = _from_lines(change, u.shape)
+        if mesh.weight is not None:  # so that a change without mass stays so
+            changes = [part / on_lines(mesh.weight, axis) for axis, part in enumerate(changes)]
+        v = u - functools.reduce(jnp.add, changes)  # at once, so that no axis is favoured
         return Treated(mesh.swap(v), mesh.element_maximum(strengths), capped.sum(dtype=jnp.int32))
 
     def change(self, u: Lines, lam: Float[Array, " lines"]) -> tuple[Lines, Bool[Array, " lines"]]:
@@ -92,13 +96,13 @@ def _to_lines(per_axis: list[Array]) -> Lines:
     return jnp.concatenate(tables, axis=1)
 
 
-def _from_lines(changes: Lines, shape: tuple[int, ...]) -> State:
-    """The sum of the changes along all axes, so that none is favoured, in a state of `shape`."""
+def _from_lines(changes: Lines, shape: tuple[int, ...]) -> list[State]:
+    """The change along each axis, for a state of this `shape`."""
     parts = []
     for axis, table in enumerate(jnp.split(changes, len(shape) // 2, axis=1), start=1):
         moved = table.reshape(shape[axis], *shape[:axis], *shape[axis + 1 :])
         parts.append(jnp.moveaxis(moved, 0, axis))
-    return functools.reduce(jnp.add, parts)
+    return parts
 
 
 def _algorithm_one(order: int, iterations: int, inputs: Array) -> tuple[Lines, Array]:

@@ -16,7 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..autodiff.kernels import divide, pointwise, stored
-from ..equations.base import Frame, Parts, each
+from ..equations.base import Frame
+from ..equations.states import Parts, each
 from ..space.basis import lobatto
 from ..space.geometry import on_lines
 from ..space.matrices import apply_matrix, product

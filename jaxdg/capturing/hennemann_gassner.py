@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import maximum, minimum
-from ..equations.base import Equation, State
+from ..equations.base import Equation
+from ..equations.states import State
 from ..space.basis import lobatto
 from ..space.matrices import apply_matrix
 from ..space.mesh import Mesh

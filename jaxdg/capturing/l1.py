@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..autodiff.blocks import on_flagged
 from ..autodiff.extrema import maximum
 from ..autodiff.kernels import pointwise, stored
-from ..equations.base import Parts, State, each, join, parts
+from ..equations.states import Parts, State, each, join, parts
 from ..space.boundaries import Periodic, per_axis
 from ..space.sides import Sides
 from ..support.checks import BELOW_ONE, NON_NEGATIVE, one_of, real_field, whole, whole_field

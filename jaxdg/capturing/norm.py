@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest
 from ..autodiff.kernels import divide, pointwise, quotient, reciprocal, sqrt, stored
-from ..equations.base import Equation, Frame, Parts, State, each, inner, join, parts
+from ..equations.base import Equation, Frame
 from ..equations.oblique import facing
+from ..equations.states import Parts, State, each, inner, join, parts
 from ..space.geometry import Heading
 from ..space.matrices import total
 from ..space.mesh import Mesh

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from ..autodiff.extrema import maximum, minimum
 from ..autodiff.kernels import kept, pointwise, quotient
-from ..equations.base import Frame, Parts, checked_viscous_flux, each, join
+from ..equations.base import Frame, checked_viscous_flux
 from ..equations.oblique import normal_part
+from ..equations.states import Parts, each, join
 from ..space.basis import lobatto
 from ..space.matrices import product
 from .base import StepInfo

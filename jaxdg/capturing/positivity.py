@@ -11,7 +11,8 @@ from ..autodiff.closures import explicit
 from ..autodiff.extrema import anywhere, largest, minimum
 from ..autodiff.kernels import divide, pointwise, stored
 from ..autodiff.schedule import if_needed
-from ..equations.base import Equation, Parts, State, each, in_bounds, join
+from ..equations.base import Equation, in_bounds
+from ..equations.states import Parts, State, each, join
 from ..equations.varying import Medium
 from ..space.mesh import Mesh
 from .drying import limit_on_shores, without_traces

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from ..autodiff.extrema import largest, minimum
 from ..autodiff.kernels import kept, pointwise, quotient, stored
-from ..equations.base import Frame, Parts, each
+from ..equations.base import Frame
+from ..equations.states import Parts, each
 from ..space.basis import lobatto
 from ..space.bottom import added_to
 from ..space.matrices import end_values, jumps_along, product
@@ -125,7 +126,10 @@ def read(
     ]
     courant, squares = jnp.broadcast_to(step.courant[axis], squares[0].shape), kept(squares)
     if elements.is_convex:
-        squares = pooled(squares, step.mesh, axis)
+        third, squares = squares[1], pooled(squares, step.mesh, axis)
+        # An oblique front rings on only some of the lines.
+        if across := tuple(1 + k for k in range(step.mesh.dimensions) if k != axis):
+            squares[1] = 0.5 * (squares[1] + largest(third, across, keepdims=True))
     sensor = jnp.broadcast_to(kept(pointwise(value, squares, floor)), courant.shape)
     if elements.is_convex:
         return sensor, Reading(courant, None, None)

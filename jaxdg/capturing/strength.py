@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, minimum
 from ..autodiff.kernels import divide, kept, pointwise, quotient, stored
-from ..equations.base import Frame, Parts, State, each
+from ..equations.base import Frame
+from ..equations.states import Parts, State, each
 from ..space.basis import lobatto
 from ..space.matrices import along, end_values, jumps_along, total
 from .base import StepInfo

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..autodiff.extrema import maximum, minimum
 from ..autodiff.kernels import quotient, stored
-from ..equations.base import Parts, State, each, join
+from ..equations.states import Parts, State, each, join
 from ..equations.varying import Medium
 from ..space.bottom import added_to
 from ..space.mesh import Mesh

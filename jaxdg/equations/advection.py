@@ -1,13 +1,15 @@
 """Linear advection."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from ..support.additions import added_value
-from .base import Field, Fields, State, TwoPointFlux, inner
+from ..support.checks import one_or_several
+from .base import TwoPointFlux
 from .laplacian import WithLaplacian, for_all, laplacian_field
+from .states import Field, Fields, State, inner
 from .varying import coefficient
 
 
@@ -21,10 +23,7 @@ class Advection(WithLaplacian):
     diffusivity: Any = laplacian_field("diffusivity")
 
     def __init__(self, velocity: Any = 1.0, diffusivity: Any = None) -> None:
-        if isinstance(velocity, tuple | list) or np.ndim(velocity) == 1:
-            self.velocity = tuple(coefficient("velocity", entry) for entry in velocity)
-        else:
-            self.velocity = coefficient("velocity", velocity)
+        self.velocity = one_or_several(functools.partial(coefficient, "velocity"), velocity)
         if diffusivity is not None:
             self.diffusivity = diffusivity
 

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..support.additions import added_value, also_by_position
-from .base import Field, Fields, State, TwoPointFlux
+from .base import TwoPointFlux
 from .laplacian import WithLaplacian, laplacian_field
+from .states import Field, Fields, State
 
 
 @also_by_position

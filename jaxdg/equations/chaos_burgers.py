@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 
-from .base import Equation, Field, State, TwoPointFlux
+from .base import Equation, TwoPointFlux
+from .states import Field, State
 
 
 class ChaosBurgers(Equation):

@@ -10,14 +10,12 @@ from ..autodiff.kernels import divide, reciprocal, sqrt
 from ..autodiff.logarithm import log
 from ..support.checks import Range, real_field
 from ..support.magnitudes import moderated
-from .base import (
-    Equation,
+from .base import Equation, Frame, TwoPointFlux
+from .states import (
     Field,
     Fields,
-    Frame,
     Parts,
     State,
-    TwoPointFlux,
     each,
     fields,
     inner,

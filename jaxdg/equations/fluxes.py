@@ -8,8 +8,9 @@ import jax.numpy as jnp
 
 from ..autodiff.extrema import largest, maximum, minimum
 from ..autodiff.kernels import divide
-from .base import Equation, Fields, State, TwoPointFlux, each, fields, pointwise_speed
+from .base import Equation, TwoPointFlux, pointwise_speed
 from .oblique import Oblique
+from .states import Fields, State, each, fields
 
 FluxFunction = Callable[[Equation, State, State, int], State]
 

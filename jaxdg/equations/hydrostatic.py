@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ..autodiff.extrema import maximum, minimum
-from .base import Field, State, TwoPointFlux, fields
+from .base import TwoPointFlux
 from .shallow_water import per_depth
+from .states import Field, State, fields
 
 
 class Crossing(NamedTuple):

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, minimum
 from ..autodiff.kernels import quotient
-from .base import Equation, Field, State, jacobian_columns, pointwise_speed
+from .base import Equation, jacobian_columns, pointwise_speed
+from .states import Field, State
 
 # The usual flux gives way by the time that the two laws' fluxes differ by this share.
 FULL_JUMP = 1e-3

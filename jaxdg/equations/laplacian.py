@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from ..support.additions import added_field
 from ..support.checks import NON_NEGATIVE
-from .base import Equation, Field, Gradient, State
+from .base import Equation
+from .states import Field, Gradient, State
 from .varying import coefficient
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from ..autodiff.extrema import maximum
 from ..autodiff.kernels import reciprocal
 from ..support.checks import NON_NEGATIVE, POSITIVE, real_field
-from .base import Field, Fields, Gradient, State, fields
 from .euler import Euler
+from .states import Field, Fields, Gradient, State, fields
 from .varying import coefficient
 
 

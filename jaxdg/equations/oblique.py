@@ -8,20 +8,8 @@ import jax.numpy as jnp
 
 from ..autodiff.extrema import maximum, minimum
 from ..autodiff.kernels import reciprocal, stored
-from .base import (
-    Equation,
-    Field,
-    Fields,
-    Parts,
-    State,
-    TwoPointFlux,
-    each,
-    fields,
-    inner,
-    join,
-    parts,
-    pointwise_speed,
-)
+from .base import Equation, TwoPointFlux, pointwise_speed
+from .states import Field, Fields, Parts, State, each, fields, inner, join, parts
 
 
 def normal_part(component: Callable[[int], State], axis: int, normal: Parts | None) -> Parts:

@@ -10,14 +10,12 @@ from ..autodiff.kernels import divide, reciprocal, sqrt
 from ..support.additions import added_field, added_value, also_by_position
 from ..support.checks import POSITIVE, real_field
 from ..support.magnitudes import moderated
-from .base import (
-    Equation,
+from .base import Equation, Frame, TwoPointFlux
+from .states import (
     Field,
     Fields,
-    Frame,
     Parts,
     State,
-    TwoPointFlux,
     each,
     fields,
     momentum_names,

@@ -14,8 +14,9 @@ from ..autodiff.kernels import pointwise
 from ..support.checks import FINITE, Range, is_traced, real
 from ..support.tracing import inputs_read
 from ..support.trees import Settings, as_pytree
-from .base import Equation, Field, Parts, State, join
+from .base import Equation
 from .oblique import normal_part
+from .states import Field, Parts, State, join
 
 
 def _values(f: Any) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from ..equations.base import AXES
+from ..equations.states import AXES
 from ..equations.varying import Varying, varying_fields, with_named_fields
 from ..problem import Problem
 from ..scheme import Scheme

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from ..equations.base import AXES
+from ..equations.states import AXES
 from ..equations.varying import with_named_fields
 from ..solving.sampling import call_at
 from ..solving.solution import Solution, internals_of, mesh_of

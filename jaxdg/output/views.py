@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..equations.base import AXES
+from ..equations.states import AXES
 from ..space.mesh import Mesh
 from ..space.places import at_places, locate
 from ..support.checks import real

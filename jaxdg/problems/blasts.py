@@ -6,8 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..equations.base import Equation, Field, State, inner
+from ..equations.base import Equation
 from ..equations.euler import Euler
+from ..equations.states import Field, State, inner
 from ..problem import Problem
 from ..space.boundaries import Boundary, Dirichlet, Outflow
 from ..support.checks import POSITIVE, real_field

@@ -4,8 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..equations.base import Field, State
 from ..equations.euler import Euler
+from ..equations.states import Field, State
 from ..problem import Problem
 from ..space.boundaries import Outflow, Wall
 from ..support.trees import Settings

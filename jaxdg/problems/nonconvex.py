@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..equations.base import Equation, Field, State
+from ..equations.base import Equation
+from ..equations.states import Field, State
 from ..problem import Problem
 from ..space.boundaries import Outflow
 from ..support.checks import real_field

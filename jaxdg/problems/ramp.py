@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..equations.base import Field, State
 from ..equations.euler import Euler
+from ..equations.states import Field, State
 from ..problem import Problem
 from ..space.boundaries import Dirichlet, Outflow, Wall
 from ..support.checks import Range, is_traced, real_field

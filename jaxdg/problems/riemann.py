@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..autodiff.extrema import maximum, minimum
-from ..equations.base import Field, State
 from ..equations.euler import Euler
 from ..equations.shallow_water import ShallowWater
+from ..equations.states import Field, State
 from ..support.checks import POSITIVE, real_field
 from ..support.trees import Settings
 from .roots import bisect

@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array
 
 from ..equations.advection import Advection
-from ..equations.base import Field, State
 from ..equations.burgers import Burgers
 from ..equations.chaos_burgers import ChaosBurgers
+from ..equations.states import Field, State
 from ..problem import Problem
 from ..support.checks import real_field
 from ..support.trees import Settings

@@ -8,8 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..equations.base import Equation, Field, State, stack
+from ..equations.base import Equation
 from ..equations.shallow_water import ShallowWater
+from ..equations.states import Field, State, stack
 from ..problem import Problem
 from ..space.boundaries import Boundary, Wall
 from ..support.checks import POSITIVE, real_field, whole

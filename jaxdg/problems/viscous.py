@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..equations.base import Field, State
 from ..equations.burgers import Burgers
 from ..equations.euler import Euler
 from ..equations.navier_stokes import NavierStokes
+from ..equations.states import Field, State
 from ..problem import Problem
 from ..space.boundaries import Dirichlet
 from ..support.checks import POSITIVE, Range, real_field

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..equations.base import State
+from ..equations.states import State
 from ..stepping.point import Cause
 from ..support.checks import is_traced
 from .sampling import format_place

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..equations.base import Equation, Field
+from ..equations.base import Equation
+from ..equations.states import Field
 from ..equations.varying import Medium, Varying, varying_fields, with_named_fields
 from ..space.mesh import Mesh
 from ..support.checks import is_traced

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..equations.base import State, in_bounds, variable_names
+from ..equations.base import in_bounds, variable_names
+from ..equations.states import State
 from ..equations.varying import Medium
 from ..problem import Problem
 from ..scheme import Scheme

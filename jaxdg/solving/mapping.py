@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..equations.base import AXES, Field, State
+from ..equations.states import AXES, Field, State
 from ..space.mesh import Mesh
 from ..space.places import evaluate
 from ..space.soundness import folded, unlike_ends

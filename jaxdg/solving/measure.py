@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest
-from ..equations.base import State
+from ..equations.states import State
 from ..problem import Problem
 from ..space.basis import composite_gauss, interpolation_matrix, lobatto
 from ..space.mesh import Mesh

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..equations.base import State
+from ..equations.states import State
 from ..equations.varying import Varying, varying_fields, with_named_fields
 from ..problem import Problem
 from ..scheme import Scheme

@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
 from ..autodiff.kernels import stored
-from ..equations.base import State, join, parts
+from ..equations.states import State, join, parts
 from ..problem import Problem
 from ..scheme import Scheme
 from ..stepping.stepper import Stepper

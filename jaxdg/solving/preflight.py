@@ -12,7 +12,7 @@ from ..problem import Problem
 from ..space.mesh import SLABS, Mesh
 from ..support.checks import is_traced, whole
 from ..support.trees import cast
-from .solution import Solution
+from .solution import Solution, mesh_of
 
 # The run must last this many times the rounding of its clock.
 LEAST_TICKS = 1000
@@ -60,7 +60,7 @@ def save_times(save_at: Any, problem: Problem, resume: Solution | None, dtype: A
 
 
 def check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
-    if earlier._mesh.shape != mesh.shape or earlier.names != _names(earlier, problem):
+    if mesh_of(earlier).shape != mesh.shape or earlier.names != _names(earlier, problem):
         raise ValueError(
             f"resume holds {', '.join(earlier.names)} with degree {earlier.scheme.degree} on "
             f"{earlier.scheme.elements} elements. Go on with the same variables and mesh."
@@ -74,7 +74,7 @@ def check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
         return
     if not np.allclose(problem.domain, earlier.problem.domain, rtol=1e-6, atol=0):
         raise ValueError("resume was computed on another domain. Go on with the same one.")
-    if not has_same_nodes(earlier._mesh, mesh):
+    if not has_same_nodes(mesh_of(earlier), mesh):
         raise ValueError("resume was computed with another mapping. Go on with the same one.")
     if cast(problem.t_final, earlier.t.dtype) < earlier.t:
         raise ValueError(

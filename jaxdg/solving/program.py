@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..autodiff.kernels import stored_scalars
 from ..autodiff.linear import linear_map
-from ..equations.base import State, parts
+from ..equations.states import State, parts
 from ..space.mesh import SLABS, Mesh
 from ..stepping.control import Controller
 from ..stepping.march import Budget, Run, march, start

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..equations.base import State
+from ..equations.states import State
 from ..equations.varying import Varying, varying_fields, with_fields
 from ..problem import Problem
 from ..scheme import Scheme
@@ -16,6 +16,7 @@ from ..space.places import evaluate
 from ..support.checks import is_traced
 from ..support.trees import Settings
 from .assembly import make_mesh
+from .solution import mesh_of
 from .solve import solve
 
 COARSER_SIDES = 4.0  # elements by which the curved sides of a coarser mesh may pass beyond
@@ -56,7 +57,7 @@ def reference(problem: Problem, scheme: Scheme | None = None, progress: bool = F
     elements = (1600, 100, 16) if not problem.equation.has_viscous_flux() else (400, 50, 16)
     scheme = scheme or Scheme(3, elements[problem.dimensions - 1])
     solution = solve(refinable(problem), scheme, progress=progress)
-    return Reference(solution._mesh, solution.u, solution.t)
+    return Reference(mesh_of(solution), solution.u, solution.t)
 
 
 def refinable(problem: Problem) -> Problem:

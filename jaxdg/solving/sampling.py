@@ -16,7 +16,7 @@ from numpy.polynomial import legendre
 
 from ..autodiff.extrema import largest, maximum
 from ..capturing.positivity import limit
-from ..equations.base import AXES, State, join, parts
+from ..equations.states import AXES, State, join, parts
 from ..equations.varying import Medium
 from ..space.basis import composite_gauss, lagrange_values, lobatto
 from ..space.matrices import along_last_axes

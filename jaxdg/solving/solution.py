@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..equations.base import Field, State, variable_names
+from ..equations.base import variable_names
+from ..equations.states import Field, State
 from ..equations.varying import with_named_fields
 from ..problem import Problem
 from ..scheme import Scheme

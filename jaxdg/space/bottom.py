@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 
-from ..equations.base import Field, Parts, State
+from ..equations.states import Field, Parts, State
 from .basis import lobatto
 from .matrices import apply_matrix, placed
 from .mesh import Mesh

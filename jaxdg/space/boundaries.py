@@ -1,14 +1,15 @@
 """Boundary conditions. Each gives the outer state that the surface flux sees."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Float
 
-from ..equations.base import AXES, Equation, Parts, State, inner
-from ..support.checks import POSITIVE, as_state, is_traced, real, real_field
+from ..equations.base import Equation
+from ..equations.states import AXES, Parts, State, inner
+from ..support.checks import POSITIVE, as_state, is_traced, one_or_several, real, real_field
 from ..support.trees import Settings, as_pytree
 from .mirror import AtSide
 
@@ -57,9 +58,8 @@ class Wall(Boundary):
 
 
 def _wall_velocity(velocity: Any) -> Any:
-    if isinstance(velocity, tuple | list) or np.ndim(velocity) == 1:
-        return tuple(real("velocity", entry) for entry in velocity)
-    return None if velocity is None else real("velocity", velocity)
+    check = functools.partial(real, "velocity")
+    return None if velocity is None else one_or_several(check, velocity)
 
 
 class NoSlip(Wall):

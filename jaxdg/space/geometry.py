@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..autodiff.kernels import divide, reciprocal, sqrt, stored
-from ..equations.base import Parts, State, each, inner
+from ..equations.states import Parts, State, each, inner
 from .basis import lobatto
 from .matrices import along, apply_matrix, product
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..autodiff.kernels import reusable
 from ..autodiff.linear import linear_map
-from ..equations.base import Parts
+from ..equations.states import Parts
 
 # Up to this many terms a row, written-out sums beat a library product, and fuse with what follows.
 MOST_TERMS = 16

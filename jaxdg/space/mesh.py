@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Shaped
 
 from ..autodiff.extrema import largest, maximum
 from ..autodiff.kernels import reciprocal, stored
-from ..equations.base import Parts, State, join, parts
+from ..equations.states import Parts, State, join, parts
 from ..support.additions import added_field
 from ..support.trees import Settings
 from .basis import interpolation_matrix, lobatto

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..equations.base import Equation, Fields, State, fields, inner
+from ..equations.base import Equation
+from ..equations.states import Fields, State, fields, inner
 
 
 class AtSide:

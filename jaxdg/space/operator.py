@@ -11,11 +11,12 @@ from jaxtyping import Array, Float
 from ..autodiff.extrema import anywhere, largest, maximum
 from ..autodiff.kernels import kept, pointwise, stored, widened
 from ..autodiff.schedule import if_needed
-from ..equations.base import Equation, Parts, TwoPointFlux, each, join, parts, pointwise_speed
+from ..equations.base import Equation, TwoPointFlux, pointwise_speed
 from ..equations.fluxes import UPWIND_NAMES, FluxFunction, resolve
 from ..equations.hydrostatic import centred_crossing, far_share, upwind_crossing
 from ..equations.interface import across_jump
 from ..equations.oblique import facing, normal_part
+from ..equations.states import Parts, each, join, parts
 from .bottom import slope_force, with_force
 from .boundaries import brings_data
 from .geometry import Heading, Normal

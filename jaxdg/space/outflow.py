@@ -19,20 +19,10 @@ from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, maximum, minimum
 from ..autodiff.kernels import divide, pointwise, stored
-from ..equations.base import (
-    Equation,
-    Field,
-    Parts,
-    State,
-    each,
-    fields,
-    join,
-    parts,
-    pointwise_speed,
-    signed_speeds,
-)
+from ..equations.base import Equation, pointwise_speed, signed_speeds
 from ..equations.fluxes import upwind
 from ..equations.oblique import facing
+from ..equations.states import Field, Parts, State, each, fields, join, parts
 from ..equations.varying import Medium
 from .basis import lobatto
 from .geometry import on_lines

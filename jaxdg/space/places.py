@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..equations.base import State
+from ..equations.states import State
 from .basis import lagrange_values
 from .mesh import Mesh
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import maximum
-from ..equations.base import Parts, State, join
+from ..equations.states import Parts, State, join
 from ..equations.varying import Medium
 from .boundaries import Boundary, Place, Wall, outer_state, periodic_axes
 from .geometry import on_side

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..autodiff.kernels import stored
-from ..equations.base import join, parts
+from ..equations.states import join, parts
 from .basis import interpolation_matrix, lobatto
 from .geometry import determinant, tangents
 from .matrices import end_values, product

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..equations.base import Parts, State, each
+from ..equations.states import Parts, State, each
 from .basis import lobatto
 from .matrices import apply_matrix
 from .mesh import Mesh

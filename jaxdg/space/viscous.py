@@ -12,22 +12,10 @@ from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, maximum, minimum
 from ..autodiff.kernels import kept, pointwise, quotient, stored
-from ..equations.base import (
-    Equation,
-    Field,
-    Gradient,
-    Parts,
-    State,
-    checked_viscous_flux,
-    each,
-    inner,
-    join,
-    parts,
-    pointwise_speed,
-    viscous_jacobian,
-)
+from ..equations.base import Equation, checked_viscous_flux, pointwise_speed, viscous_jacobian
 from ..equations.euler import Euler
 from ..equations.oblique import facing, normal_part
+from ..equations.states import Field, Gradient, Parts, State, each, inner, join, parts
 from .boundaries import Boundary, NoSlip, Outflow, Place, outer_state
 from .geometry import Heading, on_side
 from .matrices import end_values, product

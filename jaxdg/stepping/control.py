@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..autodiff.extrema import largest
 from ..autodiff.kernels import divide
-from ..equations.base import State
+from ..equations.states import State
 from ..support.magnitudes import power_of_two, power_of_two_below
 from .events import longest_resolving_step
 from .point import Cause, Point

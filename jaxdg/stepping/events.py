@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..autodiff.schedule import uses_masks
-from ..equations.base import State
+from ..equations.states import State
 from ..space.boundaries import brings_data
 from ..space.matrices import end_values
 from ..space.mesh import SLABS, Mesh

@@ -13,7 +13,7 @@ from ..autodiff.extrema import largest, overall
 from ..autodiff.kernels import stored
 from ..autodiff.loop import loop
 from ..capturing.positivity import inadmissible
-from ..equations.base import Parts, join, parts
+from ..equations.states import Parts, join, parts
 from ..space.soundness import folded, unlike_ends
 from ..support.magnitudes import is_extreme
 from ..support.trees import select

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..equations.base import State
+from ..equations.states import State
 from .stepper import Scalar
 
 

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..autodiff.kernels import kept, stored
-from ..equations.base import Parts
+from ..equations.states import Parts
 
 
 class Stage(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..equations.base import State
+from ..equations.states import State
 from ..support.tracing import depends_on
 from .stepper import Scalar, Stepper
 

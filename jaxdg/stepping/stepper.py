@@ -14,7 +14,8 @@ from ..autodiff.kernels import stored
 from ..capturing.base import Capturing, Past, StepInfo, Treated
 from ..capturing.positivity import limit
 from ..capturing.subcells import Levelled, subcell_share
-from ..equations.base import Equation, Parts, State, each, join, parts
+from ..equations.base import Equation
+from ..equations.states import Parts, State, each, join, parts
 from ..equations.varying import Medium
 from ..space.boundaries import Boundary, Outflow, brings_data
 from ..space.mesh import Mesh

@@ -7,7 +7,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -77,6 +77,12 @@ def real(name: str, value: Any, allowed: Range = FINITE) -> Any:
     if not allowed.holds(float(value)):
         raise ValueError(f"{name} must be {allowed}, not {float(value):g}.")
     return np.float64(value)
+
+
+def one_or_several(check: Callable[[Any], Any], value: Any) -> Any:
+    """`check` of one number for all axes, or a tuple of it for one number per axis."""
+    is_sequence = isinstance(value, tuple | list) or np.ndim(value) == 1
+    return tuple(map(check, value)) if is_sequence else check(value)
 
 
 def real_field(name: str, allowed: Range = FINITE, **options: Any) -> Any:

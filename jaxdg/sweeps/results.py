@@ -12,7 +12,8 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..equations.base import State, variable_names
+from ..equations.base import variable_names
+from ..equations.states import State
 from ..output import netcdf, version_1
 from ..output.dataset import state_dimensions
 from ..output.identity import differences, identify, listed

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..equations.base import AXES, State
+from ..equations.states import AXES, State
 from ..output.dataset import encoded_settings, node_coordinates, space_names, state_dimensions
 from ..problem import Problem
 from ..scheme import Scheme

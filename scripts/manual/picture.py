@@ -1,4 +1,4 @@
-"""Draws the README's picture, docs/picture.png."""
+"""Draws the README's gallery, docs/picture.png."""
 
 from pathlib import Path
 
@@ -11,14 +11,19 @@ import jaxdg as dg
 jax.config.update("jax_enable_x64", True)
 plt.switch_backend("Agg")
 
-figure, (left, right) = plt.subplots(
-    1, 2, figsize=(11, 4), width_ratios=(1.45, 1), layout="constrained"
-)
+figure, axes = plt.subplots(1, 4, figsize=(14, 3.1), layout="constrained")
 problem = tubes.with_truth(dg.problems.shu_osher())
 for method, colour in [(dg.HennemannGassner(), "tab:orange"), (dg.L1(), "tab:blue")]:
-    dg.solve(problem, tubes.scheme(4, method)).plot(left, flagged=False, color=colour)
-left.set(xlim=(-1, 2.8), title="Shu-Osher, 400 nodes")
-left.legend(["HennemannGassner", "fine run", "L1"], loc="lower left")
-dg.solve(dg.problems.quadrants(), dg.Scheme(3, 50), progress=True).plot(right)
-right.set_title("Quadrants with L1, 200 x 200 nodes")
-figure.savefig(Path(__file__).parents[2] / "docs/picture.png", dpi=90)
+    dg.solve(problem, tubes.scheme(4, method)).plot(axes[0], flagged=False, color=colour)
+axes[0].set(xlim=(0, 2.8), title="Shu-Osher, 400 nodes")
+axes[0].legend(["subcell blending", "fine run", "L1"], loc="lower left", fontsize="small")
+
+octant = {"domain": ((0, 1.2),) * 3, "boundary": ((dg.Wall(), dg.Outflow()),) * 3}
+for ax, title, problem, elements, plane in [
+    (axes[1], "Quadrants, 200² nodes", dg.problems.quadrants(), 50, {}),
+    (axes[2], "A wedge at Mach 2", dg.problems.wedge(), 24, {}),
+    (axes[3], "Sedov in 3D, at z = 0", dg.problems.sedov_3d().replace(**octant), 13, {"z": 0}),
+]:
+    dg.solve(problem, dg.Scheme(3, elements), progress=True).plot(ax, **plane)
+    ax.set_title(title)
+figure.savefig(Path(__file__).parents[2] / "docs/picture.png", dpi=80)

@@ -1,0 +1,68 @@
+"""States, and the ways in which they are taken apart, named and put together."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+State = Float[Array, "variables *points"]
+Field = Float[Array, "*points"]
+Fields = Sequence[Field]
+Gradient = Float[Array, "axes variables *points"]
+# A state cut along its first axis, so that one kernel can compute all variables at a point. A state
+# with very many stays whole, or the program would grow with their number.
+Parts = list[State]
+MOST_PARTS = 6
+AXES = ("x", "y", "z")
+
+
+def momentum_names(dimensions: int) -> tuple[str, ...]:
+    return _component_names("momentum", dimensions)
+
+
+def named_velocities(velocity: Sequence[Field]) -> dict[str, Field]:
+    return dict(zip(_component_names("velocity", len(velocity)), velocity, strict=True))
+
+
+def _component_names(name: str, dimensions: int) -> tuple[str, ...]:
+    return (name,) if dimensions == 1 else tuple(f"{name}_{axis}" for axis in AXES[:dimensions])
+
+
+def fields(u: State | Fields) -> Fields:
+    """A state's variables. Taken apart at once, they differentiate far faster than by indexing."""
+    return u if isinstance(u, Sequence) else jnp.unstack(u)
+
+
+def stack(*components: Field) -> State:
+    """Stack numbers and arrays into a state."""
+    return jnp.stack(jnp.broadcast_arrays(*components))
+
+
+def parts(u: State) -> Parts:
+    return jnp.split(u, len(u)) if 1 < len(u) <= MOST_PARTS else [u]
+
+
+def join(pieces: Parts) -> State:
+    return jnp.concatenate(pieces)
+
+
+def each(function: Callable, *states: Sequence[Array]) -> list[Array]:
+    """`function` of the first entries of all `states`, of the second ones, and so on."""
+    return [function(*pieces) for pieces in zip(*states, strict=True)]
+
+
+def inner(a: Sequence[Any], b: Sequence[Any]) -> Array:
+    """The scalar product of two vectors, given by their components."""
+    return functools.reduce(jnp.add, each(jnp.multiply, a, b))
+
+
+def shear_indices(dimensions: int, axis: int) -> tuple[int, ...]:
+    """Where a state holds the momenta along the other axes."""
+    return tuple(1 + k for k in range(dimensions) if k != axis)
+
+
+def reverse_momentum(u: State, axis: int) -> State:
+    """The mirror image of a state whose momenta follow its first variable."""
+    return jnp.stack([-entry if k == 1 + axis else entry for k, entry in enumerate(u)])
