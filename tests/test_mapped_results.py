@@ -67,6 +67,12 @@ def test_what_a_mapped_mesh_cannot_offer_is_named():
         dg.nodes(dg.problems.wedge().replace(boundary=((dg.Wall(),) * 2, dg.Periodic())), PLAIN)
 
 
+@slow
+def test_an_error_against_an_undefined_solution_is_nan():
+    problem = dg.problems.advection(t_final=0).replace(exact=lambda x, t: jnp.sqrt(x - 1))
+    assert np.isnan(dg.solve(problem, dg.Scheme(3, 200, None)).error("linf")).all()
+
+
 def test_a_jump_on_a_mapped_face_stays_there():
     problem = line(lambda x: 100 + x**3 + x, initial=lambda x: 1.0 * (x <= 100.625))
     u = dg.initial_state(problem, PLAIN)

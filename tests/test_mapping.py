@@ -74,7 +74,6 @@ def test_smooth_flow_converges_at_full_order():
 
     problem = dg.Problem(GAS, box(2), exact, 0.4, exact=exact, mapping=warp)
     order = dg.convergence(problem, dg.Scheme(3, 16), [16, 32]).l2_order[-1, 0]
-    print("ORDER", float(order))
     assert order > 3.7
 
 
@@ -279,7 +278,6 @@ def test_the_wedge_and_its_derivative_in_the_angle():
         return pressure.mean(), (pressure, solution.error()[0])
 
     _, slope, (pressure, error) = jax.jvp(wall, (10.0,), (1.0,), has_aux=True)
-    print("WEDGE", slope, pressure.min(), pressure.max(), pressure.mean())
     assert exact(10) == approx(1.706579, abs=1e-6) and error < 0.02
     np.testing.assert_allclose(pressure, exact(10), rtol=0.01)
     assert slope == approx((exact(10.001) - exact(9.999)) / 0.002, rel=0.05)

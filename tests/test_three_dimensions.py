@@ -32,14 +32,12 @@ def test_sod_along_each_axis_is_the_1d_run(axis):
 @slow
 def test_sedov_is_round():
     """An eighth of it, between walls. The similarity solution has radius 1."""
-    sides = ((dg.Wall(), dg.Outflow()),) * 3
-    problem = dg.problems.sedov_3d().replace(domain=((0, 1.2),) * 3, boundary=sides)
+    problem = dg.problems.sedov_3d().replace(domain=((0, 1.2),) * 3, boundary=dg.Wall())
     solution, r = dg.solve(problem, dg.Scheme(3, 10)), np.linspace(0, 1.19, 600)
     for direction in [(1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 0), (1, 1, 1), (1, 2, 3)]:
         (density,) = solution.evaluate(*np.outer(direction / np.linalg.norm(direction), r))[:1]
-        print("SEDOV", r[density.argmax()], density.max())
         assert r[density.argmax()] == approx(1, rel=0.03)
-    assert GAS.pressure(solution.u).min() > 0 and abs(solution.mass_drift[0]) < 1e-6
+    assert GAS.pressure(solution.u).min() > 0 and abs(solution.mass_drift[0]) < 1e-12
 
 
 @slow
@@ -55,7 +53,6 @@ def test_taylor_green_follows_the_published_enstrophy():
 
         slopes = jax.jacfwd(velocity)(jnp.zeros(3))
         enstrophy = ((slopes - slopes.swapaxes(0, -1)) ** 2).sum((0, -1)).mean() / 4
-        print("ENST", enstrophy / published)
         assert enstrophy == approx(published, rel=0.02)
 
 

@@ -89,11 +89,9 @@ def look_beside(u: Parts, mean: Parts, sides: Sides, step: StepInfo, axis: int) 
         for side in zip(means, faces, strict=True)
     ]
     steps = [each(jnp.subtract, side, own) for side in means]
-    return (
-        Beside(steps, stored(beyond))
-        if step.mesh.dimensions == 3
-        else stored(Beside(steps, beyond))
-    )
+    if step.mesh.dimensions == 3:  # the sensor forms the steps from what is stored above
+        return Beside(steps, stored(beyond))
+    return stored(Beside(steps, beyond))
 
 
 def read(

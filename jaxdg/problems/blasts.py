@@ -59,7 +59,7 @@ def sedov(
 def sedov_3d(
     gamma: Any = 1.4, t_final: Any = 1.0, energy: Any = 0.851072, radius: Any = 0.15
 ) -> Problem:
-    """The same in 3D, where it reaches r = 1."""
+    """Sedov's blast in 3D, to r = 1. Elements should be no wider than 1.5 `radius`."""
     charge = Charge(Euler(gamma), energy, radius)
     return Problem(charge.equation, ((-1.2, 1.2),) * 3, charge, t_final, Outflow())
 

@@ -115,7 +115,9 @@ def _distance(mesh: Mesh, u: State, truth: State, norm: str, nodal: bool) -> Arr
     others = None if nodal else reference
     difference = mesh.resample(u, others) - truth.astype(u.dtype)
     if norm == "linf":
-        return largest(jnp.abs(difference).reshape(len(u), -1), 1)
+        sizes = jnp.abs(difference).reshape(len(u), -1)
+        # XLA's maximum of a large array passes over NaN.
+        return jnp.where(jnp.isnan(sizes).any(1), jnp.nan, largest(sizes, 1))
     if norm == "l1":
         return mesh.integrate(jnp.abs(difference), weights, others)
     square = mesh.integrate(difference**2, weights, others)

@@ -117,7 +117,7 @@ def on_lines(weight: State, axis: int) -> State:
 
 
 def _at_centres(values: Parts) -> Parts:
-    """At the node nearest each element's centre. A mean normal may vanish, as in a whole ring."""
+    """At the nodes nearest each element's centre. A mean normal may vanish, as in a ring."""
     count = values[0].shape[1]
     middle = np.eye(count)[[(count - 1) // 2, count // 2]].mean(0, keepdims=True)
     for axis in range(values[0].ndim // 2):

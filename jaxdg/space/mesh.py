@@ -156,10 +156,8 @@ class Mesh(Settings):
             weight = self.resample(jacobian(self), reference).astype(values.dtype)
             values = values * jnp.broadcast_to(weight, values.shape)
         # At a high rank, jaxlib 0.10.2 may crash in a sum of products.
-        joint, count = (
-            functools.reduce(np.kron, [weights] * d),
-            math.prod(values.shape[-2 * d : -d]),
-        )
+        joint = functools.reduce(np.kron, [weights] * d)
+        count = math.prod(values.shape[-2 * d : -d])
         values = values.reshape(*values.shape[: -2 * d], count, len(joint))
         total = (values * along(joint, values, values.ndim - 1)).sum((-2, -1))
         return total * jnp.asarray(volume, total.dtype)
