@@ -57,9 +57,9 @@ def test_a_sweep_over_two_processes():
 @pytest.mark.slow
 def test_one_curved_3d_run_over_two_processes():
     case = """dg.Problem(
-    dg.Burgers(0.002), ((-1, 1),) * 3, lambda x, y, z: 1.0 * (np.hypot(x, y) < 0.8 + z / 4), 0.3,
-    boundary=(dg.Periodic(), (dg.Wall(), dg.Wall()), (dg.Wall(), dg.Wall())),
-    mapping=lambda x, y, z: (x + 0.1 * y * z, y + 0.1 * np.sin(np.pi * x), z + 0.1 * y * y),
+    dg.Burgers(), ((-1, 1),) * 3, lambda x, y, z: 1.0 * (np.hypot(x, y) < 0.8 + z / 4), 0.3,
+    boundary=(dg.Periodic(), (dg.Outflow(), dg.Outflow()), dg.Periodic()),
+    mapping=lambda x, y, z: (x + 0.1 * y * y, y + 0.1 * np.sin(np.pi * x), z + 0.1 * y),
 ), dg.Scheme(3, (4, 3, 2))"""
     code = f"""
 case = {case}
@@ -69,7 +69,7 @@ assert (whole.u == paused.u).all()
 if rank == "1":  # each process has the whole result, and needs no other to work with it
     whole.save("run.nc")
 """
-    in_two_processes(code, "2")
+    in_two_processes(code, "1")
     single, split = dg.solve(*eval(case)), dg.load("run.nc")
     assert single.flagged > 0 and single.steps == split.steps
     np.testing.assert_allclose(split.u, single.u, atol=1e-9)

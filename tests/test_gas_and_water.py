@@ -10,7 +10,7 @@ import jaxdg as dg
 P, GAS = dg.problems, dg.Euler()
 slow = pytest.mark.slow
 ELEMENTS = {"quadrants": 10, "vortex": 20, "kpp": 10, "sedov": 10, "double_mach": (16, 4)}
-ELEMENTS |= {"thacker_2d": 20, "becker": 20, "wedge": 8}
+ELEMENTS |= {"thacker_2d": 20, "becker": 20, "wedge": 10}
 # Other files refine these at degree 3, and their runs are long, so one more degree serves here.
 LONG = ["becker", "bump", "bump_with_jump", "thacker", "thacker_2d", "viscous_burgers"]
 LONG += ["wedge"]

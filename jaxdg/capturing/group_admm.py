@@ -70,7 +70,7 @@ def group_change(
     y: Parts,
     neighbours: list[Parts],
     strengths: list[Float[Array, "1 ..."]],
-    weight: Float[Array, "1 ..."] | None,
+    weight: Float[Array, "1 ..."] | None = None,
 ) -> Parts:
     """`y` minus the approximate minimiser, on every line along `axis`.
 
