@@ -68,6 +68,14 @@ def reusable(x: Values) -> Values:
     return lax.reduce_precision(x, info.nexp, info.nmant) if x.ndim else x
 
 
+def anew(arrays: Tree, t: Float[Array, ""]) -> Tree:
+    """`arrays`, as if they changed with the time `t`.
+
+    XLA would move all that follows from constant arrays out of the time loop, and store it.
+    """
+    return jax.tree.map(lambda array: array * (1 + 0 * lax.stop_gradient(t)), arrays)
+
+
 def elementwise(function: Callable, *slopes: Callable) -> Callable:
     """`function` with its own derivatives: `slope(tangent, result, *arguments)` for each argument.
 

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Shaped
 
 from ..autodiff.extrema import largest, maximum
-from ..autodiff.kernels import reciprocal, stored
+from ..autodiff.kernels import anew, reciprocal, stored
 from ..equations.states import Parts, State, join, parts
 from ..support.additions import added_field
 from ..support.trees import Settings
@@ -81,8 +81,10 @@ class Mesh(Settings):
             return self.metrics.in_elements[axis]
         return Heading(None, reciprocal(jnp.asarray(self.width(axis), dtype)))
 
-    def nodal_heading(self, axis: int, dtype: Any) -> Heading:
-        return self.heading(axis, dtype) if self.metrics is None else self.metrics.at_nodes(axis)
+    def nodal_heading(self, axis: int, t: Float[Array, ""]) -> Heading:
+        if self.metrics is None:
+            return self.heading(axis, t.dtype)
+        return anew(self.metrics, t).at_nodes(axis)
 
     def vector(self, axis: int) -> Parts | None:
         """What a flux is multiplied by before it is differentiated along `axis`."""

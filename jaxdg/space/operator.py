@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import anywhere, largest, maximum
-from ..autodiff.kernels import kept, pointwise, stored, widened
+from ..autodiff.kernels import anew, kept, pointwise, stored, widened
 from ..autodiff.schedule import if_needed
 from ..equations.base import Equation, TwoPointFlux, pointwise_speed
 from ..equations.fluxes import UPWIND_NAMES, FluxFunction, resolve
@@ -53,7 +53,7 @@ class Operator(NamedTuple):
 
     def _along(self, axis: int, u: Parts, prepared: Any, t: Array, blending: Any) -> Parts:
         sides = self.sides
-        volume = self._volume(axis, u, prepared)
+        volume = self._volume(axis, u, prepared, t)
 
         def blended(volume: Parts) -> Parts:
             share = jnp.expand_dims(blending, range(u[0].ndim - blending.ndim))
@@ -76,9 +76,9 @@ class Operator(NamedTuple):
             low, high = [before * part for part in low], [after * part for part in high]
         return with_faces(sides.mesh, volume, low, high, axis)
 
-    def _volume(self, axis: int, u: Parts, prepared: Any) -> Parts:
+    def _volume(self, axis: int, u: Parts, prepared: Any, t: Array) -> Parts:
         medium, mesh = self.sides.medium, self.sides.mesh
-        matrices, vector = stencils(mesh.degree), mesh.vector(axis)
+        matrices, vector = stencils(mesh.degree), anew(mesh.vector(axis), t)
         if prepared is None:
             fluxes = normal_part(functools.partial(medium.local.flux, join(u)), axis, vector)
             volume = product(matrices.weak, stored(fluxes), axis)
@@ -142,7 +142,7 @@ class Operator(NamedTuple):
     def crossing_rate(self, u: Parts, t: Float[Array, ""], axis: int) -> Float[Array, "*elements"]:
         """Each element's largest wave speed over its width, counting waves that an inflow sends."""
         sides, medium, mesh = self.sides, self.sides.medium, self.sides.mesh
-        heading = mesh.nodal_heading(axis, u[0].dtype)
+        heading = mesh.nodal_heading(axis, t)
         local = None if heading.normal is None else heading
 
         def speed(u: Parts, fields: Parts, local: Heading | None) -> Array:

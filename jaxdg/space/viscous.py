@@ -61,7 +61,7 @@ class Viscous(NamedTuple):
         mesh, equation, state = self.sides.mesh, self.sides.medium.local, join(u)
         axes = tuple(range(mesh.dimensions))
         gradient = _gradient(equation, state, self._slopes(u, t).along)
-        headings = [mesh.nodal_heading(axis, state.dtype) for axis in axes]
+        headings = [mesh.nodal_heading(axis, t) for axis in axes]
 
         def along(axis: int) -> Array:
             normal, per_width = headings[axis]
