@@ -2,6 +2,7 @@ import gc
 import json
 import os
 import shlex
+import signal
 from pathlib import Path
 
 import equinox as eqx
@@ -13,6 +14,8 @@ os.environ["MPLBACKEND"] = "Agg"
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# A shell's background job starts with Ctrl-C ignored, and so would the tests' subprocesses.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True, scope="session")

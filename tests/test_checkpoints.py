@@ -102,14 +102,9 @@ def test_a_held_signal_still_ends_the_run():
         if len(seen) == 1:
             signal.raise_signal(signal.SIGINT)
 
-    # A shell's background job starts with this signal ignored.
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            dg.solve(dg.problems.burgers(), SCALAR, on_pause=interrupt_once)
-    finally:
-        restored = signal.signal(signal.SIGINT, inherited)
-    assert len(seen) == 1 and restored is signal.default_int_handler
+    with pytest.raises(KeyboardInterrupt):
+        dg.solve(dg.problems.burgers(), SCALAR, on_pause=interrupt_once)
+    assert len(seen) == 1 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def test_a_run_out_of_steps_keeps_its_work(jaxdg):

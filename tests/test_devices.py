@@ -30,22 +30,30 @@ def assert_sweep_is_right(output, devices):
     )
 
 
-def in_two_processes(code, devices_each):
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    join = """
-_, address, rank = sys.argv
-jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
-"""
-    processes = [
-        python(START + join + code, address, k, JAX_NUM_CPU_DEVICES=devices_each) for k in range(2)
-    ]
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def finish_all(processes):
     try:
         return list(map(finish, processes))
     finally:
         for process in processes:
             process.kill()
+
+
+def in_two_processes(code, devices_each):
+    address = free_address()
+    join = """
+_, address, rank = sys.argv
+jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+"""
+    code = START + join + code
+    return finish_all(
+        [python(code, address, k, JAX_NUM_CPU_DEVICES=devices_each) for k in range(2)]
+    )
 
 
 @pytest.mark.slow
@@ -73,6 +81,26 @@ if rank == "1":  # each process has the whole result, and needs no other to work
     single, split = dg.solve(*eval(case)), dg.load("run.nc")
     assert single.flagged > 0 and single.steps == split.steps
     np.testing.assert_allclose(split.u, single.u, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_command_runs_over_two_tasks_of_a_mock_slurm_job():
+    address = free_address()
+    job = {
+        "JAX_COORDINATOR_ADDRESS": address,
+        "JAX_COORDINATOR_BIND_ADDRESS": address,
+        "SLURM_JOB_ID": "1",
+        "SLURM_STEP_NODELIST": "localhost",
+        "SLURM_NTASKS": "2",
+    }
+    code = "import sys; from jaxdg.cli import main; sys.exit(main())"
+    line = ["run", "burgers", "-p", "4", "-n", "16", "--distributed", "-o", "run.nc"]
+    first, second = finish_all(
+        [python(code, *line, SLURM_PROCID=k, SLURM_LOCALID=k, **job) for k in "01"]
+    )
+    assert "Wrote run.nc" in first and "Wrote" not in second
+    single = dg.solve(dg.problems.burgers(), dg.Scheme(4, 16))
+    np.testing.assert_allclose(dg.load("run.nc").u, single.u, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -70,7 +70,8 @@ def test_what_a_mapped_mesh_cannot_offer_is_named():
 @slow
 def test_an_error_against_an_undefined_solution_is_nan():
     problem = dg.problems.advection(t_final=0).replace(exact=lambda x, t: jnp.sqrt(x - 1))
-    assert np.isnan(dg.solve(problem, dg.Scheme(3, 200, None)).error("linf")).all()
+    with pytest.warns(RuntimeWarning, match="exact is NaN at x = "):
+        assert np.isnan(dg.solve(problem, dg.Scheme(3, 200, None)).error("linf")).all()
 
 
 def test_a_jump_on_a_mapped_face_stays_there():

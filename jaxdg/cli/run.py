@@ -33,10 +33,8 @@ def command(args: Namespace) -> int:
     problem, scheme = make_case(args, args.problem, args.elements)
     frames = None if args.save_at is None else whole("--save-at", args.save_at, least=2)
     seconds = real("--checkpoint-seconds", min(args.checkpoint_seconds, 1e30), NON_NEGATIVE)
-    mesh, devices = (
-        make_box(problem, scheme),
-        jax.devices() if args.shard or args.distributed else None,
-    )
+    mesh = make_box(problem, scheme)
+    devices = jax.devices() if args.shard or args.distributed else None
     frames = frames or (ANIMATION_FRAMES if args.animate else None)
     require_run(problem, mesh, frames or 0, devices=devices)
     if problem.exact is not None:

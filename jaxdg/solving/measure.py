@@ -15,10 +15,10 @@ from ..equations.states import State
 from ..problem import Problem
 from ..space.basis import composite_gauss, interpolation_matrix, lobatto
 from ..space.mesh import Mesh
-from ..support.checks import as_state, whole
+from ..support.checks import as_state, is_traced, warn, whole
 from ..support.memory import require
 from .limits import default_devices
-from .sampling import call_at
+from .sampling import call_at, format_place
 
 NORMS = ("l1", "l2", "linf")
 
@@ -106,7 +106,19 @@ def error(
     require_error(mesh, len(u), u.dtype, nodal)
     points = error_points(mesh, nodal)
     truth = as_state("exact", call_at(exact, points, t), points[0].shape, len(u))
-    return _distance(mesh, u, truth, norm, nodal)
+    distance = _distance(mesh, u, truth, norm, nodal)
+    if not is_traced(distance) and np.isnan(distance).any():
+        _warn_if_undefined(truth, points)
+    return distance
+
+
+def _warn_if_undefined(truth: State, points: list[Array]) -> None:
+    if (undefined := np.isnan(truth).any(0)).any():
+        place = format_place([np.asarray(x)[undefined][0] for x in points])
+        warn(
+            f"exact is NaN at {place}, and so is the error. If the problem's numbers allow no "
+            "exact solution, measure against dg.reference(problem)."
+        )
 
 
 @eqx.filter_jit
