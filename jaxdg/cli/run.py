@@ -21,6 +21,7 @@ from ..solving.pausing import Pauses
 from ..solving.solution import Solution
 from ..solving.solve import solve_with_pauses
 from ..support.checks import NON_NEGATIVE, real, whole
+from ..support.in_use import going_on_if_in_use
 from .checkpoint import Continuation, earlier_runs
 from .report import plot_path, report
 from .setup import make_case, stem
@@ -48,7 +49,8 @@ def command(args: Namespace) -> int:
 
     def save(solution: Solution) -> None:
         if writes:
-            run.save(solution)
+            with going_on_if_in_use():
+                run.save(solution)
 
     solution = solve_with_pauses(
         problem,

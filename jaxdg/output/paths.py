@@ -14,10 +14,12 @@ from pathlib import Path
 
 import psutil
 
+from ..support.in_use import InUseError
 from ..support.signals import HeldSignals
 
 # Another host's scratch file that nothing has written to for so many seconds was left by a kill.
 ABANDONED = 600
+PATIENCE = (0.05, 0.1, 0.2, 0.4, 0.8)  # the seconds of each wait for a reader to close a file
 
 
 def writable(path: str | os.PathLike, suffixes: Sequence[str]) -> Path:
@@ -59,9 +61,26 @@ def atomic(path: Path) -> Iterator[Path]:
                 os.fsync(file.fileno())
             if mode is not None:
                 scratch.chmod(mode)
-            scratch.replace(path)
+            _replace(scratch, path)
         finally:
             scratch.unlink(missing_ok=True)
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    spare = path.with_name(f"{path.stem}.newer-{os.getpid()}{path.suffix}")
+    for seconds in (0, *PATIENCE):
+        time.sleep(seconds)
+        with contextlib.suppress(PermissionError):
+            scratch.replace(path)
+            break
+    else:
+        scratch.replace(spare)
+        raise InUseError(
+            f"Cannot replace {path}, which another program may have open, so its new content is "
+            f"in {spare.name} beside it. Close that program, and save again or rename the file."
+        )
+    with contextlib.suppress(OSError):
+        spare.unlink()
 
 
 class Claim:

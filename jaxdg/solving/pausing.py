@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..stepping.point import Point
+from ..support.in_use import going_on_if_in_use
 from ..support.progress import progress_bar
 from ..support.signals import interruptions
 
@@ -80,7 +81,8 @@ class _Saver:
 
     def save(self) -> None:
         if self.on_pause is not None and self.unsaved is not None:
-            self.on_pause(self.frames.so_far(self.unsaved))
+            with going_on_if_in_use():
+                self.on_pause(self.frames.so_far(self.unsaved))
             self.unsaved, self.saved_at = None, time.monotonic()
 
 

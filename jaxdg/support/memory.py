@@ -1,8 +1,8 @@
 """How much memory a job or a device has left, and the refusal of work that needs more."""
 
-import contextlib
+import platform
+import zlib
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,13 +10,9 @@ import numpy as np
 import psutil
 from jax.experimental import multihost_utils
 
-PROCESS = Path("/proc/self")
+from . import cgroups
+
 SMALL = 2**24  # bytes; asking the system would cost more than such work does
-# By version of cgroups: the limit, the usage, and the part of that which is only cached files.
-_CGROUP_NAMES = {
-    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-    "cgroup2": ("memory.max", "memory.current", "inactive_file"),
-}
 
 
 class TooLargeError(ValueError, MemoryError):
@@ -46,22 +42,33 @@ def available(devices: Sequence[Any] | None = None) -> tuple[float, str]:
     """The free bytes on the fullest of `devices`, or on the host, and the words for that place."""
     own = [device for device in devices or () if device.process_index == jax.process_index()]
     reports = [device.memory_stats() or {} for device in own if device.platform != "cpu"]
+    is_shared = len({device.process_index for device in devices or ()}) > 1
+    neighbours = _processes_on_this_host(devices) if devices and is_shared else 1
     rooms = [r["bytes_limit"] - r.get("bytes_in_use", 0) for r in reports if "bytes_limit" in r]
     if rooms:
         free, place = float(min(rooms)), "on the device"
     else:
-        free, place = min(_host_limits())
+        free, place = min(_host_limits(neighbours))
         free /= max(1, len(own))  # CPU devices share the host's memory
-    if len({device.process_index for device in devices or ()}) > 1:
+    if is_shared:
         # Every process must come to the same decision.
         free = float(multihost_utils.process_allgather(np.float32(free)).min())
     return max(free, 0.0), place
 
 
-def _host_limits() -> Iterator[tuple[float, str]]:
-    yield psutil.virtual_memory().available, "on this machine"
-    with contextlib.suppress(OSError, ValueError):
-        yield from ((room, "in this job's cgroup") for room in _cgroup_rooms())
+def _processes_on_this_host(devices: Sequence[Any]) -> int:
+    """Of those that `devices` belong to."""
+    host = np.uint32(zlib.crc32(platform.node().encode()))
+    hosts = np.ravel(multihost_utils.process_allgather(host))
+    return max(1, sum(int(hosts[k] == host) for k in {d.process_index for d in devices}))
+
+
+def _host_limits(processes: int) -> Iterator[tuple[float, str]]:
+    """What each limit leaves to one of so many `processes` that grow at once."""
+    each = f" to each of {processes} processes" if processes > 1 else ""
+    yield psutil.virtual_memory().available / processes, f"on this machine{each}"
+    for room in cgroups.memory_rooms():
+        yield room / processes, f"in this job's cgroup{each}"
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         used = process.memory_info()
@@ -71,36 +78,6 @@ def _host_limits() -> Iterator[tuple[float, str]]:
         ):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 yield limit - size, f"under ulimit {flag}"
-
-
-def _cgroup_rooms() -> Iterator[int]:
-    """What the limit of this process's cgroup leaves, and that of each above it."""
-    groups = {}
-    for line in (PROCESS / "cgroup").read_text().splitlines():
-        _, controllers, path = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
-            groups["cgroup" if controllers else "cgroup2"] = Path(path)
-    for line in (PROCESS / "mountinfo").read_text().splitlines():
-        mount, _, system = line.partition(" - ")
-        kind, (root, point) = system.split(" ")[0], mount.split(" ")[3:5]
-        if kind not in groups:
-            continue
-        # A container sees its own group as the root of the mount.
-        inner = groups[kind].relative_to(root) if groups[kind].is_relative_to(root) else Path()
-        for folder in (inner, *inner.parents):
-            with contextlib.suppress(OSError, ValueError):  # no limit here, or "max"
-                yield _room(Path(point, folder), *_CGROUP_NAMES[kind])
-
-
-def _room(folder: Path, limit: str, usage: str, cached: str) -> int:
-    room = int((folder / limit).read_text())
-    with contextlib.suppress(OSError, ValueError):
-        room -= int((folder / usage).read_text())
-        statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-        room += sum(
-            int(statistics.get(k, 0)) for k in (cached, cached.replace("inactive", "active"))
-        )
-    return room
 
 
 def _gigabytes(size: float) -> str:

@@ -1,8 +1,8 @@
 """Progress bars for terminals and notebooks."""
 
+import importlib.util
 import os
 import sys
-import warnings
 from typing import Any
 
 
@@ -11,11 +11,10 @@ def progress_bar(description: str, total: float, show: bool = True, **options: A
 
     tqdm's environment variable TQDM_DISABLE silences it everywhere.
     """
-    with warnings.catch_warnings():
-        # Without ipywidgets tqdm warns, and falls back to a text bar, which serves as well.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
-
+    in_notebook = "ipykernel" in sys.modules
+    # Without ipywidgets tqdm.auto warns, and falls back to the text bar.
+    has_widgets = in_notebook and importlib.util.find_spec("ipywidgets") is not None
+    tqdm = importlib.import_module("tqdm.auto" if has_widgets else "tqdm").tqdm
     show = show and not os.environ.get("TQDM_DISABLE")
-    visible = show and ("ipykernel" in sys.modules or sys.stderr.isatty())
+    visible = show and (in_notebook or sys.stderr.isatty())
     return tqdm(desc=description, total=total, disable=not visible, leave=False, **options)

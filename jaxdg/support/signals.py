@@ -1,6 +1,8 @@
 """Put off Ctrl-C and SIGTERM until the work so far is safe."""
 
+import ctypes
 import signal
+import sys
 import threading
 from typing import Any, Self
 
@@ -14,18 +16,21 @@ class HeldSignals:
     def __init__(self, *kinds: signal.Signals) -> None:
         self.kinds = kinds if threading.current_thread() is threading.main_thread() else ()
         self.pending: list[int] = []
-        self._handlers: dict[int, Any] = {}
+        self._handlers: list[tuple[int, Any, Any]] = []
 
     def __enter__(self) -> Self:
         for kind in self.kinds:
             # None is a handler from outside Python, which could not be put back.
             if signal.getsignal(kind) not in (signal.SIG_IGN, None):
-                self._handlers[kind] = signal.signal(kind, self._hold)
+                action = _swap_action(kind, None)
+                self._handlers.append((kind, signal.signal(kind, self._hold), action))
         return self
 
     def __exit__(self, *error: Any) -> None:
         while self._handlers:
-            signal.signal(*self._handlers.popitem())
+            kind, handler, action = self._handlers.pop()
+            signal.signal(kind, handler)
+            _swap_action(kind, action)
         while self.pending:
             signal.raise_signal(self.pending.pop(0))
 
@@ -40,6 +45,17 @@ class HeldSignals:
             self.pending.append(kind)
         elif kind == signal.SIGINT:
             self.deliver()
+
+
+def _swap_action(kind: int, new: Any) -> Any:
+    """The system's record of what a signal does, as opaque bytes, which `new` then replaces.
+
+    Python does not know of a handler that C has set since it started, such as JAX's for SIGTERM.
+    """
+    if sys.platform == "win32":
+        return None
+    old = ctypes.create_string_buffer(1024)  # more than any system's struct sigaction
+    return old if ctypes.CDLL(None).sigaction(int(kind), new, old) == 0 else None
 
 
 def interruptions(hold: bool) -> HeldSignals:
