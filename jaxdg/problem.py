@@ -10,12 +10,15 @@ import numpy as np
 
 from .equations.base import Equation
 from .space.boundaries import NoSlip, Periodic, per_axis
-from .support.additions import added_field
+from .support.additions import YieldsPosition, added_field
+from .support.arrays import plain, plain_state
 from .support.checks import FINITE, Range, is_traced, real, real_field
 from .support.trees import Settings, as_pytree
 
 
 def _domain(domain: Any) -> tuple:
+    domain = plain("domain", domain)
+
     def length(entry: Any) -> int:
         is_sequence = isinstance(entry, tuple | list) or (eqx.is_array(entry) and entry.ndim > 0)
         return len(entry) if is_sequence else 0
@@ -40,6 +43,7 @@ def _domain(domain: Any) -> tuple:
 def _initial(initial: Any) -> Any:
     if callable(initial):
         return as_pytree(initial)
+    initial = plain_state("initial", initial)
     if not isinstance(initial, jax.Array | np.ndarray | list | tuple):
         raise TypeError(f"initial must be a function of position, or a state, not {initial!r}.")
     return jax.numpy.asarray(initial) if is_traced(initial) else np.array(initial)
@@ -63,7 +67,7 @@ def _after_the_start(problem: "Problem") -> Range:
     return FINITE if is_traced(problem.t_initial) else Range(float(problem.t_initial))
 
 
-class Problem(Settings):
+class Problem(Settings, metaclass=YieldsPosition):
     """A conservation law with its domain and data.
 
     The functions take arrays, with `x, y` or `x, y, z` for `x`, and return the conserved variables

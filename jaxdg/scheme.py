@@ -10,6 +10,7 @@ from .capturing.l1 import L1
 from .equations.fluxes import SYMMETRIC_NAMES, UPWIND_NAMES
 from .space.basis import checked_degree
 from .stepping.runge_kutta import METHODS
+from .support.additions import YieldsPosition
 from .support.checks import POSITIVE, one_of, real_field, whole
 from .support.trees import Settings, as_pytree
 
@@ -41,7 +42,7 @@ def _elements(elements: Any) -> int | tuple[int, ...]:
     return whole("elements", elements)
 
 
-class Scheme(Settings):
+class Scheme(Settings, metaclass=YieldsPosition):
     """A discretization in space and time.
 
     Attributes:

@@ -11,6 +11,7 @@ from ..autodiff.extrema import largest
 from ..autodiff.kernels import divide
 from ..space.basis import checked_degree, lobatto
 from ..space.matrices import apply_matrix
+from ..support.arrays import plain
 from ..support.checks import whole
 
 SENSOR_ORDER = 3
@@ -68,7 +69,7 @@ def ratio(third: Array, first: Array, size: Any) -> Array:
 
 def nodal_values(name: str, u: ArrayLike, order: int) -> Float[Array, "... nodes"]:
     """Check data with an element's nodes on the last axis."""
-    u = jnp.asarray(u)
+    u = jnp.asarray(plain("u", u))
     if u.ndim == 0 or u.shape[-1] <= order:
         raise ValueError(
             f"{name} needs a degree of at least {order}, that is {order + 1} nodes on the last "

@@ -1,6 +1,5 @@
 """Linear advection."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ class Advection(WithLaplacian):
     diffusivity: Any = laplacian_field("diffusivity")
 
     def __init__(self, velocity: Any = 1.0, diffusivity: Any = None) -> None:
-        self.velocity = one_or_several(functools.partial(coefficient, "velocity"), velocity)
+        self.velocity = one_or_several("velocity", coefficient, velocity)
         if diffusivity is not None:
             self.diffusivity = diffusivity
 

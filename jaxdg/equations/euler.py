@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ..autodiff.extrema import maximum, minimum
 from ..autodiff.kernels import divide, reciprocal, sqrt
 from ..autodiff.logarithm import log
+from ..support.arrays import plain, plain_state
 from ..support.checks import Range, real_field
 from ..support.magnitudes import moderated
 from .base import Equation, Frame, TwoPointFlux
@@ -37,14 +38,14 @@ class Euler(Equation):
         """The conserved state of `(rho, v, p)`, with one velocity per axis: `(rho, vx, vy, p)`."""
         if len(primitive) not in (3, 4, 5):
             raise TypeError("from_primitive takes (rho, v, p), with one velocity per axis.")
-        values = stack(*primitive) * 1.0
+        values = stack(*plain("primitive", primitive)) * 1.0
         rho, *velocity, p = values
         energy = p / (self._gamma(values) - 1) + 0.5 * rho * inner(velocity, velocity)
         return stack(rho, *(rho * v for v in velocity), energy)
 
     def to_primitive(self, u: State) -> State:
         """`(rho, v, p)`, with one velocity per axis, stacked on the first axis."""
-        return stack(*self._primitive(u))
+        return stack(*self._primitive(plain_state("u", u)))
 
     def _primitive(self, u: State) -> Fields:
         w = fields(u)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool
 
 from ..autodiff.kernels import divide, reciprocal, sqrt
 from ..support.additions import added_field, added_value, also_by_position
+from ..support.arrays import plain, plain_state
 from ..support.checks import POSITIVE, real_field
 from ..support.magnitudes import moderated
 from .base import Equation, Frame, TwoPointFlux
@@ -44,11 +45,12 @@ class ShallowWater(Equation):
 
     def from_primitive(self, depth: Any, *velocity: Any) -> State:
         """The conserved state of `(h, v)`, or in 2D of `(h, vx, vy)`."""
+        depth, velocity = plain("depth", depth), plain("velocity", velocity)
         return stack(depth, *(depth * v for v in velocity)) * 1.0
 
     def to_primitive(self, u: State) -> State:
         """`(h, v)`, or in 2D `(h, vx, vy)`, stacked on the first axis."""
-        return jnp.stack(_primitive(u))
+        return jnp.stack(_primitive(plain_state("u", u)))
 
     def flux(self, u: State, axis: int) -> State:
         w = fields(u)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..autodiff.kernels import pointwise
+from ..support.arrays import plain
 from ..support.checks import FINITE, Range, is_traced, real
 from ..support.tracing import inputs_read
 from ..support.trees import Settings, as_pytree
@@ -22,6 +23,7 @@ from .states import Field, Parts, State, join
 def _values(f: Any) -> Any:
     if callable(f):
         return f.f if isinstance(f, Varying) else as_pytree(f)
+    f = plain("Varying", f)
     values = jnp.asarray(f) if is_traced(f) else np.array(f)
     if not (jnp.issubdtype(values.dtype, jnp.floating) or values.dtype.kind in "biu"):
         raise TypeError(f"Varying needs a function of position, or real nodal values, not {f!r}.")

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..problem import Problem
 from ..space.mesh import SLABS, Mesh
+from ..support.arrays import plain
 from ..support.checks import is_traced, whole
 from ..support.trees import cast
 from .solution import Solution, mesh_of
@@ -38,6 +39,7 @@ def check_clock(problem: Problem, dtype: Any) -> None:
 
 def save_times(save_at: Any, problem: Problem, resume: Solution | None, dtype: Any) -> Any:
     first, last = problem.t_initial if resume is None else resume.t, problem.t_final
+    save_at = plain("save_at", save_at)
     traced = is_traced((save_at, first, last))
     xp: Any = jnp if traced else np
     if isinstance(save_at, numbers.Integral):

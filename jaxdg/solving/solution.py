@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..equations.base import variable_names
-from ..equations.states import Field, State
+from ..equations.states import AXES, Field, State
 from ..equations.varying import with_named_fields
 from ..problem import Problem
 from ..scheme import Scheme
 from ..space import places
 from ..space.mesh import Mesh
 from ..stepping.point import Point
+from ..support.arrays import plain
 from ..support.checks import is_traced, one_of
 from ..support.trees import cast, describe
 from . import measure
@@ -152,7 +153,7 @@ class Solution(eqx.Module):
             given = x
         if len(given) != self.problem.dimensions:
             raise TypeError("evaluate takes x in 1D, x, y in 2D, and x, y, z in 3D.")
-        points = [jnp.asarray(entry) * 1.0 for entry in given]
+        points = [jnp.asarray(plain(*pair)) * 1.0 for pair in zip(AXES, given, strict=False)]
 
         def values(one: Solution) -> Array:
             found = places.locate(one._mesh, points)

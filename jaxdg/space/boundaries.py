@@ -1,6 +1,5 @@
 """Boundary conditions. Each gives the outer state that the surface flux sees."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -58,8 +57,7 @@ class Wall(Boundary):
 
 
 def _wall_velocity(velocity: Any) -> Any:
-    check = functools.partial(real, "velocity")
-    return None if velocity is None else one_or_several(check, velocity)
+    return None if velocity is None else one_or_several("velocity", real, velocity)
 
 
 class NoSlip(Wall):

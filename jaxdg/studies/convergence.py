@@ -12,6 +12,7 @@ from ..solving.limits import require_run
 from ..solving.measure import NORMS
 from ..solving.reference import refinable, with_truth
 from ..solving.solve import solve
+from ..support.arrays import plain
 from ..support.progress import progress_bar
 
 
@@ -40,6 +41,7 @@ def convergence(
     first = make_box(problem, scheme).elements
     if elements is None:
         elements = [tuple(count << k for count in first) for k in range(4)]  # type: ignore[misc]
+    elements = plain("elements", elements)
     if not isinstance(elements, Sequence | np.ndarray):
         raise TypeError(
             f"elements must be a list of meshes, such as [8, 16, 32], not {elements!r}."

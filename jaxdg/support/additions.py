@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import inspect
+import numbers
 from collections.abc import Callable
+from dataclasses import MISSING
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -56,3 +58,45 @@ def also_by_position(cls: Class) -> Class:
     init.__signature__ = signature  # type: ignore[attr-defined]
     cls.__init__ = init  # type: ignore[misc]
     return cls
+
+
+class YieldsPosition(type(eqx.Module)):  # type: ignore[misc]
+    """The metaclass of a class whose last positional field came after its first release.
+
+    A subclass's own fields came in that position first, and one place later since. Both calls work.
+    """
+
+    def __init__(cls, name: str, bases: tuple[type, ...], namespace: dict, **options: Any) -> None:
+        super().__init__(name, bases, namespace, **options)
+        *_, root = (base for base in cls.__mro__ if isinstance(base, YieldsPosition))
+        inherited, fields = (
+            [field for field in dataclasses.fields(kind) if field.init and not field.kw_only]
+            for kind in (root, cls)
+        )
+        is_generated = "__init__" in vars(cls) and "__init__" not in namespace
+        if is_generated and (own := fields[len(inherited) :]):
+            place = len(inherited) - 1
+            cls.__init__ = _own_fields_first(cls.__init__, place, fields[place], own)  # type: ignore[misc]
+
+
+def _own_fields_first(
+    original: Callable, place: int, added: dataclasses.Field, own: list[dataclasses.Field]
+) -> Callable:
+    def kind(value: Any) -> type:
+        is_number = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+        return float if is_number and not isinstance(value, bool) else type(value)
+
+    def fits(values: tuple, fields: list[dataclasses.Field]) -> bool:
+        pairs = zip(values, (field.default for field in fields), strict=False)
+        return all(like is None or like is MISSING or kind(v) is kind(like) for v, like in pairs)
+
+    @functools.wraps(original)
+    def init(self: Any, *arguments: Any, **options: Any) -> None:
+        given = dict(zip((field.name for field in own), rest := arguments[place:], strict=False))
+        has_room = len(given) == len(rest) and not given.keys() & options.keys()
+        # Where both readings have room, the older holds unless the types speak against it.
+        if has_room and (added.name in options or fits(rest, own) or not fits(rest, [added, *own])):
+            arguments, options = arguments[:place], options | given
+        original(self, *arguments, **options)
+
+    return init

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .arrays import plain, plain_state
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any value in `tree` is hidden by `jit`, `grad` or `vmap`."""
@@ -64,6 +66,7 @@ def real(name: str, value: Any, allowed: Range = FINITE) -> Any:
     Python numbers become NumPy scalars: those start no back end, keep every digit until the
     precision is known, and are traced by Equinox's filters.
     """
+    value = plain(name, value)
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number or eqx.is_array(value)) or jnp.iscomplexobj(value):
         raise TypeError(f"{name} must be a real number, not {value!r}.")
@@ -79,10 +82,11 @@ def real(name: str, value: Any, allowed: Range = FINITE) -> Any:
     return np.float64(value)
 
 
-def one_or_several(check: Callable[[Any], Any], value: Any) -> Any:
+def one_or_several(name: str, check: Callable[[str, Any], Any], value: Any) -> Any:
     """`check` of one number for all axes, or a tuple of it for one number per axis."""
+    value = plain(name, value)
     is_sequence = isinstance(value, tuple | list) or np.ndim(value) == 1
-    return tuple(map(check, value)) if is_sequence else check(value)
+    return tuple(check(name, entry) for entry in value) if is_sequence else check(name, value)
 
 
 def real_field(name: str, allowed: Range = FINITE, **options: Any) -> Any:
@@ -92,8 +96,8 @@ def real_field(name: str, allowed: Range = FINITE, **options: Any) -> Any:
         if value is None and options.get("default", 0) is None:
             return None
         if isinstance(options.get("default"), tuple):
-            values = value if isinstance(value, tuple | list) or np.ndim(value) else (value,)
-            return tuple(real(name, entry, allowed) for entry in values)
+            values = one_or_several(name, functools.partial(real, allowed=allowed), value)
+            return values if isinstance(values, tuple) else (values,)
         return real(name, value, allowed)
 
     return eqx.field(converter=convert, metadata={"range": allowed}, **options)
@@ -103,6 +107,7 @@ def as_state(name: str, values: Any, shape: tuple[int, ...], variables: int | No
     """What a user's function returned at points of this `shape`, with the variables first."""
     if values is None:
         raise TypeError(f"{name} returned None. It must return the conserved variables.")
+    values = plain_state(name, values)
     if isinstance(values, tuple | list):
         values = jnp.stack(jnp.broadcast_arrays(*map(jnp.asarray, values)))
     values = jnp.asarray(values)

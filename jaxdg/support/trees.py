@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .additions import fields_in_use
+from .arrays import plain_leaves
 
 Tree = TypeVar("Tree")
 
@@ -64,7 +65,7 @@ def cast(tree: Tree, dtype: Any) -> Tree:
             return leaf
         return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(convert, plain_leaves(tree))
 
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
