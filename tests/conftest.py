@@ -1,11 +1,8 @@
-import gc
 import json
 import os
 import shlex
 import signal
-from pathlib import Path
 
-import equinox as eqx
 import jax
 import matplotlib
 import pytest
@@ -28,22 +25,20 @@ def shared_compilation_cache(tmp_path_factory, worker_id):
 
 
 @pytest.fixture(autouse=True)
-def room_for_programs():
-    """Each loaded kernel takes memory maps, and XLA crashes at Linux's limit of 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
-        eqx.clear_caches()
-        gc.collect()
-
-
-@pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):
     import matplotlib.pyplot as plt
 
     monkeypatch.chdir(tmp_path)
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def loose_ranks():
+    """JAX's default, for code that stands for a user's."""
+    jax.config.update("jax_numpy_rank_promotion", "allow")
+    yield
+    jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 @pytest.fixture

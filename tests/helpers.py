@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 SCALAR = dg.Scheme(4, 15)
 TUBE = dg.Scheme(3, 50)
 SMOOTH = dg.Scheme(3, 16, None)
+TINY = dg.Scheme(1, 8, None)  # the quickest to compile, for all that is not about numerics
 
 
 def lobatto(degree):

@@ -1,18 +1,18 @@
-"""Every number tells two runs apart, and round-off does not."""
+"""Other numbers and other behaviour tell two runs apart. Round-off and wording do not."""
 
 import functools
-import logging
 import types
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import SCALAR, Decay, Traffic
 
 import jaxdg as dg
-from jaxdg.output.identity import differences, identify
+from jaxdg.output.identity import as_json, differences, identify
 
 BASE = dg.problems.burgers()
 TABLE = np.random.default_rng(0).normal(size=100_000)
@@ -31,8 +31,8 @@ class Plain:
         return self.rate * u
 
 
-def defined(text, name="source", **names):
-    exec(text, names := {"__name__": "mine", "jnp": jnp, "dg": dg, **names})
+def defined(text, name="f", **names):
+    exec(text, names := {"__name__": "mine", "jnp": jnp, "dg": dg, "Traffic": Traffic, **names})
     return names[name]
 
 
@@ -51,42 +51,37 @@ def scaled(u, x, t, rate):
     return rate * u
 
 
-def closure(number):
-    return lambda u, x, t: number * u
-
-
-PLACES = {
-    "source.rate": lambda n: {"source": Decay(n)},
-    "equation.weights": lambda n: {"equation": Weighted(one_entry(n))},
-    "equation.label": lambda n: {"equation": Weighted(TABLE[:3], n)},
-    "source.layers.1.bias": lambda n: {"source": network(n)},
-    "source.number": lambda n: {"source": closure(n)},
-    "boundary.function.number": lambda n: {"boundary": dg.Dirichlet(jax.jit(closure(n)))},
-    "source.keywords.rate": lambda n: {"source": functools.partial(scaled, rate=n)},
-    "source.self.rate": lambda n: {"source": Plain(n).__call__},
-    "source.RATE": lambda n: {"source": defined("source = lambda u, x, t: RATE * u", RATE=n)},
-    "source.c.k": lambda n: {
-        "source": defined("source = lambda u, x, t: c.k * u", c=types.SimpleNamespace(k=n))
-    },
-    "source.table.coef": lambda n: {
-        "source": defined(
-            "source = lambda u, x, t: table(u)", table=np.polynomial.Polynomial([1, n])
-        )
-    },
-    "initial": lambda n: {"initial": np.full((15, 5), n)},
-    "t_initial": lambda n: {"t_initial": n / 10},
-}
+def source(body, **names):
+    return {"source": defined(f"f = lambda u, x, t: {body}", **names)}
 
 
 def between(first, second):
-    return differences(*(identify(BASE.replace(**entry), SCALAR) for entry in (first, second)))
+    def identity(changes):
+        changes = dict(changes)
+        scheme, more = changes.pop("scheme", SCALAR), {"loss": changes.pop("loss", None)}
+        return identify(changes.pop("problem", BASE).replace(**changes), scheme, more)
+
+    return differences(as_json(identity(first)), identity(second))
 
 
-@pytest.mark.parametrize("place", PLACES)
-def test_every_number_counts_but_not_its_last_bits(place):
-    make = PLACES[place]
-    (found,) = between(make(1.0), make(1 + 1e-8))
-    assert found.startswith(f"problem.{place} ")
+NUMBERS = [
+    ("source.rate", lambda n: {"source": Decay(n)}),
+    ("equation.weights", lambda n: {"equation": Weighted(one_entry(n))}),
+    ("equation.label", lambda n: {"equation": Weighted(TABLE[:3], n)}),
+    ("source.layers.1.bias", lambda n: {"source": network(n)}),
+    ("boundary.x.low", lambda n: {"boundary": dg.Dirichlet(jax.jit(lambda x, t: n + t))}),
+    ("source", lambda n: {"source": functools.partial(scaled, rate=n)}),
+    ("source", lambda n: {"source": Plain(n).__call__}),
+    ("source", lambda n: source("RATE * u", RATE=n)),
+    ("source", lambda n: source("c.k * u", c=types.SimpleNamespace(k=n))),
+    ("initial", lambda n: {"initial": np.full((15, 5), n)}),
+    ("t_initial", lambda n: {"t_initial": n / 10}),
+]
+
+
+@pytest.mark.parametrize("place, make", NUMBERS)
+def test_every_number_counts_but_not_its_last_bits(place, make):
+    assert between(make(1.0), make(1 + 1e-8))[0].startswith(f"problem.{place} ")
     assert not between(make(1.0), make(np.nextafter(1.0, 0).item()))
 
 
@@ -98,17 +93,78 @@ def test_round_off_in_every_entry_is_forgiven_but_no_other_order():
     assert between({"equation": Weighted(TABLE)}, {"equation": Weighted(swapped)})
 
 
-def test_a_users_code_counts_but_not_its_comments_or_logs():
-    def source(body):
-        text = f"def source(u, x, t):\n    calls.append(t)\n    log.info('hi')\n    return {body}"
-        return {"source": defined(text, calls=[body], log=logging.getLogger(body))}
+@pytest.mark.parametrize("members", [1, 5, 3000])
+def test_a_small_variable_counts_beside_a_large_one_in_float32(members):
+    def identity(states):
+        return identify(dg.problems.sod(), SCALAR, {"states": states.astype(np.float32)})
 
-    assert not between(source("2 * jnp.sin(u)"), source("2*jnp.sin(u)  # the same"))
-    for other in ("3 * jnp.sin(u)", "2 * jnp.cos(u)", "2 + jnp.sin(u)"):
-        assert between(source("2 * jnp.sin(u)"), source(other))
+    random = np.random.default_rng(members)
+    air = np.ones((members, 1, 15, 5)) * np.array([1.2, 0, 2.5e5])[None, :, None, None]
+    saved = as_json(identity(air))
+    for _ in range(10):
+        assert not differences(saved, identity(air * (1 + 2e-7 * random.uniform(-1, 1, air.shape))))
+        other = air.copy()
+        other[random.integers(members), 0, random.integers(15), random.integers(5)] *= 1.001
+        assert differences(saved, identity(other)) == ["states differs"]
 
-    def law(number):
-        text = f"class Law(Traffic):\n    def flux(self, u, axis): return {number} * u"
-        return {"equation": defined(text, "Law", Traffic=Traffic)()}
 
-    assert between(law(1), law(2)) and not between(law(1), law(1))
+def law(body, method="flux(self, u, axis)"):
+    return {"equation": defined(f"class Law(Traffic):\n def {method}: return {body}", "Law")()}
+
+
+def method(body, hook):
+    mine = defined(f"class Mine(dg.L1):\n def {hook}: return {body}", "Mine")
+    return {"scheme": SCALAR.replace(capturing=mine())}
+
+
+def flux(body):
+    function = defined(f"f = lambda equation, left, right, axis: equation.flux({body}, axis)")
+    return {"scheme": SCALAR.replace(surface_flux=function)}
+
+
+def plane(body):
+    problem = dg.Problem(dg.Advection(), ((0, 1), (0, 1)), np.ones((2, 2, 2, 2)), 1.0)
+    side = dg.Dirichlet(defined(f"f = lambda x, y, t: {body}"))
+    return {"problem": problem, "scheme": dg.Scheme(1, 2, None), "boundary": side}
+
+
+def series(*index):
+    return source("u * s['a']", s=pd.Series([1.0, 2.0], index))
+
+
+def projected(body):
+    initial = defined(f"f = lambda x: 1.0 * ({body})")
+    return {"initial": initial, "scheme": SCALAR.replace(sampling="projection")}
+
+
+EDITS = {
+    "operands": (source, "x[None] - u", "u - x[None]"),
+    "brackets": (source, "(u + 1) * 2", "u + 1 * 2"),
+    "branches": (source, "jnp.where(u > 0, u, -u)", "jnp.where(u > 0, -u, u)"),
+    "mask": (source, "u * (u > 0)", "u * ~(u > 0)"),
+    "sign of the state": (source, "u", "abs(u)"),
+    "large states": (source, "u", "jnp.minimum(u, 2)"),
+    "short pulse": (source, "0 * u + (abs(t - 0.2) < 4e-4)", "0 * u + 2 * (abs(t - 0.2) < 4e-4)"),
+    "index": (lambda letters: series(*letters), "ab", "ba"),
+    "coordinate": (plane, "x", "y"),
+    "side": (flux, "left", "right"),
+    "flux": (law, "u", "2 * u"),
+    "diffusion": (lambda b: law(b, "viscous_flux(self, u, g, axis)"), "g[axis]", "u * g[axis]"),
+    "ramp": (lambda b: method(b, "ramp(self, s)"), "super().ramp(s)", "super().ramp(s) ** 2"),
+    "hook": (lambda b: method(b, "after_step(self, u, step)"), "u", "u * (1 - step.dt)"),
+    "exact": (lambda b: {"exact": defined(f"f = lambda x, t: {b}")}, "x - t", "t - x"),
+    "between nodes": (projected, "abs(x - 1.02) < 0.02", "abs(x - 1.01) < 0.005"),
+    "norm": (lambda b: {"loss": defined(f"f = lambda s: s.error({b!r})[0]")}, "l1", "linf"),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_code_that_computes_something_else_counts(edit):
+    make, before, after = EDITS[edit]
+    assert not between(make(before), make(before))
+    assert "returns other values" in between(make(before), make(after))[0]
+
+
+def test_code_that_computes_the_same_does_not():
+    text = "def other(state, x, t):\n calls.append(1)\n half = jnp.sin(state)\n return half + half"
+    assert not between(source("2 * jnp.sin(u)"), {"source": defined(text, "other", calls=[])})

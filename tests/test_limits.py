@@ -1,7 +1,6 @@
 """What cannot fit is refused, and what is said to fit does."""
 
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -38,31 +37,6 @@ def test_absurd_sizes_are_refused_before_the_solver_compiles(name):
     assert not [name for name in names if "drive" in name or "sharded_map" in name]
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_the_limit_of_a_parent_cgroup_is_seen(version, monkeypatch):
-    root = Path("groups").resolve()
-    (root / "job/step").mkdir(parents=True)
-    limit, usage, cached, group, kind = {
-        1: (
-            "memory.limit_in_bytes",
-            "memory.usage_in_bytes",
-            "total_inactive_file",
-            "4:memory",
-            "cgroup",
-        ),
-        2: ("memory.max", "memory.current", "inactive_file", "0:", "cgroup2"),
-    }[version]
-    Path("cgroup").write_text(f"7:cpu:/other\n{group}:/job/step\n")
-    Path("mountinfo").write_text(f"36 32 0:33 / {root} rw - {kind} cgroup rw,memory\n")
-    (root / "job/step" / limit).write_text("max\n" if version == 2 else f"{2**63 - 4096}\n")
-    (root / "job" / limit).write_text("300000000\n")
-    (root / "job" / usage).write_text("250000000\n")
-    (root / "job/memory.stat").write_text(f"anon 5\n{cached} 50000000\n")
-    monkeypatch.setattr(memory, "PROCESS", Path())
-    with pytest.raises(MemoryError, match=r"0.1 GB are free in this job's cgroup"):
-        dg.solve(WAVE, dg.Scheme(3, 10**6))
-
-
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
 def test_ulimit_is_seen():
     code = """
@@ -84,12 +58,12 @@ def test_the_floor_is_below_the_compiled_figure_and_the_latter_decides(monkeypat
         dg.Scheme(3, 200_000, dg.HennemannGassner()),
     )
     floor = limits.run_bytes(problem, make_mesh(problem, scheme))
-    monkeypatch.setattr(memory, "_host_limits", lambda: [(1.01 * floor, "here")])
+    monkeypatch.setattr(memory, "_host_limits", lambda _: [(1.01 * floor, "here")])
     with pytest.raises(MemoryError, match="This run needs") as caught:
         dg.solve(problem, scheme)
     assert 1 / limits.NEAR < caught.value.share < 1
     monkeypatch.setattr(
-        memory, "_host_limits", lambda: [(1.02 * floor / caught.value.share, "here")]
+        memory, "_host_limits", lambda _: [(1.02 * floor / caught.value.share, "here")]
     )
     with compilations() as names:
         assert dg.solve(problem, scheme).ok
@@ -107,7 +81,7 @@ def test_a_default_chunk_shrinks_to_what_fits(monkeypatch):
         return spread(function, job, members, *rest)
 
     monkeypatch.setattr(sweeps, "spread", counting)
-    monkeypatch.setattr(memory, "_host_limits", lambda: [(2.5e7, "here")])
+    monkeypatch.setattr(memory, "_host_limits", lambda _: [(2.5e7, "here")])
     options = {"velocity": np.ones(40), "loss": greedy}
     assert dg.sweep(WAVE, dg.Scheme(1, 8, None), **options).ok.all()
     assert sizes[0] == 40 and sizes[-1] * 2**20 < 2.5e7

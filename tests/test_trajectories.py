@@ -1,6 +1,9 @@
 """Means over cells, sweeps that keep trajectories, and the files that hold them."""
 
+import hashlib
 import json
+import pickle
+import shutil
 import signal
 import time
 from pathlib import Path
@@ -88,8 +91,63 @@ def test_a_write_that_is_cut_off_loses_nothing(moment, monkeypatch, caplog):
         assert partial.us[-1].isnull().all() and (partial.failure_code[-1] == -1).all()
         with sweep(checkpoint="heat.nc") as whole:
             assert_is_heat_flow(whole)
+            assert_is_heat_flow(pickle.loads(pickle.dumps(whole)))
     assert f"Read {4 if moment == 3 else 8} of 21" in caplog.text
     assert [path.name for path in Path().iterdir()] == ["heat.nc"]
+
+
+def killed_with_its_journal(monkeypatch, chunks):
+    """A sweep that dies once the journal of so many chunks is written; its patches."""
+    play, calls = journal._play, iter(range(100))
+
+    def failing(*files):
+        if next(calls) == 2 * chunks - 1:
+            raise Killed
+        play(*files)
+
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(journal, "_play", failing)
+        sweep(checkpoint="heat.nc")
+    with open("heat.nc", "rb") as file:
+        return journal._owed(journal.journal_of(Path("heat.nc")).read_bytes()[:-32], file)
+
+
+def as_the_second_release_wrote_it(patches):
+    record = b"".join(journal._PATCH.pack(at, len(patch)) + patch for at, patch in patches)
+    journal.journal_of(Path("heat.nc")).write_bytes(record + hashlib.sha256(record).digest())
+
+
+@pytest.mark.parametrize("is_marked", [True, False])
+@pytest.mark.parametrize("chunks", [2, 6])
+def test_a_journal_touches_no_file_that_took_its_owners_name(chunks, is_marked, monkeypatch):
+    other = {"diffusivity": [0.1, 0.2, 0.4]}
+    sweep(checkpoint="same.nc").close()
+    sweep(checkpoint="other.nc", **other).close()
+    for name, options in (("same.nc", {}), ("other.nc", other)):
+        patches = killed_with_its_journal(monkeypatch, chunks)
+        assert patches
+        if not is_marked:
+            as_the_second_release_wrote_it(patches)
+        shutil.copy(name, "heat.nc")  # which keeps even the inode
+        with sweep(checkpoint="heat.nc", **options) as whole:
+            assert_is_heat_flow(whole)
+        assert Path("heat.nc").read_bytes() == Path(name).read_bytes()
+        Path("heat.nc").unlink()
+
+
+@pytest.mark.parametrize("is_marked", [True, False])
+def test_a_journal_mends_its_own_file_wherever_the_patches_stopped(is_marked, monkeypatch):
+    patches, path = killed_with_its_journal(monkeypatch, 2), Path("heat.nc")
+    if not is_marked:
+        as_the_second_release_wrote_it(patches)
+    record, stages = journal.journal_of(path).read_bytes(), [path.read_bytes()]
+    for at, patch in patches:
+        stages.append(stages[-1][:at] + patch + stages[-1][at + len(patch) :])
+    for stage in stages[not is_marked :]:
+        path.write_bytes(stage)
+        journal.journal_of(path).write_bytes(record)
+        journal.recover(path)
+        assert path.read_bytes() == stages[-1]
 
 
 def test_each_chunk_changes_little_of_the_file(monkeypatch):

@@ -11,7 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..autodiff.blocks import on_flagged
 from ..autodiff.linear import linear_map
 from ..space.matrices import apply_matrix
+from ..support.arrays import plain
 from ..support.checks import is_traced, one_of, whole
+from ..support.programs import make_room
 from .admm import Rows, solve_free_rows, solve_multipliers
 from .annihilation import nodal_values
 from .penalty import NORMS, Penalty, penalty
@@ -95,7 +97,7 @@ def regularize(
             `vmap` such an element is NaN instead, as is one with a negative `lam`.
     """
     u = nodal_values("regularize", u, whole("order", order))
-    lam = jnp.asarray(lam).astype(u.dtype)
+    lam = jnp.asarray(plain("lam", lam)).astype(u.dtype)
     options = Options(order, one_of("norm", norm, NORMS), whole("max_iterations", max_iterations))
     if not is_traced(lam) and not (lam >= 0).all():
         raise ValueError(f"lam must be at least 0, but its smallest value is {lam.min():g}.")
@@ -112,6 +114,7 @@ def regularize(
         ) from None
     if u.size == 0:
         return u
+    make_room()
     v, capped = _regularize(options, u, lam)
     if not is_traced(capped) and capped.any():
         raise RuntimeError(

@@ -12,12 +12,13 @@ import numpy as np
 from ..output import netcdf, version_1
 from ..output.dataset import to_dataset
 from ..output.files import read
-from ..output.identity import differences, identify, listed
+from ..output.identity import as_json, differences, identify, listed, probed_until
 from ..output.paths import Claim, writable
 from ..problem import Problem
 from ..scheme import Scheme
 from ..solving.solution import Solution, internals_of
 from ..support.checks import warn
+from ..support.user_code import holds_users_code
 
 # Neither changes the way there, and a run may be given a later end.
 _MAY_DIFFER = ("problem.t_final", "problem.exact")
@@ -82,9 +83,9 @@ class Continuation:
     ) -> None:
         self.claim = Claim(Path(checkpoint).expanduser()) if checkpoint else None
         self.scheme, self.earlier, self.kept = scheme, None, 0
-        self.identity = identify(problem, scheme) if checkpoint or found else ""
         for saved in found:
             self._take_scheme_from(saved, problem)
+        self.identity = as_json(identify(problem, self.scheme)) if checkpoint else ""
         self.planned = np.linspace(problem.t_initial, problem.t_final, frames or 0)
         if found:
             self._resume(found, float(problem.t_final))
@@ -96,9 +97,9 @@ class Continuation:
 
         def differing(scheme: Scheme) -> list[str]:
             if identity is not None:
-                here = self.identity if scheme is self.scheme else identify(problem, scheme)
+                here = identify(problem, scheme, until=probed_until(identity))
                 return differences(identity, here, _MAY_DIFFER)
-            there = version_1.identity(earlier.problem, earlier.scheme)
+            there = as_json(version_1.identity(earlier.problem, earlier.scheme))
             return differences(there, version_1.identity(problem, scheme), _MAY_DIFFER)
 
         scheme, found = version_1.closest_reading(self.scheme, differing)
@@ -109,9 +110,12 @@ class Continuation:
             )
         if scheme is not self.scheme:
             _log.warning(version_1.note_on_defaults(saved.path, scheme))
-            self.scheme, self.identity = scheme, identify(problem, scheme)
-        if identity is None and version_1.hides_numbers(problem, scheme):
-            warn(version_1.note_on_hidden_numbers(saved.path))
+            self.scheme = scheme
+        # Version 2 has always held the values of the functions of position.
+        data = {"initial": [0.0], "mapping": None} if identity else {}
+        is_unseen = holds_users_code((problem.replace(exact=None, **data), scheme))
+        if is_unseen and probed_until(identity or "{}") is None:
+            warn(version_1.note_on_trust(saved.path))
 
     def _resume(self, found: list[Saved], end: float) -> None:
         latest = max(reversed(found), key=lambda saved: float(saved.solution.t))

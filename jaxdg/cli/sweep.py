@@ -1,6 +1,5 @@
 """`jaxdg sweep`."""
 
-import inspect
 import math
 import sys
 from argparse import Namespace
@@ -15,6 +14,7 @@ from ..output.paths import writable
 from ..output.tables import as_text, to_table, write_csv
 from ..solving.reference import with_truth
 from ..sweeps.grid import parse, require_members
+from ..sweeps.keywords import SWEPT
 from ..sweeps.sweep import sweep
 from .report import report
 from .setup import make_case, stem
@@ -38,8 +38,6 @@ def command(args: Namespace) -> int:
     if args.initial:
         values["initial"] = _states(args.initial)
     require_members(math.prod(map(len, values.values())), BYTES_PER_MEMBER)
-    if taken := values.keys() & (inspect.signature(sweep).parameters.keys() - {"values"}):
-        raise ValueError(f"{min(taken)} is an option of sweep. Name the parameter in full.")
     moves_problem = parse(problem, scheme, values)[2].moved or args.initial
     save_at = args.save_at and _times(args.save_at)
     cells = args.cells and mesh_size(args.cells, problem.dimensions, "--cells")
@@ -55,7 +53,7 @@ def command(args: Namespace) -> int:
         chunk_size=args.chunk_size,
         max_steps=args.max_steps,
         checkpoint=output,
-        **values,
+        **{SWEPT + name: given for name, given in values.items()},
     )
     with dataset:
         table = to_table(dataset.drop_dims(set(dataset.dims) - {*values, "variable"}))
@@ -94,9 +92,27 @@ def _states(file: str) -> np.ndarray:
         raise FileNotFoundError(f"There is no file {file}. Check the name.")
     try:
         states = np.lib.format.open_memmap(path, "r")
-    except ValueError:
+    except (ValueError, EOFError):
+        if _is_cut_short(path):
+            raise ValueError(f"{file} is cut short. Copy it again, or write it again.") from None
         raise ValueError(f"{file} holds no array of numbers. Write it with numpy.save.") from None
     return np.atleast_1d(states)
+
+
+def _is_cut_short(path: Path) -> bool:
+    """Whether `path` begins as a `.npy` file, and ends before its header or its numbers do."""
+    npy, size = np.lib.format, path.stat().st_size
+    with path.open("rb") as file:
+        if not npy.MAGIC_PREFIX.startswith(file.read(len(npy.MAGIC_PREFIX))):
+            return False
+        file.seek(0)
+        try:
+            is_first = npy.read_magic(file) == (1, 0)
+            read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            shape, _, dtype = read_header(file)
+        except ValueError:
+            return file.tell() == size
+        return not dtype.hasobject and size - file.tell() < math.prod(shape) * dtype.itemsize
 
 
 def _times(text: str) -> Any:

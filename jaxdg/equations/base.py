@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,8 +15,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..autodiff.extrema import largest
 from ..autodiff.kernels import pointwise, stored
-from ..support.checks import as_state
+from ..support.checks import as_state, warn
 from ..support.trees import Settings
+from ..support.user_code import is_users
 from .states import Field, Fields, Gradient, Parts, State, fields, join
 
 
@@ -129,7 +131,7 @@ class Equation(Settings):
         return None
 
     def has_viscous_flux(self) -> bool:
-        return type(self).viscous_flux is not Equation.viscous_flux
+        return viscous_owner(self) is not Equation
 
     def gradient_variables(self, u: State) -> State:
         # What the viscous terms take differences of.
@@ -183,8 +185,36 @@ def pointwise_speed(equation: Equation, u: State, axis: int) -> Field:
     return jnp.broadcast_to(largest(speed, 0) if speed.ndim == u.ndim else speed, u.shape[1:])
 
 
+def viscous_owner(equation: Equation) -> Any:
+    """The class whose `viscous_flux` counts.
+
+    The name was free in the first release, so a user's law may have a helper by that name.
+    """
+    owners = [base for base in type(equation).__mro__ if "viscous_flux" in vars(base)]
+    ours = next(base for base in owners if not is_users(base))
+    return owners[0] if owners[0] is ours or _is_viscous_hook(equation) else ours
+
+
+def _is_viscous_hook(equation: Equation) -> bool:
+    if not callable(method := getattr(equation, "viscous_flux", None)):
+        return False
+    signature = inspect.signature(method)
+    try:
+        signature.bind("u", "gradient", "axis")
+    except TypeError:
+        if "gradient" in signature.parameters:
+            warn(
+                f"{type(equation).__name__}.viscous_flux does not take (u, gradient, axis), so "
+                "jaxdg does not call it. Give it these arguments if it is meant as diffusion."
+            )
+        return False
+    return True
+
+
 def checked_viscous_flux(equation: Equation, u: State, gradient: Gradient, axis: int) -> State:
-    flux = equation.viscous_flux(u, gradient, axis)
+    owner = viscous_owner(equation)
+    hook = equation.viscous_flux if is_users(owner) else owner.viscous_flux.__get__(equation)
+    flux = hook(u, gradient, axis)
     name = f"{type(equation).__name__}.viscous_flux"
     return as_state(name, flux, u.shape[1:], len(u)).astype(u.dtype)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..support.additions import added_field
 from ..support.checks import NON_NEGATIVE
-from .base import Equation
+from .base import Equation, viscous_owner
 from .states import Field, Gradient, State
 from .varying import coefficient
 
@@ -22,7 +22,7 @@ class WithLaplacian(Equation):
     def _laplacian_factor(self) -> Any: ...
 
     def _has_other_viscous_flux(self) -> bool:
-        return type(self).viscous_flux is not WithLaplacian.viscous_flux
+        return viscous_owner(self) is not WithLaplacian
 
     def has_viscous_flux(self) -> bool:
         return self._laplacian_factor() is not None or self._has_other_viscous_flux()
@@ -40,7 +40,7 @@ class WithLaplacian(Equation):
     def max_diffusivity(self, u: State, gradient: Gradient, axis: int) -> Field:
         if self._has_other_viscous_flux():
             return super().max_diffusivity(u, gradient, axis)
-        return self.viscous_flux(u, jnp.ones_like(gradient), axis)[0]
+        return WithLaplacian.viscous_flux(self, u, jnp.ones_like(gradient), axis)[0]
 
 
 def for_all(factor: Any, u: State) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ..autodiff.extrema import maximum
 from ..autodiff.kernels import reciprocal
 from ..support.checks import NON_NEGATIVE, POSITIVE, real_field
+from .base import viscous_owner
 from .euler import Euler
 from .states import Field, Fields, Gradient, State, fields
 from .varying import coefficient
@@ -58,7 +59,7 @@ class NavierStokes(Euler):
         return self._gamma(u) * reciprocal(jnp.asarray(self.prandtl, u[0].dtype))
 
     def max_diffusivity(self, u: State, gradient: Gradient, axis: int) -> Field:
-        if type(self).viscous_flux is not NavierStokes.viscous_flux:
+        if viscous_owner(self) is not NavierStokes:
             return super().max_diffusivity(u, gradient, axis)
         return maximum(self._conduction(u), 4 / 3) * self.viscosity * reciprocal(u[0])
 

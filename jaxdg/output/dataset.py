@@ -22,7 +22,7 @@ from ..solving.solution import Internals, Solution, internals_of, mesh_of, resto
 from ..space.mesh import Mesh
 from ..stepping.point import Point
 from . import version_1
-from .identity import identify
+from .identity import as_json, identify
 from .names import labels
 from .settings import Absent, decode, encode
 
@@ -88,7 +88,9 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
             "x64": int(jnp.result_type(float) == np.float64),
             "labels": json.dumps(stored),
             "fields": json.dumps(dict(zip(solution.fields, varying, strict=True))),
-            "identity": identity or internals.identity or identify(problem, solution.scheme),
+            "identity": identity
+            or internals.identity
+            or as_json(identify(problem, solution.scheme)),
         },
     )
 

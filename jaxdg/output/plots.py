@@ -83,7 +83,9 @@ def exact_curve(solution: Solution, t: Any, variable: str | int) -> tuple[Any, n
         return None
     faces = _faces(solution)
     x = jnp.linspace(faces[0], faces[-1], 2000)
-    values = as_state("exact", call_at(exact, [x[None]], t), x[None].shape, len(solution.u))
+    values = as_state(
+        "exact", call_at("exact", exact, [x[None]], t), x[None].shape, len(solution.u)
+    )
     move = functools.partial(evaluate, mesh_of(solution), points=[x])
     return x, quantity(solution, move, values[:, 0], variable)[1]
 

@@ -17,6 +17,7 @@ from ..space.basis import MOST_DEGREE
 from ..space.boundaries import Boundary
 from ..support.additions import fields_in_use
 from ..support.trees import Settings, describe
+from ..support.user_code import as_numpy
 
 
 class Absent(Settings):
@@ -89,15 +90,6 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     text = value.description if isinstance(value, Absent) else describe(value)
     numbers = {name: encode(leaf, arrays) for name, leaf in _numbers(value).items()}
     return {"absent": kind, "description": text} | ({"numbers": numbers} if numbers else {})
-
-
-def as_numpy(value: Any) -> np.ndarray:
-    """An array in a type that NumPy and HDF5 know."""
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    array = np.asarray(value)
-    is_short = jax.dtypes.issubdtype(array.dtype, np.floating) and array.itemsize < 4
-    return array.astype(np.float32) if is_short else array
 
 
 def _numbers(value: Any) -> dict[str, Any]:

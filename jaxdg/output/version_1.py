@@ -11,7 +11,7 @@ import xarray as xr
 from ..capturing.l1 import L1
 from ..problem import Problem
 from ..scheme import Scheme
-from .identity import identity_of
+from .identity import Identity, identity_of
 from .settings import encode
 
 # The defaults of the first release. A file that it wrote holds them, though no one typed them.
@@ -88,21 +88,16 @@ def settings(value: Any) -> Any:
     return strip(encode(value, []))
 
 
-def identity(problem: Problem, scheme: Scheme) -> str:
+def identity(problem: Problem, scheme: Scheme) -> Identity:
     """An identity of no more than a solution file of version 1 holds."""
     initial = None if callable(problem.initial) else np.ravel(problem.initial)
-    return identity_of(problem=settings(problem), scheme=settings(scheme), initial=initial)
+    return identity_of((), problem=settings(problem), scheme=settings(scheme), initial=initial)
 
 
-def hides_numbers(problem: Problem, scheme: Scheme) -> bool:
-    """Whether version 1 left out some of their numbers."""
-    return '"absent"' in json.dumps(settings((problem.replace(exact=None), scheme)))
-
-
-def note_on_hidden_numbers(path: Any) -> str:
+def note_on_trust(path: Any) -> str:
     return (
-        f"{path} has format version 1, which does not hold the numbers in your own functions and "
-        "classes. It is resumed on trust that they are unchanged."
+        f"{path} is from an earlier release, and does not show what your own functions and "
+        "classes computed. It is resumed on trust that they are unchanged."
     )
 
 

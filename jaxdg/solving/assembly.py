@@ -1,5 +1,6 @@
 """From a problem and a scheme to the objects of the time loop."""
 
+import dataclasses
 from typing import Any
 
 from ..capturing.base import Capturing
@@ -8,8 +9,10 @@ from ..scheme import Scheme
 from ..space.boundaries import per_axis, periodic_axes
 from ..space.mesh import Mesh
 from ..stepping.control import Controller, FixedStep, ForcedStep, WaveStep
+from ..stepping.hooks import revision_of
 from ..stepping.stability import safe_cfl
 from ..stepping.stepper import Stepper
+from ..support.programs import make_room
 from ..support.trees import cast
 from .fields import make_medium
 from .limits import require_state
@@ -34,6 +37,7 @@ def make_box(problem: Problem, scheme: Scheme) -> Mesh:
 
 
 def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
+    make_room()  # whatever compiles a program on a mesh begins here
     box = make_box(problem, scheme)
     if problem.mapping is None:
         return box
@@ -60,7 +64,8 @@ def make_stepper(
     # These refuse a flux that the equation lacks.
     stepper.operator().on_surface(problem.equation, 0)
     stepper.operator().in_volume(problem.equation)
-    return cast(stepper, dtype)
+    stepper = cast(stepper, dtype)
+    return dataclasses.replace(stepper, revision=revision_of(stepper, variables, dtype))
 
 
 def make_controller(problem: Problem, scheme: Scheme, stepper: Stepper, dtype: Any) -> Controller:

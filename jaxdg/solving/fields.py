@@ -37,7 +37,7 @@ def make_medium(equation: Equation, mesh: Mesh, sampling: str) -> Medium:
 
 
 def _sampled(name: str, field: Varying, mesh: Mesh, sampling: str) -> Array:
-    given = call_at(field.f, node_points(mesh, True)) if callable(field.f) else field.f
+    given = call_at(name, field.f, node_points(mesh, True)) if callable(field.f) else field.f
     if given is None or jnp.iscomplexobj(values := jnp.asarray(given)):
         raise TypeError(f"The function for {name} must return real numbers, shaped like x.")
     if values.shape not in ((), mesh.shape, (1, *mesh.shape)):

@@ -54,7 +54,7 @@ def _initial_state(problem: Problem, scheme: Scheme, mesh: Mesh) -> State:
     values = problem.initial
     require_state(problem, mesh)
     if callable(values):
-        values = call_at(values, node_points(mesh, True))
+        values = call_at("initial", values, node_points(mesh, True))
     u = checked_state("initial", values, problem, mesh)
     medium = cast(make_medium(problem.equation, mesh, scheme.sampling), u.dtype)
     if callable(problem.initial) and scheme.sampling == "projection":

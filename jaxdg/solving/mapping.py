@@ -59,7 +59,7 @@ def _positions(box: Mesh, mapping: Callable) -> State:
         known = mapping.mesh.domain, box.domain
         if is_traced(known) or np.allclose(*known, rtol=1e-6, atol=0):
             return jnp.asarray(mapping.mesh.positions)
-    given: Any = call_at(mapping, points)
+    given: Any = call_at("mapping", mapping, points)
     if not isinstance(given, tuple | list):
         given = list(given) if np.ndim(given) > 2 * d else [given]
     is_real = all(entry is not None and not jnp.iscomplexobj(entry) for entry in given)

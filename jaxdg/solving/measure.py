@@ -105,7 +105,7 @@ def error(
 ) -> Float[Array, " variables"]:
     require_error(mesh, len(u), u.dtype, nodal)
     points = error_points(mesh, nodal)
-    truth = as_state("exact", call_at(exact, points, t), points[0].shape, len(u))
+    truth = as_state("exact", call_at("exact", exact, points, t), points[0].shape, len(u))
     distance = _distance(mesh, u, truth, norm, nodal)
     if not is_traced(distance) and np.isnan(distance).any():
         _warn_if_undefined(truth, points)

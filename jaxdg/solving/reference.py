@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..equations.states import State
+from ..equations.states import AXES, State
 from ..equations.varying import Varying, varying_fields, with_fields
 from ..problem import Problem
 from ..scheme import Scheme
 from ..space.mesh import Mesh
 from ..space.places import evaluate
+from ..support.arrays import plain
 from ..support.checks import is_traced
 from ..support.trees import Settings
 from .assembly import make_mesh
@@ -20,19 +20,19 @@ from .solution import mesh_of
 from .solve import solve
 
 COARSER_SIDES = 4.0  # elements by which the curved sides of a coarser mesh may pass beyond
+REPRODUCIBLE = 1e-2  # shocks amplify round-off, so two machines' references may differ by this
 
 
 class Reference(Settings):
     """A state as a function like `exact`. It knows one time, and is NaN at any other."""
 
     mesh: Mesh
-    # Shocks amplify round-off, so two machines do not compute quite the same reference.
-    u: State = eqx.field(metadata={"tolerance": 1e-2})
+    u: State
     only_at: Float[Array, ""]
 
     def __call__(self, *arguments: Any) -> State:
         d = self.mesh.dimensions
-        points = [jnp.asarray(x) for x in arguments[:d]]
+        points = [jnp.asarray(plain(*pair)) for pair in zip(AXES, arguments[:d], strict=False)]
         values = evaluate(self.mesh, jnp.asarray(self.u), points, COARSER_SIDES)
         if len(arguments) == d:
             return values

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,7 +20,9 @@ from ..equations.varying import Medium
 from ..space.basis import composite_gauss, lagrange_values, lobatto
 from ..space.matrices import along_last_axes
 from ..space.mesh import Mesh, jacobian
+from ..support.arrays import MissingValuesError, plain_leaves, plain_state
 from ..support.checks import as_state, is_traced, warn
+from ..support.user_code import fresh_jit
 
 # Quadrature points along one axis of the whole domain, by dimension, and their limits per element.
 PROJECTION_POINTS, CHECK_POINTS = {1: 2**16, 2: 2**12, 3: 2**8}, {1: 2**13, 2: 2**9, 3: 2**6}
@@ -54,14 +55,22 @@ def first_place(mesh: Mesh, wrong: np.ndarray) -> str:
     return format_place([np.asarray(x)[wrong][0] for x in node_points(mesh, False)])
 
 
-def call_at(function: Callable, points: Sequence[Any], *arguments: Any) -> Any:
+def call_at(name: str, function: Callable, points: Sequence[Any], *arguments: Any) -> Any:
     """Call `initial` or `exact`. Modules are compiled; a plain function is free to use NumPy."""
     if isinstance(function, eqx.Module):
-        return _compiled_call(function, *points, *arguments)
-    return function(*points, *arguments)
+        return _compiled_call(plain_leaves(function), *points, *arguments)
+    try:
+        return plain_state(name, function(*points, *arguments))
+    except MissingValuesError as error:
+        shape = points[0].shape
+        if is_traced(points) or error.missing.shape[-len(shape) :] != shape:
+            raise
+        first = error.missing.argmax() % math.prod(shape)
+        place = format_place([np.ravel(x)[first] for x in points])
+        raise MissingValuesError(error.name, error.missing, place) from None
 
 
-@eqx.filter_jit
+@fresh_jit
 def _compiled_call(function: Callable, *arguments: Any) -> Any:
     return function(*arguments)
 
@@ -96,8 +105,7 @@ def warn_of_loss(function: Callable, mesh: Mesh, u: State, names: Sequence[str])
         return *sums, values.min(nodes), values.max(nodes)
 
     at_nodes = 1.0 if mesh.positions is None else np.asarray(jacobian(mesh), float)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"):
         try:
             pieces = _over_elements(function, mesh, reference, len(u), summary, np)
         except Exception:  # it may hold arrays that fit the nodes alone, and then loses nothing
@@ -143,7 +151,9 @@ def _over_elements(
 
     def block(index: Any) -> Any:
         points, volume = _block_points(mesh, at_nodes, index, reference)
-        values = as_state("initial", call_at(function, points), points[0].shape, variables)
+        values = as_state(
+            "initial", call_at("initial", function, points), points[0].shape, variables
+        )
         return reduce(values, volume)
 
     if is_traced((function, mesh, jnp.zeros(()))):
@@ -198,7 +208,7 @@ def _moments(
     return u + corner, -largest(-values, nodes, True), largest(values, nodes, True)
 
 
-@eqx.filter_jit
+@fresh_jit
 def _bounded(
     medium: Medium | None, mesh: Mesh, sampled: State, u: State, low: Array, high: Array
 ) -> State:

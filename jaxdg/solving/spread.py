@@ -13,7 +13,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..support.arrays import plain_leaves
+from ..support.cgroups import core_quotas
 from ..support.memory import program_bytes, require
+from ..support.user_code import revision
 
 MEMBERS = "members"
 
@@ -29,7 +32,13 @@ def threads_per_device(devices: Sequence[Any]) -> int:
     if devices[0].platform != "cpu" or jax.process_count() > 1:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // len(devices))
+    return max(1, min([cores or 1, *map(math.ceil, core_quotas())]) // len(devices))
+
+
+def revision_for(function: Callable, shared: Any, members: Any) -> str:
+    """The `revision` of such a `spread`. As part of `shared`, it rules out an old program."""
+    first = jax.tree.map(lambda a: a[0] if eqx.is_array(a) else a, members)
+    return revision(function, *plain_leaves((shared, first)))
 
 
 def spread(
@@ -46,7 +55,7 @@ def spread(
     core, runs its own time loop over its share, and waits for no other. A batch that does not fit
     is refused with `remedy`.
     """
-    arrays, static = eqx.partition((shared, members), eqx.is_array)
+    arrays, static = eqx.partition(plain_leaves((shared, members)), eqx.is_array)
     count = len(jax.tree.leaves(arrays[1])[0])
     mesh = Mesh(np.array(devices), (MEMBERS,))
     each = math.ceil(count / len(devices) / threads_per_device(devices)) * len(devices)

@@ -13,10 +13,12 @@ from ..autodiff.extrema import largest, overall
 from ..autodiff.kernels import stored
 from ..autodiff.loop import loop
 from ..capturing.positivity import inadmissible
+from ..equations.base import viscous_owner
 from ..equations.states import Parts, join, parts
 from ..space.soundness import folded, unlike_ends
 from ..support.magnitudes import is_extreme
 from ..support.trees import select
+from ..support.user_code import is_users
 from .control import Attempt, Controller, Proposal
 from .point import Cause, Point
 from .stepper import Rates, Scalar, Stepper
@@ -59,7 +61,7 @@ def start(stepper: Stepper, point: Point, valid: Bool[Array, ""], end: Scalar) -
         cases += [(is_folded, Cause.FOLDED_MESH), (unlike.any(), Cause.UNLIKE_ENDS)]
     cases.append((bad, Cause.BAD_INITIAL))
     # jaxdg's own viscosities have a range, which `valid` has tested.
-    if not type(stepper.medium.equation).viscous_flux.__module__.startswith("jaxdg."):
+    if is_users(viscous_owner(stepper.medium.equation)):
         cases.append((_diffuses_backwards(stepper, lax.stop_gradient(point)), Cause.ANTI_DIFFUSION))
     if point.u.dtype == jnp.float32:
         cases.append((_beyond_float32(stepper, lax.stop_gradient(point), end), Cause.BAD_UNITS))

@@ -46,6 +46,7 @@ class Stepper(eqx.Module):
     capturing: Capturing
     integrator: str = eqx.field(static=True)
     positivity: bool = eqx.field(static=True)
+    revision: str = eqx.field(static=True, default="")  # of a user's code in it; a key for `jit`
 
     @property
     def is_forced(self) -> bool:

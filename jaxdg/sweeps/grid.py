@@ -10,9 +10,11 @@ from ..problem import Problem
 from ..scheme import Scheme
 from ..solving.assembly import make_box
 from ..solving.limits import MOST_MEMBERS
+from ..support.arrays import plain, plain_state
 from ..support.checks import real
 from ..support.memory import require
 from ..support.parameters import Parameter, Path, find_number
+from .keywords import SWEPT
 
 BYTES_PER_MEMBER = 200  # its results, and their copy while they are saved
 # The result uses these names itself.
@@ -33,6 +35,11 @@ class Grid(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def members(self, indices: Any) -> dict[str, np.ndarray]:
+        """The values of the members that have these places in row-major order."""
+        places = np.unravel_index(indices, self.shape)
+        return {name: v[k] for (name, v), k in zip(self.values.items(), places, strict=True)}
+
 
 def require_members(count: int, bytes_each: int = BYTES_PER_MEMBER) -> None:
     if count > MOST_MEMBERS:
@@ -45,6 +52,7 @@ def require_members(count: int, bytes_each: int = BYTES_PER_MEMBER) -> None:
 
 def parse(problem: Problem, scheme: Scheme, values: dict[str, Any]) -> tuple[Problem, Scheme, Grid]:
     mesh = make_box(problem, scheme)
+    values = {name.removeprefix(SWEPT): given for name, given in values.items()}
     if not values:
         raise ValueError("sweep needs values to run, such as kappa=[0.5, 0.6, 0.7].")
     require_members(math.prod(map(_count, values.values())))
@@ -81,11 +89,17 @@ def _count(given: Any) -> int:
 
 
 def _states(given: Any, shape: tuple[int, ...]) -> np.ndarray:
-    states = np.atleast_1d(np.asarray(given))
+    states = np.atleast_1d(np.asarray(plain_state("initial", given, stacked=True)))
     if states.size == 0 or states.shape[-len(shape) :] != shape or states.ndim <= len(shape):
         raise ValueError(
             f"initial has shape {states.shape}, but must be a stack of states that each "
             f"end in the shape {shape}."
+        )
+    if math.prod(states.shape[1 : -len(shape) - 1]) > 1:
+        raise ValueError(
+            f"initial has shape {states.shape}, but must be (members, variables, "
+            f"{', '.join(map(str, shape))}). Of trajectories take one time, as with us[:, -1]; "
+            "merge several axes of members with reshape."
         )
     if states.dtype.kind not in "biuf":
         raise TypeError(f"initial must hold real numbers, not {states.dtype}.")
@@ -94,7 +108,7 @@ def _states(given: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _numbers(name: str, given: Any, parameter: Parameter) -> np.ndarray:
-    entries = np.atleast_1d(np.asarray(given))
+    entries = np.atleast_1d(np.asarray(plain(name, given)))
     if entries.ndim != 1 or len(entries) == 0:
         raise ValueError(f"{name} must be a list of one or more numbers, not {given!r}.")
     doubtful = (

@@ -1,11 +1,12 @@
 """Results that go to their file chunk by chunk, and are never all in memory."""
 
 import contextlib
+import io
 import itertools
 import math
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,8 @@ import xarray as xr
 from jax.experimental import multihost_utils
 
 from ..output import netcdf
-from ..output.journal import journal_of, recover, transaction
-from ..output.paths import Claim, atomic, written_by_another
+from ..output.journal import recover, transaction
+from ..output.paths import atomic, written_by_another
 from .results import FORMAT, VERSION, Results, blank
 
 # HDF5 reads and checks a block as a whole. Small ones hold many members, large ones a few times.
@@ -27,21 +28,12 @@ SMALLEST_BLOCK, LARGEST_BLOCK = 2**16, 2**22
 
 class GrowingResults(Results):
     path: Path
-    status: os.stat_result  # which file that was
+    status: os.stat_result  # which file that was,
+    fingerprint: str  # and which sweep it held
 
-    def keep_in(self, path: Path) -> None:
-        self.path, self.claim = path, Claim(path)
-        if path.exists():
-            if jax.process_index() == 0:
-                recover(path)
-            _wait_for_all()
-            given, self.status = self.scheme, path.stat()
-            with netcdf.opened(path, FORMAT, VERSION, grows=True) as earlier:
-                self.scheme = self._scheme_of(earlier, path)
-                self.finished = int(earlier.attrs["finished"])
-            with netcdf.reading(path):
-                self._read_everything()
-            self._tell_of_resuming(path, given)
+    def keep_in(self, path: Path, recheck: Callable[[Results], list[str]]) -> None:
+        self.path = path
+        super().keep_in(path, recheck)
         assert self.trajectories is not None
         needed = (self.grid.size - self.finished) * self.trajectories.bytes_each(self.u)
         if needed > (free := shutil.disk_usage(path.resolve().parent).free):
@@ -49,6 +41,30 @@ class GrowingResults(Results):
                 f"{path} needs {needed / 1e9:,.3g} GB more, and its disk has {free / 1e9:,.3g} GB "
                 "free. Choose another folder, or fewer members, times or cells."
             )
+
+    def stored(self, members: Sequence[int], names: Collection[str]) -> dict[str, np.ndarray]:
+        places = np.unravel_index(members, self.grid.shape)
+
+        def of_members(array: h5py.Dataset) -> np.ndarray:
+            if array.ndim == len(places):  # one number each
+                return array[...][places]
+            return np.stack([array[place] for place in zip(*places, strict=True)])
+
+        with self.path.open("rb") as raw, h5py.File(raw) as file:
+            return {name: of_members(file[name]) for name in names if name in file}
+
+    def _read(self, path: Path) -> int:
+        if jax.process_index() == 0:
+            recover(path)
+        _wait_for_all()
+        self.status = path.stat()
+        with netcdf.opened(path, FORMAT, VERSION, grows=True) as earlier:
+            self.scheme = self._scheme_of(earlier, path)
+            self.finished = int(earlier.attrs["finished"])
+            self.fingerprint = earlier.attrs["fingerprint"]
+        with netcdf.reading(path):
+            self._read_everything()
+        return int(earlier.attrs["format_version"])
 
     def _read_everything(self) -> None:
         """HDF5 then tests every checksum."""
@@ -68,7 +84,7 @@ class GrowingResults(Results):
             if self.finished == 0:
                 self._create(parts)
             with transaction(self.path) as raw, h5py.File(raw, "r+") as file:
-                if np.ravel(file.attrs["finished"])[0] != self.finished or self._is_replaced():
+                if not self._is_as_left(file):
                     raise written_by_another(self.path)
                 for place, rows in _rows(self.grid.shape, self.finished, count):
                     for name, part in parts.items():
@@ -76,8 +92,10 @@ class GrowingResults(Results):
                 file.attrs.modify("finished", self.finished + count)
         self.finished += count
 
-    def _is_replaced(self) -> bool:
-        return not os.path.samestat(self.path.stat(), self.status)
+    def _is_as_left(self, file: h5py.File) -> bool:
+        held = [np.ravel(file.attrs.get(name))[0] for name in ("finished", "fingerprint")]
+        is_same_file = os.path.samestat(self.path.stat(), self.status)
+        return is_same_file and held == [self.finished, self.fingerprint]
 
     def save(self) -> None:
         """`add` has done that."""
@@ -85,12 +103,11 @@ class GrowingResults(Results):
     def _create(self, parts: dict[str, np.ndarray]) -> None:
         assert self.claim is not None
         with self.claim.writing() as path, atomic(path) as scratch:
-            netcdf.write_unsealed(self._frame(), scratch)
+            netcdf.write_unsealed(frame := self._frame(), scratch)
             with h5netcdf.File(scratch, "a") as file:
                 for name, part in parts.items():
                     self._declare(file, name, part)
-            journal_of(path).unlink(missing_ok=True)  # that of a file which is gone
-        self.status = path.stat()
+        self.status, self.fingerprint = path.stat(), frame.attrs["fingerprint"]
 
     def _declare(self, file: Any, name: str, part: np.ndarray) -> None:
         axes, shape = self._axes(name, part), (*self.grid.shape, *part.shape[1:])
@@ -114,7 +131,14 @@ class GrowingResults(Results):
                 return dataset
             dataset.close()
         # A reader that this process opened earlier makes HDF5 remember the file as it was then.
-        return xr.open_dataset(path.open("rb"), engine="h5netcdf")
+        return xr.open_dataset(_Reopening(path), engine="h5netcdf")
+
+
+class _Reopening(io.FileIO):
+    """A file to read, which is pickled by its name."""
+
+    def __reduce_ex__(self, protocol: Any) -> tuple:
+        return type(self), (self.name,)
 
 
 def _wait_for_all() -> None:

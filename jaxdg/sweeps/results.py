@@ -4,7 +4,7 @@ import hashlib
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,14 @@ from ..equations.base import variable_names
 from ..equations.states import State
 from ..output import netcdf, version_1
 from ..output.dataset import state_dimensions
-from ..output.identity import differences, identify, listed
+from ..output.identity import Identity, as_json, differences, identify, listed
 from ..output.paths import Claim
 from ..problem import Problem
 from ..scheme import Scheme
 from ..stepping.stability import largest_stable_cfl
 from ..support.checks import warn
+from ..support.in_use import going_on_if_in_use
+from ..support.user_code import holds_users_code
 from .grid import Grid
 from .trajectories import Trajectories, provenance
 
@@ -57,8 +59,8 @@ class Results:
         self.finished = self.saved = 0
         self.claim: Claim | None = None
         self.due = -math.inf
-        # Before any of the user's code has run, and perhaps changed what it holds.
-        self.identity = self._identity(scheme)
+        self._given = self._identity(scheme)
+        self.identity = as_json(self._given)
 
     def add(self, parts: dict[str, np.ndarray], count: int) -> None:
         for name, part in parts.items():
@@ -74,7 +76,7 @@ class Results:
         if self.claim is None or self.finished == self.saved or jax.process_index() != 0:
             return
         started = time.monotonic()
-        with self.claim.writing() as path:
+        with going_on_if_in_use(), self.claim.writing() as path:
             netcdf.write(self.dataset(), path)
         now = time.monotonic()
         self.saved = self.finished
@@ -111,12 +113,33 @@ class Results:
         coords |= self.trajectories.coordinates(problem, scheme, self.grid)
         return xr.Dataset(data, coords, attrs | origin)
 
-    def keep_in(self, path: Path) -> None:
+    def keep_in(self, path: Path, recheck: Callable[["Results"], list[str]]) -> None:
         """Take up what `path` holds of this sweep, and save there from now on."""
         self.claim = Claim(path)
         if not path.exists():
             return
-        given = self.scheme
+        given, version = self.scheme, self._read(path)
+        # The first release's method, with its defaults, cannot be computed again.
+        can_recheck = version > 1 and self.scheme is given
+        if self.finished and holds_users_code((self._shared_problem, given, self.loss)):
+            if not can_recheck:
+                warn(version_1.note_on_trust(path))
+            elif found := recheck(self):
+                raise _other_sweep(path, found)
+        _log.warning(
+            f"Read {self.finished:,} of {self.grid.size:,} runs from {path}; "
+            f"{self.grid.size - self.finished:,} are left to compute."
+        )
+        if self.scheme is not given:
+            self.identity = as_json(self._identity(self.scheme))
+            _log.warning(version_1.note_on_defaults(path, self.scheme))
+
+    def stored(self, members: Sequence[int], names: Collection[str]) -> dict[str, np.ndarray]:
+        """These results of finished members, as far as there are such."""
+        return {name: array[members] for name, array in self.arrays.items() if name in names}
+
+    def _read(self, path: Path) -> int:
+        """Take up the file's results, and return its format version."""
         with netcdf.opened(path, FORMAT, VERSION) as earlier:
             self.scheme = self._scheme_of(earlier, path)  # first, since another's may be huge
             with netcdf.reading(path):
@@ -128,31 +151,25 @@ class Results:
             if name != "done"
         }
         if earlier.attrs["format_version"] == 1:
-            self._upgrade(path)
-        self._tell_of_resuming(path, given)
+            self._upgrade()
+        return int(earlier.attrs["format_version"])
 
-    def _tell_of_resuming(self, path: Path, given: Scheme) -> None:
-        _log.warning(
-            f"Read {self.finished:,} of {self.grid.size:,} runs from {path}; "
-            f"{self.grid.size - self.finished:,} are left to compute."
-        )
-        if self.scheme is not given:
-            self.identity = self._identity(self.scheme)
-            _log.warning(version_1.note_on_defaults(path, self.scheme))
+    @property
+    def _shared_problem(self) -> Problem:
+        has_states = "initial" in self.grid.values  # the members then bring their own
+        return self.problem.replace(initial=[0.0]) if has_states else self.problem
 
-    def _identity(self, scheme: Scheme) -> str:
+    def _identity(self, scheme: Scheme) -> Identity:
         order = ", ".join(self.grid.values)
         options = self.options | {"order": order, "precision": str(self.u.dtype)}
         options |= self.trajectories._asdict() if self.trajectories else {}
-        problem = self.problem
-        if "initial" in self.grid.values:
-            problem = problem.replace(initial=[0.0])  # the members bring their own
-        return identify(problem, scheme, values=self.grid.values, loss=self.loss, **options)
+        options |= {"values": self.grid.values, "loss": self.loss}
+        return identify(self._shared_problem, scheme, options, self.u)
 
     def _scheme_of(self, earlier: xr.Dataset, path: Path) -> Scheme:
         def differing(scheme: Scheme) -> list[str]:
             if earlier.attrs["format_version"] > 1:
-                identity = self.identity if scheme is self.scheme else self._identity(scheme)
+                identity = self._given if scheme is self.scheme else self._identity(scheme)
                 return differences(earlier.attrs["identity"], identity)
             options = tuple(self.options.values())
             fingerprint = version_1.sweep_fingerprint(
@@ -164,13 +181,10 @@ class Results:
 
         scheme, found = version_1.closest_reading(self.scheme, differing)
         if found:
-            raise ValueError(
-                f"{path} holds a different sweep: {listed(found)}. Repeat its "
-                "settings to resume it, or choose another file."
-            )
+            raise _other_sweep(path, found)
         return scheme
 
-    def _upgrade(self, path: Path) -> None:
+    def _upgrade(self) -> None:
         self.arrays["failure_code"][self.finished :] = NOT_RUN
         # Version 1 did not note unstable steps. For cfl that can be made up for; for dt it cannot.
         stable = np.arange(self.grid.size) < self.finished
@@ -180,5 +194,10 @@ class Results:
             cfl = self.scheme.cfl if swept is None else swept[places["cfl"].ravel()]
             stable &= cfl <= largest_stable_cfl(self.scheme.degree, self.scheme.integrator)
         self.arrays["stable"] = stable
-        if version_1.hides_numbers(self.problem, self.scheme):
-            warn(version_1.note_on_hidden_numbers(path))
+
+
+def _other_sweep(path: Path, found: list[str]) -> ValueError:
+    return ValueError(
+        f"{path} holds a different sweep: {listed(found)}. Repeat its settings to resume it, "
+        "or choose another file."
+    )

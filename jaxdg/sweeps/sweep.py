@@ -1,15 +1,14 @@
 """Runs over a grid of parameters."""
 
+import functools
 import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from ..output.paths import writable
 from ..problem import Problem
@@ -17,20 +16,20 @@ from ..scheme import Scheme
 from ..solving import limits
 from ..solving.assembly import make_mesh
 from ..solving.initial import checked_initial_state
-from ..solving.losses import checked_loss, l1_error
-from ..solving.measure import NORMS
+from ..solving.losses import l1_error
 from ..solving.numpy_data import traceable
-from ..solving.solution import Solution, internals_of
-from ..solving.solve import solve
-from ..solving.spread import all_devices, spread, threads_per_device
+from ..solving.solution import Solution
+from ..solving.spread import all_devices, revision_for, spread, threads_per_device
 from ..support.checks import warn, whole
 from ..support.memory import TooLargeError, available, require
-from ..support.parameters import Path, assign
 from ..support.progress import progress_bar
 from ..support.signals import interruptions
 from ..support.trees import cast
 from .grid import BYTES_PER_MEMBER, Grid, parse, require_members
 from .growing import GrowingResults
+from .keywords import giving_way
+from .member import Job, record_of
+from .recheck import recheck
 from .results import Results
 from .trajectories import Trajectories
 
@@ -42,18 +41,6 @@ HEADROOM = 0.8  # the share of the free memory that a chunk of our own choosing 
 _SMALLER_CHUNK = "Use a smaller chunk_size, or fewer elements."
 
 
-class _Job(NamedTuple):
-    """What all members share."""
-
-    case: tuple[Problem, Scheme]
-    paths: dict[str, frozenset[Path]]  # of each parameter's copies in `case`
-    loss: Callable | None
-    gradients: bool
-    states: bool
-    max_steps: int | None
-    trajectories: Trajectories | None
-
-
 class _Size(NamedTuple):
     """Of one member."""
 
@@ -62,6 +49,7 @@ class _Size(NamedTuple):
     frame_bytes: int
 
 
+@giving_way
 def sweep(
     problem: Problem,
     scheme: Scheme,
@@ -135,12 +123,13 @@ def sweep(
     results = (GrowingResults if grows else Results)(
         problem, scheme, grid, u, loss, options, history
     )
-    if path is not None:
-        results.keep_in(path)
     first = problem if ensemble is None else problem.replace(initial=u)
     case = cast((traceable(first, results.scheme, u, grid.moved), results.scheme), float)
-    job = _Job(case, grid.paths, loss, gradients, states, max_steps, history)
-    _run(job, grid, results, chunk, chunk_size is None, devices, progress)
+    job = Job(case, grid.paths, loss, gradients, states, max_steps, history)
+    runner = _Runner(job, grid, chunk, chunk_size is None, devices)
+    if path is not None:
+        results.keep_in(path, functools.partial(recheck, runner.job, runner.first_of, runner.chunk))
+    _run(runner, results, progress)
     dataset = results.dataset()
     if unstable := np.count_nonzero(~dataset["stable"].values):
         warn(
@@ -167,17 +156,36 @@ def _chunk_size(given: int | None, total: int, size: _Size, devices: list[Any]) 
     return math.ceil(total / chunks)
 
 
-def _run(
-    job: _Job,
-    grid: Grid,
-    results: Results,
-    chunk: int,
-    may_shrink: bool,
-    devices: list[Any],
-    progress: bool,
-) -> None:
+class _Runner:
+    """Runs members, always as many at once, so that one program serves them all."""
+
+    def __init__(self, job: Job, grid: Grid, chunk: int, may_shrink: bool, devices: list) -> None:
+        plain = job._replace(gradients=False)  # which has the same code of a user's, and less else
+        self.job = job._replace(revision=revision_for(record_of, plain, grid.members([0])))
+        self.grid, self.chunk, self.may_shrink, self.devices = grid, chunk, may_shrink, devices
+
+    def first_of(
+        self, indices: Sequence[int], job: Job, while_waiting: Callable[[], None] | None = None
+    ) -> dict[str, np.ndarray]:
+        """The results of as many of these members as make a chunk."""
+        while True:
+            taken = indices[: self.chunk]
+            members = self.grid.members(np.pad(taken, (0, self.chunk - len(taken)), "edge"))
+            try:
+                parts = spread(record_of, job, members, self.devices, _SMALLER_CHUNK, while_waiting)
+            except TooLargeError as error:
+                if not self.may_shrink or self.chunk <= len(self.devices):
+                    raise
+                share = int(HEADROOM * error.share * self.chunk / len(self.devices))
+                self.chunk = max(1, share) * len(self.devices)
+            else:
+                return {name: part[: len(taken)] for name, part in parts.items()}
+
+
+def _run(runner: _Runner, results: Results, progress: bool) -> None:
+    size = runner.grid.size
     with (
-        progress_bar("sweep", grid.size, progress, initial=results.finished) as bar,
+        progress_bar("sweep", size, progress, initial=results.finished) as bar,
         interruptions(results.claim is not None) as signals,
     ):
 
@@ -188,55 +196,10 @@ def _run(
 
         while_waiting = heed_signals if signals.kinds else None
         try:
-            while results.finished < grid.size:
-                # The last chunk is filled up with copies, so that it compiles nothing anew.
-                flat = np.minimum(results.finished + np.arange(chunk), grid.size - 1)
-                index = np.unravel_index(flat, grid.shape)
-                members = {n: v[k] for (n, v), k in zip(grid.values.items(), index, strict=True)}
-                try:
-                    parts = spread(_member, job, members, devices, _SMALLER_CHUNK, while_waiting)
-                except TooLargeError as error:
-                    if not may_shrink or chunk <= len(devices):
-                        raise
-                    share = int(HEADROOM * error.share * chunk / len(devices))
-                    chunk = max(1, share) * len(devices)
-                    continue
-                count = min(chunk, grid.size - results.finished)
-                results.add(parts, count)
-                bar.update(count)
+            while results.finished < size:
+                parts = runner.first_of(range(results.finished, size), runner.job, while_waiting)
+                results.add(parts, len(parts["ok"]))
+                bar.update(len(parts["ok"]))
                 heed_signals()
         finally:
             results.save()
-
-
-def _member(job: _Job, member: dict[str, Array]) -> dict[str, Array]:
-    def run(numbers: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
-        changes = {k: numbers[name] for name in numbers for k in job.paths[name]}
-        problem, scheme = assign(job.case, changes)
-        if "initial" in member:
-            problem = problem.replace(initial=member["initial"])
-        save_at = job.trajectories and job.trajectories.save_at
-        solution = solve(problem, scheme, save_at=save_at, max_steps=job.max_steps)
-        counts = ("ok", "stable", "steps", "flagged", "capped")
-        record = {name: getattr(solution, name) for name in counts}
-        record |= {
-            "failure_code": internals_of(solution).failure.code,
-            "mass_drift": solution.mass_drift,
-        }
-        if problem.exact is not None:
-            record |= {f"{norm}_error": solution.error(norm) for norm in NORMS}
-        if job.states:
-            record["u"] = solution.u
-        if job.trajectories:
-            record |= job.trajectories.of(solution)
-        if job.loss is not None:
-            record["loss"] = checked_loss(job.loss, solution)
-        return record.get("loss", jnp.zeros(())), record
-
-    numbers = {name: member[name] for name in job.paths}
-    if not job.gradients:
-        return run(numbers)[1]
-    slopes, record = jax.grad(run, has_aux=True)(numbers)
-    return record | {
-        f"dloss_d{name}": jnp.where(record["ok"], slope, jnp.nan) for name, slope in slopes.items()
-    }

@@ -14,7 +14,7 @@ from ..problem import Problem
 from ..scheme import Scheme
 from ..solving.losses import checked_loss, l1_error
 from ..solving.solve import DEFAULT_MAX_STEPS, solve
-from ..solving.spread import spread
+from ..solving.spread import revision_for, spread
 from ..support.checks import Range
 from ..support.parameters import Parameter, assign, find, find_number, parameters, short_name
 from ..support.trees import cast
@@ -82,6 +82,7 @@ def find_unknowns(case: tuple[Problem, Scheme], names: Sequence[str]) -> list[Un
 class _Measure(NamedTuple):
     loss: Callable
     save_at: Any
+    revision: str = ""
 
 
 class Objective:
@@ -112,6 +113,13 @@ class Objective:
             present = {parameter.path for parameter in parameters(case)}
             if missing := [unknown.name for unknown in unknowns if not unknown.paths & present]:
                 raise ValueError(f"{missing[0]} must be in every problem and scheme to be tuned.")
+        shared = self._shared([unknown.start for unknown in unknowns])
+        revisions = (revision_for(_loss_alone, shared, batch) for batch in self.batches)
+        self.measure = self.measure._replace(revision="".join(revisions))
+
+    def _shared(self, values: list[Any]) -> tuple:
+        budget = np.int32(self.max_steps or DEFAULT_MAX_STEPS)
+        return [np.asarray(value, float) for value in values], self.measure, self.paths, budget
 
     def start(self) -> Vector:
         return np.concatenate([np.ravel(u.free(u.start)) for u in self.unknowns])
@@ -137,13 +145,10 @@ class Objective:
 
         A derivative has each run's part of it on a first axis.
         """
-        budget = np.int32(self.max_steps or DEFAULT_MAX_STEPS)
-        values = [np.asarray(value, float) for value in values]
-        parts = []
+        shared, parts = self._shared(values), []
         for batch in self.batches:
             lone = len(jax.tree.leaves(eqx.filter(batch, eqx.is_array))[0]) == 1
             own = [d for d in self.devices if d.process_index == jax.process_index()][:1]
-            shared = (self.measure, self.paths, values, budget)
             devices, remedy = own if lone else self.devices, "Use fewer elements or problems."
             parts.append(spread(_loss_and_slopes, shared, batch, devices, remedy))
         (losses, steps), slopes = jax.tree.map(lambda *p: np.concatenate(p), *parts)
@@ -187,6 +192,9 @@ def _loss(values: list, measure: _Measure, paths: list, budget: Any, case: Any) 
     return checked_loss(measure.loss, solution), solution.steps
 
 
+def _loss_alone(shared: Any, case: Any) -> Any:
+    return _loss(*shared, case)  # type: ignore[call-arg]
+
+
 def _loss_and_slopes(shared: Any, case: Any) -> Any:
-    measure, paths, values, budget = shared
-    return jax.value_and_grad(_loss, has_aux=True)(values, measure, paths, budget, case)
+    return jax.value_and_grad(_loss, has_aux=True)(*shared, case)

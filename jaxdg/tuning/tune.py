@@ -22,6 +22,7 @@ from ..solving.reference import with_truth
 from ..solving.solution import Solution
 from ..solving.solve import solve
 from ..solving.spread import all_devices
+from ..support.arrays import plain
 from ..support.checks import whole
 from ..support.progress import progress_bar
 from .objective import Objective, find_unknowns
@@ -108,7 +109,7 @@ def tune(
     problems = list(problems) if isinstance(problems, Sequence) else [problems]
     given = list(scheme) if isinstance(scheme, Sequence) else [scheme]
     names = [params] if isinstance(params, str) else list(params)
-    meshes = [None] if elements is None else list(elements)
+    meshes = [None] if elements is None else list(plain("elements", elements))
     for name, entries in zip(
         ("problems", "scheme", "params", "elements"), (problems, given, names, meshes), strict=True
     ):
@@ -120,6 +121,7 @@ def tune(
     schemes = [s if n is None else s.replace(elements=n) for s in given for n in meshes]
     budget, first = whole("steps", steps), (problems[0], given[0])
     unknowns = find_unknowns(first, names)
+    save_at = plain("save_at", save_at)
     frames = 0 if save_at is None else frame_count(save_at)
     check_optimizer(optimizer, sum(unknown.start.size for unknown in unknowns))
     for problem, entry in itertools.product(problems, schemes):

@@ -1,0 +1,101 @@
+"""Tells when a user's code computes something else than it did, so that it is compiled anew.
+
+JAX knows a function by its address, and would go on using the globals, attributes and arrays that
+it read when it was first traced. So what it traces to today is part of each program's key.
+"""
+
+import functools
+import hashlib
+import re
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+# The trace of a jitted function is kept by JAX, and is large: it is read only once.
+_digests: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
+
+
+def is_users(node: Any) -> bool:
+    """Whether `node` is a function or a module that is not jaxdg's."""
+    code = node.func if isinstance(node, jax.tree_util.Partial) else node
+    is_code = callable(code) or isinstance(code, eqx.Module)
+    return is_code and not (getattr(code, "__module__", None) or "").startswith("jaxdg.")
+
+
+def holds_users_code(tree: Any) -> bool:
+    return any(map(is_users, jax.tree.leaves(tree, is_leaf=is_users)))
+
+
+def revision(function: Callable, *arguments: Any) -> str:
+    """A digest of the operations and constants of `function`, for any arrays of these shapes.
+
+    It is empty, and free, if the `arguments` hold no code of a user's.
+    """
+    if not holds_users_code(arguments):
+        return ""
+    arrays, static = eqx.partition(arguments, eqx.is_array)
+    traced = jax.make_jaxpr(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
+    return _digest(traced).hex()
+
+
+def fresh_jit(function: Callable) -> Callable:
+    """`filter_jit` for a small function, which is traced at each call to find its `revision`."""
+
+    @eqx.filter_jit
+    def compiled(revision: str, *arguments: Any) -> Any:
+        return function(*arguments)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return compiled(revision(function, *arguments), *arguments)
+
+    return call
+
+
+def as_numpy(value: Any) -> np.ndarray:
+    """An array in a type that NumPy and HDF5 know."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    is_short = jax.dtypes.issubdtype(array.dtype, np.floating) and array.itemsize < 4
+    return array.astype(np.float32) if is_short else array
+
+
+def _digest(value: Any) -> bytes:
+    """Of a traced program, or of a constant or a parameter in one."""
+    if hasattr(value, "eqns"):
+        if value not in _digests:
+            _digests[value] = _digest_of_program(value)
+        return _digests[value]
+    if isinstance(value, tuple | list):
+        data: Any = b"".join(map(_digest, value))
+    elif isinstance(value, jax.core.Tracer):
+        data = str(id(value)).encode()
+    elif isinstance(value, jax.Array) or hasattr(type(value), "__array__"):
+        data = np.ascontiguousarray(as_numpy(value))
+    else:  # derivative rules and callbacks are new objects in each trace
+        data = re.sub(r"0x\w+", "", repr(value)).encode()
+    return hashlib.sha256(data).digest()
+
+
+def _digest_of_program(traced: Any) -> bytes:
+    jaxpr = getattr(traced, "jaxpr", traced)
+    numbers = {var: k for k, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def operands(variables: list) -> bytes:
+        return repr(
+            [_digest(v.val) if isinstance(v, Literal) else numbers[v] for v in variables]
+        ).encode()
+
+    digest = hashlib.sha256(_digest(getattr(traced, "consts", ())))
+    for equation in jaxpr.eqns:
+        digest.update(equation.primitive.name.encode() + operands(equation.invars))
+        digest.update(_digest(list(equation.params.values())))
+        numbers.update({var: len(numbers) + k for k, var in enumerate(equation.outvars)})
+    digest.update(operands(jaxpr.outvars))
+    return digest.digest()
