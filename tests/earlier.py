@@ -1,6 +1,7 @@
 """A sweep with code of a user's, in words that every release takes.
 
 Run with a release on the path, this wrote `data/own_code_*.nc`, each cut off after two members.
+The single run among them is from `jaxdg run earlier.py:problem`, to half its time.
 """
 
 import importlib
@@ -28,13 +29,16 @@ def exact(x, t):
     return jnp.sin(2 * jnp.pi * (x - t))
 
 
-def sweep(path, source=None, **options):
+def problem(source=None):
     source = source or Relaxation(1.0)
-    problem = dg.Problem(
+    return dg.Problem(
         dg.Advection(), (0, 1), lambda x: exact(x, 0), 0.1, dg.Periodic(), source, exact
     )
+
+
+def sweep(path, source=None, **options):
     rates = np.linspace(0.5, 2, 4)
-    return dg.sweep(problem, SCHEME, rate=rates, chunk_size=2, checkpoint=path, **options)
+    return dg.sweep(problem(source), SCHEME, rate=rates, chunk_size=2, checkpoint=path, **options)
 
 
 if __name__ == "__main__":

@@ -63,6 +63,21 @@ def test_a_sweep_over_two_processes():
 
 
 @pytest.mark.slow
+def test_two_processes_share_their_hosts_memory_and_keep_jaxs_handler_for_sigterm():
+    code = """
+import signal
+wave = dg.problems.advection(t_final=0.01)
+try:
+    dg.sweep(wave, dg.Scheme(3, 2000), velocity=np.ones(10**6), gradients=True, chunk_size=10**6)
+except MemoryError as error:
+    print(error)
+dg.solve(wave, dg.Scheme(1, 8, None)).save(f"{rank}.nc")
+signal.raise_signal(signal.SIGTERM)  # which JAX takes as notice of a preemption
+"""
+    assert all("to each of 2 processes" in output for output in in_two_processes(code, "1"))
+
+
+@pytest.mark.slow
 def test_one_curved_3d_run_over_two_processes():
     case = """dg.Problem(
     dg.Burgers(), ((-1, 1),) * 3, lambda x, y, z: 1.0 * (np.hypot(x, y) < 0.8 + z / 4), 0.3,

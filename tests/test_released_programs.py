@@ -1,5 +1,7 @@
 """Programs that were written for an earlier release, with names and places that were free then."""
 
+from pathlib import Path
+
 import equinox as eqx
 import numpy as np
 import pytest
@@ -109,3 +111,10 @@ def test_fields_named_as_later_options_are_swept_in_their_order():
 def test_counts_are_still_the_options_beside_such_fields():
     result = dg.sweep(GAINING, TINY, velocity=[1.0], cells=4, save_at=3)
     assert result.us.shape == (1, 3, 1, 4)
+
+
+def test_the_command_sweeps_such_a_field(jaxdg):
+    Path("mine.py").write_text("from test_released_programs import GAINING")
+    runs = jaxdg("sweep mine.py:GAINING -p 1 -n 8 -m none cells=1,2 --cells 4 --json")["runs"]
+    assert [run["cells"] for run in runs] == [1, 2]
+    assert [run["mass_drift"] for run in runs] == pytest.approx([1, 2])

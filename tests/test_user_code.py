@@ -1,5 +1,6 @@
 """No result comes from what a user's code used to be, with a checkpoint or without."""
 
+import shlex
 import shutil
 import types
 from pathlib import Path
@@ -13,6 +14,7 @@ import xarray as xr
 from helpers import ROOT, TINY, compilations
 
 import jaxdg as dg
+from jaxdg.cli import main
 from jaxdg.sweeps import sweep as sweeps
 
 STILL = dg.Problem(dg.Advection(0.0), (0, 1), np.ones((8, 2)), 0.5)
@@ -139,3 +141,13 @@ def test_the_command_refuses_a_checkpoint_after_an_edit(jaxdg):
     write("t - u")
     for end in (0.02, 0.03):
         assert "Going on" in jaxdg(f"{line} --t-final {end}")
+
+
+@pytest.mark.usefixtures("loose_ranks")
+def test_a_run_of_the_second_release_resumes_on_trust(jaxdg, capsys):
+    shutil.copy(ROOT / "tests/data/own_code_run_d3009d0.nc", "run.nc")
+    shutil.copy(earlier.__file__, "mine.py")
+    line = "run mine.py:problem -p 1 -n 8 -m none --no-plot --checkpoint run.nc --resume"
+    assert "source.rate is 1 there and 2 here" in jaxdg(f"{line} --set rate=2", 2)
+    assert main(shlex.split(line)) == 0 and "on trust" in capsys.readouterr().err
+    np.testing.assert_allclose(dg.load("run.nc").u, dg.solve(earlier.problem(), TINY).u, atol=1e-13)
