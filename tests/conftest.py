@@ -15,6 +15,24 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+# Files whose tests use the same programs. A worker that gets one from the other's cache still has
+# to trace and load it, which takes half as long as compiling.
+SHARING = {
+    "gas": ["compilation", "files", "gas_and_water", "plots", "shocks", "two_dimensions"],
+    "scalar": ["bad_input", "checkpoints", "command", "l1", "scalar_laws", "time_stepping", "tune"],
+    "sources": ["properties", "step_control"],
+    "tiny": ["arrays", "identity", "process", "released_programs", "user_code"],
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each file, or each group of them, goes to one worker."""
+    groups = {f"test_{file}": group for group, files in SHARING.items() for file in files}
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(groups.get(item.path.stem, item.path.stem)))
+
+
 @pytest.fixture(autouse=True, scope="session")
 def shared_compilation_cache(tmp_path_factory, worker_id):
     """Compiling takes most of the time, so workers and subprocesses share one cache."""

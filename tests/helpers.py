@@ -24,6 +24,23 @@ SMOOTH = dg.Scheme(3, 16, None)
 TINY = dg.Scheme(1, 8, None)  # the quickest to compile, for all that is not about numerics
 
 
+slow, long = pytest.mark.slow, pytest.mark.long
+
+
+def slow_cases(*cases):
+    """Cases of a parametrized test that the quick tests leave out."""
+    return _marked(slow, cases)
+
+
+def studies(*cases):
+    """Cases of a parametrized test that CI leaves to `scripts/studies`."""
+    return _marked(long, cases)
+
+
+def _marked(mark, cases):
+    return [pytest.param(*c if isinstance(c, tuple) else [c], marks=mark) for c in cases]
+
+
 def lobatto(degree):
     """Gauss-Lobatto nodes and weights, apart from the package's."""
     top = legendre.Legendre.basis(degree)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import SCALAR, TUBE
+from helpers import SCALAR, TUBE, slow
 
 import jaxdg as dg
 
@@ -72,6 +72,7 @@ def test_bad_input_is_refused_by_name(message):
         REFUSALS[message]()
 
 
+@slow
 def test_a_traced_parameter_out_of_range_is_marked():
     batch = jax.vmap(lambda kappa: dg.solve(BURGERS, SCALAR.replace(capturing=dg.L1(kappa=kappa))))
     solutions = batch(jnp.array([0.5, 1.5]))

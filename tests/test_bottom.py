@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import TUBE, approx, central_difference
+from helpers import TUBE, approx, central_difference, long, slow, studies
 
 import jaxdg as dg
 
@@ -46,22 +46,34 @@ def users_flux(water, left, right, axis):
     return mean - speed[None] * (right - left) / 2
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "scheme, problem",
-    [
-        (dg.Scheme(7, 10), lake(lambda x: 2.0 * (abs(x) < 0.9), 1.0)),
-        (dg.Scheme(3, 10, dg.HennemannGassner(), "llf", "central"), lake(rough, 0.42)),
-        (dg.Scheme(3, 10, dg.GlaubitzGelb(), users_flux, "averaged"), lake(rough, 1.5)),
-        (dg.Scheme(3, 10, sampling="projection"), lake(rough, 1.5, 1, dg.Outflow())),
-        (dg.Scheme(3, 10), lake(rough, 0.6, 2, (dg.Outflow(), dg.Wall()))),
-    ],
-    ids=["an island at degree 7", "subcell blending", "a user's flux", "projection", "2D"],
-)
-def test_a_lake_stays_at_rest_with_any_scheme(scheme, problem):
-    assert_stays_at_rest(problem, scheme)
+LAKES = {
+    "an island at degree 7": (lake(lambda x: 2.0 * (abs(x) < 0.9), 1.0), dg.Scheme(7, 10)),
+    "subcell blending": (
+        lake(rough, 0.42),
+        dg.Scheme(3, 10, dg.HennemannGassner(), "llf", "central"),
+    ),
+    "a user's flux": (
+        lake(rough, 1.5),
+        dg.Scheme(3, 10, dg.GlaubitzGelb(), users_flux, "averaged"),
+    ),
+    "projection": (lake(rough, 1.5, 1, dg.Outflow()), dg.Scheme(3, 10, sampling="projection")),
+    "2D": (lake(rough, 0.6, 2, (dg.Outflow(), dg.Wall())), dg.Scheme(3, 10)),
+}
 
 
+@slow
+@pytest.mark.parametrize("name", LAKES)
+def test_a_lake_is_balanced_with_any_scheme(name):
+    assert abs(dg.rhs(*LAKES[name], dg.initial_state(*LAKES[name]))).max() < 1e-12
+
+
+@long
+@pytest.mark.parametrize("name", LAKES)
+def test_a_lake_stays_at_rest_with_any_scheme(name):
+    assert_stays_at_rest(*LAKES[name])
+
+
+@slow
 @pytest.mark.parametrize("seed", range(8))
 def test_floods_over_random_ground_keep_mass_and_lose_energy(seed):
     random, problem = np.random.default_rng(seed), lake(rough, 1.0)
@@ -89,14 +101,14 @@ def dry_dam(depth):
     return dg.Problem(water, (-5, 5), lambda x: (depth * (x < 0), 0 * x), 1.5, dg.Wall())
 
 
-@pytest.mark.slow
+@slow
 def test_a_dam_breaks_onto_flat_dry_ground():
     solution = dg.solve(dry_dam(1.0), TUBE)
     assert solution.u[0].min() >= 0 and abs(solution.mass_drift[0]) < 1e-13
     assert solution.error(exact=ritter)[0] < 0.03
 
 
-@pytest.mark.slow
+@long
 def test_the_flood_on_dry_ground_has_the_exact_solutions_derivative():
     def flooded(depth):
         return dg.solve(dry_dam(depth), TUBE).averages(2)[0, 0, 1] * 5
@@ -112,14 +124,16 @@ def test_the_steady_flows_are_the_published_ones():
     assert depth[0] == approx(0.4137357, abs=1e-7) and depth[1] < 0.08 and depth[2] > 0.25
 
 
-@pytest.mark.slow
+@slow
 @pytest.mark.parametrize(
     "name, meshes, order, error",
     [
-        ("bump", [25, 50], 3.7, 3e-6),
-        ("bump_with_jump", [25, 50], 0.8, 0.02),
         ("thacker", [25, 50], 1.0, 3e-3),
-        ("thacker_2d", [10, 20], 1.0, 0.03),
+        *studies(
+            ("bump", [25, 50], 3.7, 3e-6),
+            ("bump_with_jump", [25, 50], 0.8, 0.02),
+            ("thacker_2d", [10, 20], 1.0, 0.03),
+        ),
     ],
 )
 def test_the_catalogue_converges(name, meshes, order, error):
@@ -142,7 +156,7 @@ def wave_over(bottom, level):
     return dg.Problem(dg.ShallowWater(1.0, bottom), (-2, 2), initial, 1.5, dg.Wall())
 
 
-@pytest.mark.slow
+@slow
 def test_gradients_reach_a_bottom_also_across_a_shore():
     scheme, random = dg.Scheme(3, 12), np.random.default_rng(1)
     x = dg.nodes(wave_over(None, 1.0), scheme)
@@ -160,7 +174,7 @@ def test_gradients_reach_a_bottom_also_across_a_shore():
         assert (slope(bottom, level) * direction).sum() == approx(along, rel=1e-4)
 
 
-@pytest.mark.slow
+@long
 def test_tune_finds_a_bottoms_parameters():
     scheme = dg.Scheme(2, 12, None)
     seen = dg.solve(wave_over(Hill(0.2, 0.3), 1.5), scheme).u
@@ -174,7 +188,7 @@ def test_tune_finds_a_bottoms_parameters():
     assert found.values == pytest.approx({"height": 0.2, "centre": 0.3}, rel=0.02)
 
 
-@pytest.mark.slow
+@slow
 def test_a_sweep_takes_a_bottom_that_uses_numpy():
     problem = wave_over(lambda x: 0.1 * np.sin(x), 1.5)
     data = dg.sweep(problem, dg.Scheme(2, 12, None), t_final=[0.5, 1.5], save_at=2)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, SCALAR, python
+from helpers import ROOT, SCALAR, python, slow
 
 import jaxdg as dg
 from jaxdg.output.paths import Claim
@@ -37,7 +37,7 @@ def kill_once_saved(line, path):
         process.communicate()
 
 
-@pytest.mark.slow
+@slow
 def test_a_killed_run_resumes_with_its_frames(jaxdg):
     line = f"{RUN} --t-final 3 --checkpoint run.nc --resume"
     kill_once_saved(f"{line} --save-at 4 --checkpoint-seconds 0", "run.nc")
@@ -68,7 +68,7 @@ def test_a_killed_run_resumes_with_its_frames(jaxdg):
     ],
     ids=["run", "sweep"],
 )
-@pytest.mark.slow
+@slow
 def test_a_signal_saves_the_work_so_far(worker, line, kind, status):
     module, _, name = worker.rpartition(".")
     signal_in_third_call = f"""
@@ -139,7 +139,7 @@ def test_the_precision_is_the_files(jaxdg):
     assert "Drop --float32" in jaxdg(f"{RUN} --resume double.nc --float32", 2)
 
 
-@pytest.mark.slow
+@slow
 def test_a_number_in_a_users_module_counts(jaxdg):
     Path("decay.py").write_text(DECAY)
     case = "decay.py:wave -p 1 -n 8 -m none"

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import SCALAR
+from helpers import SCALAR, slow
 
 import jaxdg as dg
 from jaxdg.cli.parser import parse
@@ -106,7 +106,7 @@ def wave():
     assert jaxdg("run late.py:wave -n 15 --json --no-plot")["t"] == 0.1
 
 
-@pytest.mark.slow
+@slow
 def test_tuned_flags_repeat_the_tuned_run(jaxdg):
     tuned = jaxdg(
         "tune burgers -n 15 --set offset=0.3 --t-final 1 --lambda-max 0.005 --steps 5 --json"
@@ -116,7 +116,7 @@ def test_tuned_flags_repeat_the_tuned_run(jaxdg):
     assert tuned["loss"] < tuned["initial_loss"] and Path("burgers-tuning.png").exists()
 
 
-@pytest.mark.slow
+@slow
 def test_sweep_and_converge_write_tables(jaxdg):
     facts = jaxdg("sweep burgers -n 15 kappa=0.3,0.6 --json lambda_max=0.01:1:3:log --csv s.csv")
     assert [run["lambda_max"] for run in facts["runs"]] == pytest.approx([0.01, 0.1, 1] * 2)

@@ -1,7 +1,6 @@
 import jax
 import jax.numpy as jnp
-import pytest
-from helpers import TUBE, compilations, finish, python
+from helpers import TUBE, compilations, finish, python, slow
 
 import jaxdg as dg
 
@@ -19,7 +18,7 @@ def test_new_numbers_compile_nothing():
     assert first and not second
 
 
-@pytest.mark.slow
+@slow
 def test_a_batch_of_gradients_lowers_for_cuda():
     def loss(lambda_max):
         return dg.solve(dg.problems.sod(), TUBE.replace(capturing=dg.L1(lambda_max))).error("l1")[0]
@@ -32,6 +31,7 @@ def test_a_batch_of_gradients_lowers_for_cuda():
     assert "callback" not in module and "stablehlo.case" not in module
 
 
+@slow
 def test_import_leaves_jax_alone_and_x64_may_follow():
     code = """
 import sys, jax, jaxdg as dg

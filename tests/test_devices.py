@@ -5,7 +5,7 @@ import socket
 
 import numpy as np
 import pytest
-from helpers import SCALAR, finish, python
+from helpers import SCALAR, finish, long, python, slow, studies
 
 import jaxdg as dg
 
@@ -56,13 +56,13 @@ jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=addre
     )
 
 
-@pytest.mark.slow
+@slow
 def test_a_sweep_over_two_processes():
     for output in in_two_processes(SWEEP, "2"):
         assert_sweep_is_right(output, 4)
 
 
-@pytest.mark.slow
+@slow
 def test_two_processes_share_their_hosts_memory_and_keep_jaxs_handler_for_sigterm():
     code = """
 import signal
@@ -77,7 +77,7 @@ signal.raise_signal(signal.SIGTERM)  # which JAX takes as notice of a preemption
     assert all("to each of 2 processes" in output for output in in_two_processes(code, "1"))
 
 
-@pytest.mark.slow
+@long
 def test_one_curved_3d_run_over_two_processes():
     case = """dg.Problem(
     dg.Burgers(), ((-1, 1),) * 3, lambda x, y, z: 1.0 * (np.hypot(x, y) < 0.8 + z / 4), 0.3,
@@ -98,7 +98,7 @@ if rank == "1":  # each process has the whole result, and needs no other to work
     np.testing.assert_allclose(split.u, single.u, atol=1e-9)
 
 
-@pytest.mark.slow
+@slow
 def test_the_command_runs_over_two_tasks_of_a_mock_slurm_job():
     address = free_address()
     job = {
@@ -118,7 +118,7 @@ def test_the_command_runs_over_two_tasks_of_a_mock_slurm_job():
     np.testing.assert_allclose(dg.load("run.nc").u, single.u, atol=1e-9)
 
 
-@pytest.mark.slow
+@slow
 def test_a_tuning_ensemble_over_three_devices():
     code = """
 problems = [dg.problems.burgers(offset, t_final=0.2) for offset in (0.1, 0.2, 0.3, 0.4)]
@@ -140,10 +140,10 @@ print(first.loss, first.gradient["amplitude"])
     "problem, scheme",
     [
         ("dg.problems.quadrants(t_final=0.1)", "dg.Scheme(3, 10)"),
-        ("dg.problems.vortex(t_final=1)", "dg.Scheme(3, 10, dg.HennemannGassner())"),
+        *studies(("dg.problems.vortex(t_final=1)", "dg.Scheme(3, 10, dg.HennemannGassner())")),
     ],
 )
-@pytest.mark.slow
+@slow
 def test_one_run_split_over_devices_exchanges_only_faces(problem, scheme):
     code = f"""
 solve = jax.jit(lambda problem, scheme: dg.solve(problem, scheme, devices=jax.devices()).u)
@@ -164,13 +164,13 @@ print(*(line.rsplit("->", 1)[1] for line in lowered.as_text().splitlines()
 @pytest.mark.parametrize(
     "case",
     [
-        "dg.problems.thacker_2d(0.5), dg.Scheme(3, 6)",
+        *studies("dg.problems.thacker_2d(0.5), dg.Scheme(3, 6)"),
         "dg.problems.becker(t_final=0.02).replace(equation=dg.NavierStokes("
         "1.4, dg.Varying(lambda x: 0.01 + 0.01 * (x > 0.05)))), dg.Scheme(3, 12)",
     ],
     ids=["bottom", "viscosity"],
 )
-@pytest.mark.slow
+@slow
 def test_fields_and_viscous_terms_split_over_devices(case):
     code = f'np.save("u.npy", dg.solve({case}, devices=jax.devices()).u)'
     process = python(START + code, JAX_NUM_CPU_DEVICES="3")

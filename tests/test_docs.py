@@ -6,12 +6,13 @@ import shlex
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, long, slow
 
 import jaxdg as dg
 from jaxdg.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FIRST = {"README", "guide", "files", "batches"}  # the pages whose examples run in CI
 
 
 def blocks(page, language):
@@ -24,8 +25,15 @@ def commands(page):
 
 
 @pytest.mark.filterwarnings("ignore:.*unreliable:RuntimeWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(p, marks=slow if p.stem in FIRST else long)
+        for p in PAGES
+        if blocks(p, "python")
+    ],
+    ids=lambda p: p.name,
+)
 def test_examples_run(page, capsys):
     Path("example.py").write_text("\n".join(blocks(page, "python")))
     runpy.run_path("example.py")

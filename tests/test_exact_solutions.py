@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from helpers import slow
 
 import jaxdg as dg
 
@@ -37,7 +38,7 @@ def test_star_states(problem, star):
         P.buckley_leverett(-3, 3),
     ],
 )
-@pytest.mark.slow
+@slow
 def test_exact_solutions_solve_the_weak_form(problem):
     """d/dt int phi u = int phi' f(u), for a phi that vanishes at the ends, also across shocks."""
     (a, b), end = problem.domain, problem.t_final

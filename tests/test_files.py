@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import ROOT, SCALAR, TUBE, finish, python, traffic_jam
+from helpers import ROOT, SCALAR, TUBE, finish, python, slow, traffic_jam
 
 import jaxdg as dg
 
@@ -66,7 +66,7 @@ def test_a_file_of_version_1_opens_and_goes_on():
     assert resumed.error("l1")[0] < 1e-3
 
 
-@pytest.mark.slow
+@slow
 def test_a_users_code_is_named_but_not_stored():
     problem = traffic_jam()
     solution = dg.solve(problem, SCALAR)
@@ -118,7 +118,7 @@ def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
     assert dg.load("sod.nc").ok and [path.name for path in Path().iterdir()] == ["sod.nc"]
 
 
-@pytest.mark.slow
+@slow
 def test_csv_and_vtk(saved):
     saved.save("sod.csv")
     np.testing.assert_allclose(pd.read_csv("sod.csv").energy, saved.u[2].ravel(), rtol=1e-14)
@@ -165,7 +165,7 @@ def named_solution(domain):
     return dg.solve(problem, dg.Scheme(1, 2, None))
 
 
-@pytest.mark.slow
+@slow
 def test_any_name_is_saved_and_comes_back():
     line, square = named_solution((0, 1)), named_solution(((0, 1), (0, 1)))
     for solution in (line, square):

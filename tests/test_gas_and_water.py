@@ -3,18 +3,24 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TUBE
+from helpers import TUBE, long, slow, studies
 
 import jaxdg as dg
 
 P, GAS = dg.problems, dg.Euler()
-slow = pytest.mark.slow
 ELEMENTS = {"quadrants": 10, "vortex": 20, "kpp": 10, "sedov": 10, "double_mach": (16, 4)}
 ELEMENTS |= {"thacker_2d": 20, "becker": 20, "wedge": 10}
 # Other files refine these at degree 3, and their runs are long, so one more degree serves here.
 LONG = ["becker", "bump", "bump_with_jump", "thacker", "thacker_2d", "viscous_burgers"]
 LONG += ["wedge"]
 FLAT = [name for name, make in P.CATALOGUE.items() if make().dimensions == 1 and name not in LONG]
+
+
+def tier(name, degree):
+    """The gases in a tube share their programs."""
+    if name in FLAT and degree == 3:
+        return () if isinstance(P.CATALOGUE[name]().equation, dg.Euler) else slow
+    return slow if (name, degree) in [("quadrants", 3), ("sod", 7)] else long
 
 
 def assert_positive(solution):
@@ -26,7 +32,7 @@ def assert_positive(solution):
 @pytest.mark.parametrize(
     "name, degree",
     [
-        pytest.param(name, degree, marks=() if name in FLAT and degree == 3 else slow)
+        pytest.param(name, degree, marks=tier(name, degree))
         for name, make in P.CATALOGUE.items()
         if make().dimensions < 3  # test_three_dimensions.py has the others
         for degree in ([5] if name in LONG else [3, 4, 5, 7])
@@ -47,9 +53,12 @@ def test_the_catalogue_finishes(name, degree):
 
 
 @pytest.mark.parametrize(
-    "name, degree", [*itertools.product(FLAT, [3, 4, 5, 7]), ("becker", 3), ("thacker", 3)]
+    "name, degree",
+    [
+        pytest.param(*case, marks=slow if case in [("leblanc", 3), ("burgers", 3)] else long)
+        for case in [*itertools.product(FLAT, [3, 4, 5, 7]), ("becker", 3), ("thacker", 3)]
+    ],
 )
-@pytest.mark.slow
 def test_the_catalogue_finishes_in_float32(name, degree):
     problem, scheme = P.CATALOGUE[name](), dg.Scheme(degree, 50)
     solution = dg.solve(
@@ -59,7 +68,7 @@ def test_the_catalogue_finishes_in_float32(name, degree):
     assert_positive(solution)
 
 
-@pytest.mark.slow
+@long
 def test_shu_osher_against_another_solver():
     """Densities from PyClaw 5.14 (classic, MC limiter, 25,600 cells)."""
     x, density = (
@@ -71,14 +80,14 @@ def test_shu_osher_against_another_solver():
     )
 
 
-@pytest.mark.parametrize("integrator", ["ssprk33", "ssprk54", "lsrk54"])
-@pytest.mark.slow
+@pytest.mark.parametrize("integrator", ["ssprk33", "lsrk54", *studies("ssprk54")])
+@slow
 def test_pressure_stays_positive(integrator):
     for problem in (P.sod(), P.double_rarefaction(), P.leblanc()):
         assert_positive(dg.solve(problem, TUBE.replace(integrator=integrator)))
 
 
-@pytest.mark.slow
+@slow
 def test_the_first_default_steps_do_not_smear_a_jump():
     problem = P.double_rarefaction()
     careful = dg.solve(problem, TUBE.replace(cfl=0.05)).error("l1")[0]
@@ -127,13 +136,13 @@ def test_mach_6_flow_leaving_a_wall():
     assert abs(solution.mass_drift[0]) < 1e-12
 
 
-@pytest.mark.slow
+@slow
 def test_colliding_streams_reach_density_four():
     solution = dg.solve(P.shock_tube((1, 1, 1e-6), (1, -1, 1e-6), 0.6, gamma=5 / 3), TUBE)
     assert solution.evaluate(np.linspace(0.55, 0.65, 100))[0].mean() == pytest.approx(4, rel=0.02)
 
 
-@pytest.mark.slow
+@slow
 def test_nearly_dry_water():
     solution = dg.solve(P.dam_break((1, 1e-8), t_final=1.5), TUBE)
     depth, velocity = solution.problem.equation.to_primitive(solution.u)
@@ -143,7 +152,7 @@ def test_nearly_dry_water():
         dg.solve(dry, TUBE)
 
 
-@pytest.mark.slow
+@slow
 def test_the_limiter_guards_what_a_subclass_of_euler_adds():
     class Dense(dg.Euler):
         def positive_quantities(self):

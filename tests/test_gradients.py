@@ -3,7 +3,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SCALAR, approx, central_difference, lobatto
+from helpers import (
+    SCALAR,
+    TINY,
+    approx,
+    box,
+    central_difference,
+    lobatto,
+    long,
+    slow,
+    studies,
+)
 
 import jaxdg as dg
 from jaxdg.autodiff.loop import loop
@@ -31,7 +41,7 @@ def shock_gradient():
 
 
 @pytest.mark.parametrize("t_final", [0.2, 1.0])
-@pytest.mark.slow
+@slow
 def test_every_number_in_both_modes_with_cfl_steps(shock_gradient, t_final):
     point = np.array([0.08, 0.5, 0.3, 0.3, 1.0, t_final, 0.4, 2.0])
     gradient = shock_gradient(point, 1000)
@@ -45,14 +55,14 @@ def test_every_number_in_both_modes_with_cfl_steps(shock_gradient, t_final):
     assert jax.jvp(shock_loss, (point,), (direction,))[1] == approx(gradient @ direction, rel=1e-9)
 
 
-@pytest.mark.slow
+@slow
 def test_the_step_budget_changes_nothing_until_it_runs_out(shock_gradient):
     point = np.array([0.08, 0.5, 0.3, 0.3, 1.0, 0.16, 0.4, 2.0])  # 20 steps
     np.testing.assert_array_equal(shock_gradient(point, 32), shock_gradient(point, 32_768))
     assert np.isnan(shock_gradient(point, 10)[4])
 
 
-@pytest.mark.slow
+@slow
 def test_memory_does_not_grow_with_steps_or_budget():
     def temporary_bytes(steps, max_steps):
         def loss(amplitude):
@@ -79,16 +89,17 @@ def test_checkpoints_reproduce_a_closed_form(count):
     assert jax.grad(power)(1.0001) == approx(count * 1.0001 ** (count - 1), rel=1e-10)
 
 
-@pytest.mark.slow
-def test_hessian_of_a_smooth_run():
+@slow
+@pytest.mark.parametrize("scheme", [TINY, *studies(dg.Scheme(3, 8))], ids=["plain", "l1"])
+def test_hessian_of_a_smooth_run(scheme):
     def loss(amplitude):
-        return jnp.mean(dg.solve(P.burgers(0.2, amplitude, 0.1), dg.Scheme(3, 8, dt=0.01)).u ** 4)
+        return jnp.mean(dg.solve(P.burgers(0.2, amplitude, 0.1), scheme.replace(dt=0.01)).u ** 4)
 
     expected = (loss(1.0001) - 2 * loss(1.0) + loss(0.9999)) / 1e-8
     assert jax.hessian(loss)(1.0) == approx(expected, rel=1e-5)
 
 
-@pytest.mark.slow
+@slow
 def test_the_published_algorithm_on_a_short_run():
     u = np.random.default_rng(0).normal(size=(1, 3, 5))
 
@@ -111,7 +122,7 @@ def gas_run(u, numbers):
     return jnp.mean(solution.u[0] ** 2), solution.ok
 
 
-@pytest.mark.slow
+@slow
 def test_a_batch_of_gas_gradients_with_one_bad_member():
     pressures = np.array([1.0, 10.0, -1.0, 100.0, 0.1])
     left = np.repeat(np.arange(20) < 10, 4).reshape(20, 4)
@@ -134,7 +145,7 @@ def test_a_batch_of_gas_gradients_with_one_bad_member():
         )
 
 
-@pytest.mark.slow
+@long
 @pytest.mark.parametrize("method", [dg.L1(), dg.HennemannGassner()])
 @pytest.mark.parametrize("problem", [P.sod(), P.dam_break(), P.quadrants(t_final=0.1)])
 def test_both_modes_agree_on_a_whole_run_of_a_system(problem, method):
@@ -151,7 +162,25 @@ def test_both_modes_agree_on_a_whole_run_of_a_system(problem, method):
     assert jax.jvp(loss, (0.0,), (1.0,))[1] == approx(expected, rel=1e-5)
 
 
-@pytest.mark.slow
+@slow
+@pytest.mark.parametrize("method", [dg.L1(), dg.HennemannGassner()], ids=["l1", "blending"])
+def test_both_modes_agree_on_a_rough_step_in_2d(method):
+    u, direction, weights = np.random.default_rng(0).normal(size=(3, 1, 3, 2, 4, 4))
+    problem, scheme = dg.Problem(dg.Burgers(), box(2), u, 1.0), dg.Scheme(3, (3, 2), method)
+
+    @jax.jit
+    def loss(s):
+        return (dg.step(problem, scheme, u + s * direction, 0.0, 0.01) * weights).sum()
+
+    def forward(s):
+        return jax.jvp(loss, (s,), (1.0,))
+
+    expected = central_difference(lambda s: forward(s)[0], 0.0, 1e-7)
+    assert forward(0.0)[1] == approx(expected, rel=1e-5)
+    assert jax.grad(loss)(0.0) == approx(expected, rel=1e-5)
+
+
+@long
 def test_mass_depends_on_a_state_at_rest_through_the_weights():
     @jax.jit
     @jax.grad
@@ -163,7 +192,7 @@ def test_mass_depends_on_a_state_at_rest_through_the_weights():
         np.testing.assert_allclose(by_state(jnp.full((1, 15, 5), level)), expected, atol=1e-13)
 
 
-@pytest.mark.slow
+@long
 def test_sod_derivative_approaches_the_exact_one():
     def problem(pressure):
         return P.shock_tube((1, 0, pressure), (0.125, 0, 0.1), 0.2)

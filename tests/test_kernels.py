@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from helpers import slow
 from jax.test_util import check_grads
 
 from jaxdg.autodiff.blocks import on_flagged
@@ -32,6 +33,7 @@ def test_pointwise_work_has_the_derivatives_of_differences():
     check_grads(jax.jit(function), arguments, order=2, rtol=1e-6)
 
 
+@slow
 def test_blocks_and_branches_equal_the_masked_formula_to_second_order_in_a_batch():
     def dense(scale, table):
         first, second = jnp.where(table[:1] > 0, jnp.sin(scale * table) * table[1:], 0)

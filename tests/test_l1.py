@@ -2,14 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, SCALAR, TUBE, lobatto, traffic_jam
+from helpers import ROOT, SCALAR, TUBE, lobatto, long, slow, slow_cases, studies, traffic_jam
 
 import jaxdg as dg
 from jaxdg.capturing.group_admm import group_change, line_penalty
 from jaxdg.studies.paper.flows import paper_scheme
 
 
-@pytest.mark.parametrize("dimensions", [1, 2])
+@pytest.mark.parametrize("dimensions", [1, *slow_cases(2)])
 def test_guarantees_on_rough_data(dimensions):
     rng = np.random.default_rng(0)
     u = rng.normal(size=(1, *(12, 3)[:dimensions], *(5,) * dimensions))
@@ -63,12 +63,12 @@ def test_a_standing_contact_inside_an_element_stays_sharp():
     )
 
 
-@pytest.mark.parametrize("degree, elements", [(3, 8), pytest.param(7, 8, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("degree, elements", [*slow_cases((3, 8)), *studies((7, 8))])
 def test_resolved_advection_is_plain_dg(degree, elements):
     assert dg.solve(dg.problems.advection(), paper_scheme(degree, elements, dg.L1())).flagged == 0
 
 
-@pytest.mark.slow
+@long
 def test_sharper_than_the_published_scheme_on_a_moving_shock():
     problem = dg.problems.burgers(offset=0.3, t_final=1.0)
     ratios = [
@@ -84,13 +84,15 @@ def test_sharper_than_the_published_scheme_on_a_moving_shock():
     "names, degrees, most_error, most_variation",
     [
         (["sod", "lax", "strong_shock"], (3,), 0.6, 1.12),
-        (None, (3, 4), 0.6, 1.12),
-        (None, (7,), 0.8, 1.15),
-        (["shu_osher"], (3,), 0.6, 1.0),
-        ("unseen", (3, 4), 0.68, 1.10),
+        *studies(
+            (None, (3, 4), 0.6, 1.12),
+            (None, (7,), 0.8, 1.15),
+            (["shu_osher"], (3,), 0.6, 1.0),
+            ("unseen", (3, 4), 0.68, 1.10),
+        ),
     ],
 )
-@pytest.mark.slow
+@slow
 def test_sharper_than_subcell_blending_without_ringing(
     names, degrees, most_error, most_variation, monkeypatch
 ):
@@ -132,6 +134,7 @@ def test_a_rough_gas_keeps_its_mass_and_gains_no_energy():
         assert energy(v).sum() < energy(plain).sum()
 
 
+@slow
 @pytest.mark.parametrize("degree, norm", [(3, "mass"), (6, "mass"), (4, "euclidean")])
 def test_admm_converges_to_the_minimiser_that_cvxpy_finds(degree, norm):
     import cvxpy as cp
@@ -157,7 +160,7 @@ def test_admm_converges_to_the_minimiser_that_cvxpy_finds(degree, norm):
 
 
 @pytest.mark.parametrize("options", [{"orders": 3, "weights": 1}, {"norm": "euclidean"}])
-@pytest.mark.slow
+@slow
 def test_other_orders_and_norms_keep_mass(options):
     problem = dg.problems.burgers(offset=0.3, t_final=1.0)
     solution = dg.solve(problem, SCALAR.replace(capturing=dg.L1(**options)))
@@ -165,7 +168,7 @@ def test_other_orders_and_norms_keep_mass(options):
     assert abs(solution.mass_drift[0]) < 1e-13 and solution.error("l1")[0] < plain.error("l1")[0]
 
 
-@pytest.mark.slow
+@slow
 def test_a_ramp_of_zero_is_plain_dg():
     class Never(dg.L1):
         def ramp(self, s):
@@ -177,7 +180,7 @@ def test_a_ramp_of_zero_is_plain_dg():
     np.testing.assert_allclose(never.u, plain.u, atol=1e-9)
 
 
-@pytest.mark.slow
+@slow
 def test_reaching_the_cap_is_counted_and_keeps_mass():
     problem = dg.problems.burgers(offset=0.3, t_final=1.0)
     assert dg.solve(problem, SCALAR).capped == 0
@@ -186,6 +189,7 @@ def test_reaching_the_cap_is_counted_and_keeps_mass():
     assert "cap" in repr(solution)
 
 
+@slow
 def test_a_users_equation_is_captured():
     solution = dg.solve(traffic_jam(), SCALAR)
     jump, spacing = 0.7, 1 / 60  # the error of a shock that is misplaced by one node
@@ -211,7 +215,7 @@ def test_step_info_unpacks_into_its_five_released_fields_and_keeps_its_past():
     ]
 
 
-@pytest.mark.slow
+@slow
 def test_variables_that_stay_zero_change_nothing():
     """Past six variables a state is no longer taken apart, so this compares two layouts."""
 

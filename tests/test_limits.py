@@ -5,7 +5,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from helpers import SCALAR, SMOOTH, compilations, finish, python
+from helpers import SCALAR, SMOOTH, compilations, finish, python, slow
 
 import jaxdg as dg
 from jaxdg.solving import limits
@@ -37,6 +37,7 @@ def test_absurd_sizes_are_refused_before_the_solver_compiles(name):
     assert not [name for name in names if "drive" in name or "sharded_map" in name]
 
 
+@slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
 def test_ulimit_is_seen():
     code = """
@@ -52,6 +53,7 @@ except MemoryError as error:
     assert "under ulimit -v" in finish(python(code))
 
 
+@slow
 def test_the_floor_is_below_the_compiled_figure_and_the_latter_decides(monkeypatch):
     problem, scheme = (
         dg.problems.burgers(t_final=1e-9),
@@ -70,6 +72,7 @@ def test_the_floor_is_below_the_compiled_figure_and_the_latter_decides(monkeypat
     assert not [name for name in names if "drive" in name]
 
 
+@slow
 def test_a_default_chunk_shrinks_to_what_fits(monkeypatch):
     def greedy(solution):
         return jax.numpy.sort(jax.numpy.sin(np.arange(2**17) * solution.u[0, 0, 0]))[5]

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import meshio
 import numpy as np
 import pytest
-from helpers import approx, box, central_difference, ring, warp
+from helpers import approx, box, central_difference, long, ring, slow, warp
 
 import jaxdg as dg
 
-slow = pytest.mark.slow
 PLAIN = dg.Scheme(2, 8, None)
 
 
@@ -145,7 +144,7 @@ def test_a_sweep_of_the_mapping_has_derivatives_and_reports_a_fold():
     )
 
 
-@slow
+@long
 def test_tuning_moves_the_elements_to_a_front():
     problem = dg.problems.viscous_burgers(0.02, 0.1).replace(domain=(-0.7, 0.3))
 
@@ -157,7 +156,7 @@ def test_tuning_moves_the_elements_to_a_front():
     assert result.values["bulge"] > 0.05 and result.loss < 0.5 * result.history[0].loss
 
 
-@slow
+@long
 def test_a_finer_run_is_the_reference_on_a_curved_mesh():
     def exact(x, y, t=0.0):
         return jnp.sin(jnp.pi * (x + y - 2 * t))

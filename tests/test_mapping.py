@@ -6,11 +6,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import Traffic, approx, box, hllc_roe, jacobian, lobatto, ring, separate_max, warp
+from helpers import (
+    Traffic,
+    approx,
+    box,
+    hllc_roe,
+    jacobian,
+    lobatto,
+    long,
+    ring,
+    separate_max,
+    slow,
+    slow_cases,
+    studies,
+    warp,
+)
 
 import jaxdg as dg
 
-GAS, slow = dg.Euler(), pytest.mark.slow
+GAS = dg.Euler()
 RING, AROUND = ((1, 2), (0, 2 * np.pi)), (dg.Wall(), (dg.Periodic(), dg.Periodic()))
 
 
@@ -46,7 +60,7 @@ class HalfAndHalf(dg.Capturing):
         return jnp.linspace(0, 1, np.prod(mesh.elements)).reshape(mesh.elements)
 
 
-@pytest.mark.parametrize("d", [1, pytest.param(2, marks=slow), pytest.param(3, marks=slow)])
+@pytest.mark.parametrize("d", [1, *slow_cases(2, 3)])
 def test_any_blend_keeps_a_uniform_flow_and_the_mass_of_a_rough_one(d):
     uniform = GAS.from_primitive(1.0, *(0.3, -0.2, 0.5)[:d], 1.0)
     problem = dg.Problem(dg.NavierStokes(1.4, 0.01), box(d), uniform, 1.0, mapping=warp)
@@ -67,7 +81,7 @@ def test_the_conservative_flux_makes_no_entropy_between_curved_walls(d):
         assert abs((density * weights).sum()) < 1e-14 * abs(density * weights).sum()
 
 
-@slow
+@long
 def test_smooth_flow_converges_at_full_order():
     def exact(x, y, t=0.0):
         return GAS.from_primitive(2 + jnp.sin(jnp.pi * (x + y - 0.8 * t)), 0.5, 0.3, 1.0)
@@ -78,7 +92,9 @@ def test_smooth_flow_converges_at_full_order():
 
 
 @slow
-@pytest.mark.parametrize("method", [dg.L1(), dg.HennemannGassner()], ids=["l1", "blending"])
+@pytest.mark.parametrize(
+    "method", [dg.L1(), *studies(dg.HennemannGassner())], ids=["l1", "blending"]
+)
 def test_a_turned_and_mirrored_box_gives_the_plain_result(method):
     matrix = np.array([[0.6, 0.8], [0.8, -0.6]])
 
@@ -99,7 +115,7 @@ def test_a_turned_and_mirrored_box_gives_the_plain_result(method):
     np.testing.assert_allclose(mapped.u, turn(plain.u), atol=1e-7)
 
 
-@pytest.mark.parametrize("d", [1, pytest.param(2, marks=slow), pytest.param(3, marks=slow)])
+@pytest.mark.parametrize("d", [1, *slow_cases(2, 3)])
 def test_l1_keeps_each_elements_mass_and_adds_no_energy(d):
     """Nothing moves within the tiny step, but `lambda_max` makes up for its length."""
     problem = dg.Problem(dg.Burgers(), box(d), jnp.sin, 1.0, mapping=warp)
@@ -119,7 +135,7 @@ def test_the_papers_algorithm_keeps_the_mass():
     assert solution.flagged > 0 and abs(solution.mass_drift[0]) < 1e-14
 
 
-@slow
+@long
 def test_a_disc_goes_round_a_ring_within_its_bounds():
     def disc(x, y, t=0.0):
         return 1.0 * (jnp.hypot(x - 1.5 * jnp.cos(t), y - 1.5 * jnp.sin(t)) < 0.35)
@@ -133,7 +149,7 @@ def test_a_disc_goes_round_a_ring_within_its_bounds():
     assert solution.steps < 200  # the thin direction, along which nothing moves, sets no limit
 
 
-@slow
+@long
 def test_a_users_scalar_law_with_its_own_flux_keeps_its_bounds_and_its_shock_speed():
     def godunov(law, left, right, axis):
         demand, supply = jnp.minimum(left, 0.5), jnp.maximum(right, 0.5)
@@ -148,7 +164,7 @@ def test_a_users_scalar_law_with_its_own_flux_keeps_its_bounds_and_its_shock_spe
     assert solution.error(exact=exact)[0] < 0.06
 
 
-@slow
+@long
 def test_a_vortex_is_steady_between_round_walls_also_with_a_users_flux_and_boundary():
     class OwnWall(dg.Boundary):
         def outer_state(self, equation, inner, axis, x, t):
@@ -183,7 +199,7 @@ def test_a_wall_without_a_known_vector_is_refused():
         dg.rhs(problem, dg.Scheme(1, 4, None), np.ones((3, 4, 4, 2, 2)))
 
 
-@slow
+@long
 def test_couette_flow_between_cylinders():
     def speed(r):
         return 0.1 * (4 / r - r) / 3
@@ -200,7 +216,7 @@ def test_couette_flow_between_cylinders():
     np.testing.assert_allclose(found, wanted, atol=2e-4)
 
 
-@slow
+@long
 def test_heat_spreads_on_a_skewed_mesh_at_a_stable_step():
     def exact(x, y, t=0.0):
         return jnp.exp(-2 * t) * jnp.sin(x) * jnp.cos(y)
@@ -213,13 +229,13 @@ def test_heat_spreads_on_a_skewed_mesh_at_a_stable_step():
     assert dg.solve(problem, dg.Scheme(4, 10)).error("l2")[0] < 2e-4
 
 
-@slow
+@pytest.mark.parametrize("is_run", [*slow_cases(False), *studies(True)], ids=["rate", "run"])
 @pytest.mark.parametrize(
     "level, options",
     [(0.5, {}), (2.0, {"volume_flux": "central", "surface_flux": separate_max, "capturing": None})],
     ids=["island", "collocation"],
 )
-def test_a_lake_stays_at_rest(level, options):
+def test_a_lake_stays_at_rest(level, options, is_run):
     def bottom(x, y):
         return jnp.exp(-6 * (x * x + y * y)) + 0.1 * jnp.sin(3 * x + y)
 
@@ -228,7 +244,11 @@ def test_a_lake_stays_at_rest(level, options):
 
     problem = dg.Problem(dg.ShallowWater(9.81, bottom), box(2), lake, 0.2, dg.Wall(), mapping=warp)
     scheme = dg.Scheme(3, 6, **options)
-    assert abs(dg.solve(problem, scheme).u - dg.initial_state(problem, scheme)).max() < 1e-12
+    u = dg.initial_state(problem, scheme)
+    change = (
+        dg.solve(problem, scheme).u - u if is_run else problem.t_final * dg.rhs(problem, scheme, u)
+    )
+    assert abs(change).max() < 1e-12
 
 
 @slow
@@ -246,7 +266,7 @@ def test_water_over_a_bottom_keeps_its_energy():
 
 
 @slow
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("dtype", ["float64", *studies("float32")])
 def test_a_stretched_tube_stays_positive_and_keeps_its_mass(dtype):
     def stretch(x):
         return 9 * jnp.expm1(x / 4) / np.expm1(9 / 4)
@@ -260,7 +280,7 @@ def test_a_stretched_tube_stays_positive_and_keeps_its_mass(dtype):
     assert solution.error()[0] < 1.2 * plain.error()[0]  # its elements are wider at the shock
 
 
-@slow
+@long
 def test_the_wedge_and_its_derivative_in_the_angle():
     """Against the oblique shock's relations, solved apart from the package's."""
     from scipy.optimize import brentq

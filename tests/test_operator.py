@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import lobatto
+from helpers import lobatto, slow
 
 import jaxdg as dg
 
@@ -40,7 +40,7 @@ def test_entropy_conservative_rhs_keeps_mass_and_entropy(equation, variables, di
     assert np.abs((rate * weights).reshape(variables, -1).sum(1)).max() < 1e-14 * np.abs(rate).sum()
 
 
-@pytest.mark.slow
+@slow
 def test_smooth_flow_keeps_its_order_with_capturing_on():
     scheme = dg.Scheme(3, 8, integrator="ssprk54", cfl=0.3)
     table = dg.convergence(dg.problems.advection(t_final=0.5), scheme, elements=[16, 32])
@@ -57,7 +57,7 @@ def test_outflow_lets_a_smooth_wave_leave_at_full_accuracy():
     assert dg.solve(problem, dg.Scheme(6, 5, None, dt=2e-4)).error("linf")[0] < 1e-8
 
 
-@pytest.mark.slow
+@slow
 def test_a_users_boundary_sends_waves_into_a_state_at_rest():
     class Valve(dg.Boundary):
         def outer_state(self, equation, inner, axis, x, t):

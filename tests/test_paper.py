@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import lobatto
+from helpers import lobatto, long, slow
 
 import jaxdg as dg
 from jaxdg.studies.paper import EXPERIMENTS, printed
@@ -18,25 +18,26 @@ def test_one_row_of_the_advection_table(method):
         )
 
 
-@pytest.mark.slow
+@long
 def test_the_whole_advection_table():
     assert EXPERIMENTS["advection-table"](False).remark.startswith("180 of 180")
 
 
-@pytest.mark.slow
+@long
 def test_every_regularized_run_of_the_burgers_table_finishes():
     table = EXPERIMENTS["burgers-table"](False).table
     assert (table[table.method != "plain"].broke_down == "").all()
     assert table[table.l2_printed.isna()].broke_down.str.contains("shifted").all()
 
 
+@slow
 def test_plain_dg_breaks_down_where_the_paper_says():
     with pytest.raises(dg.SolverError, match="non-finite") as caught:
         dg.solve(dg.problems.burgers(offset=0.01), paper_scheme(5, 127, None))
     assert caught.value.failure.x[0] == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.slow
+@long
 def test_the_system_keeps_mass_and_has_its_shock_in_place():
     problem = dg.problems.chaos_burgers()
     solution = dg.solve(problem, dg.Scheme(6, 100, dg.GlaubitzGelb(kappa=0.9)))
@@ -53,6 +54,7 @@ def test_the_algorithm_stops_near_a_much_weaker_minimiser():
     assert distances[1] == pytest.approx(distances[2], rel=0.15) and distances[3] < 1e-9
 
 
+@slow
 def test_every_kth_step():
     x, _ = lobatto(4)
     problem = dg.Problem(dg.Advection(0.0), (0, 1), np.sign(x - 0.2)[None, None], 4.0)

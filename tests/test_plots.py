@@ -1,7 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import SCALAR, TUBE
+from helpers import SCALAR, TUBE, slow
 from PIL import Image
 
 import jaxdg as dg
@@ -19,7 +19,7 @@ def test_curves_are_the_polynomials():
         solution.plot(variable="densty")
 
 
-@pytest.mark.slow
+@slow
 def test_an_image_has_x_across_and_y_up():
     solution = dg.solve(dg.problems.quadrants(t_final=0), dg.Scheme(3, 10))
     image = solution.plot(variable="velocity_x", flagged=True).images[0]
@@ -27,7 +27,7 @@ def test_an_image_has_x_across_and_y_up():
     assert image.get_array()[-1, 0] == pytest.approx(1.206045) and image.get_array()[0, -1] == 0
 
 
-@pytest.mark.slow
+@slow
 def test_history_as_picture_and_animation():
     solution = dg.solve(dg.problems.burgers(t_final=0.6), SCALAR, save_at=3)
     shown = solution.plot_strength().collections[0].get_array()

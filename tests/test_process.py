@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import TINY, finish, python
+from helpers import TINY, finish, python, slow
 
 import jaxdg as dg
 from jaxdg.output import paths
@@ -70,6 +70,7 @@ def test_data_that_were_opened_lazily_stay_in_their_file():
         assert "100000 values with dtype" in repr(data.seen)
 
 
+@slow
 @only_on_linux
 def test_programs_are_forgotten_before_the_memory_maps_run_out():
     code = """

@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx, central_difference, lobatto
+from helpers import approx, central_difference, lobatto, slow, slow_cases
 from scipy.optimize import lsq_linear
 
 import jaxdg as dg
@@ -29,7 +29,11 @@ def by_active_sets(u, lam, matrix, weights):
 
 @pytest.mark.parametrize(
     "degree, order, norm",
-    [(3, 3, "mass"), (6, 1, "mass"), (9, 2, "euclidean"), (18, 3, "mass"), (18, 3, "euclidean")],
+    [
+        (3, 3, "mass"),
+        (6, 1, "mass"),
+        *slow_cases((9, 2, "euclidean"), (18, 3, "mass"), (18, 3, "euclidean")),
+    ],
 )
 def test_matches_a_convex_solver(degree, order, norm):
     x, weights = lobatto(degree)
@@ -52,6 +56,7 @@ def test_keeps_mass_and_adds_no_energy():
     np.testing.assert_array_equal(dg.regularize(u, 0.0, 1), u)
 
 
+@slow
 def test_derivatives_match_differences_in_both_modes():
     u, direction = np.random.default_rng(2).normal(size=(2, 8, 6))
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx, lobatto
+from helpers import approx, lobatto, slow, studies
 
 import jaxdg as dg
 from jaxdg.solving.initial import checked_initial_state
@@ -33,9 +33,9 @@ def complaints(problem, scheme):
     return [str(entry.message) for entry in caught]
 
 
-@pytest.mark.parametrize("elements", [20, 21])
+@pytest.mark.parametrize("elements", [20, *studies(21)])
 @pytest.mark.parametrize("radius", [0.02, 0.05, 0.1])
-@pytest.mark.slow
+@slow
 def test_a_narrow_charge(radius, elements):
     problem, scheme = charge(radius), dg.Scheme(3, elements)
     assert "gives energy the integral" in complaints(problem, scheme)[0]
@@ -53,6 +53,7 @@ def test_solve_warns_and_names_the_remedy():
     assert caught[0].filename == __file__
 
 
+@slow
 @pytest.mark.parametrize("name", dg.problems.CATALOGUE)
 def test_the_catalogue_is_quiet(name):
     problem = dg.problems.CATALOGUE[name]()
@@ -76,6 +77,7 @@ def test_data_that_fit_the_nodes_alone_are_quiet():
     )
 
 
+@slow
 def test_projection_keeps_the_order_and_has_a_derivative():
     def miss(elements):
         problem, scheme = dg.problems.burgers(), dg.Scheme(3, elements)

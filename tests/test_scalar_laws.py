@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SCALAR, Traffic
+from helpers import SCALAR, Traffic, long, slow
 
 import jaxdg as dg
 
@@ -16,7 +16,7 @@ def overshoot(values, low, high):
 
 
 @pytest.mark.parametrize("left, right", [(0, 1), (1, 0), (3, -3), (-3, 3)])
-@pytest.mark.slow
+@slow
 def test_buckley_leverett_converges_to_oshers_solution(left, right):
     coarse, fine = (dg.solve(P.buckley_leverett(left, right), dg.Scheme(3, n)) for n in (50, 800))
     assert fine.error("l1")[0] < coarse.error("l1")[0] / 4
@@ -33,7 +33,7 @@ class Quartic(dg.Equation):
         return 3.0
 
 
-@pytest.mark.slow
+@long
 def test_a_standing_shock_ends_at_the_sonic_points():
     problem = dg.Problem(Quartic(), (-1, 1), lambda x: 2 * jnp.sign(x), 0.3, dg.Outflow())
     (u,) = dg.solve(problem, dg.Scheme(3, 400)).evaluate([-0.03, 0.03])
@@ -54,7 +54,7 @@ def first_order_kpp(cells):
     return x, y, jax.lax.fori_loop(0, steps, step, P.kpp().initial(x, y).astype("float32"))
 
 
-@pytest.mark.slow
+@long
 def test_kpp_winds_into_the_right_spiral():
     x, y, truth = first_order_kpp(800)
     ours, theirs = (
@@ -76,7 +76,7 @@ def crowd(x):
         (dg.Problem(Traffic(), (0, 1), crowd, 0.5), 0.2, 0.8),
     ],
 )
-@pytest.mark.slow
+@slow
 def test_no_overshoot_wherever_tuning_may_end(problem, low, high):
     for method in (dg.L1(), dg.L1(0.003, 0.8), dg.L1(1e-6, 0.99), dg.L1(3.0, 0.05)):
         history = dg.solve(problem, SCALAR.replace(capturing=method), save_at=20)
@@ -93,7 +93,7 @@ def test_random_staircases_keep_their_bounds_and_mass():
         assert abs(history.mass_drift[0]) < 1e-13
 
 
-@pytest.mark.slow
+@slow
 def test_a_source_may_carry_the_state_past_its_bounds():
     def exact(x, t):
         return jnp.exp(t) * jnp.sin(jnp.pi * (x - t))

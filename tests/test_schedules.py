@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SCALAR, TUBE, Decay
+from helpers import SCALAR, TUBE, Decay, long, slow, studies
 from jax import lax
 
 import jaxdg as dg
@@ -27,6 +27,7 @@ def on_both(function, *arguments):
     return *(program(*arguments) for program in programs), programs
 
 
+@slow
 def test_a_gas_that_needs_the_limiter_gives_the_same_run():
     problem = dg.problems.shock_tube((1, -3, 0.4), (1, 3, 0.4), 0.1)
     with dg.schedule("accelerator"):
@@ -49,11 +50,11 @@ def water(t_final):
     "problem, scheme",
     [
         (dg.problems.burgers(offset=0.3, t_final=0.6), SCALAR),
-        (water(0.02), dg.Scheme(3, 12)),
+        *studies((water(0.02), dg.Scheme(3, 12))),
     ],
     ids=["burgers", "drying water"],
 )
-@pytest.mark.slow
+@slow
 def test_a_batch_of_gradients_is_the_same_and_waits_only_for_the_time_loops(problem, scheme):
     def loss(numbers):
         return dg.solve(problem, scheme.replace(capturing=dg.L1(*numbers))).u[0].std()
@@ -68,7 +69,7 @@ def test_a_batch_of_gradients_is_the_same_and_waits_only_for_the_time_loops(prob
     assert waiting_points(programs[0])[1] > 3
 
 
-@pytest.mark.slow
+@long
 def test_two_dimensions_give_the_same_run_with_one_wait_a_step():
     branched, masked, programs = on_both(
         dg.solve, dg.problems.quadrants(t_final=0.05), dg.Scheme(3, 10)
@@ -77,6 +78,7 @@ def test_two_dimensions_give_the_same_run_with_one_wait_a_step():
     assert waiting_points(programs[1]) == (0, 1)
 
 
+@slow
 def test_sources_and_inflows_keep_the_waits_few(monkeypatch):
     waits, while_loop, cond = [], lax.while_loop, lax.cond
 

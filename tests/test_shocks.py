@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TUBE, approx, central_difference, variation
+from helpers import TUBE, approx, central_difference, long, slow, studies, variation
 
 import jaxdg as dg
 
@@ -18,7 +18,7 @@ def lone_shock(mach, speed):
     return behind, (1.0, speed - mach, 1 / 1.4)
 
 
-@pytest.mark.slow
+@long
 def test_a_plane_shock_grows_no_carbuncle():
     noise = 1e-6 * np.random.default_rng(0).uniform(-1, 1, (48, 4, 4, 4))
 
@@ -31,7 +31,7 @@ def test_a_plane_shock_grows_no_carbuncle():
     assert abs(u[2] / u[0]).max() < 1e-3
 
 
-@pytest.mark.slow
+@slow
 def test_a_fast_contact_leaves_the_pressure_alone():
     def initial(x):
         return GAS.from_primitive(jnp.where(abs(x - 0.5) < 0.2, 1000, 1), 30, 1)
@@ -51,7 +51,7 @@ class Traced(dg.Equation):
         return GAS.max_speed(u[:3], axis)
 
 
-@pytest.mark.slow
+@slow
 def test_tracers_keep_their_sum():
     sod = P.sod()
 
@@ -66,7 +66,7 @@ def test_tracers_keep_their_sum():
     assert variation(u[0]) < 1.12 * 0.875
 
 
-@pytest.mark.slow
+@slow
 def test_derivatives_behind_slow_shocks_are_the_exact_solutions():
     def functional(pressure, left, right, t_final, cells):
         problem = P.shock_tube((*left[:2], pressure), right, t_final)
@@ -85,7 +85,7 @@ def test_derivatives_behind_slow_shocks_are_the_exact_solutions():
 
 
 @pytest.mark.parametrize("method", [dg.L1(), dg.HennemannGassner()])
-@pytest.mark.slow
+@slow
 def test_float32_does_not_depend_on_units(method):
     scheme = TUBE.replace(capturing=method)
 
@@ -102,8 +102,8 @@ def test_float32_does_not_depend_on_units(method):
             sod(*units)
 
 
-@pytest.mark.parametrize("elements", [50, 200])
-@pytest.mark.slow
+@pytest.mark.parametrize("elements", [50, *studies(200)])
+@slow
 def test_a_shock_that_leaves_reflects_nothing(elements):
     for problem in (P.sod(t_final=0.4), P.shock_tube(*lone_shock(1.9, 1.9), 0.5)):
         u = dg.solve(problem, dg.Scheme(3, elements)).evaluate(np.linspace(0.9, 1, 21))

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SMOOTH, Decay, approx, decaying_wave
+from helpers import SMOOTH, Decay, approx, decaying_wave, long, slow
 
 import jaxdg as dg
 
@@ -42,6 +42,7 @@ def test_a_fast_source_leaves_nothing():
     assert np.abs(settled.u - 1).max() < 1e-12 and settled.steps < 2 * 2e4
 
 
+@slow
 def test_drag_turns_motion_into_heat():
     gas = dg.Euler()
 
@@ -93,6 +94,7 @@ def test_a_source_that_is_too_stiff_says_so():
             dg.solve(decaying_wave(Decay(rate), 1), SMOOTH)
 
 
+@slow
 def test_data_that_are_too_rough_say_so():
     problem = dg.Problem(
         dg.Advection(0), (0, 1), np.zeros(1), 1, source=lambda u, x, t: jnp.sin(1e9 * t)
@@ -103,12 +105,13 @@ def test_data_that_are_too_rough_say_so():
 
 @pytest.mark.parametrize("t_final", [4, 10])
 @pytest.mark.parametrize("start", [0.1, 0.2, 0.25])
-@pytest.mark.slow
+@slow
 def test_an_inflow_that_starts_from_rest(start, t_final):
     solution = dg.solve(inflow(dg.Burgers(), Pulse(start, 0.1), t_final), dg.Scheme(3, 100))
     assert solution.mass[0, 0] == approx(0.05, rel=0.02)
 
 
+@slow
 def test_short_pulses_wherever_they_fall():
     for start in [0.0, 0.5, 0.998, *np.random.default_rng(0).uniform(0, 0.998, 20).tolist()]:
         for bell in (0.0, 1.0):
@@ -119,7 +122,7 @@ def test_short_pulses_wherever_they_fall():
             assert dg.solve(problem, SMOOTH).mass_drift[0] == approx(0.002, rel=0.02)
 
 
-@pytest.mark.slow
+@long
 def test_a_pulse_does_not_stretch_with_the_steps_before_it():
     def mass(velocity):
         return dg.solve(inflow(dg.Advection(velocity), Pulse(0.2, 0.3), 1), SMOOTH).mass[0, 0]
@@ -127,6 +130,7 @@ def test_a_pulse_does_not_stretch_with_the_steps_before_it():
     assert jax.grad(mass)(1.1) == approx(0.3, rel=1e-3)
 
 
+@slow
 def test_a_jump_that_travels_is_no_event():
     def front(u, x, t):
         return 1.0 * (x < 0.2 + 0.6 * t)
@@ -136,7 +140,7 @@ def test_a_jump_that_travels_is_no_event():
     assert solution.steps < 1.2 * dg.solve(decaying_wave(Decay(0.0), 1), SMOOTH).steps
 
 
-@pytest.mark.slow
+@slow
 def test_both_modes_through_retries_and_events():
     def mass(numbers):
         return dg.solve(decaying_wave(Decay(numbers[0], 0.1, 0.002, numbers[1]), 0.2), SMOOTH).mass[
@@ -167,6 +171,7 @@ def test_a_run_with_a_later_end_equals_the_unbroken_one(stop, velocity):
     np.testing.assert_array_equal(resumed.u, unbroken.u)
 
 
+@slow
 def test_a_step_past_the_stable_limit_warns():
     problem = dg.problems.advection(t_final=0.1)
     with pytest.warns(RuntimeWarning, match="cfl = 30 is past the stable limit") as caught:

@@ -5,15 +5,26 @@ import jax.numpy as jnp
 import meshio
 import numpy as np
 import pytest
-from helpers import Traffic, approx, box, central_difference, finish, python, warp
+from helpers import (
+    Traffic,
+    approx,
+    box,
+    central_difference,
+    finish,
+    long,
+    python,
+    slow,
+    studies,
+    warp,
+)
 
 import jaxdg as dg
 
-GAS, slow = dg.Euler(), pytest.mark.slow
+GAS = dg.Euler()
 
 
 @slow
-@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize("axis", [*studies(0, 1), 2])
 def test_sod_along_each_axis_is_the_1d_run(axis):
     tube = dg.problems.sod(t_final=0.35)  # the shock leaves
     flat = dg.solve(tube, dg.Scheme(3, 20, dt=1e-3)).u
@@ -29,7 +40,7 @@ def test_sod_along_each_axis_is_the_1d_run(axis):
     assert abs(lines[..., [0, 1 + axis, 4], :, :] - np.asarray(flat)).max() < 1e-8
 
 
-@slow
+@long
 def test_sedov_is_round():
     """An eighth of it, between walls. The similarity solution has radius 1."""
     problem = dg.problems.sedov_3d().replace(domain=((0, 1.2),) * 3, boundary=dg.Wall())
@@ -40,7 +51,7 @@ def test_sedov_is_round():
     assert GAS.pressure(solution.u).min() > 0 and abs(solution.mass_drift[0]) < 1e-12
 
 
-@slow
+@long
 def test_taylor_green_follows_the_published_enstrophy():
     """An eighth of it, between walls, against the High-Order CFD Workshop's 512^3 run."""
     problem = dg.problems.taylor_green().replace(domain=((0, np.pi),) * 3, boundary=dg.Wall())
@@ -56,9 +67,9 @@ def test_taylor_green_follows_the_published_enstrophy():
         assert enstrophy == approx(published, rel=0.02)
 
 
-@pytest.fixture(scope="module")
-def jam():
-    """A user's law on a curved mesh, with a plane shock that moves at -0.1 along every axis."""
+@long
+def test_a_shock_on_a_curved_mesh():
+    """A user's law, with a plane shock that moves at -0.1 along every axis."""
 
     def exact(x, y, z, t=0.0):
         return jnp.where(x + y + z < -0.3 * t, 0.2, 0.9)
@@ -66,27 +77,35 @@ def jam():
     problem = dg.Problem(
         Traffic(), box(3), exact, 1.0, dg.Dirichlet(exact), exact=exact, mapping=warp
     )
-    return dg.solve(problem, dg.Scheme(3, 5), save_at=3)
+    jam = dg.solve(problem, dg.Scheme(3, 5))
+    assert jam.u.shape == (1, 5, 5, 5, 4, 4, 4) and jam.error()[0] < 0.3
+    assert jam.u.min() > 0.19 and jam.u.max() < 0.91
+    image = jam.plot(x=0.5, flagged=True).images[0].get_array()
+    assert (image[20, 20], image[100, 100]) == pytest.approx((0.2, 0.9), abs=0.02)
 
 
 @slow
-def test_a_shock_on_a_curved_mesh_and_its_plots_and_files(jam):
-    assert jam.u.shape == (1, 5, 5, 5, 4, 4, 4) and jam.error()[0] < 0.3
-    assert jam.u.min() > 0.19 and jam.u.max() < 0.91
-    ax = jam.plot(x=0.5, flagged=True)
+def test_plots_and_files_of_a_curved_mesh():
+    def initial(x, y, z):
+        return jnp.where(x + y + z < 0, 0.2, 0.9)
+
+    problem = dg.Problem(dg.Advection(0.0), box(3), initial, 1.0, mapping=warp)
+    still = dg.solve(problem, dg.Scheme(1, 15, None), save_at=3)
+    ax = still.plot(x=0.5)
     image = ax.images[0].get_array()
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("y", "z") and image.mask.any()
-    assert (image[20, 20], image[100, 100]) == pytest.approx((0.2, 0.9), abs=0.02)
+    eighth = len(image) // 8
+    assert (image[eighth, eighth], image[-eighth, -eighth]) == pytest.approx((0.2, 0.9))
     with pytest.raises(ValueError, match="z = 3 misses the mesh"):
-        jam.plot(z=3)
-    jam.save("jam.nc")
-    np.testing.assert_array_equal(dg.load("jam.nc").mass, jam.mass)
+        still.plot(z=3)
+    still.save("still.nc")
+    np.testing.assert_array_equal(dg.load("still.nc").mass, still.mass)
 
-    jam.save("jam.pvd")
-    frames = ElementTree.parse("jam.pvd").findall("Collection/DataSet")
+    still.save("still.pvd")
+    frames = ElementTree.parse("still.pvd").findall("Collection/DataSet")
     assert [float(frame.get("timestep")) for frame in frames] == [0, 0.5, 1]
     last = meshio.read(frames[-1].get("file"))
-    np.testing.assert_array_equal(last.point_data["u"], np.ravel(jam.u))
+    np.testing.assert_array_equal(last.point_data["u"], np.ravel(still.u))
     corners = last.points[last.cells_dict["hexahedron"]]
     volumes = np.linalg.det(corners[:, [1, 3, 4]] - corners[:, :1])
     assert len(volumes) == 15**3 and volumes.min() > 0 and volumes.sum() == approx(8, rel=0.01)
@@ -106,7 +125,7 @@ np.save(sys.argv[1], np.concatenate([np.ravel(entry) for entry in measures]))
 """
 
 
-@slow
+@long
 def test_a_large_run_does_not_meet_the_faulty_fusion_of_jaxlib_0_10():
     """JAX issues 39103 and 39257: wrong sums of products in large arrays, and crashes at rank 7."""
     off = "--xla_cpu_experimental_ynn_fusion_type="
@@ -116,7 +135,7 @@ def test_a_large_run_does_not_meet_the_faulty_fusion_of_jaxlib_0_10():
     np.testing.assert_allclose(np.load("on.npy"), np.load("off.npy"), rtol=1e-8, atol=1e-9)
 
 
-@slow
+@long
 def test_the_derivative_in_the_shape():
     def loss(size):
         def mapping(*x):

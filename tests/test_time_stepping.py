@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SCALAR, approx, central_difference
+from helpers import SCALAR, approx, central_difference, slow
 
 import jaxdg as dg
 
@@ -99,7 +99,7 @@ def test_a_collapsed_step_does_not_hang():
         dg.solve(dg.problems.advection(), PLAIN.replace(dt=1e-300))
 
 
-@pytest.mark.slow
+@slow
 def test_steps_in_a_plain_scan_equal_solve_with_that_dt():
     problem, dt, count = dg.problems.burgers(offset=0.3, t_final=0.6), 0.005, 120
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import python
+from helpers import long, python
 
 import jaxdg as dg
 from jaxdg.output import journal
@@ -177,7 +177,7 @@ def test_damage_and_a_second_writer_are_refused(monkeypatch):
         assert path.read_bytes() == spoilt
 
 
-@pytest.mark.slow
+@long
 def test_the_command_resumes_a_data_set_after_a_kill(jaxdg):
     problem, scheme = dg.problems.viscous_burgers(), dg.Scheme(3, 20)
     x = np.asarray(dg.nodes(problem, scheme))

@@ -7,7 +7,7 @@ test/test_structured_1d.jl. Where the data have no exact solution, the norms are
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import separate_max, trixi_norms
+from helpers import separate_max, slow, trixi_norms
 from helpers import trixi_scheme as scheme
 from numpy import pi
 
@@ -166,10 +166,11 @@ CASES = {
         scheme(3, 16, 1.1, separate_max),
     ),
 }
+QUICK = ["advection_1d", "euler_1d_ec", "burgers_1d_shock"]
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.slow) if "2d" in n else n for n in EXPECTED]
+    "name", [pytest.param(name, marks=() if name in QUICK else slow) for name in EXPECTED]
 )
 def test_matches_trixi(name):
     equation, domain, formula, end, options, method = CASES[name]

@@ -10,13 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_matches, box, hllc_roe, jacobian, separate_max, tangents, trixi_scheme
+from helpers import (
+    assert_matches,
+    box,
+    hllc_roe,
+    jacobian,
+    long,
+    separate_max,
+    slow,
+    tangents,
+    trixi_scheme,
+)
 from jax.numpy import cos, pi, sin, where
 
 import jaxdg as dg
 
 GAS = dg.Euler()
-slow = pytest.mark.slow
 
 
 def wave(velocity, t):
@@ -56,6 +65,7 @@ def blast(*x):
     return GAS.from_primitive(where(r > 0.5, 1, 1.1691), *velocity, where(r > 0.5, 1, 1.245))
 
 
+@slow
 @pytest.mark.filterwarnings("ignore:cfl = 1.6")  # stable for upwinding alone
 def test_advection_on_a_stretched_mesh():
     problem = dg.Problem(dg.Advection(), (-1, 1), wave([1], 0), 0.5, mapping=lambda x: (x + 2) ** 2)
@@ -64,7 +74,7 @@ def test_advection_on_a_stretched_mesh():
     assert_matches(dg.solve(problem, trixi_scheme(3, 24, 1.6)), wave([1], 0.5), l2, linf, 1e-8)
 
 
-@slow
+@long
 @pytest.mark.filterwarnings("ignore:dt = ")
 def test_advection_on_a_waving_flag():
     def flag(xi, eta):
@@ -92,7 +102,7 @@ def test_a_free_stream_on_a_warped_mesh():
     assert_matches(solution, stream, [0] * 4, [0] * 4, 0)
 
 
-@slow
+@long
 def test_a_blast_that_conserves_entropy_on_a_warped_mesh():
     problem = dg.Problem(GAS, box(2), blast, 0.3, mapping=warped)
     solution = with_trixis_steps(problem, trixi_scheme(4, 16, 1.0, "ranocha", "ranocha"))
@@ -110,7 +120,7 @@ def test_advection_in_3d():
     assert_matches(dg.solve(problem, trixi_scheme(3, 8, 1.2)), wave(velocity, 1), l2, linf, 1e-8)
 
 
-@slow
+@long
 def test_a_gas_with_a_source_in_3d():
     def exact(x, y, z, t=0.0):
         q = 2 + 0.1 * sin(pi * (x + y + z - t))
@@ -161,7 +171,7 @@ def test_a_blast_that_conserves_entropy_in_3d():
     assert_matches(dg.solve(problem, scheme), blast, l2, linf, 1e-8)
 
 
-@slow
+@long
 def test_taylor_green():
     """Trixi's step follows its error; equal steps stand in for it."""
     problem = dg.problems.taylor_green(t_final=0.25)

@@ -7,7 +7,7 @@ Where Trixi's step follows its error, equal steps stand in for it, and the norms
 
 import jax.numpy as jnp
 import pytest
-from helpers import assert_matches, hllc_roe, separate_max, trixi_scheme
+from helpers import assert_matches, hllc_roe, long, separate_max, slow, studies, trixi_scheme
 from jax.numpy import cos, pi, sin, where
 
 import jaxdg as dg
@@ -31,7 +31,7 @@ def test_advection_diffusion():
     assert_matches(solution, lambda x: exact(x, 0.4), l2, linf, 1e-4)
 
 
-@pytest.mark.slow
+@slow
 def test_navier_stokes_with_a_source():
     mu = 6.25e-4
     gas = dg.NavierStokes(1.4, 0.75 * mu, 0.75 * 0.72)  # Trixi's stress lacks the 4/3 in 1D
@@ -58,7 +58,7 @@ def test_navier_stokes_with_a_source():
     assert_matches(solution, lambda x: exact(x, 10.0), l2, linf, 1e-4)
 
 
-@pytest.mark.slow
+@slow
 def test_lid_driven_cavity():
     gas = dg.NavierStokes(1.4, 1e-3)
 
@@ -93,7 +93,7 @@ def lake_1d(x):
     return 3.25, 0, where((x >= 0.5) & (x <= 0.75), 2 + sin(2 * pi * x) / 2, 0)
 
 
-@pytest.mark.slow
+@slow
 @pytest.mark.parametrize("surface", ["fjordholm", fjordholm], ids=["by name", "as a function"])
 def test_water_that_conserves_energy(surface):
     scheme = trixi_scheme(4, 16, 1.0, surface, "entropy_conservative")
@@ -102,7 +102,7 @@ def test_water_that_conserves_energy(surface):
     assert_matches(solution, lambda x: conserved(*ec_1d(x)), l2, linf, 1e-8)
 
 
-@pytest.mark.slow
+@slow
 def test_a_lake():
     scheme = trixi_scheme(4, 8, 1.0, "fjordholm", "entropy_conservative")
     solution = dg.solve(water_problem(lake_1d, (-1, 1), 0.25), scheme)
@@ -111,8 +111,8 @@ def test_a_lake():
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("d", [1, 2])
+@slow
+@pytest.mark.parametrize("d", [1, *studies(2)])
 def test_water_with_a_source(d):
     velocity = (0.5, 1.5)[:d]
 
@@ -164,7 +164,7 @@ def blast(x, y, inside, level):
 SQUARE, SQUARES = ((-1, 1), (-1, 1)), trixi_scheme(4, 4, 1.0, "fjordholm", "entropy_conservative")
 
 
-@pytest.mark.slow
+@long
 def test_water_that_conserves_energy_in_2d():
     def flow(x, y):
         return *blast(x, y, (abs(x + 0.25) < 0.25) & (abs(y - 0.25) < 0.25), 4.25), block(x, y)
@@ -179,7 +179,7 @@ def test_water_that_conserves_energy_in_2d():
     assert_matches(dg.solve(later, SQUARES), reference, l2, linf, 1e-8)
 
 
-@pytest.mark.slow
+@long
 def test_a_lake_in_2d():
     def reference(x, y):
         hills = [jnp.exp(-((x - c) ** 2 + (y - c) ** 2) / 2) for c in (1, -1)]

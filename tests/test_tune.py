@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import SCALAR, approx, compilations
+from helpers import SCALAR, TINY, approx, compilations, long, slow, studies
 
 import jaxdg as dg
 from jaxdg.tuning import search
@@ -19,8 +19,8 @@ def start_at(lambda_max, scheme=SCALAR):
     return scheme.replace(capturing=dg.L1(lambda_max))
 
 
-@pytest.mark.parametrize("problem", [MOVING, STANDING])
-@pytest.mark.slow
+@pytest.mark.parametrize("problem", [MOVING, *studies(STANDING)])
+@slow
 def test_ends_near_the_best_point_of_a_grid(problem):
     grid = dg.sweep(
         problem, SCALAR, lambda_max=np.geomspace(0.003, 3, 15), kappa=np.linspace(0.05, 0.95, 12)
@@ -43,7 +43,7 @@ def test_compiles_once_and_is_never_worse_than_the_start():
     assert len(result.plot()) == 2 and "lambda_max = " in repr(result)
 
 
-@pytest.mark.slow
+@slow
 def test_says_when_derivatives_explode():
     def steepness(scheme):
         return abs(dg.tune(MOVING, scheme, steps=1).history[0].gradient["lambda_max"])
@@ -55,6 +55,7 @@ def test_says_when_derivatives_explode():
     assert not result.history[0].reliable and result.loss < result.initial_loss
 
 
+@slow
 def test_one_wild_run_does_not_throw_the_others():
     def loss(run):
         wild = run.problem.initial.offset > 0.25
@@ -79,6 +80,7 @@ def test_keeps_the_best_point_when_interrupted(monkeypatch):
     assert result.interrupted and len(result.history) == 4 and result.loss < result.initial_loss
 
 
+@slow
 def test_backs_away_from_breakdowns():
     problem, scheme = dg.problems.advection(t_final=3000), dg.Scheme(1, 3, None, cfl=5.0)
     result = dg.tune(problem, scheme, params="cfl", loss=lambda run: 1 / run.scheme.cfl, steps=15)
@@ -95,7 +97,7 @@ class Damping(dg.Capturing):
         return u * jnp.exp(-step.dt * self.network(jnp.ones(1))[0])
 
 
-@pytest.mark.slow
+@slow
 def test_a_network_and_a_problem_parameter_over_several_problems():
     scheme = dg.Scheme(1, 4, Damping(eqx.nn.MLP(1, 1, 4, 1, key=jax.random.key(0))))
     problems = [dg.problems.burgers(1.0, amplitude, t_final=1.0) for amplitude in (0.1, 0.2)]
@@ -110,7 +112,16 @@ def test_a_network_and_a_problem_parameter_over_several_problems():
     assert result.problem.exact.offset == result.values["offset"] == approx(1.5, abs=0.1)
 
 
-@pytest.mark.slow
+@slow
+def test_a_line_search_on_several_meshes_finds_the_velocity_of_a_finer_run():
+    problem = dg.problems.advection(t_final=0.1)
+    problem = problem.replace(exact=dg.reference(problem, dg.Scheme(1, 64, None)))
+    start = problem.replace(equation=dg.Advection(0.5))
+    options = {"params": "velocity", "elements": [16, 32], "optimizer": optax.lbfgs(), "steps": 8}
+    assert dg.tune(start, TINY, **options).values["velocity"] == approx(1, rel=0.05)
+
+
+@long
 def test_line_search_several_meshes_and_a_finer_run_as_truth():
     problem = MOVING.replace(exact=None)
     result = dg.tune(problem, start_at(0.005), elements=[9, 15], optimizer=optax.lbfgs(), steps=5)
@@ -122,7 +133,7 @@ def test_line_search_several_meshes_and_a_finer_run_as_truth():
     assert tuned < start
 
 
-@pytest.mark.slow
+@slow
 def test_the_published_algorithm_comes_with_a_warning():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx
+from helpers import approx, long, slow, slow_cases, studies
 
 import jaxdg as dg
 
@@ -14,7 +14,7 @@ def transposed(u):
     return u if len(u) == 1 else u[[0, 2, 1, 3][: len(u)]]
 
 
-@pytest.mark.slow
+@slow
 def test_shock_tubes_along_each_direction_agree_with_1d():
     """The colliding streams catch a flux that is consistent but wrong along one axis."""
     for left, right in [((1, 0, 1), (0.125, 0, 0.1)), ((1, 1, 1e-2), (1, -1, 1e-2))]:
@@ -32,14 +32,14 @@ def test_shock_tubes_along_each_direction_agree_with_1d():
             np.testing.assert_allclose(dg.solve(problem, scheme).u, turn(expected), atol=1e-7)
 
 
-@pytest.mark.parametrize("elements", [10, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("elements", [*slow_cases(10), *studies(50)])
 def test_quadrants_is_symmetric_early_on(elements):
     solution = dg.solve(dg.problems.quadrants(t_final=0.1), dg.Scheme(3, elements))
     assert solution.flagged > 0
     np.testing.assert_allclose(transposed(solution.u), solution.u, atol=1e-7)
 
 
-@pytest.mark.slow
+@slow
 def test_advection_on_a_mesh_that_is_not_square():
     def exact(x, y, t):
         return jnp.sin(jnp.pi * (x - t)) * jnp.cos(2 * jnp.pi * (y + 0.5 * t))
@@ -58,7 +58,7 @@ def test_advection_on_a_mesh_that_is_not_square():
     assert solution.evaluate(1.2, 0.3)[0] == approx(exact(1.2, 0.3, 0.5), abs=2e-4)
 
 
-@pytest.mark.slow
+@slow
 def test_a_round_dam_in_a_box_keeps_water_and_symmetry():
     def dam(x, y):
         return jnp.where(x**2 + y**2 < 0.2, 2.0, 1.0), 0 * x, 0 * y
@@ -69,7 +69,7 @@ def test_a_round_dam_in_a_box_keeps_water_and_symmetry():
     np.testing.assert_allclose(transposed(solution.u), solution.u, atol=1e-7)
 
 
-@pytest.mark.slow
+@slow
 def test_the_published_algorithm_keeps_mass_and_symmetry():
     problem = dg.Problem(dg.Burgers(), ((0, 1), (0, 1)), lambda x, y: 1.0 * (x + y < 0.93), 0.03)
     solution = dg.solve(problem, dg.Scheme(3, 4, dg.GlaubitzGelb()))
@@ -77,7 +77,7 @@ def test_the_published_algorithm_keeps_mass_and_symmetry():
     np.testing.assert_allclose(transposed(solution.u), solution.u, atol=1e-9)
 
 
-@pytest.mark.slow
+@long
 def test_the_vortex_converges_like_plain_dg():
     plain, captured = (
         dg.convergence(dg.problems.vortex(t_final=2), dg.Scheme(3, 16, c), [16, 32, 64])
@@ -87,7 +87,7 @@ def test_the_vortex_converges_like_plain_dg():
     assert (captured.l2_error[-1] < 1.05 * plain.l2_error[-1]).all()
 
 
-@pytest.mark.slow
+@long
 def test_sedovs_shock_is_round_and_where_the_similarity_solution_has_it():
     solution = dg.solve(dg.problems.sedov(), dg.Scheme(3, 24))
     assert solution.initial_mass[-1] == approx(0.311357, rel=0.01)
@@ -97,14 +97,14 @@ def test_sedovs_shock_is_round_and_where_the_similarity_solution_has_it():
         assert r[density > 2.5].max() == pytest.approx(0.75, rel=0.04)
 
 
-@pytest.mark.slow
+@long
 def test_the_incident_shock_of_double_mach_keeps_its_speed():
     x = np.linspace(2.5, 3.5, 1001)
     density = dg.solve(dg.problems.double_mach(), dg.Scheme(3, (64, 16))).evaluate(x, 1.0)[0]
     assert x[density > 4.7].max() == pytest.approx(3.05342, abs=0.03)
 
 
-@pytest.mark.slow
+@long
 def test_the_mach_2000_jet_finishes():
     """Ha, Gardner, Gelb and Shu (2005)."""
     gas = dg.Euler(5 / 3)
@@ -122,7 +122,7 @@ def test_the_mach_2000_jet_finishes():
     np.testing.assert_allclose(solution.evaluate([0.4, 0.8], 0.0)[0], [5, 0.5], rtol=0.05)
 
 
-@pytest.mark.slow
+@long
 def test_the_straight_shocks_of_quadrants_do_not_overshoot():
     solution = dg.solve(dg.problems.quadrants(), dg.Scheme(3, 32))
     density = np.asarray(solution.u[0, :, -1, :, -1])  # along the top

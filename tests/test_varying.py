@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx, central_difference
+from helpers import approx, central_difference, long, slow
 
 import jaxdg as dg
 
@@ -62,7 +62,7 @@ def test_a_road_that_opens_and_one_that_closes():
     np.testing.assert_allclose(closed.evaluate([-0.2, 0.2])[0], [1, 0.3], atol=1e-4)
 
 
-@pytest.mark.slow
+@slow
 @pytest.mark.parametrize("stiffness, density", [(4.0, 4.0), (100.0, 100.0), (0.5, 0.125)])
 def test_a_wave_crosses_into_another_material(stiffness, density):
     def pulse(x):
@@ -79,7 +79,7 @@ def test_a_wave_crosses_into_another_material(stiffness, density):
     np.testing.assert_allclose(stress[30:], passed * pulse(x / speed - 0.8)[30:], atol=2e-3)
 
 
-@pytest.mark.slow
+@long
 def test_a_smooth_speed_keeps_the_order():
     # Every particle is back after the integral of 1 / speed.
     speed = dg.Varying(lambda x: 1 + jnp.sin(2 * jnp.pi * x) / 2)
@@ -92,7 +92,7 @@ def test_a_smooth_speed_keeps_the_order():
     assert table.l2_order[-1, 0] > 3.7 and table.l2_error[-1, 0] < 1e-4
 
 
-@pytest.mark.slow
+@long
 def test_a_disc_turns_within_its_bounds():
     def disc(x, y, t=0.0):
         return 1.0 * ((x - 0.4 * jnp.cos(t)) ** 2 + (y - 0.4 * jnp.sin(t)) ** 2 < 0.1)
@@ -111,7 +111,7 @@ class Layer(eqx.Module):
         return 1 + jax.vmap(self.network)(x.ravel()).reshape(x.shape) / 2
 
 
-@pytest.mark.slow
+@slow
 def test_gradients_reach_nodal_values_and_a_network():
     scheme, problem = dg.Scheme(3, 10), road(1.0).replace(t_final=0.5)
     x = dg.nodes(problem, scheme)

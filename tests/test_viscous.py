@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx, central_difference
+from helpers import approx, central_difference, long, slow, studies
 from jax.scipy.special import erfc
 
 import jaxdg as dg
@@ -28,8 +28,10 @@ def test_an_unresolved_front_is_captured(viscosity):
     assert captured.error()[0] < 0.01
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name, meshes", [("viscous_burgers", [20, 40]), ("becker", [32, 64])])
+@slow
+@pytest.mark.parametrize(
+    "name, meshes", [("viscous_burgers", [20, 40]), *studies(("becker", [32, 64]))]
+)
 def test_fronts_converge_at_the_degree(name, meshes):
     table = dg.convergence(getattr(dg.problems, name)(), FRONT, meshes)
     assert (table.l2_order[-1] > 3).all()
@@ -47,7 +49,7 @@ def test_beckers_shock_is_the_published_one():
 
 
 @pytest.mark.parametrize("diffusivity", [0.0, *np.geomspace(1e-4, 1e4, 9)])
-@pytest.mark.slow
+@slow
 def test_the_automatic_step_is_stable(diffusivity):
     noise = np.random.default_rng(0).normal(size=(1, 6, 5))
     sides = dg.Dirichlet(dg.problems.advection(0.0).exact)  # zero at both ends
@@ -57,7 +59,7 @@ def test_the_automatic_step_is_stable(diffusivity):
     assert solution.steps > 100 and (np.diff(solution.entropy) < 1e-20).all()
 
 
-@pytest.mark.slow
+@long
 def test_a_step_in_temperature_leaves_no_sawtooth():
     def exact(x, t):
         return erfc(x / jnp.sqrt(0.04 * t)) / 2
@@ -70,7 +72,7 @@ def test_a_step_in_temperature_leaves_no_sawtooth():
         dg.solve(problem.replace(t_final=0.1), dg.Scheme(3, 21, None, dt=0.03))
 
 
-@pytest.mark.slow
+@slow
 def test_two_layers_conduct_in_series():
     layers = dg.Advection(0.0, dg.Varying(lambda x: jnp.where(x < 0.5, 1.0, 4.0)))
     problem = dg.Problem(layers, (0, 1), jnp.sin, 2.0, dg.Dirichlet(lambda x, t: x))
@@ -78,7 +80,7 @@ def test_two_layers_conduct_in_series():
     np.testing.assert_allclose(steady, [0.4, 0.8, 0.9], atol=1e-9)
 
 
-@pytest.mark.slow
+@slow
 def test_a_scalar_piles_up_at_a_wall():
     problem = dg.Problem(dg.Advection(1.0, 0.2), (0, 1), jnp.ones_like, 8.0, dg.Wall())
     solution = dg.solve(problem, dg.Scheme(3, 12))
@@ -86,7 +88,7 @@ def test_a_scalar_piles_up_at_a_wall():
     assert abs(solution.mass_drift[0]) < 1e-12
 
 
-@pytest.mark.slow
+@slow
 @pytest.mark.parametrize("viscosity", [1e-5, 1e-3, 0.1])
 def test_heat_conduction_keeps_a_cold_gas_positive(viscosity):
     problem = dg.problems.strong_shock().replace(equation=dg.NavierStokes(1.4, viscosity))
@@ -110,7 +112,7 @@ class Porous(dg.Equation):
         return self.sign * 2 * abs(u) * gradient[axis]
 
 
-@pytest.mark.slow
+@slow
 def test_a_users_nonlinear_diffusion():
     def barenblatt(x, t=1.0):
         return jnp.maximum(1 - x * x / (12 * t ** (2 / 3)), 0) / t ** (1 / 3)
@@ -135,7 +137,7 @@ class Dyed(dg.Equation):
         return jnp.stack([0 * u[0], 0.05 * gradient[axis][1]])
 
 
-@pytest.mark.slow
+@slow
 def test_a_shock_is_captured_beside_a_variable_that_diffuses():
     def initial(x):
         return jnp.sin(jnp.pi * x) + 0.3, 2 + jnp.sin(jnp.pi * x)
@@ -152,8 +154,8 @@ def channel(sides, walls, t_final, initial=lambda x, y: GAS.from_primitive(1 + 0
     return dg.Problem(GAS, ((0, 4), (0, 1)), initial, t_final, (sides, walls))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("sides", [dg.Periodic(), dg.Outflow()], ids=repr)
+@slow
+@pytest.mark.parametrize("sides", [dg.Periodic(), *studies(dg.Outflow())], ids=repr)
 def test_couette_flow_heats_itself(sides):
     walls = dg.NoSlip(temperature=1.0), dg.NoSlip(velocity=0.8)
     solution = dg.solve(channel(sides, walls, 50.0), dg.Scheme(3, (2, 3)))
@@ -162,7 +164,7 @@ def test_couette_flow_heats_itself(sides):
     np.testing.assert_allclose(p / rho, 1 + 0.72 / 3.5 * 0.64 * (y - y * y / 2), atol=1e-5)
 
 
-@pytest.mark.slow
+@long
 def test_walls_at_rest_keep_mass_and_energy():
     def stirred(x, y):
         return GAS.from_primitive(1 + 0.5 * (x < 2), jnp.sin(3 * y), 0.3 * jnp.cos(x), 1 + y)
@@ -184,7 +186,7 @@ def test_the_stress_and_the_heat_flux():
     np.testing.assert_allclose(flux, 0.1 * np.array(expected), rtol=1e-13)
 
 
-@pytest.mark.slow
+@long
 def test_derivatives_in_the_viscosity():
     def loss(viscosity):
         return (dg.solve(dg.problems.viscous_burgers(viscosity, 0.3), FRONT).u ** 2).sum()
@@ -195,7 +197,7 @@ def test_derivatives_in_the_viscosity():
     assert jax.jit(jax.jacfwd(loss))(0.002) == approx(expected[1], rel=1e-4)
 
 
-@pytest.mark.slow
+@slow
 def test_tune_finds_a_viscosity_from_a_trajectory():
     def decay(run):
         return run.entropy / run.entropy[0]
