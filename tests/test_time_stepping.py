@@ -17,6 +17,7 @@ def test_the_last_step_lands_without_an_extra_one(dtype):
         assert (solution.steps, solution.t, solution.u.dtype) == (steps, 1, dtype)
 
 
+@slow
 @pytest.mark.parametrize("integrator, order", [("ssprk33", 3), ("ssprk54", 4), ("lsrk54", 4)])
 def test_stage_times_and_order(integrator, order):
     def source(u, x, t):

@@ -33,6 +33,7 @@ def test_ends_near_the_best_point_of_a_grid(problem):
         assert result.loss == approx(dg.solve(problem, result.scheme).error("l1")[0], rel=1e-3)
 
 
+@slow
 def test_compiles_once_and_is_never_worse_than_the_start():
     dg.tune(MOVING, SCALAR, steps=4)
     with compilations() as names:
@@ -67,6 +68,7 @@ def test_one_wild_run_does_not_throw_the_others():
     assert not result.history[0].reliable and result.loss < 1e-2 * result.initial_loss
 
 
+@slow
 def test_keeps_the_best_point_when_interrupted(monkeypatch):
     evaluate = search.Search.evaluate
 

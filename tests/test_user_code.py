@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, TINY, compilations
+from helpers import ROOT, TINY, compilations, slow, slow_cases
 
 import jaxdg as dg
 from jaxdg.cli import main
@@ -53,6 +53,7 @@ def test_what_functions_read_may_change_between_calls():
     assert_is_current()
 
 
+@slow
 def test_tune_sees_a_changed_global():
     weight = [1.0]
 
@@ -75,7 +76,7 @@ Reversed.__name__ = earlier.Relaxation.__name__  # as if that class had been edi
 
 
 @pytest.mark.usefixtures("loose_ranks")
-@pytest.mark.parametrize("name", ["d3009d0", "trajectories_d3009d0"])
+@pytest.mark.parametrize("name", ["d3009d0", *slow_cases("trajectories_d3009d0")])
 def test_a_checkpoint_of_the_second_release_resumes_unless_the_code_changed(name, caplog):
     options = {"save_at": 3} if "trajectories" in name else {}
     path = Path(shutil.copy(ROOT / f"tests/data/own_code_{name}.nc", "sweep.nc"))
@@ -96,6 +97,7 @@ def test_a_checkpoint_of_the_first_release_resumes_on_trust():
     assert new.ok.all() and (new.l1_error[:2] == old.l1_error[:2]).all()
 
 
+@slow
 def test_an_edit_that_no_probe_meets_is_found_by_a_member():
     def sweep(gain):
         def source(u, x, t):
@@ -109,6 +111,7 @@ def test_an_edit_that_no_probe_meets_is_found_by_a_member():
         sweep(1 + 1e-6)
 
 
+@slow
 def test_round_off_that_a_run_amplifies_is_forgiven(monkeypatch):
     def loss(solution):
         return jnp.sin(1e11 * solution.u.mean())
@@ -128,6 +131,7 @@ def test_round_off_that_a_run_amplifies_is_forgiven(monkeypatch):
     xr.testing.assert_identical(sweep(), first)
 
 
+@slow
 def test_the_command_refuses_a_checkpoint_after_an_edit(jaxdg):
     def write(body):
         problem = f"dg.problems.advection(t_final=0.01).replace(source=lambda u, x, t: {body})"
