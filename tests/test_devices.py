@@ -65,7 +65,8 @@ def test_a_sweep_over_two_processes():
 @slow
 def test_two_processes_share_their_hosts_memory_and_keep_jaxs_handler_for_sigterm():
     code = """
-import signal
+import signal, time
+from jax.experimental.multihost_utils import reached_preemption_sync_point
 wave = dg.problems.advection(t_final=0.01)
 try:
     dg.sweep(wave, dg.Scheme(3, 2000), velocity=np.ones(10**6), gradients=True, chunk_size=10**6)
@@ -73,6 +74,8 @@ except MemoryError as error:
     print(error)
 dg.solve(wave, dg.Scheme(1, 8, None)).save(f"{rank}.nc")
 signal.raise_signal(signal.SIGTERM)  # which JAX takes as notice of a preemption
+# JAX can hang for minutes if it is shut down while it still passes that notice on.
+assert any(time.sleep(0.05) or reached_preemption_sync_point(k) for k in range(1200))
 """
     assert all("to each of 2 processes" in output for output in in_two_processes(code, "1"))
 

@@ -119,8 +119,9 @@ def test_a_line_search_on_several_meshes_finds_the_velocity_of_a_finer_run():
     problem = dg.problems.advection(t_final=0.1)
     problem = problem.replace(exact=dg.reference(problem, dg.Scheme(1, 64, None)))
     start = problem.replace(equation=dg.Advection(0.5))
-    options = {"params": "velocity", "elements": [16, 32], "optimizer": optax.lbfgs(), "steps": 8}
-    assert dg.tune(start, TINY, **options).values["velocity"] == approx(1, rel=0.05)
+    options = {"elements": [16, 32], "optimizer": optax.lbfgs(), "steps": 8}
+    result = dg.tune(start, TINY, params="equation.velocity", **options)
+    assert result.problem.equation.velocity == approx(1, rel=0.05)
 
 
 @long
