@@ -1,7 +1,7 @@
 """Keeps JAX's store of compiled programs from growing until the process crashes.
 
 Each kernel that XLA loads on a CPU takes memory maps, and Linux allows a process 65,530 of them by
-default. XLA does not survive that limit, which about a hundred programs reach.
+default. XLA does not survive that limit, which one or two hundred programs reach.
 """
 
 import gc
