@@ -127,9 +127,13 @@ def test_a_tuning_ensemble_over_three_devices():
 problems = [dg.problems.burgers(offset, t_final=0.2) for offset in (0.1, 0.2, 0.3, 0.4)]
 options = dict(params="amplitude", loss=lambda run: (run.u**2).mean(), steps=1)
 first = dg.tune(problems, dg.Scheme(1, 8, None), **options).history[0]
+batched = dg.tune(problems, dg.Scheme(1, 8, None), batch=4, **options)
 print(first.loss, first.gradient["amplitude"])
+print(batched.initial_loss, batched.history[0].gradient["amplitude"])
 """
-    loss, slope = map(float, finish(python(START + code, JAX_NUM_CPU_DEVICES="3")).split())
+    printed = finish(python(START + code, JAX_NUM_CPU_DEVICES="3"))
+    loss, slope, *batched = map(float, printed.split())
+    assert batched == pytest.approx([loss, slope], rel=1e-10)
 
     def mean(amplitude):
         problems = [dg.problems.burgers(offset, amplitude, 0.2) for offset in (0.1, 0.2, 0.3, 0.4)]

@@ -194,6 +194,7 @@ def _tune_flags(command: Any) -> None:
     add = command.add_argument
     add("--params", nargs="+", metavar="NAME", help="default: lambda_max kappa, or alpha_max")
     add("--steps", type=_count, default=50, help="evaluations of the gradient (default: 50)")
+    add("--batch", type=_count, metavar="N", help="runs in each step (default: all of them)")
     add("--distributed", action="store_true", help="join other hosts through jax.distributed")
 
 

@@ -25,11 +25,13 @@ def command(args: Namespace) -> int:
     params = args.params or (["alpha_max"] if blends else ["lambda_max", "kappa"])
     params = [name for entry in params for name in entry.split(",")]
     params = [parameter_name(name, (problems[0], schemes[0])) for name in params]
-    result = tune(problems, schemes, params=params, steps=args.steps)
+    result = tune(problems, schemes, params=params, steps=args.steps, batch=args.batch)
 
     flags = _flags(args, result)
     facts = {name: getattr(result, name) for name in ("values", "loss", "initial_loss", "notes")}
     facts |= {"flags": flags, "plot": plot, "history": [e._asdict() for e in result.history]}
+    if result.judged:
+        facts["judged"] = [point._asdict() for point in result.judged]
     lines = [repr(result), f"jaxdg run {shlex.quote(args.problem[0])} {flags}"]
     if plot and jax.process_index() == 0:
         write_figure(result.plot(), plot)

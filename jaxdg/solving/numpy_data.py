@@ -1,6 +1,7 @@
 """Lets a problem's functions of position use NumPy in a study, which compiles whole runs."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,6 +16,7 @@ from ..scheme import Scheme
 from ..support.checks import as_state
 from ..support.parameters import parameters
 from ..support.tracing import needs_values
+from ..support.trees import cast, shape_of
 from .assembly import make_mesh
 from .fields import nodal_fields
 from .mapping import NodalMapping
@@ -37,7 +39,29 @@ class Tabulated(eqx.Module):
         raise TypeError(f"The loss calls exact, which cannot be compiled. {_ADVICE}")
 
 
-def traceable(problem: Problem, scheme: Scheme, u: State, moved: Collection[str]) -> Problem:
+def all_traceable(
+    cases: Sequence[tuple[Problem, Scheme]], states: Sequence[State], moved: Collection[str]
+) -> list[tuple[Problem, Scheme]]:
+    """`traceable` for many runs. Functions that differ only in their numbers are traced once."""
+    answers: dict[Any, bool] = {}
+
+    def remembered(function: Callable, *arguments: Any) -> bool:
+        key = shape_of(cast(function, float)), tuple(a.shape for a in arguments)
+        if key not in answers:
+            answers[key] = needs_values(function, *arguments)
+        return answers[key]
+
+    pairs = zip(cases, states, strict=True)
+    return [(traceable(p, s, u, moved, remembered), s) for (p, s), u in pairs]
+
+
+def traceable(
+    problem: Problem,
+    scheme: Scheme,
+    u: State,
+    moved: Collection[str],
+    needs_values: Callable[..., bool] = needs_values,
+) -> Problem:
     """`problem` with values in place of the functions that cannot be compiled.
 
     `u` is its initial state, and `moved` names its fields that the study varies.

@@ -61,19 +61,14 @@ def spread(
     each = math.ceil(count / len(devices) / threads_per_device(devices)) * len(devices)
     shares = np.minimum(np.arange(math.ceil(count / each) * each), count - 1).reshape(-1, each)
 
-    def place(array: Any, spec: PartitionSpec) -> Any:
-        array = np.asarray(array)
-        sharding = NamedSharding(mesh, spec)
-        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
-
-    common = function, static, mesh, jax.tree.map(lambda a: place(a, PartitionSpec()), arrays[0])
+    common = function, static, mesh, placed(arrays[0], mesh)
 
     def arguments(share: np.ndarray) -> tuple:
-        own = jax.tree.map(lambda a: place(np.asarray(a)[share], PartitionSpec(MEMBERS)), arrays[1])
-        return *common, own
+        own = jax.tree.map(lambda a: np.asarray(a)[share], arrays[1])
+        return *common, placed(own, mesh, MEMBERS)
 
     calls = list(map(arguments, shares))
-    program = _sharded_map.lower(*calls[0]).compile()  # type: ignore[attr-defined]
+    program = sharded_map.lower(*calls[0]).compile()  # type: ignore[attr-defined]
     require(len(calls) * program_bytes(program), f"A batch of {count:,} runs", remedy, devices)
     # JAX runs one thread's calls in turn, and those of different threads side by side.
     with contextlib.ExitStack() as stack:
@@ -85,9 +80,25 @@ def spread(
     while while_waiting and not all(array.is_ready() for array in jax.tree.leaves(results)):
         while_waiting()
         time.sleep(min(0.1, 1e-4 + (time.monotonic() - started) / 50))
-    if len({device.process_index for device in devices}) > 1:
-        results = jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))(results)
+    results = on_every_host(results, mesh)
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *results)
+
+
+def placed(arrays: Any, mesh: Mesh, *axes: str) -> Any:
+    """The arrays on the devices of `mesh`: split along `axes`, or else whole on each."""
+    sharding = NamedSharding(mesh, PartitionSpec(*axes))
+
+    def place(array: Any) -> Any:
+        array = np.asarray(array)
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+    return jax.tree.map(place, arrays)
+
+
+def on_every_host(results: Any, mesh: Mesh) -> Any:
+    if len({device.process_index for device in mesh.devices.flat}) == 1:
+        return results
+    return jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))(results)
 
 
 def _same(tree: Any) -> Any:
@@ -95,7 +106,7 @@ def _same(tree: Any) -> Any:
 
 
 @eqx.filter_jit
-def _sharded_map(function: Callable, static: Any, mesh: Mesh, shared: Any, members: Any) -> Any:
+def sharded_map(function: Callable, static: Any, mesh: Mesh, shared: Any, members: Any) -> Any:
     def one(shared: Any, member: Any) -> Any:
         return function(*eqx.combine((shared, member), static))
 

@@ -1,7 +1,7 @@
 """Small operations on pytrees and modules."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -66,6 +66,12 @@ def cast(tree: Tree, dtype: Any) -> Tree:
         return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
 
     return jax.tree.map(convert, plain_leaves(tree))
+
+
+def shape_of(tree: Any) -> Hashable:
+    """Equal for trees that differ only in the values of their arrays, and so share a program."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(np.shape(leaf) if eqx.is_array(leaf) else id(leaf) for leaf in leaves)
 
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:

@@ -8,16 +8,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..problem import Problem
 from ..scheme import Scheme
 from ..solving.losses import checked_loss, l1_error
+from ..solving.singly import Singly
 from ..solving.solve import DEFAULT_MAX_STEPS, solve
 from ..solving.spread import revision_for, spread
 from ..support.checks import Range
 from ..support.parameters import Parameter, assign, find, find_number, parameters, short_name
-from ..support.trees import cast
+from ..support.trees import cast, shape_of
 
 Vector = Float[np.ndarray, " unknowns"]
 
@@ -102,15 +103,16 @@ class Objective:
         if save_at is not None:  # a count fixes shapes, and so must not become an array
             save_at = np.asarray(save_at) if np.ndim(save_at) else int(save_at)
         self.measure = _Measure(loss or l1_error, save_at)
-        alike: dict[Any, list] = {}
-        for case in cast(cases, float):
-            leaves, structure = jax.tree.flatten(case)
-            shapes = tuple(np.shape(leaf) if eqx.is_array(leaf) else id(leaf) for leaf in leaves)
-            alike.setdefault((structure, shapes), []).append(case)
-        self.batches = [_stack(group) for group in alike.values()]
+        self.is_geometric = loss is None and self.count > 1  # errors have unlike units
+        cases, alike = cast(cases, float), dict[Any, list[int]]()
+        for run, case in enumerate(cases):
+            alike.setdefault(shape_of(case), []).append(run)
+        self.members = [np.array(runs) for runs in alike.values()]
+        self.batches = [_stack([cases[run] for run in runs]) for runs in self.members]
+        self.singly = Singly(_loss_and_wanted_slopes, devices, "Use fewer elements.")
         self.paths = [unknown.paths for unknown in unknowns]
-        for case, *_ in alike.values():
-            present = {parameter.path for parameter in parameters(case)}
+        for run, *_ in self.members:
+            present = {parameter.path for parameter in parameters(cases[run])}
             if missing := [unknown.name for unknown in unknowns if not unknown.paths & present]:
                 raise ValueError(f"{missing[0]} must be in every problem and scheme to be tuned.")
         shared = self._shared([unknown.start for unknown in unknowns])
@@ -137,13 +139,19 @@ class Objective:
     def values(self, vector: Any) -> list[Any]:
         return [u.bounded(free) for u, free in zip(self.unknowns, self.split(vector), strict=True)]
 
+    def named(self, arrays: list[Any]) -> dict[str, Any]:
+        return {
+            unknown.name: np.asarray(array) if np.ndim(array) else float(array)
+            for unknown, array in zip(self.unknowns, arrays, strict=True)
+        }
+
     def with_values(self, case: tuple[Problem, Scheme], values: list[Any]) -> Any:
         return _assign(case, self.paths, values)
 
-    def __call__(self, values: list[Any]) -> tuple[float, list[np.ndarray]]:
+    def __call__(self, values: list[Any]) -> tuple[float, np.ndarray, list[np.ndarray]]:
         """The loss, which is NaN if a run failed, and its derivative in each of `values`.
 
-        A derivative has each run's part of it on a first axis.
+        Between them stands each run's loss. A derivative has each run's part on a first axis.
         """
         shared, parts = self._shared(values), []
         for batch in self.batches:
@@ -152,11 +160,37 @@ class Objective:
             devices, remedy = own if lone else self.devices, "Use fewer elements or problems."
             parts.append(spread(_loss_and_slopes, shared, batch, devices, remedy))
         (losses, steps), slopes = jax.tree.map(lambda *p: np.concatenate(p), *parts)
-        if self.max_steps is None and np.isfinite(losses).all():
-            self.max_steps = min(STEP_ALLOWANCE * int(steps.max()) + 1000, 2**30)
-        total, shares = self._mean(losses, np)
+        if np.isfinite(losses).all():
+            self._limit(steps)
+        total, shares = self.mean(losses)
         with np.errstate(invalid="ignore", over="ignore"):
-            return float(total), [(slope.T * shares).T for slope in slopes]
+            return float(total), losses, [(slope.T * shares).T for slope in slopes]
+
+    def of_runs(
+        self,
+        values: list[Any],
+        runs: Int[np.ndarray, " runs"],
+        wanted: Bool[np.ndarray, " runs"],
+        report: Callable[[], None] = lambda: None,
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The loss of each of `runs`, or NaN, and its derivatives where they are `wanted`."""
+        groups, order = {}, []
+        for shape, (members, batch) in enumerate(zip(self.members, self.batches, strict=True)):
+            if len(chosen := np.flatnonzero(np.isin(runs, members))):
+                groups[shape] = _take(batch, np.searchsorted(members, runs[chosen])), wanted[chosen]
+                order += chosen.tolist()
+        results: list[Any] = [None] * len(runs)
+        for place, result in zip(order, self.singly(self._shared(values), groups), strict=True):
+            results[place] = result
+            report()
+        (losses, steps), slopes = jax.tree.map(lambda *parts: np.stack(parts), *results)
+        if (finished := np.isfinite(losses)).any():
+            self._limit(steps[finished])
+        return np.where(finished, losses.astype(float), np.nan), slopes
+
+    def _limit(self, steps: np.ndarray) -> None:
+        if self.max_steps is None:
+            self.max_steps = min(STEP_ALLOWANCE * int(steps.max()) + 1000, 2**30)
 
     def traced(self, vector: Array) -> Array:
         """The same loss for optimizers that search along a line by themselves."""
@@ -167,20 +201,23 @@ class Objective:
             )[0]
             for batch in self.batches
         ]
-        return self._mean(jnp.concatenate(losses), jnp)[0]
+        return self.mean(jnp.concatenate(losses), jnp)[0]
 
-    def _mean(self, losses: Any, xp: Any) -> tuple[Any, Any]:
-        """The mean, and its derivative in each loss. Errors have unlike units, so theirs is
-        geometric."""
-        if self.loss is not None or self.count == 1:
-            return losses.mean(), xp.full(self.count, 1 / self.count)
+    def mean(self, losses: Any, xp: Any = np) -> tuple[Any, Any]:
+        """The mean, and its derivative in each loss."""
+        if not self.is_geometric:
+            return losses.mean(), xp.full(len(losses), 1 / len(losses))
         losses = losses + xp.finfo(losses.dtype).tiny
         mean = xp.exp(xp.log(losses).mean())
-        return mean, mean / losses / self.count
+        return mean, mean / losses / len(losses)
 
 
 def _stack(cases: list) -> Any:
     return jax.tree.map(lambda *a: np.stack(a) if eqx.is_array(a[0]) else a[0], *cases)
+
+
+def _take(batch: Any, members: np.ndarray) -> Any:
+    return jax.tree.map(lambda a: a[members] if eqx.is_array(a) else a, batch)
 
 
 def _assign(case: Any, paths: list[frozenset], values: list[Any]) -> Any:
@@ -198,3 +235,12 @@ def _loss_alone(shared: Any, case: Any) -> Any:
 
 def _loss_and_slopes(shared: Any, case: Any) -> Any:
     return jax.value_and_grad(_loss, has_aux=True)(*shared, case)
+
+
+def _loss_and_wanted_slopes(shared: Any, member: Any) -> Any:
+    """One program serves for values too: they skip the backward pass, which is most of the cost."""
+    (values, *rest), (case, wanted) = shared, member
+    loss, pull_back, steps = jax.vjp(lambda v: _loss_alone((v, *rest), case), values, has_aux=True)
+    zeros = [jnp.zeros_like(value) for value in values]
+    slopes = jax.lax.cond(wanted, lambda: pull_back(jnp.ones_like(loss))[0], lambda: zeros)
+    return (loss, steps), slopes

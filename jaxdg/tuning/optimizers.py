@@ -9,14 +9,14 @@ import optax
 
 
 def update(
-    optimizer: Any, slope: Any, state: Any, vector: Any, loss: Any, function: Callable
+    optimizer: Any, slope: Any, state: Any, vector: Any, loss: Any, function: Callable | None
 ) -> Any:
     """One move, with the extras that a line search needs."""
     extras = {"value": loss, "grad": slope, "value_fn": function}
     return optax.with_extra_args_support(optimizer).update(slope, state, vector, **extras)
 
 
-def check_optimizer(optimizer: Any, size: int) -> None:
+def check_optimizer(optimizer: Any, size: int, in_batches: bool) -> None:
     """Refuse, before anything is compiled, what cannot move a vector of this size."""
     if optimizer is None:
         return
@@ -26,9 +26,15 @@ def check_optimizer(optimizer: Any, size: int) -> None:
         given = f"the function {name}" if callable(optimizer) and name else repr(optimizer)
         raise TypeError(f"optimizer is {given}, but must be what a call returns, as {example}.")
 
+    calls = []
+
+    def function(vector: Any) -> Any:
+        calls.append(True)
+        return jnp.sum(vector)
+
     def rehearse(vector: Any) -> Any:
         state = optimizer.init(vector)
-        return vector + update(optimizer, vector, state, vector, vector[0], jnp.sum)[0]
+        return vector + update(optimizer, vector, state, vector, vector[0], function)[0]
 
     try:
         jax.eval_shape(rehearse, jax.ShapeDtypeStruct((size,), jnp.result_type(float)))
@@ -39,3 +45,8 @@ def check_optimizer(optimizer: Any, size: int) -> None:
             "a plain vector, its gradient, and the loss's value and function. Use another, such "
             f"as optax.adam(0.1) or optax.lbfgs(). It raised: {error}"
         ) from error
+    if calls and in_batches:
+        raise ValueError(
+            "optimizer searches along a line, which needs the same loss at every step, but batch "
+            "changes the runs. Leave batch out, or use another, such as optax.adam(0.05)."
+        )

@@ -14,11 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from .lengths import PerRun, lengths_of, telling, usual
 from .objective import Objective, Vector
 from .optimizers import update
 
 # Over one stride, a believable slope changes the loss by no more than this many times its size.
 STEEPEST = 10.0
+# Nor is it this many times both the other runs' slopes and the change of its own run's loss.
+OUTLYING = 1e3
+TRIAL = 0.05  # the step, in strides, over which that change is measured
 PATIENCE = 5  # steps without a new best point, after which the default optimizer gives way
 MOST_PROBED = 6  # with more unknowns than this, probes take random directions
 LONGEST_STEP = 2.0  # in strides
@@ -29,8 +33,8 @@ class Evaluation(NamedTuple):
 
     Attributes:
         values: The tuned parameters by name.
-        loss: NaN if a run broke down.
-        gradient: The derivative of the loss in each parameter.
+        loss: NaN if a run broke down. With a `batch`, it is over that step's runs.
+        gradient: The derivative of that loss in each parameter.
         reliable: False if a run's derivative was too large to describe the trend, or not finite.
     """
 
@@ -59,6 +63,8 @@ class Search:
         self.history: list[Evaluation] = []
         self.strides = objective.strides()
         self.size = 0.0  # of the first finite loss
+        self.trends = np.zeros(objective.count)  # the slopes that runs' losses have borne out
+        self.refuted = np.zeros(objective.count, bool)
         self.best = _Point(objective.start(), np.inf, 0 * self.strides, False)
         self.is_default = optimizer is None
         self.optimizer = optax.adam(0.35, b1=0.5, b2=0.8) if optimizer is None else optimizer
@@ -84,30 +90,51 @@ class Search:
             raise _Spent
         bounded, pull_back = jax.vjp(self.objective.values, jnp.asarray(vector))
         values = bounded if values is None else values
-        loss, parts = self.objective(values)
+        loss, losses, parts = self.objective(values)
         loss = loss if np.isfinite(loss) else np.nan
         if not self.size and np.isfinite(loss):
-            self.size = abs(loss)
+            # Losses of either sign may cancel in their mean.
+            self.size = abs(loss) if self.objective.is_geometric else float(np.abs(losses).mean())
         cotangents = [np.asarray(part, b.dtype) for part, b in zip(parts, bounded, strict=True)]
         slopes = np.asarray(jax.vmap(pull_back)(cotangents)[0])
         steepness = np.abs(slopes * self.strides).max(1) * len(slopes)
         believable = steepness <= STEEPEST * (max(abs(loss), self.size) or np.inf)
         believable &= np.isfinite(steepness) & np.isfinite(loss)
+        if believable.sum() > 1:
+            believable[believable] = ~self.outlying(vector, losses, slopes, believable)
         # One chaotic run must not drown the trend of the others.
         slope, can_steer = slopes[believable].sum(0), bool(believable.mean() > 0.5)
         point = _Point(vector, np.nan_to_num(loss, nan=np.inf), slope, can_steer)
         if point.loss < self.best.loss:
             self.best = point
-        gradient = self._named([jnp.sum(part, 0) for part in parts])
-        self.history.append(Evaluation(self._named(values), loss, gradient, bool(believable.all())))
+        gradient = self.objective.named([jnp.sum(part, 0) for part in parts])
+        reliable = bool(believable.all())
+        self.history.append(Evaluation(self.objective.named(values), loss, gradient, reliable))
         self.report()
         return point
 
-    def _named(self, arrays: list[Any]) -> dict[str, Any]:
-        return {
-            unknown.name: np.asarray(array) if np.ndim(array) else float(array)
-            for unknown, array in zip(self.objective.unknowns, arrays, strict=True)
-        }
+    def outlying(
+        self, vector: Vector, losses: PerRun, slopes: np.ndarray, among: np.ndarray
+    ) -> np.ndarray:
+        """Which of the runs `among` have a wild slope that a large loss would hide.
+
+        A run may be far more sensitive than the others with good reason, so a trial step decides.
+        """
+        shares = self.objective.mean(losses)[1]
+        lengths = np.where(among, lengths_of(slopes * self.strides), 0.0)
+        others = usual(telling(lengths, shares * losses))
+
+        def stands_out() -> np.ndarray:
+            return lengths > OUTLYING * np.maximum(others, self.trends)
+
+        if (untried := stands_out() & ~self.refuted).any():
+            way = (slopes[untried] * self.strides / lengths[untried, None]).sum(0)
+            way = way if lengths_of(way[None])[0] > 0.5 else slopes[untried][0] * self.strides
+            trial = vector + TRIAL * self.strides * way / lengths_of(way[None])[0]
+            changes = self.objective(self.objective.values(jnp.asarray(trial)))[1] - losses
+            self.trends = np.fmax(self.trends, np.abs(shares * changes) / TRIAL)
+            self.refuted |= stands_out() & np.isfinite(changes)
+        return stands_out()[among]
 
     def escape(self) -> None:
         """From a start that breaks down, look farther and farther for a run that finishes."""

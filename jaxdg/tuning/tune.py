@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..capturing.glaubitz_gelb import GlaubitzGelb
 from ..problem import Problem
 from ..scheme import Scheme
 from ..solving.assembly import make_box
 from ..solving.initial import checked_initial_state
 from ..solving.limits import require_run
-from ..solving.numpy_data import traceable
+from ..solving.numpy_data import all_traceable
 from ..solving.overstep import warn_of_cfl
 from ..solving.preflight import frame_count, save_times
 from ..solving.reference import with_truth
@@ -25,6 +24,8 @@ from ..solving.spread import all_devices
 from ..support.arrays import plain
 from ..support.checks import whole
 from ..support.progress import progress_bar
+from .descent import Descent, Judgement
+from .notes import is_published, notes, on_descent, on_search
 from .objective import Objective, find_unknowns
 from .optimizers import check_optimizer
 from .search import Evaluation, Search
@@ -43,6 +44,9 @@ class Tuning:
         history: Every evaluation in order, each with `values`, `loss`, `gradient` and `reliable`.
         notes: Remarks on breakdowns, unreliable derivatives and interruption.
         interrupted: Whether Ctrl-C ended the search.
+        batch: The number of runs in each step, if a `batch` was given.
+        judged: With a `batch`, the few points that were judged on all runs, in the order of their
+            steps. The result is one of them.
     """
 
     scheme: Scheme
@@ -53,9 +57,14 @@ class Tuning:
     history: tuple[Evaluation, ...]
     notes: tuple[str, ...]
     interrupted: bool
+    batch: int | None = None
+    judged: tuple[Judgement, ...] = ()
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the loss, and on a second axes the path of the first two parameters."""
+        """Draw the loss, and on a second axes the path of the first two parameters.
+
+        With a `batch`, the second shows the parameters against the step.
+        """
         from ..output.tuning_plot import plot_tuning
 
         return plot_tuning(self, ax)
@@ -64,10 +73,11 @@ class Tuning:
         numbers = [f"{name} = {v:.4g}" for name, v in self.values.items() if np.ndim(v) == 0]
         if weights := sum(np.size(v) for v in self.values.values() if np.ndim(v)):
             numbers.append(f"{weights} numbers in arrays")
-        head = (
-            f"Tuning: loss {self.initial_loss:.4g} -> {self.loss:.4g} "
-            f"in {len(self.history)} evaluations"
-        )
+        work = f"{len(self.history)} evaluations"
+        if self.judged:
+            runs = self.judged[0].losses.size
+            work = f"{len(self.history)} steps, each on {self.batch} of {runs} runs"
+        head = f"Tuning: loss {self.initial_loss:.4g} -> {self.loss:.4g} in {work}"
         return "\n  ".join([head, ", ".join(numbers), *self.notes])
 
 
@@ -79,6 +89,7 @@ def tune(
     loss: Callable[[Solution], Any] | None = None,
     optimizer: Any = None,
     steps: int = 50,
+    batch: int | None = None,
     elements: Sequence[int] | None = None,
     save_at: ArrayLike | Sequence[float] | None = None,
     max_steps: int | None = None,
@@ -100,6 +111,9 @@ def tune(
         optimizer: An Optax optimizer that works on a plain vector; by default Adam. It sees the
             logarithm of a positive parameter, and the logit of one between two bounds.
         steps: How many times the loss and its gradient are evaluated.
+        batch: Take only this many of the runs in each step, in shuffled epochs. The default
+            optimizer's rate then falls to 0 over `steps`. The start, the end and at most three
+            points between are judged on all runs, and the best of those is returned.
         elements: Solve on each of these meshes.
         save_at: The times of the states `us` that the loss is given, as in `solve`.
         max_steps: The most time steps of a run; by default 20 times those of the first.
@@ -120,81 +134,76 @@ def tune(
             make_box(problem, entry)
     schemes = [s if n is None else s.replace(elements=n) for s in given for n in meshes]
     budget, first = whole("steps", steps), (problems[0], given[0])
+    size = None if batch is None else whole("batch", batch)
     unknowns = find_unknowns(first, names)
     save_at = plain("save_at", save_at)
     frames = 0 if save_at is None else frame_count(save_at)
-    check_optimizer(optimizer, sum(unknown.start.size for unknown in unknowns))
+    check_optimizer(optimizer, sum(unknown.start.size for unknown in unknowns), size is not None)
     for problem, entry in itertools.product(problems, schemes):
         require_run(problem, make_box(problem, entry), frames, gradients=True)
         if save_at is not None:
             save_times(save_at, problem, None, np.float64)  # refuses times outside the run
     states = [checked_initial_state(*case) for case in itertools.product(problems, schemes)]
     if loss is None:
-        problems = [with_truth(problem, schemes, progress) for problem in problems]
+        distinct = {id(problem): problem for problem in problems}
+        truths = {key: with_truth(problem, schemes, progress) for key, problem in distinct.items()}
+        problems = [truths[id(problem)] for problem in problems]
     cases = [(problem, entry) for problem in problems for entry in schemes]
     limit = None if max_steps is None else whole("max_steps", max_steps)
     moved = {path[1] for unknown in unknowns for path in unknown.paths if path[0] == "0"}
-    compiled = [(traceable(p, s, u, moved), s) for (p, s), u in zip(cases, states, strict=True)]
+    compiled = all_traceable(cases, states, moved)
     objective = Objective(compiled, unknowns, loss, all_devices(devices), limit, save_at)
 
-    interrupted = False
+    judged: tuple[Judgement, ...] = ()
+    best: Evaluation | Judgement | None
     with progress_bar("tune", budget, progress) as bar:
-
-        def report() -> None:
-            bar.set_postfix(best=f"{search.best.loss:.4g}", refresh=False)
-            bar.update()
-
-        search = Search(objective, optimizer, budget, report)
-        try:
-            search.run()
-        except KeyboardInterrupt:
-            if search.best.loss == np.inf or not search.history:
-                raise
-            interrupted = True
-    history = tuple(search.history)
-    if search.best.loss == np.inf:
+        if size is None:
+            history, interrupted = _search(objective, optimizer, budget, bar)
+            finite = [entry for entry in history if np.isfinite(entry.loss)]
+            best, remarks = min(finite, key=lambda e: e.loss, default=None), on_search(history)
+            # A far probe that lands among exploding derivatives is routine, and only earns a note.
+            doubtful = any(not e.reliable for e in finite if e is history[0] or e is best)
+        else:
+            descent = Descent(objective, optimizer, budget, size, len(schemes), bar)
+            descent.run()
+            history, judged = tuple(descent.history), tuple(descent.judged)
+            best = descent.best if np.isfinite(descent.best.losses).any() else None
+            interrupted, remarks = descent.interrupted, on_descent(descent)
+            # So is a wild run among hundreds.
+            doubtful = descent.tally["wild"] > 0.2 * descent.batch * len(history)
+            doubtful |= bool(np.isnan(judged[-1].loss))
+    if best is None:
         for case in cases:
             solve(*case, max_steps=limit)  # raises the SolverError that says what went wrong
         raise ValueError("The runs finish, but loss was not finite at any point tried. Check it.")
 
-    best = history[np.nanargmin([entry.loss for entry in history])]
     values = [np.float64(v) if np.ndim(v) == 0 else v for v in best.values.values()]
     problem, tuned = objective.with_values(first, values)
     warn_of_cfl(tuned)
-    notes = _notes(history, tuned, interrupted)
-    # A far probe that lands among exploding derivatives is routine, and only earns a note.
-    doubtful = any(np.isfinite(e.loss) and not e.reliable for e in (history[0], best))
-    if doubtful or _is_published(tuned):
-        warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=2)
+    told = notes(history, tuned, interrupted, remarks)
+    if doubtful or is_published(tuned):
+        warnings.warn(" ".join(told), RuntimeWarning, stacklevel=2)
+    initial = (judged or history)[0].loss
+    size = size and min(size, len(cases))
     return Tuning(
-        tuned, problem, best.values, best.loss, history[0].loss, history, notes, interrupted
+        tuned, problem, best.values, best.loss, initial, history, told, interrupted, size, judged
     )
 
 
-def _is_published(scheme: Scheme) -> bool:
-    return isinstance(scheme.capturing, GlaubitzGelb)
+def _search(
+    objective: Objective, optimizer: Any, budget: int, bar: Any
+) -> tuple[tuple[Evaluation, ...], bool]:
+    """The evaluations, and whether Ctrl-C ended them."""
 
+    def report() -> None:
+        bar.set_postfix(best=f"{search.best.loss:.4g}", refresh=False)
+        bar.update()
 
-def _notes(history: tuple[Evaluation, ...], scheme: Scheme, interrupted: bool) -> tuple[str, ...]:
-    broken = sum(np.isnan(entry.loss) for entry in history)
-    unreliable = sum(not entry.reliable for entry in history) - broken
-    remarks = [
-        (
-            _is_published(scheme),
-            "GlaubitzGelb hardly responds to lambda_max, and its derivatives are mostly noise: "
-            "expect small gains that do not carry over to other runs. L1 is made for tuning.",
-        ),
-        (broken, f"Runs broke down at {broken} of {len(history)} points; the search backed away."),
-        (
-            unreliable,
-            f"Derivatives were unreliable at {unreliable} of {len(history)} points, as they are "
-            "when regularization is too strong or a flow is chaotic; the search did not follow "
-            "them.",
-        ),
-        (
-            not any(np.any(slope) for entry in history for slope in entry.gradient.values()),
-            "The loss did not depend on the parameters: perhaps no element was flagged.",
-        ),
-        (interrupted, "Interrupted: this is the best point so far."),
-    ]
-    return tuple(text for applies, text in remarks if applies)
+    search = Search(objective, optimizer, budget, report)
+    try:
+        search.run()
+    except KeyboardInterrupt:
+        if search.best.loss == np.inf or not search.history:
+            raise
+        return tuple(search.history), True
+    return tuple(search.history), False

@@ -9,6 +9,7 @@ from typing import Any
 
 import jaxdg as dg
 from jaxdg.solving.failure import Failure
+from jaxdg.tuning.descent import Judgement
 from jaxdg.tuning.search import Evaluation
 from jaxdg.tuning.tune import Tuning
 
@@ -21,7 +22,7 @@ SECTIONS = {
     "Parts": "nodes initial_state rhs step annihilation_matrix sensor regularize",
     "Studies": "tune sweep convergence",
 }
-RETURNED = (Failure, Tuning, Evaluation)
+RETURNED = (Failure, Tuning, Evaluation, Judgement)
 
 
 def signature(function: Any) -> str:
