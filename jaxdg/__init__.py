@@ -32,6 +32,7 @@ from .space.boundaries import Boundary, Dirichlet, NoSlip, Outflow, Periodic, Wa
 if TYPE_CHECKING:
     from .output.files import load
     from .studies.convergence import convergence
+    from .studies.gradient_check import check_gradient
     from .sweeps.sweep import sweep
     from .tuning.tune import tune
 
@@ -63,6 +64,7 @@ __all__ = [
     "Varying",
     "Wall",
     "annihilation_matrix",
+    "check_gradient",
     "convergence",
     "initial_state",
     "load",
@@ -81,6 +83,7 @@ __all__ = [
 
 # These bring in xarray or Optax, which a plain solve should not wait for.
 _ON_FIRST_USE = {
+    "check_gradient": ".studies.gradient_check",
     "convergence": ".studies.convergence",
     "load": ".output.files",
     "sweep": ".sweeps.sweep",

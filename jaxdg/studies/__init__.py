@@ -1,1 +1,1 @@
-"""Convergence tables, and the experiments of the paper."""
+"""Convergence tables, checks of gradients, and the experiments of the paper."""

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jax.extend.core import Var
 
-_NEEDS_VALUES = (
+NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
     jax.errors.ConcretizationTypeError,
@@ -31,7 +31,7 @@ def needs_values(function: Callable, *arguments: Any) -> bool:
     """Whether `function` cannot be traced, as when it uses NumPy or branches on its arguments."""
     try:
         eqx.filter_eval_shape(lambda function, *rest: function(*rest), function, *arguments)
-    except _NEEDS_VALUES:
+    except NEEDS_VALUES:
         return True
     except TypeError as error:  # JAX has no class for an assignment to an entry
         return "immutable" in str(error)

@@ -9,6 +9,7 @@ from typing import Any
 
 import jaxdg as dg
 from jaxdg.solving.failure import Failure
+from jaxdg.studies.gradient_check import GradientCheck, Slope
 from jaxdg.tuning.descent import Judgement
 from jaxdg.tuning.search import Evaluation
 from jaxdg.tuning.tune import Tuning
@@ -20,9 +21,9 @@ SECTIONS = {
     "Boundaries": "Periodic Outflow Wall NoSlip Dirichlet Boundary",
     "Shock capturing": "L1 GlaubitzGelb HennemannGassner Capturing StepInfo Treated",
     "Parts": "nodes initial_state rhs step annihilation_matrix sensor regularize",
-    "Studies": "tune sweep convergence",
+    "Studies": "tune check_gradient sweep convergence",
 }
-RETURNED = (Failure, Tuning, Evaluation, Judgement)
+RETURNED = (Failure, Tuning, Evaluation, Judgement, GradientCheck, Slope)
 
 
 def signature(function: Any) -> str:
