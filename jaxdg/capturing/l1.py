@@ -13,7 +13,17 @@ from ..autodiff.kernels import pointwise, stored
 from ..equations.states import Parts, State, each, join, parts
 from ..space.boundaries import Periodic, per_axis
 from ..space.sides import Sides
-from ..support.checks import BELOW_ONE, NON_NEGATIVE, one_of, real_field, whole, whole_field
+from ..support.additions import added_number, added_numbers
+from ..support.checks import (
+    BELOW_ONE,
+    NON_NEGATIVE,
+    POSITIVE,
+    one_of,
+    real_field,
+    whole,
+    whole_field,
+)
+from ..support.user_code import is_users
 from .annihilation import SENSOR_ORDER, linear_ramp
 from .base import Capturing, StepInfo, Treated
 from .bounds import excess
@@ -53,15 +63,26 @@ class L1(Capturing):
     """
 
     # The defaults are the result of scripts/manual/tune_defaults.py.
-    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.098)
-    kappa: Any = real_field("kappa", BELOW_ONE, default=0.435)
-    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.235), repr=False)
+    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.15)
+    kappa: Any = real_field("kappa", BELOW_ONE, default=0.42)
+    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.12), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
-    local: Any = real_field("local", NON_NEGATIVE, default=3.04, repr=False)
-    compression: Any = real_field("compression", NON_NEGATIVE, default=2.25, repr=False)
+    local: Any = real_field("local", NON_NEGATIVE, default=1.5, repr=False)
+    compression: Any = real_field("compression", NON_NEGATIVE, default=2.8, repr=False)
     floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)
+    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.25)
+    slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 3.0)
+    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 3.0)
+    ripple_size: Any = added_number("ripple_size", POSITIVE, 0.005)
+    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 25.0)
+    by_degree: Any = added_number("by_degree", NON_NEGATIVE, 2.0)
+    face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 0.8)
+    contrast_weight: Any = added_number("contrast_weight", NON_NEGATIVE, 1.0)
+    trend: Any = added_number("trend", NON_NEGATIVE, 0.1)
+    contact_weight: Any = added_number("contact_weight", POSITIVE, 3.0)
+    damping: Any = added_number("damping", NON_NEGATIVE, 4.0)
 
     def __check_init__(self) -> None:
         one_of("norm", self.norm, NORMS)
@@ -78,17 +99,22 @@ class L1(Capturing):
         """The share of `lambda_max` for each sensor value; where it is 0, nothing is flagged."""
         return linear_ramp(s, self.kappa)
 
+    def strength_factors(self, shape: Float[Array, " 7"]) -> Float[Array, "*terms"]:
+        """Factors on one flagged line's strengths, given seven ratios that describe its shape."""
+        return jnp.ones((), shape.dtype)
+
     def after_step(self, u: State, step: StepInfo) -> Treated:
         mesh, past = step.mesh, step.past
         pieces = parts(mesh.swap(u))
         periodic = per_axis(Periodic(), mesh.dimensions)
         sides = Sides(step.medium, mesh, periodic if past is None else past.boundaries)
         elements, mean = in_own_norm(pieces, step)
+        numbers = _numbers(self)
         changes, strongest, capped = [], [], jnp.int32(0)
         for axis in range(mesh.dimensions):
             elements = elements.along(mesh, axis)
             beside = look_beside(pieces, mean, sides, step, axis)
-            sensor, reading = read(elements, beside, step, axis, self.floor)
+            sensor, reading = read(elements, beside, step, axis, numbers)
             ramp = self.ramp(sensor)
             if step.equation.has_viscous_flux():
                 ramp *= unresolved_share(elements, step, axis)
@@ -116,14 +142,20 @@ class L1(Capturing):
 
     def _minimise(self, step: StepInfo, axis: int, lines: Lines) -> tuple[Parts, Array]:
         """What to take from the state, and each element's largest lambda."""
-        u, _, frame, fields, _ = lines.elements
+        u, _, frame, fields, *_ = lines.elements
         neighbours = pointwise(lambda f, sides: list(map(f.into, sides)), frame, lines.neighbours)
         fluxes = step.medium.fluxes(u, fields, axis, lines.elements.normal)
         lines, fluxes = stored((lines._replace(neighbours=neighbours), fluxes))
         (_, y, frame, *_), neighbours = lines.elements, lines.neighbours
-        lambdas = strengths(self, lines, fluxes, step, axis)
+        factors = self.strength_factors if is_users(type(self).strength_factors) else None
+        lambdas = strengths(_numbers(self), self.orders, factors, lines, fluxes, step, axis)
         matrices = line_penalty(step.mesh.degree, self.orders, self.norm)
         iterations = min(ITERATIONS, self.max_iterations)
         change = group_change(matrices, iterations, axis, y, neighbours, lambdas, lines.weight)
         change = stored(pointwise(lambda frame, change: frame.back(change), frame, change))
         return change, step.mesh.element_maximum(lambdas)
+
+
+def _numbers(method: L1) -> dict[str, Any]:
+    names = "lambda_max", "weights", "local", "compression", "floor"
+    return {name: getattr(method, name) for name in names} | added_numbers(method, L1)

@@ -1,7 +1,7 @@
 """The norm over the variables in which `L1` measures an element's jumps."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -15,6 +15,7 @@ from ..space.geometry import Heading
 from ..space.matrices import total
 from ..space.mesh import Mesh
 from .base import StepInfo
+from .contrast import density
 
 PerLine = Float[Array, "1 ..."]
 
@@ -30,6 +31,7 @@ class Elements(NamedTuple):
     y: Parts
     frame: Frame
     fields: Parts  # the means of the medium's
+    density: State | None  # see contrast.py
     mapped: Heading | None = None  # that of the axis in hand, on a mapped mesh
 
     def along(self, mesh: Mesh, axis: int) -> "Elements":
@@ -49,7 +51,7 @@ class Elements(NamedTuple):
         """Whether the flux is known to be; any other may bend both ways."""
         return not isinstance(self.frame, _Sizes)
 
-    def square(self, y: Parts, axis: int, contact_weight: float) -> Float[Array, "1 ..."]:
+    def square(self, y: Parts, axis: int, contact_weight: Any) -> Float[Array, "1 ..."]:
         """|y|^2, with a weight on the waves that the flow along `axis` just carries."""
         contacts = self.frame.contacts(axis)
         normal = self.normal if self.is_convex else None
@@ -85,7 +87,7 @@ def in_own_norm(u: Parts, step: StepInfo) -> tuple[Elements, Parts]:
     frame = pointwise(lambda mean: equation.wave_frame(mean, step.mesh.dimensions), mean)
     frame, mean = stored((frame or _frame_of_sizes(equation, join(u), join(mean), step), mean))
     y = pointwise(lambda frame, *pair: frame.into(each(jnp.subtract, *pair)), frame, u, mean)
-    return Elements(u, stored(y), frame, medium.fields), mean
+    return Elements(u, stored(y), frame, medium.fields, density(equation, u, mean, step.mesh)), mean
 
 
 def _frame_of_sizes(equation: Equation, u: State, mean: State, step: StepInfo) -> Frame:

@@ -18,22 +18,11 @@ from ..support.trees import Tree
 from .annihilation import SENSOR_ORDER, largest_rows, ratio
 from .base import StepInfo
 from .bending import Bending, bending
+from .contrast import contrasts
 from .norm import Elements, PerLine, root
 
-# What a shock leaves in the waves that the flow carries stays there, while sound runs off.
-CONTACT_WEIGHT = 6.0
-# In a system whose waves are unknown, ringing hides behind the largest of them. Nor do bounds
-# catch it, as they do for a scalar. So its S_3 counts this many times.
-UNKNOWN_WAVES = 1.7
-# S_1 gains this share of the step to the nearer neighbour's mean. A resolved wave has such steps,
-# and ringing, whose means are level, has none.
-TREND = 0.13
-# As a shock crosses an element, S_3 passes through zero. This share of the jump in sound, relative
-# to the state, keeps the ramp from flickering there, which would scatter derivatives.
-SOUND = 0.06
-# The neighbour counts as its mean, less this many times its face's lead over that mean: a value
-# from beyond the neighbour, which ringing at the face cannot hide.
-REACH = 1.5
+# Where a system's waves are unknown, so are its contacts, and the contrast must make up for them.
+UNKNOWN_WAVES = 3.0
 # A flux that bends both ways by this share of the wave speed is treated as a full jump.
 FULL_FOLD = 0.03
 
@@ -42,6 +31,7 @@ class Beside(NamedTuple):
     """What lies before each grid line and after it."""
 
     steps: list[Parts]  # from the line's mean to the neighbour's
+    jumps: list[Parts]  # across the faces
     neighbours: list[Parts]  # less the element's mean
 
 
@@ -73,66 +63,73 @@ def pooled(values: list[PerLine], mesh: Mesh, axis: int) -> list[PerLine]:
 
 
 def look_beside(u: Parts, mean: Parts, sides: Sides, step: StepInfo, axis: int) -> Beside:
+    """A neighbour counts as its face mirrored in its mean: ringing at the face cannot hide that."""
     t = step.dt if step.past is None else step.past.t + step.dt
     if (bottom := step.medium.bottom) is not None:  # neighbours are compared by their surfaces
         u, mean = (added_to(state, 0, step.mesh.element_means(bottom)) for state in (u, mean))
         sides = sides._replace(by_surface=True)
     own = product(lobatto(step.mesh.degree).weights[None] / 2, u, axis)
     apart = functools.partial(_in_steps, step.mesh)
-    own = apart(own)
+    own, ends = apart(own), end_values(u, axis)
     means, faces = (
-        sides.at_both_faces(*apart(sides.face_states(*ends, t, axis)), axis)
-        for ends in ((own, own), end_values(u, axis))
+        sides.at_both_faces(*apart(sides.face_states(*pair, t, axis)), axis)
+        for pair in ((own, own), ends)
     )
     beyond = [
-        each(lambda m, face, centre: m + REACH * (m - face) - centre, *side, mean)
+        each(lambda m, face, centre: 2 * m - face - centre, *side, mean)
         for side in zip(means, faces, strict=True)
     ]
     steps = [each(jnp.subtract, side, own) for side in means]
+    jumps = [each(jnp.subtract, *pair) for pair in zip(faces, ends, strict=True)]
     if step.mesh.dimensions == 3:  # the sensor forms the steps from what is stored above
-        return Beside(steps, stored(beyond))
-    return stored(Beside(steps, beyond))
+        return Beside(steps, jumps, stored(beyond))
+    return stored(Beside(steps, jumps, beyond))
 
 
 def read(
-    elements: Elements, beside: Beside, step: StepInfo, axis: int, floor: Any
+    elements: Elements, beside: Beside, step: StepInfo, axis: int, numbers: dict[str, Any]
 ) -> tuple[PerLine, Reading]:
-    y, degree = elements.y, step.mesh.degree
+    y, mesh = elements.y, step.mesh
+    # What a shock leaves in the waves that the flow carries stays there, while sound runs off.
+    contacts = numbers["contact_weight"]
 
-    def longest(jumps: Parts, *weights: float) -> list[PerLine]:
-        squares = pointwise(lambda y: [elements.square(y, axis, w) for w in weights], jumps)
-        squares = _in_steps(step.mesh, kept(squares))
-        return [largest(square, 1 + axis, keepdims=True) for square in squares]
+    def longest(jumps: Parts, weight: Any) -> PerLine:
+        square = pointwise(lambda y, weight: elements.square(y, axis, weight), jumps, weight)
+        return largest(_in_steps(mesh, kept(square)), 1 + axis, keepdims=True)
 
-    def shortest(frame: Frame, steps: list[Parts]) -> PerLine:
-        squares = [elements.square(frame.into(s), axis, CONTACT_WEIGHT) for s in steps]
-        return minimum(*_in_steps(step.mesh, squares))
+    def at_sides(frame: Frame, steps: list[Parts], weight: Any) -> list[PerLine]:
+        return _in_steps(mesh, [elements.square(frame.into(s), axis, weight) for s in steps])
 
-    def value(squares: list[PerLine], floor: PerLine) -> PerLine:
-        trend, third, first, sound = map(root, squares)
+    def value(squares: list[PerLine], numbers: dict[str, Any]) -> PerLine:
+        third, first, trend, faces, *contrast = squares
+        # S_3 passes through zero whenever a front looks like a parabola; the faces then jump.
+        rough = root(third + numbers["face_jumps"] ** 2 * faces)
+        # A resolved wave has steps between the means, and ringing has none.
+        steep = root(first) + numbers["trend"] * root(trend) + numbers["floor"]
         # At a higher degree the stencils are shorter, and see less of the same ringing.
-        third *= (degree / SENSOR_ORDER) ** 0.5
-        if not elements.is_convex and not elements.frame.contacts(axis):
-            third *= UNKNOWN_WAVES
-        sensor = ratio(third, first + TREND * trend + floor, CONTACT_WEIGHT)
-        return sensor + SOUND * sound if elements.is_convex else sensor
+        rough *= (mesh.degree / SENSOR_ORDER) ** 0.5
+        sensor = ratio(rough, steep, numbers["contact_weight"])
+        weight = numbers["contrast_weight"] * (1 if elements.is_convex else UNKNOWN_WAVES)
+        return sensor + weight * contrast[0] if contrast else sensor
 
     squares = [
-        pointwise(shortest, elements.frame, beside.steps),
-        *longest(product(largest_rows(degree, SENSOR_ORDER), y, axis), CONTACT_WEIGHT),
-        *longest(jumps_along(y, axis), CONTACT_WEIGHT, 0.0),
+        longest(product(largest_rows(mesh.degree, SENSOR_ORDER), y, axis), contacts),
+        longest(jumps_along(y, axis), contacts),
+        minimum(*pointwise(at_sides, elements.frame, beside.steps, contacts)),
+        jnp.add(*pointwise(at_sides, elements.frame, beside.jumps, contacts)),
     ]
+    if (contrast := contrasts(elements.density, axis)) is not None:
+        squares.append(largest(kept(contrast), 1 + axis, keepdims=True))
     courant, squares = jnp.broadcast_to(step.courant[axis], squares[0].shape), kept(squares)
     if elements.is_convex:
-        third, squares = squares[1], pooled(squares, step.mesh, axis)
+        third, squares = squares[0], pooled(squares, mesh, axis)
         # An oblique front rings on only some of the lines.
-        if across := tuple(1 + k for k in range(step.mesh.dimensions) if k != axis):
-            squares[1] = 0.5 * (squares[1] + largest(third, across, keepdims=True))
-    sensor = jnp.broadcast_to(kept(pointwise(value, squares, floor)), courant.shape)
+        if across := tuple(1 + k for k in range(mesh.dimensions) if k != axis):
+            squares[0] = 0.5 * (squares[0] + largest(third, across, keepdims=True))
+    sensor = jnp.broadcast_to(kept(pointwise(value, squares, numbers)), courant.shape)
     if elements.is_convex:
         return sensor, Reading(courant, None, None)
     # A false shock can have a profile that looks smooth.
-    (square,) = longest(jumps_along(y, axis), 1.0)
-    bent = stored(bending(elements, square, step, axis))
+    bent = stored(bending(elements, longest(jumps_along(y, axis), 1.0), step, axis))
     fold = minimum(quotient(minimum(*bent), FULL_FOLD * courant), 1)
     return sensor + fold, Reading(courant, bent, fold)

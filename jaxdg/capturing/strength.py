@@ -1,36 +1,31 @@
 """The lambdas of `L1`'s problem. docs/method.md has them as formulas."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..autodiff.extrema import largest, minimum
-from ..autodiff.kernels import divide, kept, pointwise, quotient, stored
+from ..autodiff.extrema import largest, maximum, minimum
+from ..autodiff.kernels import divide, kept, pointwise, quotient, reciprocal, sqrt, stored
 from ..equations.base import Frame
 from ..equations.states import Parts, State, each
 from ..space.basis import lobatto
 from ..space.matrices import along, end_values, jumps_along, total
 from .base import StepInfo
 from .bending import bending
-from .norm import Elements, PerLine, length, root
+from .contrast import contrasts
+from .norm import Elements, PerLine, length
 from .sensing import Reading
 
-# A contact does not steepen again once it is smeared, so its speed counts for less.
-CONTACT_SPEED = 0.3
-# A front's height counts up to so many of the line's own jumps. A strength far above those would
-# flatten the line at the very foot of the ramp, and derivatives would spike there.
-TALLEST = 20
-# The strengths against extrema, per unit of the front's speed and of the compression.
-BY_SPEED, BY_COMPRESSION = 0.18, 1.35
-# A shock rings the more, the slower it crosses the mesh. BY_COMPRESSION is halved for one whose
-# compression is this many times its speed.
-SLOW = 5.0
-# Compression's share in the higher orders. More of it brings ringing back.
-HIGHER_ORDERS = 0.45
+PerMidpoint = Float[Array, "1 ..."]
+
 # Where the flux folds, viscosity must be a first-order scheme's, or a false shock stands. Fans
 # need some too: the shock beside them could else skip their sonic point.
-BY_FOLD, BY_RISE = 0.5, 0.2
+BY_FOLD, BY_RISE = 1.5, 0.6
+FEATURES, TERMS = 7, 5  # of a line's shape, and of the strengths that it may scale
 
 
 class Lines(NamedTuple):
@@ -43,74 +38,156 @@ class Lines(NamedTuple):
     weight: State | None  # on a mapped mesh, the Jacobian over its mean in the element
 
 
+class _Front(NamedTuple):
+    """A grid line between its two neighbours. Speeds are Courant numbers."""
+
+    largest_jump: PerLine  # S_1
+    inside: PerLine  # the sum of the jumps between its nodes
+    gaps: PerLine  # from its ends to the neighbours
+    height: PerLine  # straight from one neighbour to the other
+    speed: PerLine  # sigma
+    compression: PerLine  # D
+    viscosity: PerLine | None  # that a flux needs which may fold
+
+    @property
+    def monotone(self) -> PerLine:
+        """1 for a front that runs straight from one neighbour to the other, and 0 for ringing."""
+        return divide(self.height, self.inside + self.gaps)
+
+
+class _Terms(NamedTuple):
+    """The strengths' factors that hold for a whole line, in the order of `strength_factors`."""
+
+    face: PerLine
+    ringing: PerLine
+    shock: PerLine
+    contrast: PerLine
+    higher: PerLine
+
+
 def strengths(
-    method: Any, lines: Lines, fluxes: Parts, step: StepInfo, axis: int
+    numbers: dict[str, Any],
+    orders: tuple[int, ...],
+    factors: Callable | None,
+    lines: Lines,
+    fluxes: Parts,
+    step: StepInfo,
+    axis: int,
 ) -> list[Float[Array, "1 ..."]]:
     """Lambda at the two faces, and then at every midpoint for each order."""
-    elements, reading, degree, nodes = lines.elements, lines.reading, step.mesh.degree, 1 + axis
-    y = elements.y
-
-    def lengths(frame: Frame, jumps: Parts, flux_jumps: Parts, pace: Array) -> tuple[Array, Array]:
-        moved = [pace * part for part in frame.into(flux_jumps)]
-        return length(jumps), root(elements.square(moved, axis, CONTACT_SPEED))
-
-    pace = step.dt * elements.per_width(step.mesh, axis)
-    differences = jumps_along(y, axis), jumps_along(fluxes, axis)
-    jumps, moved = stored(pointwise(lengths, elements.frame, *differences, pace))
-    first_order = largest(jumps, nodes, keepdims=True)
-    ends = end_values(y, axis)
-    gaps = [each(jnp.subtract, *pair) for pair in zip(lines.neighbours, ends, strict=True)]
-    gap = pointwise(lambda before, after: length(before) + length(after), *gaps)
-    bent = reading.bending or bending(elements, first_order * first_order, step, axis)
-    level = method.lambda_max * (4 / degree) ** 1.25 * jnp.where(lines.ramp > 0, lines.ramp, 0)
-    sums = total(jumps, nodes), total(moved, nodes)
-    measures = kept((reading._replace(bending=bent), level, first_order, gap, *sums))
-    front = stored(pointwise(_front, *measures))
+    degree, nodes = step.mesh.degree, 1 + axis
+    jumps, front = _measure(lines, fluxes, step, axis)
+    contrast = contrasts(lines.elements.density, axis)
+    contrast = jnp.zeros_like(jumps) if contrast is None else stored(contrast)
+    terms = pointwise(_terms, front, numbers)
+    if factors is not None:
+        features = _shape(front, lines, largest(contrast, nodes, keepdims=True))
+        terms = _Terms(*map(jnp.multiply, terms, _on_each_line(factors, features)))
+    terms = stored(terms)
 
     weights = lobatto(degree).weights
     crowding = along((weights[1:] + weights[:-1]) ** -2.0, jumps, nodes)
 
-    def at_midpoints(front: _Front, jumps: Array, numbers: Any) -> list[Array]:
-        local, by_compression, weights = numbers
-        level, speed, height, compression, face = front
-        shared = level * speed * (BY_SPEED * height + local * jumps)
+    def at_midpoints(
+        terms: _Terms, front: _Front, jumps: Array, contrast: Array, numbers: dict[str, Any]
+    ) -> list[PerMidpoint]:
+        steep = terms.shock * (1 + divide(jumps, front.largest_jump))
+        viscosity = crowding * (steep + terms.contrast * contrast * contrast)
+        if front.viscosity is not None:
+            viscosity += front.viscosity
         # With `face` at every midpoint too, all monotone fronts cost alike, and a constant least.
-        first = face + shared + level * by_compression * (compression * jumps * crowding)
-        higher = shared + level * HIGHER_ORDERS * height * compression
-        terms = zip(method.orders, weights, strict=True)
-        return [weight * (first if order == 1 else higher) for order, weight in terms]
+        first = terms.face + terms.ringing + viscosity * jumps
+        excess = front.inside + front.gaps - front.height
+        higher = front.compression * excess + numbers["local"] * front.speed * jumps
+        pairs = zip(orders, numbers["weights"], strict=True)
+        return [w * (first if order == 1 else terms.higher * higher) for order, w in pairs]
 
-    numbers = method.local, method.compression, method.weights
-    on_faces = sum(w for order, w in zip(method.orders, method.weights, strict=True) if order == 1)
-    return [on_faces * front.face, *kept(pointwise(at_midpoints, front, jumps, numbers))]
+    def level(ramp: PerLine, top: PerLine, full: PerLine, numbers: dict[str, Any]) -> PerLine:
+        # One step must not throw the sensor across the ramp, or the next would throw it back. It
+        # moves the end nodes most, by lambda over their weight.
+        load = numbers["damping"] / float(weights[0]) * top * full
+        return jnp.where(ramp > 0, ramp, 0) * top * reciprocal(sqrt(1 + load * load))
+
+    inner = stored(pointwise(at_midpoints, terms, front, jumps, contrast, numbers))
+    on_faces = sum(w for order, w in zip(orders, numbers["weights"], strict=True) if order == 1)
+    face = on_faces * terms.face
+    full = divide(
+        face + total(functools.reduce(jnp.add, inner), nodes) * (1 / degree), front.largest_jump
+    )
+    top = numbers["lambda_max"] * (4 / degree) ** numbers["by_degree"]
+    scale = stored(pointwise(level, lines.ramp, top, kept(full), numbers))
+    return kept([scale * strength for strength in (face, *inner)])
 
 
-class _Front(NamedTuple):
-    level: PerLine
-    speed: PerLine
-    height: PerLine
-    compression: PerLine
-    face: PerLine
+def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[PerMidpoint, _Front]:
+    """The jumps between the nodes, and the front."""
+    elements, reading, nodes = lines.elements, lines.reading, 1 + axis
+
+    def lengths(frame: Frame, jumps: Parts, flux_jumps: Parts, pace: Array) -> tuple[Array, Array]:
+        return length(jumps), length([pace * part for part in frame.into(flux_jumps)])
+
+    def outside(neighbours: list[Parts], ends: tuple[Parts, Parts]) -> tuple[PerLine, PerLine]:
+        pairs = *zip(neighbours, ends, strict=True), neighbours
+        before, after, across = (length(each(jnp.subtract, *pair)) for pair in pairs)
+        return before + after, across
+
+    def front(reading: Reading, top: Array, inside: Array, moved: Array, *beyond: Array) -> _Front:
+        (courant, bent, fold), (gaps, height) = reading, beyond
+        assert bent is not None
+        # Flux jump over state jump, as in Rankine-Hugoniot: 0 at a contact that stands in silence.
+        speed = minimum(divide(moved, inside), courant)
+        compression, viscosity = minimum(bent.fall, 2 * courant), None
+        if fold is not None:
+            viscosity = BY_FOLD * fold * courant + BY_RISE * minimum(bent.rise, 2 * courant)
+            # On top of that viscosity, compression would flatten the elements into a staircase.
+            compression *= 1 - fold
+        return _Front(top, inside, gaps, height, speed, compression, viscosity)
+
+    pace = step.dt * elements.per_width(step.mesh, axis)
+    differences = jumps_along(elements.y, axis), jumps_along(fluxes, axis)
+    jumps, moved = stored(pointwise(lengths, elements.frame, *differences, pace))
+    top, inside = largest(jumps, nodes, keepdims=True), total(jumps, nodes)
+    beyond = pointwise(outside, lines.neighbours, end_values(elements.y, axis))
+    reading = reading._replace(bending=reading.bending or bending(elements, top * top, step, axis))
+    measures = kept((reading, top, inside, total(moved, nodes), *beyond))
+    return jumps, stored(pointwise(front, *measures))
 
 
-def _front(
-    reading: Reading,
-    level: PerLine,
-    first_order: PerLine,
-    gap: PerLine,
-    jump: PerLine,
-    moved: PerLine,
-) -> _Front:
-    courant, bent, fold = reading
-    assert bent is not None
-    height = minimum(0.5 * first_order + gap, TALLEST * first_order)
-    # Flux jump over state jump, as in Rankine-Hugoniot: 0 at a contact that stands still.
-    speed = minimum(divide(moved, jump), courant)
-    compression = minimum(bent.fall, 2 * courant)
-    if fold is not None:
-        speed += BY_FOLD * fold * courant + BY_RISE * minimum(bent.rise, 2 * courant)
-        # On top of that viscosity, compression would flatten the elements into a staircase.
-        compression *= 1 - fold
-    slowness = quotient(compression, compression + SLOW * speed)
-    face = level * height * (BY_SPEED * speed + BY_COMPRESSION * slowness * compression)
-    return _Front(level, speed, height, compression, face)
+def _terms(front: _Front, numbers: dict[str, Any]) -> _Terms:
+    top, speed, compression = front.largest_jump, front.speed, front.compression
+    slowness = quotient(compression, compression + numbers["slow_shock"] * speed)
+    small = divide(numbers["ripple_size"], numbers["ripple_size"] + top)
+    return _Terms(
+        face=front.monotone * top * (numbers["by_speed"] * speed + slowness * compression),
+        ringing=numbers["by_ringing"] * speed * small * front.gaps,
+        shock=numbers["compression"] * front.monotone * compression,
+        contrast=numbers["by_contrast"] * (speed + compression),
+        higher=jnp.ones_like(top),
+    )
+
+
+def _shape(front: _Front, lines: Lines, contrast: PerLine) -> list[PerLine]:
+    """Ratios from 0 to 1 that do not change with the units, or in a mirror."""
+    top, inside, gaps, _, speed, compression, _ = front
+    return [
+        front.monotone,
+        divide(inside, inside + gaps),
+        divide(top, inside),
+        divide(top, 0.1 + top),
+        quotient(speed, lines.reading.courant),
+        quotient(compression, 2 * lines.reading.courant),
+        contrast,
+    ]
+
+
+def _on_each_line(function: Callable, features: list[PerLine]) -> list[PerLine]:
+    shape, dtype = features[0].shape, features[0].dtype
+    table = jnp.stack([feature.ravel() for feature in features], 1)
+    factors = jax.vmap(lambda row: jnp.asarray(function(row), dtype))(table)
+    if factors.shape[1:] not in ((), (1,), (TERMS,)):
+        raise ValueError(
+            f"strength_factors returned the shape {factors.shape[1:]}. "
+            f"It must return one number, or {TERMS}: one for each term of the strengths."
+        )
+    factors = jnp.broadcast_to(maximum(factors, 0).reshape(len(table), -1), (len(table), TERMS))
+    return [column.reshape(shape) for column in jnp.unstack(factors, axis=1)]

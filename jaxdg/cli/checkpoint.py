@@ -11,6 +11,7 @@ import numpy as np
 
 from ..output import netcdf, version_1
 from ..output.dataset import to_dataset
+from ..output.earlier_defaults import closest_reading, note_on_defaults
 from ..output.files import read
 from ..output.identity import as_json, differences, identify, listed, probed_until
 from ..output.paths import Claim, writable
@@ -102,14 +103,14 @@ class Continuation:
             there = as_json(version_1.identity(earlier.problem, earlier.scheme))
             return differences(there, version_1.identity(problem, scheme), _MAY_DIFFER)
 
-        scheme, found = version_1.closest_reading(self.scheme, differing)
+        scheme, found = closest_reading(self.scheme, differing)
         if found:
             raise ValueError(
                 f"{saved.path} holds another run: {listed(found)}. Repeat that run's "
                 "problem and flags, of which only --t-final may differ, or choose another file."
             )
         if scheme is not self.scheme:
-            _log.warning(version_1.note_on_defaults(saved.path, scheme))
+            _log.warning(note_on_defaults(saved.path, scheme))
             self.scheme = scheme
         # Version 2 has always held the values of the functions of position.
         data = {"initial": [0.0], "mapping": None} if identity else {}

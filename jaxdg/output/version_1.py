@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,11 @@ import xarray as xr
 from ..capturing.l1 import L1
 from ..problem import Problem
 from ..scheme import Scheme
+from ..support.additions import added_defaults
 from .identity import Identity, identity_of
 from .settings import encode
 
-# The defaults of the first release. A file that it wrote holds them, though no one typed them.
-FIRST_L1 = {
-    "lambda_max": 0.116,
-    "kappa": 0.39,
-    "weights": (1.0, 0.178),
-    "local": 1.16,
-    "compression": 3.15,
-}
-_LATER_FIELDS = {"t_initial": 0.0, "sampling": "nodes"}
+_LATER_FIELDS = {"t_initial": 0.0, "sampling": "nodes"} | added_defaults(L1)
 _TAKEN = {"t", "steps", "ok", "flagged", "capped", "strength", "time", "variable", "x", "y"}
 _TAKEN |= {"element", "node", "axis"}
 
@@ -43,31 +35,6 @@ def upgrade_solution(dataset: xr.Dataset) -> xr.Dataset:
         added |= {f"variable_{k}": final, f"variable_{k}_saved": saved}
     moved = json.dumps([f"variable_{k}" for k in range(len(labels))])
     return dataset.assign(added).assign_attrs(labels=moved)
-
-
-def closest_reading(
-    scheme: Scheme, differences: Callable[[Scheme], list[str]]
-) -> tuple[Scheme, list[str]]:
-    """The reading of `scheme` that differs least from a file, and how it still differs.
-
-    This serves later versions too: a run that was begun under the first defaults keeps them.
-    """
-    found = []
-    for reading in _readings(scheme):
-        found.append((reading, differences(reading)))
-        if not found[-1][1]:
-            break
-    return min(found, key=lambda pair: len(pair[1]))
-
-
-def _readings(scheme: Scheme) -> Iterator[Scheme]:
-    """`scheme`, and what the same words meant under the first release's defaults."""
-    yield scheme
-    method = scheme.capturing
-    if type(method) is L1:
-        left_out = [k for k in FIRST_L1 if np.array_equal(getattr(method, k), getattr(L1(), k))]
-        if left_out:
-            yield scheme.replace(capturing=method.replace(**{k: FIRST_L1[k] for k in left_out}))
 
 
 def settings(value: Any) -> Any:
@@ -98,13 +65,6 @@ def note_on_trust(path: Any) -> str:
     return (
         f"{path} is from an earlier release, and does not show what your own functions and "
         "classes computed. It is resumed on trust that they are unchanged."
-    )
-
-
-def note_on_defaults(path: Any, scheme: Scheme) -> str:
-    return (
-        f"{path} was begun under earlier defaults, and goes on with {scheme.capturing!r} in "
-        "today's method. Remove it to compute everything anew."
     )
 
 

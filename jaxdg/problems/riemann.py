@@ -103,10 +103,15 @@ class WaterRiemann(Settings):
     equation: ShallowWater = ShallowWater()
 
     def __call__(self, x: Field, t: Any = None) -> State:
-        speed, (h, v) = similarity(x, self.position, 0.0 if t is None else t), self.star()
-        left, right = self._side(self.left, 1, speed, h), self._side(self.right, -1, speed, h)
+        if t is None:  # a wave of no strength would blur the derivatives of the two states
+            is_left = jnp.asarray(x < self.position)
+            left, right = ((water.depth, water.velocity) for water in (self.left, self.right))
+        else:
+            speed, (h, v) = similarity(x, self.position, t), self.star()
+            is_left = speed < v
+            left, right = self._side(self.left, 1, speed, h), self._side(self.right, -1, speed, h)
         return self.equation.from_primitive(
-            *(jnp.where(speed < v, a, b) for a, b in zip(left, right, strict=True))
+            *(jnp.where(is_left, a, b) for a, b in zip(left, right, strict=True))
         )
 
     def star(self) -> tuple[Any, Any]:

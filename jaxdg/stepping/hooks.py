@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from ..capturing.base import StepInfo
+from ..capturing.strength import FEATURES
 from ..equations.base import Equation
 from ..equations.states import State
 from ..space.boundaries import Boundary, Place, outer_state
@@ -121,7 +122,12 @@ def _of_capturing(stepper: Stepper, equation: Equation) -> dict[str, Callable]:
     def ramp(u: State, _: State, t: Scalar) -> Any:
         return method.ramp(jnp.linspace(0, 2, u[0].size, dtype=u.dtype).reshape(u[:1].shape))
 
-    return _overridden(method, {"after_step": after_step, "blending": blending, "ramp": ramp})
+    def strength_factors(u: State, _: State, t: Scalar) -> Any:
+        shapes = jnp.sin(jnp.arange(16 * FEATURES, dtype=u.dtype)).reshape(-1, FEATURES) ** 2
+        return jax.vmap(method.strength_factors)(shapes)
+
+    calls = after_step, blending, ramp, strength_factors
+    return _overridden(method, {call.__name__: call for call in calls})
 
 
 def _overridden(owner: Any, calls: dict[str, Callable]) -> dict[str, Callable]:

@@ -10,20 +10,36 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 
-from .checks import FINITE, Range
+from .checks import FINITE, Range, real
 
 Class = TypeVar("Class", bound=type)
 
 
-def added_field(convert: Callable, allowed: Range = FINITE) -> Any:
+def added_field(convert: Callable, allowed: Range = FINITE, default: Any = None) -> Any:
     """An optional field. As a keyword, it leaves the positions of a subclass's own fields alone."""
     return eqx.field(
-        default=None,
+        default=default,
         kw_only=True,
         repr=False,
         converter=lambda value: None if value is None else convert(value),
         metadata={"range": allowed, "added": True},
     )
+
+
+def added_number(name: str, allowed: Range, default: float) -> Any:
+    return added_field(functools.partial(real, name, allowed=allowed), allowed, default)
+
+
+def added_defaults(cls: type) -> dict[str, Any]:
+    return {f.name: f.default for f in dataclasses.fields(cls) if f.metadata.get("added")}
+
+
+def added_numbers(owner: Any, cls: type) -> dict[str, Any]:
+    """The added fields of `cls`. One that is `None`, or a subclass's own, has its default."""
+    return {
+        name: default if (value := added_value(owner, name)) is None else value
+        for name, default in added_defaults(cls).items()
+    }
 
 
 def fields_in_use(owner: Any) -> list[dataclasses.Field]:
@@ -33,6 +49,15 @@ def fields_in_use(owner: Any) -> list[dataclasses.Field]:
         for field in dataclasses.fields(owner)
         if not (field.metadata.get("added") and getattr(owner, field.name) is None)
     ]
+
+
+def unknown_to_constructor(cls: type) -> list[str]:
+    """The added fields that a subclass's own `__init__` does not take."""
+    if not (added := added_defaults(cls)):
+        return []
+    taken = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
+    return [] if takes_all else [name for name in added if name not in taken]
 
 
 def added_value(owner: Any, name: str) -> Any:

@@ -22,6 +22,7 @@ class Parameter(NamedTuple):
     path: Path
     value: Any
     allowed: Range
+    gives_way: bool = False  # it came in a later release, and no one has to set it
 
 
 def parameters(tree: Any) -> Iterator[Parameter]:
@@ -29,7 +30,7 @@ def parameters(tree: Any) -> Iterator[Parameter]:
     for keys, leaf in jax.tree.leaves_with_path(tree):
         if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
             continue
-        node, allowed = tree, FINITE
+        node, allowed, gives_way = tree, FINITE, False
         for key in keys:
             if isinstance(key, jax.tree_util.GetAttrKey):
                 fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
@@ -38,12 +39,13 @@ def parameters(tree: Any) -> Iterator[Parameter]:
                 if not (own.get("inherits_range") and key is keys[-1]):
                     allowed = own.get("range", FINITE)
                 allowed = allowed(node) if callable(allowed) else allowed
+                gives_way = bool(own.get("added")) and getattr(type(node), key.name) is not None
                 node = getattr(node, key.name, None)
             elif isinstance(key, jax.tree_util.SequenceKey) and isinstance(node, tuple | list):
                 node = node[key.idx]
             else:
                 node = None
-        yield Parameter(_path(keys), leaf, allowed)
+        yield Parameter(_path(keys), leaf, allowed, gives_way)
 
 
 def _path(keys: tuple) -> Path:
@@ -65,7 +67,7 @@ def find(tree: Any, name: str) -> list[Parameter]:
             unknown("real parameter", name, sorted(names))
             + " A parameter that is None (dt, cfl) needs a value first."
         )
-    return found
+    return [p for p in found if not (p.gives_way and p.path[-1] == name)] or found
 
 
 def find_number(tree: Any, name: str) -> list[Parameter]:

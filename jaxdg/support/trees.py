@@ -1,6 +1,5 @@
 """Small operations on pytrees and modules."""
 
-import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any, Self, TypeVar
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .additions import fields_in_use
+from .additions import fields_in_use, unknown_to_constructor
 from .arrays import plain_leaves
 
 Tree = TypeVar("Tree")
@@ -21,11 +20,16 @@ class Settings(eqx.Module):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with the named fields changed, checked like a new object."""
-        # A subclass's own constructor may know nothing of a field that its parent has gained.
         values = {
             field.name: getattr(self, field.name) for field in fields_in_use(self) if field.init
-        }
-        return type(self)(**values | changes)
+        } | changes
+        # A subclass's own constructor may know nothing of a field that its parent has gained.
+        later = {k: values.pop(k) for k in unknown_to_constructor(type(self)) if k in values}
+        copy = type(self)(**values)
+        for name, value in later.items():
+            convert = self.__dataclass_fields__[name].metadata["converter"]  # type: ignore[attr-defined]
+            object.__setattr__(copy, name, convert(value))
+        return copy
 
     def __repr__(self) -> str:
         return describe(self)
@@ -38,7 +42,7 @@ def describe(value: Any) -> str:
     if isinstance(value, Settings):
         shown = [
             f"{field.name}={describe(getattr(value, field.name))}"
-            for field in dataclasses.fields(value)
+            for field in fields_in_use(value)
             if field.repr or describe(getattr(value, field.name)) != describe(field.default)
         ]
         return f"{type(value).__name__}({', '.join(shown)})"

@@ -16,6 +16,7 @@ from ..equations.base import variable_names
 from ..equations.states import State
 from ..output import netcdf, version_1
 from ..output.dataset import state_dimensions
+from ..output.earlier_defaults import closest_reading, note_on_defaults
 from ..output.identity import Identity, as_json, differences, identify, listed
 from ..output.paths import Claim
 from ..problem import Problem
@@ -119,7 +120,7 @@ class Results:
         if not path.exists():
             return
         given, version = self.scheme, self._read(path)
-        # The first release's method, with its defaults, cannot be computed again.
+        # An earlier release's L1 cannot be computed again.
         can_recheck = version > 1 and self.scheme is given
         if self.finished and holds_users_code((self._shared_problem, given, self.loss)):
             if not can_recheck:
@@ -132,7 +133,7 @@ class Results:
         )
         if self.scheme is not given:
             self.identity = as_json(self._identity(self.scheme))
-            _log.warning(version_1.note_on_defaults(path, self.scheme))
+            _log.warning(note_on_defaults(path, self.scheme))
 
     def stored(self, members: Sequence[int], names: Collection[str]) -> dict[str, np.ndarray]:
         """These results of finished members, as far as there are such."""
@@ -179,7 +180,7 @@ class Results:
             is_same = fingerprint == earlier.attrs["fingerprint"] and not self.trajectories
             return [] if is_same else [held]
 
-        scheme, found = version_1.closest_reading(self.scheme, differing)
+        scheme, found = closest_reading(self.scheme, differing)
         if found:
             raise _other_sweep(path, found)
         return scheme

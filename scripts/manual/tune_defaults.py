@@ -1,33 +1,77 @@
-"""Finds the defaults of L1 with `dg.tune`, starting from the result of a search by values."""
+"""Finds the defaults of L1 with one call of `dg.tune`, from a start of round numbers."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
+import random_flows
 import tubes
 from tubes import variation
 
 import jaxdg as dg
 
-START = dg.L1(lambda_max=0.1, kappa=0.44, weights=(1, 0.24), local=3.1, compression=2.3)
-PARAMETERS = ("lambda_max", "kappa", "weights.1", "local", "compression")
-# The blast waves are left out, since their walls would need a gradient of their own.
-NAMES = [name for name in tubes.TWELVE if name != "blast_waves"]
+START = {
+    "lambda_max": 0.1,
+    "kappa": 0.5,
+    "local": 1.0,
+    "compression": 1.0,
+    "by_speed": 1.0,
+    "slow_shock": 10.0,
+    "by_ringing": 1.0,
+    "ripple_size": 0.01,
+    "by_contrast": 10.0,
+    "by_degree": 2.0,
+    "face_jumps": 1.0,
+}
+CELLS = 3200
+POINTS = (np.arange(CELLS) + 0.5) / CELLS
+# The error alone would buy sharpness with ringing, and with densities that dip below all data.
+RINGING_PRICE, DIP_PRICE, HARMLESS_DIP = 3.0, 5.0, 0.2
+TIMES = (np.arange(1, 17) / 16) ** 2  # densities dip most in the first steps
 
-# The error alone would buy sharpness with ringing, and both with Shu-Osher's short waves.
-RINGING_PRICE, SHORT_WAVE_WEIGHT = 2.0, 8.0
+
+class Table(eqx.Module):
+    """A state in equal cells of [0, 1]. In this form all problems share one program."""
+
+    u: jax.Array
+
+    def __call__(self, x: jax.Array, t: jax.Array | None = None) -> jax.Array:
+        return jnp.asarray(self.u)[:, jnp.clip(x * CELLS, 0, CELLS - 1).astype(int)]
+
+
+@jax.jit
+def _tables(problem: dg.Problem) -> list[Table]:
+    (low, high), end = problem.domain, problem.t_final
+    x, speed = low + (high - low) * POINTS, (high - low) / end
+    units = speed ** -jnp.arange(3.0)[:, None]
+    return [Table(units * problem.initial(x)), Table(units * problem.exact(x, end))]
+
+
+def tabulated(problem: dg.Problem) -> dg.Problem:
+    """The gas problem in units in which its domain and its duration are 1."""
+    start, end = jax.device_get(_tables(problem))
+    return dg.Problem(dg.Euler(), (0, 1), start, 1.0, dg.Outflow(), exact=end)
+
+
+def problems(count: int, seed: int) -> list[dg.Problem]:
+    """Random tubes, and for every four of them Shu and Osher's short waves."""
+    found = random_flows.tubes(count, seed, (*random_flows.GAS_KINDS, "slow shock", "weak"))
+    waves = tabulated(tubes.with_truth(dg.problems.shu_osher()))
+    return [*map(tabulated, found), *[waves] * (count // 4)]
 
 
 def loss(solution: dg.Solution) -> jax.Array:
-    """The logarithm of the density's error, so that the mean over runs is a geometric one."""
-    problem = solution.problem
-    truth = problem.exact(solution.x, problem.t_final)[0]
+    """In logarithms, so that the mean over runs is a geometric one."""
+    truth = solution.problem.exact.u[0]
+    error = jnp.log(abs(solution.evaluate(POINTS)[0] - truth).mean())
     ringing = jax.nn.relu(jnp.log(variation(solution.u[0]) / variation(truth)))
-    weight = 1.0 if hasattr(problem.exact, "star") else SHORT_WAVE_WEIGHT
-    return weight * jnp.log(solution.error("l1")[0]) + RINGING_PRICE * ringing
+    dips = jax.nn.relu(jnp.log(truth.min() / solution.us[:, 0].min((1, 2))) - HARMLESS_DIP)
+    return error + RINGING_PRICE * ringing + DIP_PRICE * dips.mean()
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    problems = [tubes.with_truth(tubes.TWELVE[name]) for name in NAMES]
-    options = {"params": PARAMETERS, "loss": loss, "optimizer": optax.adam(0.02), "steps": 8}
-    print(dg.tune(problems, tubes.scheme(3, START), **options))
+    start = dg.L1(weights=(1.0, 0.1), **START)
+    schemes = [tubes.scheme(degree, start) for degree in tubes.DEGREES]
+    options = {"params": [*START, "weights.1"], "loss": loss, "save_at": TIMES}
+    print(dg.tune(problems(200, seed=0), schemes, batch=8, steps=200, **options))
