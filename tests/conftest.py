@@ -19,7 +19,16 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # to trace and load it, which takes half as long as compiling.
 SHARING = {
     "gas": ["compilation", "files", "gas_and_water", "plots", "shocks", "two_dimensions"],
-    "scalar": ["bad_input", "checkpoints", "command", "l1", "scalar_laws", "time_stepping", "tune"],
+    "scalar": [
+        "bad_input",
+        "checkpoints",
+        "command",
+        "l1",
+        "l1_subclasses",
+        "scalar_laws",
+        "time_stepping",
+        "tune",
+    ],
     "sources": ["properties", "step_control"],
     "tiny": ["arrays", "identity", "process", "released_programs", "user_code"],
 }

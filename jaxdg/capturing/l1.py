@@ -46,7 +46,7 @@ class L1(Capturing):
 
     It keeps each element's mass, never adds energy, leaves other elements bit for bit alone, and
     does not depend on units. A scalar law without a source also keeps its bounds. A subclass may
-    override `ramp`.
+    override `ramp` and `strength_factors`. docs/method.md has the formulas.
 
     Attributes:
         lambda_max: The overall strength, without units; 0 switches the method off.
@@ -54,34 +54,46 @@ class L1(Capturing):
         weights: One factor for each of `orders`.
         orders: The orders of the annihilation matrices in the penalty. Order 1 includes the jumps
             to the neighbours.
-        local: Adds strength at each midpoint in proportion to the jump there.
-        compression: Adds more of that where characteristics run together, as in a shock.
+        local: Adds strength in the higher orders, in proportion to the jump at each midpoint.
+        compression: Adds viscosity where characteristics run together, as in a shock.
         floor: The sensor overlooks variations below about this share of the state's size.
         norm: `"mass"`, or `"euclidean"`, which weighs all nodes alike and lacks the energy bound.
         max_iterations: A cap on ADMM's 12 iterations. `Solution.capped` counts the lines that it
             cut short.
+        by_speed: The strength against a front's overshoots, per unit of its speed.
+        slow_shock: A shock counts as slow once its compression is this many times its speed.
+        by_ringing: The strength against ripples.
+        ripple_size: Jumps below this share of the state's size count as ripples.
+        by_contrast: Viscosity between nodes of very unlike density.
+        by_degree: The strength falls with this power of the degree.
+        face_jumps: The weight of the jumps across the faces in the sensor.
+        contrast_weight: The weight of unlike densities in the sensor.
+        contact_weight: The weight of contacts beside sound in the sensor.
+        trend: The weight of steps between element means, which mark a resolved wave.
+        damping: One step moves a node by at most about the line's largest jump over this.
     """
 
-    # The defaults are the result of scripts/manual/tune_defaults.py.
-    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.15)
-    kappa: Any = real_field("kappa", BELOW_ONE, default=0.42)
-    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.12), repr=False)
+    # The defaults are the result of scripts/manual/tune_defaults.py, but for the last four.
+    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.191)
+    kappa: Any = real_field("kappa", BELOW_ONE, default=0.316)
+    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.163), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
-    local: Any = real_field("local", NON_NEGATIVE, default=1.5, repr=False)
-    compression: Any = real_field("compression", NON_NEGATIVE, default=2.8, repr=False)
+    local: Any = real_field("local", NON_NEGATIVE, default=0.613, repr=False)
+    compression: Any = real_field("compression", NON_NEGATIVE, default=1.8, repr=False)
     floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)
-    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.25)
+    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.137)
     slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 3.0)
     by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 3.0)
     ripple_size: Any = added_number("ripple_size", POSITIVE, 0.005)
-    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 25.0)
-    by_degree: Any = added_number("by_degree", NON_NEGATIVE, 2.0)
-    face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 0.8)
+    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 12.2)
+    by_degree: Any = added_number("by_degree", NON_NEGATIVE, 2.1)
+    face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 0.364)
+    # These guard derivatives and smooth flow, which a loss on the error would trade away.
     contrast_weight: Any = added_number("contrast_weight", NON_NEGATIVE, 1.0)
-    trend: Any = added_number("trend", NON_NEGATIVE, 0.1)
-    contact_weight: Any = added_number("contact_weight", POSITIVE, 3.0)
+    trend: Any = added_number("trend", NON_NEGATIVE, 0.15)
+    contact_weight: Any = added_number("contact_weight", POSITIVE, 2.5)
     damping: Any = added_number("damping", NON_NEGATIVE, 4.0)
 
     def __check_init__(self) -> None:
@@ -100,7 +112,10 @@ class L1(Capturing):
         return linear_ramp(s, self.kappa)
 
     def strength_factors(self, shape: Float[Array, " 7"]) -> Float[Array, "*terms"]:
-        """Factors on one flagged line's strengths, given seven ratios that describe its shape."""
+        """One factor on a flagged grid line's strengths, or five: one for each of their terms.
+
+        `shape` holds seven ratios from 0 to 1; see docs/extending.md. Negative factors count as 0.
+        """
         return jnp.ones((), shape.dtype)
 
     def after_step(self, u: State, step: StepInfo) -> Treated:

@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from ..autodiff.extrema import largest, minimum
 from ..autodiff.kernels import kept, pointwise, quotient, stored
@@ -21,6 +22,8 @@ from .bending import Bending, bending
 from .contrast import contrasts
 from .norm import Elements, PerLine, root
 
+# The jumps across the faces count up to so many times the line's own departure from a straight one.
+BENT = 4.0
 # Where a system's waves are unknown, so are its contacts, and the contrast must make up for them.
 UNKNOWN_WAVES = 3.0
 # A flux that bends both ways by this share of the wave speed is treated as a full jump.
@@ -101,8 +104,11 @@ def read(
         return _in_steps(mesh, [elements.square(frame.into(s), axis, weight) for s in steps])
 
     def value(squares: list[PerLine], numbers: dict[str, Any]) -> PerLine:
-        third, first, trend, faces, *contrast = squares
+        third, first, trend, faces, bow, *contrast = squares
         # S_3 passes through zero whenever a front looks like a parabola; the faces then jump.
+        # Those alone must not flag a straight line.
+        bent = BENT**2 * (third + bow)
+        faces *= quotient(bent, bent + faces)
         rough = root(third + numbers["face_jumps"] ** 2 * faces)
         # A resolved wave has steps between the means, and ringing has none.
         steep = root(first) + numbers["trend"] * root(trend) + numbers["floor"]
@@ -112,11 +118,13 @@ def read(
         weight = numbers["contrast_weight"] * (1 if elements.is_convex else UNKNOWN_WAVES)
         return sensor + weight * contrast[0] if contrast else sensor
 
+    ends = np.eye(mesh.degree + 1)[[0, -1]].mean(0, keepdims=True)
     squares = [
         longest(product(largest_rows(mesh.degree, SENSOR_ORDER), y, axis), contacts),
         longest(jumps_along(y, axis), contacts),
         minimum(*pointwise(at_sides, elements.frame, beside.steps, contacts)),
         jnp.add(*pointwise(at_sides, elements.frame, beside.jumps, contacts)),
+        longest(product(ends - lobatto(mesh.degree).weights[None] / 2, y, axis), contacts),
     ]
     if (contrast := contrasts(elements.density, axis)) is not None:
         squares.append(largest(kept(contrast), 1 + axis, keepdims=True))

@@ -26,7 +26,7 @@ START = {
 CELLS = 3200
 POINTS = (np.arange(CELLS) + 0.5) / CELLS
 # The error alone would buy sharpness with ringing, and with densities that dip below all data.
-RINGING_PRICE, DIP_PRICE, HARMLESS_DIP = 3.0, 5.0, 0.2
+RINGING_PRICE, DIP_PRICE, HARMLESS_DIP = 4.0, 5.0, 0.2
 TIMES = (np.arange(1, 17) / 16) ** 2  # densities dip most in the first steps
 
 
@@ -54,10 +54,10 @@ def tabulated(problem: dg.Problem) -> dg.Problem:
 
 
 def problems(count: int, seed: int) -> list[dg.Problem]:
-    """Random tubes, and for every four of them Shu and Osher's short waves."""
+    """Random tubes, and for every ten of them Shu and Osher's short waves."""
     found = random_flows.tubes(count, seed, (*random_flows.GAS_KINDS, "slow shock", "weak"))
     waves = tabulated(tubes.with_truth(dg.problems.shu_osher()))
-    return [*map(tabulated, found), *[waves] * (count // 4)]
+    return [*map(tabulated, found), *[waves] * (count // 10)]
 
 
 def loss(solution: dg.Solution) -> jax.Array:

@@ -1,0 +1,89 @@
+"""With the defaults, derivatives are those of the true flow, on random data and in long runs."""
+
+import importlib
+
+import jax
+import numpy as np
+import pytest
+from helpers import ROOT, long, slow, studies
+
+import jaxdg as dg
+from jaxdg.problems.riemann import Water, WaterRiemann
+
+SEED = 7  # the defaults are tuned with another
+
+
+@pytest.fixture
+def manual(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts/manual")
+    return importlib.import_module
+
+
+def assert_trusted(table):
+    assert table.slope.max() <= 3
+    assert table.off.max() <= 0.25 and (table.off <= 0.05).mean() >= 0.9
+
+
+@slow
+@pytest.mark.parametrize("degree, count", [(3, 36), *studies((4, 36), (7, 12))])
+def test_random_tubes(manual, degree, count):
+    tubes = manual("random_flows").tubes(count, SEED)
+    table = manual("yardstick").measure(tubes, dg.Scheme(degree, 400 // (degree + 1)))
+    assert_trusted(table)
+    assert table.least.min() > 0.5
+
+
+@slow
+@pytest.mark.parametrize(
+    "left, right",
+    [
+        ((0.12, 0.04, 0.792), (6.83, 0.39, 1.1)),
+        ((5.26, 1.25, 0.038), (0.75, -0.05, 0.0496)),
+        ((2.68, 0.93, 4.58), (2.48, 0.56, 0.0333)),
+    ],
+)
+def test_tubes_with_strong_contacts(manual, left, right):
+    speed = max(abs(v) + (1.4 * p / rho) ** 0.5 for rho, v, p in (left, right))
+    tube = dg.problems.shock_tube(left, right, 0.3 / speed)
+    (row,) = manual("yardstick").measure([tube], dg.Scheme(3, 100)).itertuples()
+    assert row.slope < 1 and row.off < 0.25 and row.least > 0.5
+
+
+@long
+@pytest.mark.parametrize("family", ["dam_breaks", "burgers_jumps", "oil_fronts", "users_water"])
+def test_other_laws(manual, family):
+    flows = manual("random_flows")
+    if family == "users_water":
+        problems = flows.as_users(flows.dam_breaks(30, SEED))
+    else:
+        problems = getattr(flows, family)(30, SEED)
+    assert_trusted(manual("yardstick").measure(problems, dg.Scheme(3, 100)))
+
+
+def bow_shock(manual, flow_times):
+    drags = manual("steady_shocks").drags
+    return lambda numbers: drags(numbers, np.array(flow_times), dg.Scheme(3, (10, 20)))
+
+
+@slow
+def test_a_steady_bow_shock_forward(manual):
+    """The drag is proportional to the radius, and nearly so to the Mach number's square."""
+    drags, point = bow_shock(manual, [15.0, 30.0]), np.array([3.0, 1.0])
+    slopes = jax.jit(lambda direction: jax.jvp(drags, (point,), (direction,)))
+    (drag, by_mach), (_, by_radius) = map(slopes, np.eye(2))
+    np.testing.assert_allclose([by_mach, by_radius], [2 * drag / 3, drag], rtol=0.1)
+
+
+@long
+def test_a_steady_bow_shock_in_reverse(manual):
+    drags = bow_shock(manual, [60.0])
+    drag, slopes = jax.jit(jax.value_and_grad(lambda x: drags(x)[0]))(np.array([8.0, 1.0]))
+    np.testing.assert_allclose(slopes, [2 * drag / 8, drag], rtol=0.1)
+
+
+def test_the_start_of_a_hydraulic_jump_has_its_two_depths_as_they_are():
+    def depths(right):
+        flow = WaterRiemann(Water(1.0, 3**0.5), Water(right, 3**0.5 / 2), 0.0, dg.ShallowWater(1.0))
+        return flow(np.array([-1.0, 1.0]))[0]
+
+    np.testing.assert_array_equal(jax.jacfwd(depths)(2.0), [0, 1])
