@@ -5,6 +5,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import random_flows as flows
 import steady_shocks
 import yardstick
@@ -15,24 +16,27 @@ SEED = 21  # the defaults are tuned with another
 FLOW_TIMES = np.array([15.0, 30.0, 60.0])
 
 
-def report(title: str, problems: list[dg.Problem], degree: int, nodes: int = 400) -> None:
-    table = yardstick.measure(problems, dg.Scheme(degree, nodes // (degree + 1)))
-    print(
-        f"{len(table)} {title}, degree {degree}, {nodes} nodes: "
-        f"slope {table.slope.mean():.2f} in the mean, at most {table.slope.max():.2g}; "
-        f"off by {table.off.mean():.1%} in the mean, at most {table.off.max():.1%}; "
-        f"{(table.off <= 0.05).mean():.0%} within 5%; "
-        f"beyond 25%: {table.index[table.off > 0.25].tolist()}; "
-        f"least density {table.least.min():.2f}",
-        flush=True,
+def summary(table: pd.DataFrame) -> str:
+    return (
+        f"slope {table.slope.mean():.2f} in the mean, at most {table.slope.max():.2g}, "
+        f"beyond 3 in {table.index[table.slope > 3].tolist()}; "
+        f"off by {table.off.mean():.1%} in the mean, at most {table.off.max():.1%}, "
+        f"beyond 25% in {table.index[table.off > 0.25].tolist()}; "
+        f"{(table.off <= 0.05).mean():.0%} within 5%; least density {table.least.min():.2f}"
     )
 
 
+def report(title: str, problems: list[dg.Problem], degree: int, nodes: int = 400) -> pd.DataFrame:
+    table = yardstick.measure(problems, dg.Scheme(degree, nodes // (degree + 1)))
+    print(f"{len(table)} {title}, degree {degree}, {nodes} nodes: {summary(table)}", flush=True)
+    return table
+
+
 def gas() -> None:
-    for degree in (3, 4):
-        report("tubes", flows.tubes(240, SEED), degree)
-    report("tubes", flows.tubes(48, SEED + 1), 7)
-    report("tubes", flows.tubes(48, SEED + 2), 3, 1600)
+    for count, degree, nodes in [(240, 3, 400), (240, 4, 400), (42, 7, 400), (42, 3, 1600)]:
+        table = report("tubes", flows.tubes(count, SEED), degree, nodes)
+        creeps = np.resize(flows.GAS_KINDS, count) == "creeping contact"
+        print(f"  creeping contacts: {summary(table[creeps])}\n  others: {summary(table[~creeps])}")
 
 
 def others() -> None:
@@ -44,8 +48,7 @@ def others() -> None:
         "of a user's gas": flows.as_users(flows.tubes(60, SEED)),
     }
     for title, problems in families.items():
-        for degree in (3, 4):
-            report(title, problems, degree)
+        report(title, problems, 3)
 
 
 def bow_shock() -> None:
@@ -68,7 +71,7 @@ def bow_shock() -> None:
 
 
 def nozzle() -> None:
-    pressures, ratios = np.linspace(0.6, 0.85, 26), []
+    pressures, ratios = np.linspace(0.6, 0.85, 11), []
     for p in pressures:
         point = (jnp.asarray(p),), (jnp.ones(()),)
         found = jax.jvp(lambda p: steady_shocks.nozzle_mass(p, dg.Scheme(3, 50)), *point)[1]

@@ -1,4 +1,4 @@
-"""The gas problems on which L1's defaults are tuned and judged, and the measures used."""
+"""The gas problems on which L1's defaults are judged, and the measures used."""
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def with_truth(problem: dg.Problem) -> dg.Problem:
     return problem if problem.exact else problem.replace(exact=dg.reference(problem))
 
 
-# L1's constants were chosen on these, among others. Toro's tests are from his book.
+# Toro's tests are from his book.
 TWELVE = {
     "sod": dg.problems.sod(),
     "lax": shock_tube((0.445, 0.698, 3.528), (0.5, 0, 0.571), 0.14),

@@ -21,7 +21,6 @@ START = {
     "ripple_size": 0.01,
     "by_contrast": 10.0,
     "by_degree": 2.0,
-    "face_jumps": 1.0,
 }
 CELLS = 3200
 POINTS = (np.arange(CELLS) + 0.5) / CELLS
@@ -54,10 +53,10 @@ def tabulated(problem: dg.Problem) -> dg.Problem:
 
 
 def problems(count: int, seed: int) -> list[dg.Problem]:
-    """Random tubes, and for every ten of them Shu and Osher's short waves."""
+    """Random tubes, and for every seven of them Shu and Osher's short waves."""
     found = random_flows.tubes(count, seed, (*random_flows.GAS_KINDS, "slow shock", "weak"))
     waves = tabulated(tubes.with_truth(dg.problems.shu_osher()))
-    return [*map(tabulated, found), *[waves] * (count // 10)]
+    return [*map(tabulated, found), *[waves] * (count // 7)]
 
 
 def loss(solution: dg.Solution) -> jax.Array:
@@ -74,4 +73,4 @@ if __name__ == "__main__":
     start = dg.L1(weights=(1.0, 0.1), **START)
     schemes = [tubes.scheme(degree, start) for degree in tubes.DEGREES]
     options = {"params": [*START, "weights.1"], "loss": loss, "save_at": TIMES}
-    print(dg.tune(problems(200, seed=0), schemes, batch=8, steps=200, **options))
+    print(dg.tune(problems(200, seed=0), schemes, batch=8, steps=160, **options))
