@@ -52,17 +52,18 @@ def others() -> None:
 
 
 def bow_shock() -> None:
-    def drags(numbers: jax.Array) -> jax.Array:
-        return steady_shocks.drags(numbers, FLOW_TIMES, dg.Scheme(3, (10, 20)))
+    def drags(numbers: jax.Array, times: np.ndarray = FLOW_TIMES) -> jax.Array:
+        return steady_shocks.drags(numbers, times, dg.Scheme(3, (10, 20)))
 
     forward = jax.jit(lambda numbers, along: jax.jvp(drags, (numbers,), (along,)))
-    reverse = jax.jit(lambda numbers, weights: jax.vjp(drags, numbers)[1](weights)[0])
+    reverse = jax.jit(jax.grad(lambda numbers, time: drags(numbers, time[None])[0]))
     for mach in (3.0, 5.0, 8.0):
         point, step = np.array([mach, 1.0]), np.array([0.05 * mach, 0])
+        # The values of the two neighbouring runs give the trend; that in the radius is the drag.
         (drag, by_mach), (_, by_radius) = (forward(point, axis) for axis in np.eye(2))
         above, below = (forward(point + sign * step, step)[0] for sign in (1, -1))
         trend = np.stack([(above - below) / (2 * step[0]), drag])
-        both = np.stack([by_mach, by_radius]), np.stack([reverse(point, w) for w in np.eye(3)], 1)
+        both = np.stack([by_mach, by_radius]), np.stack([reverse(point, t) for t in FLOW_TIMES], 1)
         for mode, found in zip(("forward", "reverse"), both, strict=True):
             ratios = (found / trend).round(3)
             print(
