@@ -42,7 +42,7 @@ def test_a_killed_run_resumes_with_its_frames(jaxdg):
     line = f"{RUN} --t-final 3 --checkpoint run.nc --resume"
     kill_once_saved(f"{line} --save-at 4 --checkpoint-seconds 0", "run.nc")
     assert dg.load("run.nc").t < 3
-    assert "kappa is 0.435 there and 0.1 here" in jaxdg(f"{line} --kappa 0.1", 2)
+    assert f"kappa is {dg.L1().kappa} there and 0.1 here" in jaxdg(f"{line} --kappa 0.1", 2)
     unbroken = dg.solve(dg.problems.burgers(t_final=3), SCALAR, save_at=4)
     for _ in range(2):  # the second time there is nothing left to do
         jaxdg(line)

@@ -50,7 +50,8 @@ def test_says_when_derivatives_explode():
         return abs(dg.tune(MOVING, scheme, steps=1).history[0].gradient["lambda_max"])
 
     # Chaos differs between machines, so the test looks for its worst point.
-    starts = [SCALAR.replace(capturing=dg.L1(lam, 0.85)) for lam in np.geomspace(0.2, 1.2, 12)]
+    undamped = [dg.L1(lam, 0.5, damping=0.0) for lam in np.geomspace(1, 30, 12)]
+    starts = [SCALAR.replace(capturing=method) for method in undamped]
     with pytest.warns(RuntimeWarning, match="unreliable"):
         result = dg.tune(MOVING, max(starts, key=steepness), steps=20)
     assert not result.history[0].reliable and result.loss < result.initial_loss
@@ -78,7 +79,7 @@ def test_keeps_the_best_point_when_interrupted(monkeypatch):
         return evaluate(self, *arguments)
 
     monkeypatch.setattr(search.Search, "evaluate", interrupted)
-    result = dg.tune(MOVING, start_at(0.003))
+    result = dg.tune(MOVING, start_at(1.0))
     assert result.interrupted and len(result.history) == 4 and result.loss < result.initial_loss
 
 
