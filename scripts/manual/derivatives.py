@@ -51,34 +51,26 @@ def others() -> None:
         report(title, problems, 3)
 
 
-def bow_shock() -> None:
-    def drags(numbers: jax.Array, times: np.ndarray = FLOW_TIMES) -> jax.Array:
-        return steady_shocks.drags(numbers, times, dg.Scheme(3, (10, 20)))
+def _drags(numbers: jax.Array, times: np.ndarray = FLOW_TIMES) -> jax.Array:
+    return steady_shocks.drags(numbers, times, dg.Scheme(3, (10, 20)))
 
-    forward = jax.jit(lambda numbers, along: jax.jvp(drags, (numbers,), (along,)))
-    reverse = jax.jit(jax.grad(lambda numbers, time: drags(numbers, time[None])[0]))
-    for mach in (3.0, 5.0, 8.0):
-        point, step = np.array([mach, 1.0]), np.array([0.05 * mach, 0])
-        # The values of the two neighbouring runs give the trend; that in the radius is the drag.
-        (drag, by_mach), (_, by_radius) = (forward(point, axis) for axis in np.eye(2))
-        above, below = (forward(point + sign * step, step)[0] for sign in (1, -1))
-        trend = np.stack([(above - below) / (2 * step[0]), drag])
-        both = np.stack([by_mach, by_radius]), np.stack([reverse(point, t) for t in FLOW_TIMES], 1)
-        for mode, found in zip(("forward", "reverse"), both, strict=True):
-            ratios = (found / trend).round(3)
-            print(
-                f"Mach {mach}, {mode}, over the trend: in Mach {ratios[0]}, in radius {ratios[1]}"
-            )
+
+def bow_shock() -> None:
+    """The drag is proportional to the radius. Its trend in Mach is taken between the three runs."""
+    forward = jax.jit(lambda numbers, along: jax.jvp(_drags, (numbers,), (along,)))
+    machs = np.array([3.0, 5.0, 8.0])
+    runs = np.array([[forward(np.array([m, 1]), axis) for axis in np.eye(2)] for m in machs])
+    drags, by_mach, by_radius = runs[:, 0, 0], runs[:, 0, 1], runs[:, 1, 1]
+    trend = np.gradient(drags, machs, axis=0, edge_order=2)  # of the parabola through them
+    print(f"bow shock, over the trend: in Mach\n{by_mach / trend}\nin radius\n{by_radius / drags}")
 
 
 def nozzle() -> None:
-    pressures, ratios = np.linspace(0.6, 0.85, 11), []
-    for p in pressures:
+    for p in (0.6, 0.725, 0.85):
         point = (jnp.asarray(p),), (jnp.ones(()),)
         found = jax.jvp(lambda p: steady_shocks.nozzle_mass(p, dg.Scheme(3, 50)), *point)[1]
         above, below = (steady_shocks.true_nozzle_mass(p + step) for step in (1e-4, -1e-4))
-        ratios.append(float(found) * 2e-4 / (above - below))
-    print(f"nozzle, over the true derivative: {np.round(ratios, 2)}, mean {np.mean(ratios):.3f}")
+        print(f"nozzle at {p}, over the true derivative: {found * 2e-4 / (above - below):.3f}")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxdg as dg
+from jaxdg.support.trees import cast
 
 CENTRES, WIDTH = np.linspace(0.2, 0.8, 5), 0.12
 EDGES = np.linspace(0, 1, 6401)
@@ -82,7 +83,7 @@ def measure(problems: list[dg.Problem], scheme: dg.Scheme) -> pd.DataFrame:
     """
     rows = []
     for case in problems:
-        problem, arrays = jax.tree.map(np.asarray, (case, scheme.capturing))
+        problem, arrays = cast((case, scheme.capturing), float)
         truth, expected = _truth(problem), true_derivative(problem)
         runs = [_run(problem, scheme.replace(capturing=arrays), truth, axis) for axis in np.eye(2)]
         ((*_, least), (slope, *_)), (_, (_, found, _)) = runs
