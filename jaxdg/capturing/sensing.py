@@ -9,7 +9,7 @@ import numpy as np
 from ..autodiff.extrema import largest, minimum
 from ..autodiff.kernels import kept, pointwise, quotient, stored
 from ..equations.base import Frame
-from ..equations.states import Parts, each
+from ..equations.states import Parts, each, join
 from ..space.basis import lobatto
 from ..space.bottom import added_to
 from ..space.matrices import end_values, jumps_along, product
@@ -97,6 +97,8 @@ def read(
     y, mesh = elements.y, step.mesh
     # What a shock leaves in the waves that the flow carries stays there, while sound runs off.
     contacts = numbers["contact_weight"]
+    if step.medium.fields_in_flux(join(elements.u), mesh.crossed(axis)):
+        numbers = numbers | {"face_jumps": 0.0}  # a smooth wave's state jumps where the medium does
 
     def longest(jumps: Parts, weight: Any) -> PerLine:
         square = pointwise(lambda y, weight: elements.square(y, axis, weight), jumps, weight)
