@@ -66,7 +66,7 @@ def bow_shock(manual, flow_times):
     return lambda numbers: drags(numbers, np.array(flow_times), dg.Scheme(3, (10, 20)))
 
 
-@slow
+@long
 def test_a_steady_bow_shock_forward(manual):
     """The drag is proportional to the radius, and nearly so to the Mach number's square."""
     drags, point = bow_shock(manual, [15.0, 30.0]), np.array([3.0, 1.0])
