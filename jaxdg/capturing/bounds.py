@@ -37,7 +37,7 @@ def excess(u: State, sides: Sides, past: Past, dt: Float[Array, ""]) -> State:
     """What to take from `u` to restore the bounds. It has no mass, and lowers the energy."""
     mesh = sides.mesh
     tops = _bounds(sides, past, dt)
-    high, minus_low = (largest(mesh.per_slab(largest(top))) for top in tops)
+    high, minus_low = map(mesh.overall_maximum, tops)
     round_off = 16 * jnp.finfo(u.dtype).eps * (jnp.abs(high) + jnp.abs(minus_low))
     slack, negligible = stored(
         (SLACK * (high + minus_low), NEGLIGIBLE * (high + minus_low) + round_off)

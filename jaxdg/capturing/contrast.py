@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..autodiff.extrema import largest, maximum
+from ..autodiff.extrema import maximum
 from ..autodiff.kernels import divide, pointwise
 from ..equations.base import Equation
 from ..equations.states import Parts, State, join
@@ -28,14 +28,12 @@ def density(equation: Equation, u: Parts, mean: Parts, mesh: Mesh) -> State | No
         return quantities[0](join(u))[None]
     if len(join(mean)) == 1:  # a scalar has its bounds
         return None
-    high, minus_low = (largest(mesh.per_slab(largest(sign * mean[0][:1]))) for sign in (1, -1))
+    high, minus_low = (mesh.overall_maximum(sign * mean[0][:1]) for sign in (1, -1))
     return u[0][:1] + maximum(high + minus_low / THINNEST, 0)
 
 
-def contrasts(density: State | None, axis: int) -> Float[Array, "1 ..."] | None:
+def contrasts(density: State, axis: int) -> Float[Array, "1 ..."]:
     """((a - b) / (a + b))^2 for the densities of neighbouring nodes."""
-    if density is None:
-        return None
 
     def contrast(jump: Array, both: Array) -> Array:
         return jnp.square(divide(jump, both + jnp.finfo(both.dtype).tiny ** 0.75))

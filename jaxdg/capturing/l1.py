@@ -123,13 +123,13 @@ class L1(Capturing):
         pieces = parts(mesh.swap(u))
         periodic = per_axis(Periodic(), mesh.dimensions)
         sides = Sides(step.medium, mesh, periodic if past is None else past.boundaries)
-        elements, mean = in_own_norm(pieces, step)
+        elements, mean, density = in_own_norm(pieces, step)
         numbers = _numbers(self)
         changes, strongest, capped = [], [], jnp.int32(0)
         for axis in range(mesh.dimensions):
             elements = elements.along(mesh, axis)
             beside = look_beside(pieces, mean, sides, step, axis)
-            sensor, reading = read(elements, beside, step, axis, numbers)
+            sensor, reading = read(elements, density, beside, step, axis, numbers)
             ramp = self.ramp(sensor)
             if step.equation.has_viscous_flux():
                 ramp *= unresolved_share(elements, step, axis)

@@ -31,7 +31,6 @@ class Elements(NamedTuple):
     y: Parts
     frame: Frame
     fields: Parts  # the means of the medium's
-    density: State | None  # see contrast.py
     mapped: Heading | None = None  # that of the axis in hand, on a mapped mesh
 
     def along(self, mesh: Mesh, axis: int) -> "Elements":
@@ -79,15 +78,15 @@ class _Sizes(Frame):
         return (0,) if sum(map(len, self.per_size)) == 1 else ()
 
 
-def in_own_norm(u: Parts, step: StepInfo) -> tuple[Elements, Parts]:
-    """The elements, and their means."""
+def in_own_norm(u: Parts, step: StepInfo) -> tuple[Elements, Parts, State | None]:
+    """The elements, their means, and what counts as their density."""
     mean = step.mesh.means_of_parts(u)
     medium = step.medium.map(step.mesh.element_means)
     equation = medium.local
     frame = pointwise(lambda mean: equation.wave_frame(mean, step.mesh.dimensions), mean)
     frame, mean = stored((frame or _frame_of_sizes(equation, join(u), join(mean), step), mean))
     y = pointwise(lambda frame, *pair: frame.into(each(jnp.subtract, *pair)), frame, u, mean)
-    return Elements(u, stored(y), frame, medium.fields, density(equation, u, mean, step.mesh)), mean
+    return Elements(u, stored(y), frame, medium.fields), mean, density(equation, u, mean, step.mesh)
 
 
 def _frame_of_sizes(equation: Equation, u: State, mean: State, step: StepInfo) -> Frame:

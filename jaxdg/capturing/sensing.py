@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, minimum
 from ..autodiff.kernels import kept, pointwise, quotient, stored
 from ..equations.base import Frame
-from ..equations.states import Parts, each, join
+from ..equations.states import Parts, State, each, join
 from ..space.basis import lobatto
 from ..space.bottom import added_to
 from ..space.matrices import end_values, jumps_along, product
@@ -44,6 +45,7 @@ class Reading(NamedTuple):
     """What the sensor found that the strengths need too."""
 
     courant: PerLine
+    contrast: Float[Array, "1 ..."] | None  # at each midpoint; a scalar has none
     bending: Bending | None  # if the sensor needed it
     fold: PerLine | None  # from 0 to 1: how far the flux is from convex between the line's ends
 
@@ -92,7 +94,12 @@ def look_beside(u: Parts, mean: Parts, sides: Sides, step: StepInfo, axis: int) 
 
 
 def read(
-    elements: Elements, beside: Beside, step: StepInfo, axis: int, numbers: dict[str, Any]
+    elements: Elements,
+    density: State | None,
+    beside: Beside,
+    step: StepInfo,
+    axis: int,
+    numbers: dict[str, Any],
 ) -> tuple[PerLine, Reading]:
     y, mesh = elements.y, step.mesh
     # What a shock leaves in the waves that the flow carries stays there, while sound runs off.
@@ -132,8 +139,9 @@ def read(
         jnp.add(*pointwise(at_sides, elements.frame, beside.jumps, contacts)),
         longest(product(ends - lobatto(mesh.degree).weights[None] / 2, y, axis), contacts),
     ]
-    if (contrast := contrasts(elements.density, axis)) is not None:
-        squares.append(largest(kept(contrast), 1 + axis, keepdims=True))
+    contrast = None if density is None else kept(contrasts(density, axis))
+    if contrast is not None:
+        squares.append(largest(contrast, 1 + axis, keepdims=True))
     courant, squares = jnp.broadcast_to(step.courant[axis], squares[0].shape), kept(squares)
     if elements.is_convex:
         third, squares = squares[0], pooled(squares, mesh, axis)
@@ -142,8 +150,8 @@ def read(
             squares[0] = 0.5 * (squares[0] + largest(third, across, keepdims=True))
     sensor = jnp.broadcast_to(kept(pointwise(value, squares, numbers)), courant.shape)
     if elements.is_convex:
-        return sensor, Reading(courant, None, None)
+        return sensor, Reading(courant, contrast, None, None)
     # A false shock can have a profile that looks smooth.
     bent = stored(bending(elements, longest(jumps_along(y, axis), 1.0), step, axis))
     fold = minimum(quotient(minimum(*bent), FULL_FOLD * courant), 1)
-    return sensor + fold, Reading(courant, bent, fold)
+    return sensor + fold, Reading(courant, contrast, bent, fold)

@@ -16,7 +16,6 @@ from ..space.basis import lobatto
 from ..space.matrices import along, end_values, jumps_along, total
 from .base import StepInfo
 from .bending import bending
-from .contrast import contrasts
 from .norm import Elements, PerLine, length
 from .sensing import Reading
 
@@ -77,11 +76,10 @@ def strengths(
     """Lambda at the two faces, and then at every midpoint for each order."""
     degree, nodes = step.mesh.degree, 1 + axis
     jumps, front = _measure(lines, fluxes, step, axis)
-    contrast = contrasts(lines.elements.density, axis)
-    contrast = jnp.zeros_like(jumps) if contrast is None else stored(contrast)
+    contrast = lines.reading.contrast
     terms = pointwise(_terms, front, numbers)
     if factors is not None:
-        features = _shape(front, lines, largest(contrast, nodes, keepdims=True))
+        features = _shape(front, lines.reading, nodes)
         terms = _Terms(*map(jnp.multiply, terms, _on_each_line(factors, features)))
     terms = stored(terms)
 
@@ -89,10 +87,12 @@ def strengths(
     crowding = along((weights[1:] + weights[:-1]) ** -2.0, jumps, nodes)
 
     def at_midpoints(
-        terms: _Terms, front: _Front, jumps: Array, contrast: Array, numbers: dict[str, Any]
+        terms: _Terms, front: _Front, jumps: Array, contrast: Any, numbers: dict[str, Any]
     ) -> list[PerMidpoint]:
-        steep = terms.shock * (1 + divide(jumps, front.largest_jump))
-        viscosity = crowding * (steep + terms.contrast * contrast * contrast)
+        viscosity = terms.shock * (1 + divide(jumps, front.largest_jump))
+        if contrast is not None:
+            viscosity += terms.contrast * contrast * contrast
+        viscosity *= crowding
         if front.viscosity is not None:
             viscosity += front.viscosity
         # With `face` at every midpoint too, all monotone fronts cost alike, and a constant least.
@@ -132,7 +132,7 @@ def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[Pe
         return before + after, across
 
     def front(reading: Reading, top: Array, inside: Array, moved: Array, *beyond: Array) -> _Front:
-        (courant, bent, fold), (gaps, height) = reading, beyond
+        (courant, _, bent, fold), (gaps, height) = reading, beyond
         assert bent is not None
         # Flux jump over state jump, as in Rankine-Hugoniot: 0 at a contact that stands in silence.
         speed = minimum(divide(moved, inside), courant)
@@ -148,7 +148,8 @@ def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[Pe
     jumps, moved = stored(pointwise(lengths, elements.frame, *differences, pace))
     top, inside = largest(jumps, nodes, keepdims=True), total(jumps, nodes)
     beyond = pointwise(outside, lines.neighbours, end_values(elements.y, axis))
-    reading = reading._replace(bending=reading.bending or bending(elements, top * top, step, axis))
+    bent = reading.bending or bending(elements, top * top, step, axis)
+    reading = reading._replace(contrast=None, bending=bent)
     measures = kept((reading, top, inside, total(moved, nodes), *beyond))
     return jumps, stored(pointwise(front, *measures))
 
@@ -166,17 +167,18 @@ def _terms(front: _Front, numbers: dict[str, Any]) -> _Terms:
     )
 
 
-def _shape(front: _Front, lines: Lines, contrast: PerLine) -> list[PerLine]:
+def _shape(front: _Front, reading: Reading, nodes: int) -> list[PerLine]:
     """Ratios from 0 to 1 that do not change with the units, or in a mirror."""
     top, inside, gaps, _, speed, compression, _ = front
+    contrast = jnp.zeros_like(top) if reading.contrast is None else reading.contrast
     return [
         front.monotone,
         divide(inside, inside + gaps),
         divide(top, inside),
         divide(top, 0.1 + top),
-        quotient(speed, lines.reading.courant),
-        quotient(compression, 2 * lines.reading.courant),
-        contrast,
+        quotient(speed, reading.courant),
+        quotient(compression, 2 * reading.courant),
+        largest(contrast, nodes, keepdims=True),
     ]
 
 

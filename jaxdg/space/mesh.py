@@ -228,6 +228,10 @@ class Mesh(Settings):
             jnp.where(slab == self.slabs - 1, outside[1], after),
         )
 
+    def overall_maximum(self, values: Float[Array, "..."]) -> Float[Array, ""]:
+        """The largest of these on the whole mesh."""
+        return largest(self.per_slab(largest(values)))
+
     def largest_sizes(self, u: Float[Array, "variables ..."]) -> Float[Array, " variables"]:
         """Each variable's largest absolute value on the whole mesh. Not for differentiating."""
         return self.per_slab(jnp.abs(u).reshape(len(u), -1).max(1)).max(0)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..autodiff.extrema import largest
 from ..autodiff.kernels import divide
 from ..equations.states import State
 from ..support.magnitudes import power_of_two, power_of_two_below
@@ -207,7 +206,7 @@ class ForcedStep(WaveStep):
 
 def _wave_rate(stepper: Stepper, rates: Rates) -> Scalar:
     """The Courant number of a unit step."""
-    return largest(stepper.mesh.per_slab(largest(rates.sum(0)))) * (stepper.mesh.degree + 1)
+    return stepper.mesh.overall_maximum(rates.sum(0)) * (stepper.mesh.degree + 1)
 
 
 def _sizes(stepper: Stepper, u: State, peak: Array) -> Float[Array, " variables"]:
