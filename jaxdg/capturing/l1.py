@@ -63,9 +63,8 @@ class L1(Capturing):
         by_speed: The strength against a front's overshoots, per unit of its speed.
         slow_shock: A shock counts as slow once its compression is this many times its speed.
         by_ringing: The strength against ripples.
-        ripple_size: Jumps below this share of the state's size count as ripples.
         by_contrast: Viscosity between nodes of very unlike density.
-        by_degree: The strength falls with this power of the degree.
+        by_degree: The strength of order 1 falls with this power of the degree.
         face_jumps: The weight of the jumps across the faces in the sensor.
         contrast_weight: The weight of unlike densities in the sensor.
         contact_weight: The weight of contacts beside sound in the sensor.
@@ -86,7 +85,6 @@ class L1(Capturing):
     by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.318)
     slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 1.42)
     by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 1.49)
-    ripple_size: Any = added_number("ripple_size", POSITIVE, 0.00609)
     by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 11.3)
     by_degree: Any = added_number("by_degree", NON_NEGATIVE, 2.2)
     # These guard derivatives and smooth flow, which a loss on the error would trade away.

@@ -77,6 +77,8 @@ def strengths(
     degree, nodes = step.mesh.degree, 1 + axis
     jumps, front = _measure(lines, fluxes, step, axis)
     contrast = lines.reading.contrast
+    pairs, fall = zip(orders, numbers["weights"], strict=True), (4 / degree) ** numbers["by_degree"]
+    numbers = numbers | {"weights": [w * fall if order == 1 else w for order, w in pairs]}
     terms = pointwise(_terms, front, numbers)
     if factors is not None:
         features = _shape(front, lines.reading, nodes)
@@ -102,9 +104,10 @@ def strengths(
         pairs = zip(orders, numbers["weights"], strict=True)
         return [w * (first if order == 1 else terms.higher * higher) for order, w in pairs]
 
-    def level(ramp: PerLine, top: PerLine, full: PerLine, numbers: dict[str, Any]) -> PerLine:
+    def level(ramp: PerLine, full: PerLine, numbers: dict[str, Any]) -> PerLine:
         # One step must not throw the sensor across the ramp, or the next would throw it back. It
         # moves the end nodes most, by lambda over their weight.
+        top = numbers["lambda_max"]
         load = numbers["damping"] / float(weights[0]) * top * full
         return jnp.where(ramp > 0, ramp, 0) * top * reciprocal(sqrt(1 + load * load))
 
@@ -114,8 +117,7 @@ def strengths(
     full = divide(
         face + total(functools.reduce(jnp.add, inner), nodes) * (1 / degree), front.largest_jump
     )
-    top = numbers["lambda_max"] * (4 / degree) ** numbers["by_degree"]
-    scale = stored(pointwise(level, lines.ramp, top, kept(full), numbers))
+    scale = stored(pointwise(level, lines.ramp, kept(full), numbers))
     return kept([scale * strength for strength in (face, *inner)])
 
 
@@ -157,10 +159,9 @@ def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[Pe
 def _terms(front: _Front, numbers: dict[str, Any]) -> _Terms:
     top, speed, compression = front.largest_jump, front.speed, front.compression
     slowness = quotient(compression, compression + numbers["slow_shock"] * speed)
-    small = divide(numbers["ripple_size"], numbers["ripple_size"] + top)
     return _Terms(
         face=front.monotone * top * (numbers["by_speed"] * speed + slowness * compression),
-        ringing=numbers["by_ringing"] * speed * small * front.gaps,
+        ringing=numbers["by_ringing"] * speed * divide(front.gaps, top),
         shock=numbers["compression"] * front.monotone * compression,
         contrast=numbers["by_contrast"] * (speed + compression),
         higher=jnp.ones_like(top),
