@@ -11,6 +11,7 @@ import jaxdg as dg
 from jaxdg.problems.riemann import Water, WaterRiemann
 
 SEED = 7  # the defaults are tuned with another
+BOW = dg.Scheme(3, (10, 20))
 
 
 @pytest.fixture
@@ -61,25 +62,29 @@ def test_other_laws(manual, family):
     assert_trusted(manual("yardstick").measure(problems, dg.Scheme(3, 100)))
 
 
-def bow_shock(manual, flow_times):
-    drags = manual("steady_shocks").drags
-    return lambda numbers: drags(numbers, np.array(flow_times), dg.Scheme(3, (10, 20)))
+def assert_follows_the_trend(drag, slopes, mach):
+    """The drag is proportional to the radius, and nearly so to Rayleigh's stagnation pressure."""
+    in_mach = 7 / mach - 35 * mach / (7 * mach**2 - 1)
+    np.testing.assert_allclose(slopes, [in_mach * drag, drag], rtol=0.1)
 
 
-@long
-def test_a_steady_bow_shock_forward(manual):
-    """The drag is proportional to the radius, and nearly so to the Mach number's square."""
-    drags, point = bow_shock(manual, [15.0, 30.0]), np.array([3.0, 1.0])
-    slopes = jax.jit(lambda direction: jax.jvp(drags, (point,), (direction,)))
-    (drag, by_mach), (_, by_radius) = map(slopes, np.eye(2))
-    np.testing.assert_allclose([by_mach, by_radius], [2 * drag / 3, drag], rtol=0.1)
+@slow
+@pytest.mark.parametrize("mach, flow_times", [(5.0, [15.0]), *studies((3.0, [15.0, 30.0, 60.0]))])
+def test_a_steady_bow_shock_forward(manual, mach, flow_times):
+    def drags(numbers):
+        return manual("steady_shocks").drags(numbers, np.array(flow_times), BOW)
+
+    along = jax.jit(lambda direction: jax.jvp(drags, (np.array([mach, 1.0]),), (direction,)))
+    (drag, by_mach), (_, by_radius) = map(along, np.eye(2))
+    assert_follows_the_trend(drag, [by_mach, by_radius], mach)
 
 
 @long
 def test_a_steady_bow_shock_in_reverse(manual):
-    drags = bow_shock(manual, [60.0])
-    drag, slopes = jax.jit(jax.value_and_grad(lambda x: drags(x)[0]))(np.array([8.0, 1.0]))
-    np.testing.assert_allclose(slopes, [2 * drag / 8, drag], rtol=0.1)
+    def drag(numbers):
+        return manual("steady_shocks").drags(numbers, np.array([60.0]), BOW)[0]
+
+    assert_follows_the_trend(*jax.jit(jax.value_and_grad(drag))(np.array([8.0, 1.0])), 8.0)
 
 
 def test_the_start_of_a_hydraulic_jump_has_its_two_depths_as_they_are():

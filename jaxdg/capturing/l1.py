@@ -62,9 +62,9 @@ class L1(Capturing):
             cut short.
         by_speed: The strength against a front's overshoots, per unit of its speed.
         slow_shock: A shock counts as slow once its compression is this many times its speed.
-        by_ringing: The strength against ripples.
         by_contrast: Viscosity between nodes of very unlike density.
         by_degree: The strength of order 1 falls with this power of the degree.
+        by_ringing: The strength against ripples.
         face_jumps: The weight of the jumps across the faces in the sensor.
         contrast_weight: The weight of unlike densities in the sensor.
         contact_weight: The weight of contacts beside sound in the sensor.
@@ -72,7 +72,7 @@ class L1(Capturing):
         damping: One step moves a node by at most about the line's largest jump over this.
     """
 
-    # scripts/manual/tune_defaults.py finds the defaults, but for `floor` and the last five.
+    # scripts/manual/tune_defaults.py finds the defaults, but for `floor` and the last six.
     lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.195)
     kappa: Any = real_field("kappa", BELOW_ONE, default=0.184)
     weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.139), repr=False)
@@ -84,15 +84,15 @@ class L1(Capturing):
     max_iterations: int = whole_field("max_iterations", 1000)
     by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.318)
     slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 1.42)
-    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 1.49)
     by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 11.3)
     by_degree: Any = added_number("by_degree", NON_NEGATIVE, 2.2)
     # These guard derivatives and smooth flow, which a loss on the error would trade away.
-    face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 0.7)
+    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.002)
+    face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 0.8)
     contrast_weight: Any = added_number("contrast_weight", NON_NEGATIVE, 1.0)
-    trend: Any = added_number("trend", NON_NEGATIVE, 0.15)
-    contact_weight: Any = added_number("contact_weight", POSITIVE, 2.5)
-    damping: Any = added_number("damping", NON_NEGATIVE, 4.0)
+    trend: Any = added_number("trend", NON_NEGATIVE, 0.25)
+    contact_weight: Any = added_number("contact_weight", POSITIVE, 5.0)
+    damping: Any = added_number("damping", NON_NEGATIVE, 5.0)
 
     def __check_init__(self) -> None:
         one_of("norm", self.norm, NORMS)

@@ -1,9 +1,9 @@
 """The figures on derivatives in docs/accuracy.md. Name some parts to run only those."""
 
 import sys
+from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import random_flows as flows
@@ -58,23 +58,32 @@ def _drags(numbers: jax.Array, times: np.ndarray = FLOW_TIMES) -> jax.Array:
 def bow_shock() -> None:
     """The drag is proportional to the radius. Its trend in Mach is taken between the three runs."""
     forward = jax.jit(lambda numbers, along: jax.jvp(_drags, (numbers,), (along,)))
+    reverse = jax.jit(jax.grad(lambda numbers, time: _drags(numbers, time[None])[0]))
     machs = np.array([3.0, 5.0, 8.0])
-    runs = np.array([[forward(np.array([m, 1]), axis) for axis in np.eye(2)] for m in machs])
-    drags, by_mach, by_radius = runs[:, 0, 0], runs[:, 0, 1], runs[:, 1, 1]
-    trend = np.gradient(drags, machs, axis=0, edge_order=2)  # of the parabola through them
-    print(f"bow shock, over the trend: in Mach\n{by_mach / trend}\nin radius\n{by_radius / drags}")
+    points = [np.array([mach, 1]) for mach in machs]
+    runs = np.array([[forward(point, axis) for axis in np.eye(2)] for point in points])
+    drags, slopes = runs[:, 0, 0], runs[:, :, 1].transpose(1, 0, 2)
+    trends = np.gradient(drags, machs, axis=0, edge_order=2), drags  # the first of a parabola
+    print(f"bow shock, over the trend, in Mach and in the radius:\n{slopes / trends}", flush=True)
+    slopes = np.array([[reverse(point, time) for time in FLOW_TIMES] for point in points])
+    print(f"the same in reverse mode:\n{slopes.transpose(2, 0, 1) / trends}", flush=True)
 
 
-def nozzle() -> None:
-    for p in (0.6, 0.725, 0.85):
-        point = (jnp.asarray(p),), (jnp.ones(()),)
-        found = jax.jvp(lambda p: steady_shocks.nozzle_mass(p, dg.Scheme(3, 50)), *point)[1]
-        above, below = (steady_shocks.true_nozzle_mass(p + step) for step in (1e-4, -1e-4))
-        print(f"nozzle at {p}, over the true derivative: {found * 2e-4 / (above - below):.3f}")
+def _over_the_truth(title: str, run: Callable, truth: Callable, values: np.ndarray) -> None:
+    slope = jax.jit(jax.jacfwd(lambda value: run(value, dg.Scheme(3, 50))))
+    ratios = np.array([slope(v) * 2e-3 / (truth(v + 1e-3) - truth(v - 1e-3)) for v in values])
+    print(f"{title}, over the true derivative: {ratios.round(3)}", flush=True)
+
+
+def channels() -> None:
+    nozzle = steady_shocks.nozzle_mass, steady_shocks.true_nozzle_mass
+    _over_the_truth("nozzle", *nozzle, np.linspace(0.6, 0.85, 11))
+    river = steady_shocks.stored_water, steady_shocks.true_stored_water
+    _over_the_truth("hydraulic jump", *river, np.linspace(0.3, 0.35, 11))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (gas, others, bow_shock, nozzle)}
+    parts = {part.__name__: part for part in (gas, others, bow_shock, channels)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -1,7 +1,8 @@
-"""Random Riemann problems with exact solutions: of gas, water, scalar laws and a user's systems."""
+"""Random problems with exact solutions: of gas, water, scalar laws and a user's systems."""
 
 import itertools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +44,25 @@ def tube(rng: np.random.Generator, kind: str) -> dg.Problem:
 def tubes(count: int, seed: int, kinds: tuple[str, ...] = GAS_KINDS) -> list[dg.Problem]:
     rng = np.random.default_rng(seed)
     return [tube(rng, kind) for kind in itertools.islice(itertools.cycle(kinds), count)]
+
+
+class Packet(eqx.Module):
+    """A smooth wave of density, which the gas carries along."""
+
+    amplitude: jax.Array
+    wavelength: jax.Array
+
+    def __call__(self, x: jax.Array, t: float = 0.0) -> jax.Array:
+        y = x - 0.4 - 0.5 * t
+        wave = jnp.sin(2 * np.pi * y / self.wavelength) * jnp.exp(-((y / 0.12) ** 2))
+        return GAS.from_primitive(1 + self.amplitude * wave, 0.5, 1.0)
+
+
+def packets(count: int, seed: int) -> list[dg.Problem]:
+    """With 10 to 30 of 400 nodes to a wavelength."""
+    draws = np.random.default_rng(seed).uniform([0.05, 0.025], [0.5, 0.075], (count, 2))
+    flows = (Packet(*np.asarray(draw)) for draw in draws)
+    return [dg.Problem(GAS, (0, 1), flow, 0.2, dg.Outflow(), exact=flow) for flow in flows]
 
 
 def dam_breaks(count: int, seed: int) -> list[dg.Problem]:

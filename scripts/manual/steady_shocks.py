@@ -1,6 +1,5 @@
 """Shocks that stand for a long time, where any growth of a perturbation would show."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,11 +57,10 @@ def _at_rest(x: jax.Array) -> jax.Array:
     return GAS.from_primitive(1 + 0 * x, 0.0, 1.0)
 
 
-@eqx.filter_jit
-def nozzle_mass(back_pressure: jax.Array, scheme: dg.Scheme, t_final: float = 40.0) -> jax.Array:
+def nozzle_mass(back_pressure: jax.Array, scheme: dg.Scheme) -> jax.Array:
     """The mass that a quasi-1D Laval nozzle holds, once its flow has settled."""
     sides = Reservoir(), BackPressure(back_pressure)
-    run = dg.solve(dg.Problem(GAS, (0, 1), _at_rest, t_final, sides, _widening), scheme)
+    run = dg.solve(dg.Problem(GAS, (0, 1), _at_rest, 40.0, sides, _widening), scheme)
     x = (np.arange(4000) + 0.5) / 4000
     return (run.evaluate(x)[0] * area(x)).mean()
 
@@ -92,3 +90,15 @@ def true_nozzle_mass(back_pressure: float) -> float:
         for low, high, *branch in pieces
         for x, w in zip(low + (high - low) * (points + 1) / 2, weights, strict=True)
     )
+
+
+RIVER = (np.arange(100_000) + 0.5) / 4000
+
+
+def stored_water(depth: jax.Array, scheme: dg.Scheme) -> jax.Array:
+    """The mean depth of a river with a hydraulic jump behind a bump, for this outlet's depth."""
+    return dg.solve(dg.problems.bump(0.18, depth, 600.0), scheme).evaluate(RIVER)[0].mean()
+
+
+def true_stored_water(depth: float) -> float:
+    return float(dg.problems.bump(0.18, depth).exact(RIVER, 0.0)[0].mean())

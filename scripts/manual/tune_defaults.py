@@ -14,18 +14,16 @@ START = {
     "lambda_max": 0.1,
     "kappa": 0.5,
     "local": 1.0,
-    "compression": 1.0,
-    "by_speed": 1.0,
-    "slow_shock": 10.0,
-    "by_ringing": 1.0,
-    "ripple_size": 0.01,
+    "compression": 3.0,
+    "by_speed": 0.3,
+    "slow_shock": 1.0,
     "by_contrast": 10.0,
     "by_degree": 2.0,
 }
 CELLS = 3200
 POINTS = (np.arange(CELLS) + 0.5) / CELLS
 # The error alone would buy sharpness with ringing, and with densities that dip below all data.
-RINGING_PRICE, DIP_PRICE, HARMLESS_DIP = 4.0, 5.0, 0.2
+RINGING_PRICE, DIP_PRICE, HARMLESS_DIP = 5.0, 5.0, 0.15
 TIMES = (np.arange(1, 17) / 16) ** 2  # densities dip most in the first steps
 
 
@@ -33,17 +31,21 @@ class Table(eqx.Module):
     """A state in equal cells of [0, 1]. In this form all problems share one program."""
 
     u: jax.Array
+    rise: jax.Array  # across each cell
 
     def __call__(self, x: jax.Array, t: jax.Array | None = None) -> jax.Array:
-        return jnp.asarray(self.u)[:, jnp.clip(x * CELLS, 0, CELLS - 1).astype(int)]
+        cell = jnp.clip(x * CELLS, 0, CELLS - 1).astype(int)
+        u, rise = (jnp.asarray(table)[:, cell] for table in (self.u, self.rise))
+        return u + rise * (x * CELLS - cell - 0.5)[None]
 
 
 @jax.jit
 def _tables(problem: dg.Problem) -> list[Table]:
     (low, high), end = problem.domain, problem.t_final
-    x, speed = low + (high - low) * POINTS, (high - low) / end
-    units = speed ** -jnp.arange(3.0)[:, None]
-    return [Table(units * problem.initial(x)), Table(units * problem.exact(x, end))]
+    x, quarter = low + (high - low) * POINTS, (high - low) / CELLS / 4
+    units = ((high - low) / end) ** -jnp.arange(3.0)[:, None]
+    states = problem.initial, lambda x: problem.exact(x, end)
+    return [Table(units * u(x), 2 * units * (u(x + quarter) - u(x - quarter))) for u in states]
 
 
 def tabulated(problem: dg.Problem) -> dg.Problem:
@@ -53,8 +55,9 @@ def tabulated(problem: dg.Problem) -> dg.Problem:
 
 
 def problems(count: int, seed: int) -> list[dg.Problem]:
-    """Random tubes, and for every seven of them Shu and Osher's short waves."""
+    """Random tubes, and for every seven of them a smooth wave, and Shu and Osher's problem."""
     found = random_flows.tubes(count, seed, (*random_flows.GAS_KINDS, "slow shock", "weak"))
+    found += random_flows.packets(count // 7, seed)
     waves = tabulated(tubes.with_truth(dg.problems.shu_osher()))
     return [*map(tabulated, found), *[waves] * (count // 7)]
 
@@ -70,7 +73,7 @@ def loss(solution: dg.Solution) -> jax.Array:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    start = dg.L1(weights=(1.0, 0.1), **START)
+    start = dg.L1(weights=(1.0, 0.3), **START)
     schemes = [tubes.scheme(degree, start) for degree in tubes.DEGREES]
     options = {"params": [*START, "weights.1"], "loss": loss, "save_at": TIMES}
     print(dg.tune(problems(200, seed=0), schemes, batch=8, steps=160, **options))
