@@ -73,19 +73,19 @@ class L1(Capturing):
     """
 
     # scripts/manual/tune_defaults.py finds the defaults, but for `floor` and the last six.
-    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.195)
-    kappa: Any = real_field("kappa", BELOW_ONE, default=0.184)
-    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.139), repr=False)
+    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.275)
+    kappa: Any = real_field("kappa", BELOW_ONE, default=0.226)
+    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.258), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
-    local: Any = real_field("local", NON_NEGATIVE, default=1.48, repr=False)
-    compression: Any = real_field("compression", NON_NEGATIVE, default=2.14, repr=False)
+    local: Any = real_field("local", NON_NEGATIVE, default=0.4, repr=False)
+    compression: Any = real_field("compression", NON_NEGATIVE, default=1.84, repr=False)
     floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)
-    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.318)
-    slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 1.42)
-    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 11.3)
-    by_degree: Any = added_number("by_degree", NON_NEGATIVE, 2.2)
+    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.178)
+    slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 1.97)
+    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 12.4)
+    by_degree: Any = added_number("by_degree", NON_NEGATIVE, 2.47)
     # These guard derivatives and smooth flow, which a loss on the error would trade away.
     by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.002)
     face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 0.8)
