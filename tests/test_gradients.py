@@ -141,7 +141,7 @@ def test_a_batch_of_gas_gradients_with_one_bad_member():
     for k in (0, 1, 3):
         assert values[k] == approx(gas_run(states[k], numbers)[0], rel=1e-11)
         assert_matches_differences(
-            lambda n, k=k: gas_run(states[k], n)[0], by_numbers[k], numbers, 1e-4, h=1e-5
+            lambda n, k=k: gas_run(states[k], n)[0], by_numbers[k], numbers, 1e-4
         )
 
 

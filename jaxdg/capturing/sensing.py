@@ -25,6 +25,8 @@ from .norm import Elements, PerLine, root
 
 # The jumps across the faces count up to so many times the line's own departure from a straight one.
 BENT = 4.0
+# Where a system's waves are unknown, so are its contacts, and the contrast must make up for them.
+UNKNOWN_WAVES = 3.0
 # A flux that bends both ways by this share of the wave speed is treated as a full jump.
 FULL_FOLD = 0.03
 
@@ -122,6 +124,8 @@ def read(
         # At a higher degree the stencils are shorter, and see less of the same ringing.
         rough *= (mesh.degree / SENSOR_ORDER) ** 0.5
         sensor = ratio(rough, steep, numbers["contact_weight"])
+        if contrast and not elements.is_convex:
+            contrast = [UNKNOWN_WAVES * contrast[0]]
         return sensor + numbers["contrast_weight"] * contrast[0] if contrast else sensor
 
     ends = np.eye(mesh.degree + 1)[[0, -1]].mean(0, keepdims=True)
