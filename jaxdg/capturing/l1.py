@@ -61,9 +61,8 @@ class L1(Capturing):
         max_iterations: A cap on ADMM's 12 iterations. `Solution.capped` counts the lines that it
             cut short.
         by_speed: The strength against a front's overshoots, per unit of its speed.
-        slow_shock: A shock counts as slow once its compression is this many times its speed.
         by_contrast: Viscosity between nodes of very unlike density.
-        by_degree: The strength of order 1 falls with this power of the degree.
+        slow_shock: A shock counts as slow once its compression is this many times its speed.
         by_ringing: The strength against ripples.
         face_jumps: The weight of the jumps across the faces in the sensor.
         contrast_weight: The weight of unlike densities in the sensor.
@@ -72,22 +71,21 @@ class L1(Capturing):
         damping: One step moves a node by at most about the line's largest jump over this.
     """
 
-    # scripts/manual/tune_defaults.py finds the defaults, but for `floor` and the last six.
+    # scripts/manual/tune_defaults.py finds the defaults, but for `compression`, `floor` and the last seven.
     lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.275)
     kappa: Any = real_field("kappa", BELOW_ONE, default=0.226)
     weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.258), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
     local: Any = real_field("local", NON_NEGATIVE, default=0.4, repr=False)
-    compression: Any = real_field("compression", NON_NEGATIVE, default=1.84, repr=False)
+    compression: Any = real_field("compression", NON_NEGATIVE, default=1.8, repr=False)
     floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)
     by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.178)
-    slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 1.97)
     by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 12.4)
-    by_degree: Any = added_number("by_degree", NON_NEGATIVE, 2.47)
     # These guard derivatives and smooth flow, which a loss on the error would trade away.
-    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.002)
+    slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 2.0)
+    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.003)
     face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 0.8)
     contrast_weight: Any = added_number("contrast_weight", NON_NEGATIVE, 1.0)
     trend: Any = added_number("trend", NON_NEGATIVE, 0.25)

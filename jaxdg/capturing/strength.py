@@ -77,8 +77,7 @@ def strengths(
     degree, nodes = step.mesh.degree, 1 + axis
     jumps, front = _measure(lines, fluxes, step, axis)
     contrast = lines.reading.contrast
-    pairs, fall = zip(orders, numbers["weights"], strict=True), (4 / degree) ** numbers["by_degree"]
-    numbers = numbers | {"weights": [w * fall if order == 1 else w for order, w in pairs]}
+    spacing = (4 / degree) ** 2  # the end nodes', near enough, over that at degree 4
     terms = pointwise(_terms, front, numbers)
     if factors is not None:
         features = _shape(front, lines.reading, nodes)
@@ -98,7 +97,7 @@ def strengths(
         if front.viscosity is not None:
             viscosity += front.viscosity
         # With `face` at every midpoint too, all monotone fronts cost alike, and a constant least.
-        first = terms.face + terms.ringing + viscosity * jumps
+        first = spacing * (terms.face + viscosity * jumps) + terms.ringing
         excess = front.inside + front.gaps - front.height
         higher = front.compression * excess + numbers["local"] * front.speed * jumps
         pairs = zip(orders, numbers["weights"], strict=True)
@@ -113,7 +112,7 @@ def strengths(
 
     inner = stored(pointwise(at_midpoints, terms, front, jumps, contrast, numbers))
     on_faces = sum(w for order, w in zip(orders, numbers["weights"], strict=True) if order == 1)
-    face = on_faces * terms.face
+    face = on_faces * spacing * terms.face
     full = divide(
         face + total(functools.reduce(jnp.add, inner), nodes) * (1 / degree), front.largest_jump
     )
@@ -162,7 +161,8 @@ def _terms(front: _Front, numbers: dict[str, Any]) -> _Terms:
     return _Terms(
         face=front.monotone * top * (numbers["by_speed"] * speed + slowness * compression),
         ringing=numbers["by_ringing"] * speed * divide(front.gaps, top),
-        shock=numbers["compression"] * front.monotone * compression,
+        # A shock that lingers between two nodes rocks chaotically, unless it is more viscous.
+        shock=numbers["compression"] * front.monotone * compression * (1 + slowness * slowness),
         contrast=numbers["by_contrast"] * (speed + compression),
         higher=jnp.ones_like(top),
     )

@@ -14,16 +14,13 @@ START = {
     "lambda_max": 0.1,
     "kappa": 0.5,
     "local": 1.0,
-    "compression": 3.0,
     "by_speed": 0.3,
-    "slow_shock": 1.0,
     "by_contrast": 10.0,
-    "by_degree": 2.0,
 }
 CELLS = 3200
 POINTS = (np.arange(CELLS) + 0.5) / CELLS
 # The error alone would buy sharpness with ringing, and with densities that dip below all data.
-RINGING_PRICE, DIP_PRICE, HARMLESS_DIP = 5.0, 5.0, 0.15
+RINGING_PRICE, DIP_PRICE, HARMLESS_DIP = 7.0, 5.0, 0.15
 TIMES = (np.arange(1, 17) / 16) ** 2  # densities dip most in the first steps
 
 
