@@ -52,6 +52,14 @@ def test_tubes_with_strong_contacts(manual, left, right):
 
 
 @long
+def test_strong_shocks_that_creep_at_degree_7(manual):
+    draws = np.random.default_rng(SEED).uniform([4, -0.03], [10, 0.03], (12, 2)).tolist()
+    shocks = [manual("tubes").lone_shock(mach, mach * s, 1.5 / (mach + 1)) for mach, s in draws]
+    table = manual("yardstick").measure(shocks, dg.Scheme(7, 50))
+    assert table.slope.max() <= 3 and table.off.max() <= 0.25
+
+
+@long
 @pytest.mark.parametrize("family", ["dam_breaks", "burgers_jumps", "oil_fronts", "users_water"])
 def test_other_laws(manual, family):
     flows = manual("random_flows")
