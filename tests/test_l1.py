@@ -5,6 +5,7 @@ import pytest
 from helpers import ROOT, SCALAR, TUBE, lobatto, long, slow, slow_cases, studies, traffic_jam
 
 import jaxdg as dg
+from jaxdg.capturing.centre import centred
 from jaxdg.capturing.group_admm import group_change, line_penalty
 from jaxdg.studies.paper.flows import paper_scheme
 
@@ -132,6 +133,19 @@ def test_a_rough_gas_keeps_its_mass_and_gains_no_energy():
         np.testing.assert_allclose(v @ weights, plain @ weights, atol=1e-13)
         assert (energy(v) <= energy(plain) * (1 + 1e-14)).all()
         assert energy(v).sum() < energy(plain).sum()
+
+
+@pytest.mark.parametrize("share", [0.0, 0.4, 1.0])
+def test_the_centre_of_mass_is_held_by_entropy_alone(share):
+    rng, (x, w) = np.random.default_rng(0), lobatto(4)
+    mean = [jnp.full((1, 1, 20), value) for value in (2.0, 1.0, 5.0)]
+    y, change = rng.uniform(-0.2, 0.2, (2, 3, 1, 5, 20))
+    frame = dg.Euler().wave_frame(mean, 1)
+    held = np.array(centred(frame, *map(list, jnp.array([y, change])), share + 0 * mean[0], 0))
+    before, after = (np.asarray(frame.back(list(parts))[0]) for parts in (change, held))
+    np.testing.assert_array_equal(held[1:], change[1:])
+    np.testing.assert_allclose(w @ after, w @ before, atol=1e-15)
+    np.testing.assert_allclose((w * x) @ after, (1 - share) * (w * x) @ before, atol=1e-15)
 
 
 @slow

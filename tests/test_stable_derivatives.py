@@ -52,6 +52,13 @@ def test_tubes_with_strong_contacts(manual, left, right):
 
 
 @long
+def test_thin_slabs_between_a_shock_and_a_creeping_contact(manual):
+    tubes = manual("random_flows").tubes(60, SEED, ("creeping contact",))
+    table = manual("yardstick").measure(tubes, dg.Scheme(4, 80))
+    assert table.slope.max() <= 3 and table.off.max() <= 0.25
+
+
+@long
 def test_strong_shocks_that_creep_at_degree_7(manual):
     draws = np.random.default_rng(SEED).uniform([4, -0.03], [10, 0.03], (12, 2)).tolist()
     shocks = [manual("tubes").lone_shock(mach, mach * s, 1.5 / (mach + 1)) for mach, s in draws]

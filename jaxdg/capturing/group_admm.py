@@ -16,14 +16,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..autodiff.kernels import divide, pointwise, stored
-from ..equations.base import Frame
 from ..equations.states import Parts, each
 from ..space.basis import lobatto
-from ..space.geometry import on_lines
 from ..space.matrices import apply_matrix, product
-from ..space.mesh import Mesh
 from .admm import RELAXATION
-from .norm import Elements, dot, length
+from .norm import length
 from .penalty import penalty
 
 # A step's strengths are small, so that most multipliers sit at their bounds from the start. With
@@ -70,12 +67,8 @@ def group_change(
     y: Parts,
     neighbours: list[Parts],
     strengths: list[Float[Array, "1 ..."]],
-    weight: Float[Array, "1 ..."] | None = None,
 ) -> Parts:
-    """`y` minus the approximate minimiser, on every line along `axis`.
-
-    On a mapped mesh the multipliers move mass, and so change a node by less the more its `weight`.
-    """
+    """`y` minus the approximate minimiser, on every line along `axis`."""
 
     def joint_product(matrix: np.ndarray, *pieces: Array) -> Array:
         """`matrix` times the concatenated `pieces`."""
@@ -102,31 +95,7 @@ def group_change(
     halves, _ = lax.scan(iterate, start, length=iterations, unroll=2)
     z = stored(pointwise(_multiplier, state(*halves), limit))
     change = stored(product(RHO * matrices.lift, z, last))
-    change = [part.swapaxes(1 + axis, 1 + last) for part in change]
-
-    def gain_and_cost(moved: Parts, y: Parts, weight: Array | None) -> list[Array]:
-        cost = dot(moved, moved)
-        return [dot(moved, y), cost if weight is None else divide(cost, weight)]
-
-    weight = None if weight is None else stored(on_lines(weight, axis))
-    products = pointwise(gain_and_cost, change, y, weight)
-    share = stored(pointwise(_safe_share, *product(matrices.mass[None], products, axis)))
-    if weight is not None:
-        share = divide(share, weight)
-    return [share * part for part in change]
-
-
-def joint_change(elements: Elements, changes: list[Parts], mesh: Mesh) -> Parts:
-    """As much of the changes along three axes as adds no energy. Those along two never do."""
-
-    def gain_and_cost(frame: Frame, change: Parts, y: Parts) -> list[Array]:
-        moved = frame.into(change)
-        return [2 * dot(moved, y), dot(moved, moved)]
-
-    change = stored(each(lambda a, b, c: a + b + c, *changes))
-    products = stored(pointwise(gain_and_cost, elements.frame, change, elements.y))
-    share = stored(pointwise(_safe_share, *mesh.means_of_parts(products)))
-    return [share * part for part in change]
+    return [part.swapaxes(1 + axis, 1 + last) for part in change]
 
 
 def _multiplier(s: Parts, limit: Array) -> Parts:
@@ -139,13 +108,3 @@ def _halves(s: Parts, limit: Array, jumps: Parts) -> tuple[Parts, Parts]:
     z = _multiplier(s, limit)
     local = each(lambda s, z, jump: s + RELAXATION * (jump - (s - z)), s, z, jumps)
     return local, each(lambda s, z, jump: s - 2 * z - jump, s, z, jumps)
-
-
-def _safe_share(gain: Array, cost: Array) -> Array:
-    """As much of the change as keeps gain >= cost, which the exact minimiser has.
-
-    That is what bounds the energy, also when the changes along two axes add up.
-    """
-    too_far = (gain < cost) & (cost > jnp.finfo(cost.dtype).tiny ** 0.5)
-    share = divide(jnp.where(gain > 0, gain, 0), jnp.where(too_far, cost, 1))
-    return jnp.where(too_far, share, 1)

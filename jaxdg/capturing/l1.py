@@ -27,7 +27,9 @@ from ..support.user_code import is_users
 from .annihilation import SENSOR_ORDER, linear_ramp
 from .base import Capturing, StepInfo, Treated
 from .bounds import excess
-from .group_admm import ITERATIONS, group_change, joint_change, line_penalty
+from .centre import centred
+from .energy import joint_change, line_change
+from .group_admm import ITERATIONS, group_change, line_penalty
 from .norm import in_own_norm
 from .peclet import unresolved_share
 from .penalty import NORMS
@@ -71,26 +73,26 @@ class L1(Capturing):
         damping: One step moves a node by at most about the line's largest jump over this.
     """
 
-    # scripts/manual/tune_defaults.py finds the defaults, but for `compression`, `floor` and the last seven.
-    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.275)
-    kappa: Any = real_field("kappa", BELOW_ONE, default=0.226)
-    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.258), repr=False)
+    # scripts/manual/tune_defaults.py finds these defaults; docs/tuning.md names the exceptions.
+    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.326)
+    kappa: Any = real_field("kappa", BELOW_ONE, default=0.162)
+    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.25), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
-    local: Any = real_field("local", NON_NEGATIVE, default=0.4, repr=False)
-    compression: Any = real_field("compression", NON_NEGATIVE, default=1.8, repr=False)
+    local: Any = real_field("local", NON_NEGATIVE, default=0.968, repr=False)
+    compression: Any = real_field("compression", NON_NEGATIVE, default=3.6, repr=False)
     floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)
-    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.178)
-    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 12.4)
+    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.17)
+    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 45.3)
     # These guard derivatives and smooth flow, which a loss on the error would trade away.
     slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 2.0)
-    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.003)
-    face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 0.8)
+    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.005)
+    face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 1.2)
     contrast_weight: Any = added_number("contrast_weight", NON_NEGATIVE, 1.0)
     trend: Any = added_number("trend", NON_NEGATIVE, 0.25)
     contact_weight: Any = added_number("contact_weight", POSITIVE, 5.0)
-    damping: Any = added_number("damping", NON_NEGATIVE, 5.0)
+    damping: Any = added_number("damping", NON_NEGATIVE, 6.0)
 
     def __check_init__(self) -> None:
         one_of("norm", self.norm, NORMS)
@@ -159,10 +161,14 @@ class L1(Capturing):
         lines, fluxes = stored((lines._replace(neighbours=neighbours), fluxes))
         (_, y, frame, *_), neighbours = lines.elements, lines.neighbours
         factors = self.strength_factors if is_users(type(self).strength_factors) else None
-        lambdas = strengths(_numbers(self), self.orders, factors, lines, fluxes, step, axis)
+        lambdas, squeezed = strengths(
+            _numbers(self), self.orders, factors, lines, fluxes, step, axis
+        )
         matrices = line_penalty(step.mesh.degree, self.orders, self.norm)
         iterations = min(ITERATIONS, self.max_iterations)
-        change = group_change(matrices, iterations, axis, y, neighbours, lambdas, lines.weight)
+        change = group_change(matrices, iterations, axis, y, neighbours, lambdas)
+        change = centred(frame, y, change, squeezed, axis)
+        change = line_change(y, change, matrices.mass, lines.weight, axis)
         change = stored(pointwise(lambda frame, change: frame.back(change), frame, change))
         return change, step.mesh.element_maximum(lambdas)
 

@@ -72,8 +72,8 @@ def strengths(
     fluxes: Parts,
     step: StepInfo,
     axis: int,
-) -> list[Float[Array, "1 ..."]]:
-    """Lambda at the two faces, and then at every midpoint for each order."""
+) -> tuple[list[Float[Array, "1 ..."]], PerLine]:
+    """Lambda at the two faces and at every midpoint for each order; and q, for `centred`."""
     degree, nodes = step.mesh.degree, 1 + axis
     jumps, front = _measure(lines, fluxes, step, axis)
     contrast = lines.reading.contrast
@@ -88,20 +88,18 @@ def strengths(
     crowding = along((weights[1:] + weights[:-1]) ** -2.0, jumps, nodes)
 
     def at_midpoints(
-        terms: _Terms, front: _Front, jumps: Array, contrast: Any, numbers: dict[str, Any]
+        terms: _Terms, folding: Any, jumps: Array, contrast: Any, numbers: dict[str, Any]
     ) -> list[PerMidpoint]:
-        viscosity = terms.shock * (1 + divide(jumps, front.largest_jump))
+        viscosity = terms.shock
         if contrast is not None:
             viscosity += terms.contrast * contrast * contrast
         viscosity *= crowding
-        if front.viscosity is not None:
-            viscosity += front.viscosity
+        if folding is not None:
+            viscosity += folding
         # With `face` at every midpoint too, all monotone fronts cost alike, and a constant least.
         first = spacing * (terms.face + viscosity * jumps) + terms.ringing
-        excess = front.inside + front.gaps - front.height
-        higher = front.compression * excess + numbers["local"] * front.speed * jumps
         pairs = zip(orders, numbers["weights"], strict=True)
-        return [w * (first if order == 1 else terms.higher * higher) for order, w in pairs]
+        return [w * (first if order == 1 else terms.higher * jumps) for order, w in pairs]
 
     def level(ramp: PerLine, full: PerLine, numbers: dict[str, Any]) -> PerLine:
         # One step must not throw the sensor across the ramp, or the next would throw it back. It
@@ -110,14 +108,15 @@ def strengths(
         load = numbers["damping"] / float(weights[0]) * top * full
         return jnp.where(ramp > 0, ramp, 0) * top * reciprocal(sqrt(1 + load * load))
 
-    inner = stored(pointwise(at_midpoints, terms, front, jumps, contrast, numbers))
+    inner = stored(pointwise(at_midpoints, terms, front.viscosity, jumps, contrast, numbers))
     on_faces = sum(w for order, w in zip(orders, numbers["weights"], strict=True) if order == 1)
     face = on_faces * spacing * terms.face
     full = divide(
         face + total(functools.reduce(jnp.add, inner), nodes) * (1 / degree), front.largest_jump
     )
     scale = stored(pointwise(level, lines.ramp, kept(full), numbers))
-    return kept([scale * strength for strength in (face, *inner)])
+    squeezed = quotient(front.compression, front.compression + lines.reading.courant)
+    return kept([scale * strength for strength in (face, *inner)]), squeezed
 
 
 def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[PerMidpoint, _Front]:
@@ -164,7 +163,7 @@ def _terms(front: _Front, numbers: dict[str, Any]) -> _Terms:
         # A shock that lingers between two nodes rocks chaotically, unless it is more viscous.
         shock=numbers["compression"] * front.monotone * compression * (1 + slowness * slowness),
         contrast=numbers["by_contrast"] * (speed + compression),
-        higher=jnp.ones_like(top),
+        higher=numbers["local"] * speed,
     )
 
 

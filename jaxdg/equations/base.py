@@ -61,6 +61,10 @@ class Frame(eqx.Module):
     def contacts(self, axis: int) -> tuple[int, ...]:
         """The parts that the flow along `axis` just carries."""
 
+    def density(self, coordinates: Parts) -> State | None:
+        """Its relative change, if the first coordinate is an entropy, which changes it alone."""
+        return None
+
 
 class Equation(Settings):
     """A conservation law u_t + div f(u) = 0. A subclass needs `flux` and `max_speed` only.

@@ -234,6 +234,9 @@ class _GasFrame(Frame):
     def contacts(self, axis: int) -> tuple[int, ...]:
         return (0, *shear_indices(len(self.drift), axis))
 
+    def density(self, coordinates: Parts) -> State:
+        return coordinates[0] + coordinates[-1]
+
 
 def _density(u: State) -> Field:
     return u[0]

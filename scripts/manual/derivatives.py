@@ -12,7 +12,7 @@ import yardstick
 
 import jaxdg as dg
 
-SEED = 21  # the defaults are tuned with another
+SEED = 2112  # the method was designed and tuned with others
 FLOW_TIMES = np.array([15.0, 30.0, 60.0])
 
 
@@ -69,6 +69,16 @@ def bow_shock() -> None:
     print(f"the same in reverse mode:\n{slopes.transpose(2, 0, 1) / trends}", flush=True)
 
 
+def settling() -> None:
+    """The same in Mach at every half flow time, beside the derivative's own last value."""
+    times = np.arange(15, 60.1, 0.5)
+    slopes = jax.jit(jax.jacfwd(lambda mach: _drags([mach, 1.0], times)))
+    for mach in (3.0, 5.0, 8.0):
+        found = slopes(mach)
+        off = abs(found / found[-1] - 1)
+        print(f"Mach {mach}: scatters by {off.mean():.1%} in the mean, at most {off.max():.1%}")
+
+
 def _over_the_truth(title: str, run: Callable, truth: Callable, values: np.ndarray) -> None:
     slope = jax.jit(jax.jacfwd(lambda value: run(value, dg.Scheme(3, 50))))
     ratios = np.array([slope(v) * 2e-3 / (truth(v + 1e-3) - truth(v - 1e-3)) for v in values])
@@ -84,6 +94,6 @@ def channels() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (gas, others, bow_shock, channels)}
+    parts = {part.__name__: part for part in (gas, others, bow_shock, settling, channels)}
     for name in sys.argv[1:] or parts:
         parts[name]()

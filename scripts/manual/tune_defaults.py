@@ -20,7 +20,7 @@ START = {
 CELLS = 3200
 POINTS = (np.arange(CELLS) + 0.5) / CELLS
 # The error alone would buy sharpness with ringing, and with densities that dip below all data.
-RINGING_PRICE, DIP_PRICE, HARMLESS_DIP = 7.0, 5.0, 0.15
+RINGING_PRICE, DIP_PRICE, HARMLESS_DIP = 10.0, 5.0, 0.15
 TIMES = (np.arange(1, 17) / 16) ** 2  # densities dip most in the first steps
 
 
@@ -70,7 +70,7 @@ def loss(solution: dg.Solution) -> jax.Array:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    start = dg.L1(weights=(1.0, 0.3), **START)
+    start = dg.L1(**START)
     schemes = [tubes.scheme(degree, start) for degree in tubes.DEGREES]
-    options = {"params": [*START, "weights.1"], "loss": loss, "save_at": TIMES}
+    options = {"params": list(START), "loss": loss, "save_at": TIMES}
     print(dg.tune(problems(200, seed=0), schemes, batch=8, steps=160, **options))
