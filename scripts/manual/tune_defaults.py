@@ -20,7 +20,9 @@ START = {
 CELLS = 3200
 POINTS = (np.arange(CELLS) + 0.5) / CELLS
 # The error alone would buy sharpness with ringing, and with densities that dip below all data.
-RINGING_PRICE, DIP_PRICE, HARMLESS_DIP = 10.0, 5.0, 0.15
+RINGING_PRICE, DIP_PRICE, HARMLESS_DIP = 7.0, 5.0, 0.15
+# The sensor reads 0.22 on a sine with 8 elements of degree 3, which must stay plain DG.
+LEAST_KAPPA, FLAG_PRICE = 0.23, 5.0
 TIMES = (np.arange(1, 17) / 16) ** 2  # densities dip most in the first steps
 
 
@@ -65,7 +67,8 @@ def loss(solution: dg.Solution) -> jax.Array:
     error = jnp.log(abs(solution.evaluate(POINTS)[0] - truth).mean())
     ringing = jax.nn.relu(jnp.log(variation(solution.u[0]) / variation(truth)))
     dips = jax.nn.relu(jnp.log(truth.min() / solution.us[:, 0].min((1, 2))) - HARMLESS_DIP)
-    return error + RINGING_PRICE * ringing + DIP_PRICE * dips.mean()
+    flags = jax.nn.relu(LEAST_KAPPA - solution.scheme.capturing.kappa)
+    return error + RINGING_PRICE * ringing + DIP_PRICE * dips.mean() + FLAG_PRICE * flags
 
 
 if __name__ == "__main__":
