@@ -31,8 +31,9 @@ def test_members_equal_single_runs_and_failures_are_marked():
     for amplitude in GRID["amplitude"]:
         member = result.sel(cfl=0.3, amplitude=amplitude, variable="u")
         assert float(member.l1_error) == approx(single(amplitude, 0.3), rel=1e-9)
-        slope = central_difference(lambda cfl, a=amplitude: single(a, cfl), 0.3)
-        assert float(member.dloss_dcfl) == approx(slope, rel=1e-4)
+        # The error has kinks, which a wider step can straddle.
+        slope = central_difference(lambda cfl, a=amplitude: single(a, cfl), 0.3, 1e-8)
+        assert float(member.dloss_dcfl) == approx(slope, rel=1e-6)
 
 
 def test_resumes_after_an_interruption(monkeypatch, caplog):
