@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +50,21 @@ def test_units_do_not_matter():
     )
     u = np.asarray(dg.solve(scaled, TUBE).u) / np.reshape([mass, mass * speed, pressure], (3, 1, 1))
     np.testing.assert_allclose(u, dg.solve(dg.problems.sod(), TUBE).u, atol=1e-9)
+
+
+@slow
+def test_smooth_bumps_are_not_flattened_from_their_tails():
+    def error(capturing, height, width, v):
+        def bump(x, t=0.0):
+            y = (x - v * t) % 1 - 0.5
+            return dg.Euler().from_primitive(1 + height * jnp.exp(-((y / width) ** 2)), v, 1.0)
+
+        problem = dg.Problem(dg.Euler(), (0, 1), bump, 2.0, exact=bump)
+        return dg.solve(problem, dg.Scheme(4, 24, capturing)).error("l1")[0]
+
+    draws = np.random.default_rng(0).uniform([-0.5, 0.04, 0.5], [1, 0.1, 1.5], (10, 3)).T
+    plain, captured = (jax.vmap(functools.partial(error, c))(*draws) for c in (None, dg.L1()))
+    assert (captured < 1.5 * plain).all()
 
 
 def test_constant_gas_is_not_flagged():
@@ -141,7 +158,8 @@ def test_the_centre_of_mass_is_held_by_entropy_alone(share):
     mean = [jnp.full((1, 1, 20), value) for value in (2.0, 1.0, 5.0)]
     y, change = rng.uniform(-0.2, 0.2, (2, 3, 1, 5, 20))
     frame = dg.Euler().wave_frame(mean, 1)
-    held = np.array(centred(frame, *map(list, jnp.array([y, change])), share + 0 * mean[0], 0))
+    speeds = share + 0 * mean[0], 1 - share + 0 * mean[0]
+    held = np.array(centred(frame, *map(list, jnp.array([y, change])), *speeds, 0))
     before, after = (np.asarray(frame.back(list(parts))[0]) for parts in (change, held))
     np.testing.assert_array_equal(held[1:], change[1:])
     np.testing.assert_allclose(w @ after, w @ before, atol=1e-15)

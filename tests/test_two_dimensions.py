@@ -77,6 +77,15 @@ def test_the_published_algorithm_keeps_mass_and_symmetry():
     np.testing.assert_allclose(transposed(solution.u), solution.u, atol=1e-9)
 
 
+@slow
+@pytest.mark.parametrize("degree, elements", [(4, 20), *studies((3, 20), (5, 20))])
+def test_a_coarse_vortex_is_not_flattened_from_its_tails(degree, elements):
+    plain, captured = (
+        dg.solve(dg.problems.vortex(), dg.Scheme(degree, elements, c)) for c in (None, dg.L1())
+    )
+    assert captured.error("l1")[0] < 1.5 * plain.error("l1")[0]
+
+
 @long
 def test_the_vortex_converges_like_plain_dg():
     plain, captured = (

@@ -66,31 +66,33 @@ class L1(Capturing):
         by_contrast: Viscosity between nodes of very unlike density.
         slow_shock: A shock counts as slow once its compression is this many times its speed.
         by_ringing: The strength against ripples.
+        ripple: The size of a ripple, as a share of the state's. Larger waves are damped less.
         face_jumps: The weight of the jumps across the faces in the sensor.
         contrast_weight: The weight of unlike densities in the sensor.
         contact_weight: The weight of contacts beside sound in the sensor.
         trend: The weight of steps between element means, which mark a resolved wave.
-        damping: One step moves a node by at most about the line's largest jump over this.
+        damping: One step moves a node by at most about the jumps around it, over this.
     """
 
     # scripts/manual/tune_defaults.py finds these defaults; docs/tuning.md names the exceptions.
-    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.25)
-    kappa: Any = real_field("kappa", BELOW_ONE, default=0.236)
+    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.327)
+    kappa: Any = real_field("kappa", BELOW_ONE, default=0.237)
     weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.25), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
-    local: Any = real_field("local", NON_NEGATIVE, default=1.38, repr=False)
+    local: Any = real_field("local", NON_NEGATIVE, default=1.02, repr=False)
     compression: Any = real_field("compression", NON_NEGATIVE, default=3.6, repr=False)
     floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)
-    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.262)
-    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 45.6)
+    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.26)
+    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 36.8)
     # These guard derivatives and smooth flow, which a loss on the error would trade away.
     slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 2.0)
-    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.005)
+    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.4)
+    ripple: Any = added_number("ripple", NON_NEGATIVE, 0.02)
     face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 1.2)
     contrast_weight: Any = added_number("contrast_weight", NON_NEGATIVE, 1.0)
-    trend: Any = added_number("trend", NON_NEGATIVE, 0.25)
+    trend: Any = added_number("trend", NON_NEGATIVE, 0.4)
     contact_weight: Any = added_number("contact_weight", POSITIVE, 5.0)
     damping: Any = added_number("damping", NON_NEGATIVE, 6.0)
 
@@ -161,13 +163,13 @@ class L1(Capturing):
         lines, fluxes = stored((lines._replace(neighbours=neighbours), fluxes))
         (_, y, frame, *_), neighbours = lines.elements, lines.neighbours
         factors = self.strength_factors if is_users(type(self).strength_factors) else None
-        lambdas, squeezed = strengths(
+        lambdas, compression = strengths(
             _numbers(self), self.orders, factors, lines, fluxes, step, axis
         )
         matrices = line_penalty(step.mesh.degree, self.orders, self.norm)
         iterations = min(ITERATIONS, self.max_iterations)
         change = group_change(matrices, iterations, axis, y, neighbours, lambdas)
-        change = centred(frame, y, change, squeezed, axis)
+        change = centred(frame, y, change, compression, lines.reading.courant, axis)
         change = line_change(y, change, matrices.mass, lines.weight, axis)
         change = stored(pointwise(lambda frame, change: frame.back(change), frame, change))
         return change, step.mesh.element_maximum(lambdas)

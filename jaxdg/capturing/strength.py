@@ -43,15 +43,21 @@ class _Front(NamedTuple):
     largest_jump: PerLine  # S_1
     inside: PerLine  # the sum of the jumps between its nodes
     gaps: PerLine  # from its ends to the neighbours
+    nearer_gap: PerLine  # the smaller of those two
+    density_gaps: PerLine  # those two in the first variable alone
     height: PerLine  # straight from one neighbour to the other
     speed: PerLine  # sigma
     compression: PerLine  # D
     viscosity: PerLine | None  # that a flux needs which may fold
 
     @property
+    def variation(self) -> PerLine:
+        return self.inside + self.gaps
+
+    @property
     def monotone(self) -> PerLine:
         """1 for a front that runs straight from one neighbour to the other, and 0 for ringing."""
-        return divide(self.height, self.inside + self.gaps)
+        return divide(self.height, self.variation)
 
 
 class _Terms(NamedTuple):
@@ -73,12 +79,13 @@ def strengths(
     step: StepInfo,
     axis: int,
 ) -> tuple[list[Float[Array, "1 ..."]], PerLine]:
-    """Lambda at the two faces and at every midpoint for each order; and q, for `centred`."""
+    """Lambda at the two faces and at every midpoint for each order; and the compression."""
     degree, nodes = step.mesh.degree, 1 + axis
     jumps, front = _measure(lines, fluxes, step, axis)
     contrast = lines.reading.contrast
     spacing = (4 / degree) ** 2  # the end nodes', near enough, over that at degree 4
-    terms = pointwise(_terms, front, numbers)
+    ramp = jnp.where(lines.ramp > 0, lines.ramp, 0)
+    terms = pointwise(_terms, front, ramp, numbers)
     if factors is not None:
         features = _shape(front, lines.reading, nodes)
         terms = _Terms(*map(jnp.multiply, terms, _on_each_line(factors, features)))
@@ -106,17 +113,16 @@ def strengths(
         # moves the end nodes most, by lambda over their weight.
         top = numbers["lambda_max"]
         load = numbers["damping"] / float(weights[0]) * top * full
-        return jnp.where(ramp > 0, ramp, 0) * top * reciprocal(sqrt(1 + load * load))
+        return ramp * top * reciprocal(sqrt(1 + load * load))
 
     inner = stored(pointwise(at_midpoints, terms, front.viscosity, jumps, contrast, numbers))
     on_faces = sum(w for order, w in zip(orders, numbers["weights"], strict=True) if order == 1)
     face = on_faces * spacing * terms.face
-    full = divide(
-        face + total(functools.reduce(jnp.add, inner), nodes) * (1 / degree), front.largest_jump
-    )
-    scale = stored(pointwise(level, lines.ramp, kept(full), numbers))
-    squeezed = quotient(front.compression, front.compression + lines.reading.courant)
-    return kept([scale * strength for strength in (face, *inner)]), squeezed
+    mean = total(functools.reduce(jnp.add, inner), nodes) * (1 / degree)
+    # Much as in the sensor's denominator, which sets how far a step throws the sensor.
+    full = divide(face + mean, front.largest_jump + numbers["trend"] * front.nearer_gap)
+    scale = stored(pointwise(level, ramp, kept(full), numbers))
+    return kept([scale * strength for strength in (face, *inner)]), front.compression
 
 
 def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[PerMidpoint, _Front]:
@@ -126,13 +132,15 @@ def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[Pe
     def lengths(frame: Frame, jumps: Parts, flux_jumps: Parts, pace: Array) -> tuple[Array, Array]:
         return length(jumps), length([pace * part for part in frame.into(flux_jumps)])
 
-    def outside(neighbours: list[Parts], ends: tuple[Parts, Parts]) -> tuple[PerLine, PerLine]:
-        pairs = *zip(neighbours, ends, strict=True), neighbours
-        before, after, across = (length(each(jnp.subtract, *pair)) for pair in pairs)
-        return before + after, across
+    def outside(frame: Frame, neighbours: list[Parts], ends: tuple[Parts, Parts]) -> list[PerLine]:
+        gaps = [each(jnp.subtract, *pair) for pair in zip(neighbours, ends, strict=True)]
+        before, after = map(length, gaps)
+        in_density = jnp.add(*(length([frame.first_variable(gap)]) for gap in gaps))
+        height = length(each(jnp.subtract, *neighbours))
+        return [before + after, minimum(before, after), in_density, height]
 
     def front(reading: Reading, top: Array, inside: Array, moved: Array, *beyond: Array) -> _Front:
-        (courant, _, bent, fold), (gaps, height) = reading, beyond
+        courant, _, bent, fold = reading
         assert bent is not None
         # Flux jump over state jump, as in Rankine-Hugoniot: 0 at a contact that stands in silence.
         speed = minimum(divide(moved, inside), courant)
@@ -141,25 +149,29 @@ def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[Pe
             viscosity = BY_FOLD * fold * courant + BY_RISE * minimum(bent.rise, 2 * courant)
             # On top of that viscosity, compression would flatten the elements into a staircase.
             compression *= 1 - fold
-        return _Front(top, inside, gaps, height, speed, compression, viscosity)
+        return _Front._make((top, inside, *beyond, speed, compression, viscosity))
 
     pace = step.dt * elements.per_width(step.mesh, axis)
     differences = jumps_along(elements.y, axis), jumps_along(fluxes, axis)
     jumps, moved = stored(pointwise(lengths, elements.frame, *differences, pace))
     top, inside = largest(jumps, nodes, keepdims=True), total(jumps, nodes)
-    beyond = pointwise(outside, lines.neighbours, end_values(elements.y, axis))
+    beyond = pointwise(outside, elements.frame, lines.neighbours, end_values(elements.y, axis))
     bent = reading.bending or bending(elements, top * top, step, axis)
     reading = reading._replace(contrast=None, bending=bent)
     measures = kept((reading, top, inside, total(moved, nodes), *beyond))
     return jumps, stored(pointwise(front, *measures))
 
 
-def _terms(front: _Front, numbers: dict[str, Any]) -> _Terms:
+def _terms(front: _Front, ramp: PerLine, numbers: dict[str, Any]) -> _Terms:
     top, speed, compression = front.largest_jump, front.speed, front.compression
     slowness = quotient(compression, compression + numbers["slow_shock"] * speed)
+    # A flattened smooth wave is a staircase, which the sensor flags again and again. So this spares
+    # what is monotone, large or barely flagged, and vortices, which hardly change the density.
+    in_density = divide(front.density_gaps, front.variation + numbers["ripple"])
+    ripples = (1 - front.monotone) * ramp * in_density
     return _Terms(
         face=front.monotone * top * (numbers["by_speed"] * speed + slowness * compression),
-        ringing=numbers["by_ringing"] * speed * divide(front.gaps, top),
+        ringing=numbers["by_ringing"] * speed * ripples,
         # A shock that lingers between two nodes rocks chaotically, unless it is more viscous.
         shock=numbers["compression"] * front.monotone * compression * (1 + slowness * slowness),
         contrast=numbers["by_contrast"] * (speed + compression),
@@ -169,15 +181,15 @@ def _terms(front: _Front, numbers: dict[str, Any]) -> _Terms:
 
 def _shape(front: _Front, reading: Reading, nodes: int) -> list[PerLine]:
     """Ratios from 0 to 1 that do not change with the units, or in a mirror."""
-    top, inside, gaps, _, speed, compression, _ = front
+    top, inside = front.largest_jump, front.inside
     contrast = jnp.zeros_like(top) if reading.contrast is None else reading.contrast
     return [
         front.monotone,
-        divide(inside, inside + gaps),
+        divide(inside, front.variation),
         divide(top, inside),
         divide(top, 0.1 + top),
-        quotient(speed, reading.courant),
-        quotient(compression, 2 * reading.courant),
+        quotient(front.speed, reading.courant),
+        quotient(front.compression, 2 * reading.courant),
         largest(contrast, nodes, keepdims=True),
     ]
 

@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -51,6 +51,9 @@ class TwoPointFlux(NamedTuple):
 class Frame(eqx.Module):
     """Linear coordinates without units for changes of a state. `L1`'s norm is Euclidean in them."""
 
+    # Whether the first coordinate is an entropy wave, which changes the density alone.
+    has_entropy: ClassVar[bool] = False
+
     @abc.abstractmethod
     def into(self, change: Parts) -> Parts: ...
 
@@ -61,9 +64,9 @@ class Frame(eqx.Module):
     def contacts(self, axis: int) -> tuple[int, ...]:
         """The parts that the flow along `axis` just carries."""
 
-    def density(self, coordinates: Parts) -> State | None:
-        """Its relative change, if the first coordinate is an entropy, which changes it alone."""
-        return None
+    def first_variable(self, coordinates: Parts) -> State:
+        """The relative change of the density, the depth, or whatever comes first in the state."""
+        return coordinates[0][:1]
 
 
 class Equation(Settings):

@@ -1,7 +1,7 @@
 """The Euler equations of an ideal gas."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
@@ -215,6 +215,7 @@ class _GasFrame(Frame):
     drift: Parts
     per_enthalpy: State
     per_impedance: State
+    has_entropy: ClassVar[bool] = True
 
     def into(self, change: Parts) -> Parts:
         rho, *momenta, energy = change
@@ -234,7 +235,7 @@ class _GasFrame(Frame):
     def contacts(self, axis: int) -> tuple[int, ...]:
         return (0, *shear_indices(len(self.drift), axis))
 
-    def density(self, coordinates: Parts) -> State:
+    def first_variable(self, coordinates: Parts) -> State:
         return coordinates[0] + coordinates[-1]
 
 
