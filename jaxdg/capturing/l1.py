@@ -75,17 +75,17 @@ class L1(Capturing):
     """
 
     # scripts/manual/tune_defaults.py finds these defaults; docs/tuning.md names the exceptions.
-    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.327)
+    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.31)
     kappa: Any = real_field("kappa", BELOW_ONE, default=0.237)
     weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.25), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
-    local: Any = real_field("local", NON_NEGATIVE, default=1.02, repr=False)
+    local: Any = real_field("local", NON_NEGATIVE, default=0.994, repr=False)
     compression: Any = real_field("compression", NON_NEGATIVE, default=3.6, repr=False)
     floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)
-    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.26)
-    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 36.8)
+    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.264)
+    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 38.0)
     # These guard derivatives and smooth flow, which a loss on the error would trade away.
     slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 2.0)
     by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.4)
