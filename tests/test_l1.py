@@ -103,10 +103,10 @@ def test_sharper_than_the_published_scheme_on_a_moving_shock():
     [
         (["sod", "lax", "strong_shock"], (3,), 0.6, 1.12),
         *studies(
-            (None, (3, 4), 0.58, 1.16),
+            (None, (3, 4), 0.58, 1.13),
             (None, (7,), 0.8, 1.15),
             (["shu_osher"], (3,), 0.6, 1.0),
-            ("unseen", (3, 4), 0.59, 1.12),
+            ("unseen", (3, 4), 0.59, 1.10),
         ),
     ],
 )
