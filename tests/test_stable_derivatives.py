@@ -90,7 +90,7 @@ def assert_follows_the_trend(drag, slopes, mach):
 
 
 @slow
-@pytest.mark.parametrize("mach, flow_times", [(5.0, [15.0]), *studies((3.0, [30.0, 60.0]))])
+@pytest.mark.parametrize("mach, flow_times", [(5.0, [15.0]), *studies((3.0, [15.0, 30.0, 60.0]))])
 def test_a_steady_bow_shock_forward(manual, mach, flow_times):
     def drags(numbers):
         return manual("steady_shocks").drags(numbers, np.array(flow_times), BOW)
@@ -98,12 +98,6 @@ def test_a_steady_bow_shock_forward(manual, mach, flow_times):
     along = jax.jit(lambda direction: jax.jvp(drags, (np.array([mach, 1.0]),), (direction,)))
     (drag, by_mach), (_, by_radius) = map(along, np.eye(2))
     assert_follows_the_trend(drag, [by_mach, by_radius], mach)
-
-
-@long
-@known_limit("the derivative scatters while the flow settles")
-def test_a_weak_bow_shock_that_is_still_settling(manual):
-    test_a_steady_bow_shock_forward(manual, 3.0, [15.0])
 
 
 @long
