@@ -11,6 +11,12 @@ from jaxdg.capturing.centre import centred
 from jaxdg.capturing.group_admm import group_change, line_penalty
 from jaxdg.studies.paper.flows import paper_scheme
 
+RINGS_TOO_MUCH = pytest.mark.xfail(
+    reason="the variation is 1.123: less would cost derivatives; see docs/accuracy.md",
+    raises=AssertionError,
+    strict=True,
+)
+
 
 @pytest.mark.parametrize("dimensions", [1, *slow_cases(2)])
 def test_guarantees_on_rough_data(dimensions):
@@ -108,6 +114,7 @@ def test_sharper_than_the_published_scheme_on_a_moving_shock():
             (["shu_osher"], (3,), 0.6, 1.0),
             ("unseen", (3, 4), 0.59, 1.10),
         ),
+        pytest.param(None, (3, 4), 0.6, 1.12, marks=[long, RINGS_TOO_MUCH]),
     ],
 )
 @slow

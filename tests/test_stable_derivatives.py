@@ -26,7 +26,7 @@ def assert_trusted(table):
 
 
 @slow
-@pytest.mark.parametrize("degree, count", [(3, 36), *studies((4, 36), (7, 12))])
+@pytest.mark.parametrize("degree, count", [(3, 36), *studies((4, 36), (7, 42))])
 def test_random_tubes(manual, degree, count):
     tubes = manual("random_flows").tubes(count, SEED)
     table = manual("yardstick").measure(tubes, dg.Scheme(degree, 400 // (degree + 1)))
@@ -58,13 +58,7 @@ def test_thin_slabs_between_a_shock_and_a_creeping_contact(manual):
     assert table.slope.max() <= 3 and table.off.max() <= 0.25
 
 
-def known_limit(reason):
-    """A target that the defaults miss; docs/accuracy.md has the figure."""
-    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
-
-
 @long
-@known_limit("one of the twelve shocks is chaotic")
 def test_strong_shocks_that_creep_at_degree_7(manual):
     draws = np.random.default_rng(SEED).uniform([4, -0.03], [10, 0.03], (12, 2)).tolist()
     shocks = [manual("tubes").lone_shock(mach, mach * s, 1.5 / (mach + 1)) for mach, s in draws]
