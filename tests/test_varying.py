@@ -100,7 +100,7 @@ def test_a_disc_turns_within_its_bounds():
     turning = dg.Advection((dg.Varying(lambda x, y: -y), dg.Varying(lambda x, y: x)))
     problem = dg.Problem(turning, ((-1, 1), (-1, 1)), disc, 2.0, dg.Outflow(), exact=disc)
     solution = dg.solve(problem, dg.Scheme(3, 20))
-    assert solution.u.min() > -1e-3 and solution.u.max() < 1.002
+    assert solution.u.min() > -1e-3 and solution.u.max() < 1.001
     assert solution.error()[0] < 0.06  # carried as far at a constant velocity, it has 0.053
 
 

@@ -20,6 +20,7 @@ from ..space.sides import Sides
 from ..space.stencils import stencils, with_faces
 from .annihilation import largest_jumps
 from .base import Past
+from .norm import PerLine
 
 PerElement = Float[Array, "1 ..."]  # the node axes have length one
 
@@ -115,24 +116,23 @@ def _roughness(u: State, sides: Sides, negligible: Float[Array, ""]) -> PerEleme
         outside = None if sides.periodic[axis] else mesh.outermost(low, high, axis)
         return mesh.neighbours(low, high, axis, outside)
 
-    def measures(axis: int) -> tuple[list[PerElement], list[PerElement]]:
-        """How rough the element and its neighbours are, and how steep the neighbours."""
+    def measures(axis: int) -> tuple[list[PerLine], list[PerLine]]:
+        """How rough each grid line and its neighbours are, and how steep the neighbours."""
         (low,), (high,) = end_values([u], axis)
         before, after = beside(low, high, axis)
         before, after, first, third = kept((before, after, *largest_jumps(u, 1 + axis)))
         gaps = maximum(jnp.abs(low - before), jnp.abs(high - after))
-        rough, steep = stored([_element_top(a, mesh) for a in (maximum(third, gaps), first)])
+        rough, steep = stored([maximum(third, gaps), first])
         return kept(([rough, *beside(rough, rough, axis)], list(beside(steep, steep, axis))))
 
-    def share(per_axis: list, negligible: PerElement) -> PerElement:
-        shares = []
-        for rough, steep in per_axis:
-            allowed = SMOOTH_PEAK * minimum(*steep) + negligible
-            over = functools.reduce(maximum, rough) - allowed
-            shares.append(divide(over, jnp.where(allowed > 0, allowed, 1)))
-        return minimum(maximum(functools.reduce(maximum, shares), 0), 1)
+    def share(rough: list[PerLine], steep: list[PerLine], negligible: PerElement) -> PerLine:
+        allowed = SMOOTH_PEAK * minimum(*steep) + negligible
+        over = functools.reduce(maximum, rough) - allowed
+        return minimum(maximum(divide(over, jnp.where(allowed > 0, allowed, 1)), 0), 1)
 
-    return stored(pointwise(share, list(map(measures, range(mesh.dimensions))), negligible))
+    # Line by line: beside a slanted front, a neighbour's steep corner would hide its flat flank.
+    shares = (pointwise(share, *measures(axis), negligible) for axis in range(mesh.dimensions))
+    return stored(functools.reduce(maximum, (_element_top(s, mesh) for s in shares)))
 
 
 def _element_top(values: Array, mesh: Mesh) -> PerElement:
