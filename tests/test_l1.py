@@ -4,18 +4,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, SCALAR, TUBE, lobatto, long, slow, slow_cases, studies, traffic_jam
+from helpers import (
+    ROOT,
+    SCALAR,
+    TUBE,
+    known_limit,
+    lobatto,
+    long,
+    slow,
+    slow_cases,
+    studies,
+    traffic_jam,
+)
 
 import jaxdg as dg
 from jaxdg.capturing.centre import centred
 from jaxdg.capturing.group_admm import group_change, line_penalty
 from jaxdg.studies.paper.flows import paper_scheme
-
-RINGS_TOO_MUCH = pytest.mark.xfail(
-    reason="the variation is 1.123: less would cost derivatives; see docs/accuracy.md",
-    raises=AssertionError,
-    strict=True,
-)
 
 
 @pytest.mark.parametrize("dimensions", [1, *slow_cases(2)])
@@ -114,7 +119,7 @@ def test_sharper_than_the_published_scheme_on_a_moving_shock():
             (["shu_osher"], (3,), 0.6, 1.0),
             ("unseen", (3, 4), 0.59, 1.10),
         ),
-        pytest.param(None, (3, 4), 0.6, 1.12, marks=[long, RINGS_TOO_MUCH]),
+        pytest.param(None, (3, 4), 0.6, 1.12, marks=[long, known_limit("the variation is 1.123")]),
     ],
 )
 @slow

@@ -1,11 +1,12 @@
 """With the defaults, derivatives are those of the true flow, on random data and in long runs."""
 
 import importlib
+import itertools
 
 import jax
 import numpy as np
 import pytest
-from helpers import ROOT, long, slow, studies
+from helpers import ROOT, known_limit, long, slow, studies
 
 import jaxdg as dg
 from jaxdg.problems.riemann import Water, WaterRiemann
@@ -31,8 +32,23 @@ def test_random_tubes(manual, degree, count):
     tubes = manual("random_flows").tubes(count, SEED)
     table = manual("yardstick").measure(tubes, dg.Scheme(degree, 400 // (degree + 1)))
     assert table.slope.max() <= 3 and table.off.max() <= 0.25 and table.least.min() > 0.5
+
+
+@slow
+@pytest.mark.parametrize(
+    "degree, count",
+    [
+        (3, 36),
+        *studies((4, 36)),
+        pytest.param(7, 42, marks=[long, known_limit("86% are within 5%, and the rest within 7%")]),
+    ],
+)
+def test_nine_of_ten_tubes_are_within_5_percent(manual, degree, count):
+    flows = manual("random_flows")
     # Creeping contacts are coarser; see docs/accuracy.md.
-    assert_trusted(table[np.resize(manual("random_flows").GAS_KINDS, count) != "creeping contact"])
+    kinds = zip(flows.tubes(count, SEED), itertools.cycle(flows.GAS_KINDS), strict=False)
+    tubes = [tube for tube, kind in kinds if kind != "creeping contact"]
+    assert_trusted(manual("yardstick").measure(tubes, dg.Scheme(degree, 400 // (degree + 1))))
 
 
 @slow
