@@ -39,6 +39,14 @@ def gas() -> None:
         print(f"  creeping contacts: {summary(table[creeps])}\n  others: {summary(table[~creeps])}")
 
 
+def outliers() -> None:
+    """Rare faults need a larger sample. It also shows what the term against ripples costs."""
+    tubes = [tube for seed in range(2, 7) for tube in flows.tubes(120, seed)]
+    for method in dg.L1(), dg.L1(by_ringing=0.0):
+        table = yardstick.measure(tubes, dg.Scheme(3, 100, method))
+        print(f"{len(table)} tubes, by_ringing={method.by_ringing}: {summary(table)}", flush=True)
+
+
 def others() -> None:
     families = {
         "dam breaks and jumps": flows.dam_breaks(120, SEED),
@@ -94,6 +102,6 @@ def channels() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (gas, others, bow_shock, settling, channels)}
+    parts = {part.__name__: part for part in (gas, outliers, others, bow_shock, settling, channels)}
     for name in sys.argv[1:] or parts:
         parts[name]()
