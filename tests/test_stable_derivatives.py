@@ -1,7 +1,7 @@
 """With the defaults, derivatives are those of the true flow, on random data and in long runs."""
 
+import functools
 import importlib
-import itertools
 
 import jax
 import numpy as np
@@ -21,6 +21,12 @@ def manual(monkeypatch):
     return importlib.import_module
 
 
+@functools.cache
+def measured_tubes(manual, degree, count):
+    tubes = manual("random_flows").tubes(count, SEED)
+    return manual("yardstick").measure(tubes, dg.Scheme(degree, 400 // (degree + 1)))
+
+
 def assert_trusted(table):
     assert table.slope.max() <= 3
     assert table.off.max() <= 0.25 and (table.off <= 0.05).mean() >= 0.9
@@ -29,8 +35,7 @@ def assert_trusted(table):
 @slow
 @pytest.mark.parametrize("degree, count", [(3, 36), *studies((4, 36), (7, 42))])
 def test_random_tubes(manual, degree, count):
-    tubes = manual("random_flows").tubes(count, SEED)
-    table = manual("yardstick").measure(tubes, dg.Scheme(degree, 400 // (degree + 1)))
+    table = measured_tubes(manual, degree, count)
     assert table.slope.max() <= 3 and table.off.max() <= 0.25 and table.least.min() > 0.5
 
 
@@ -44,11 +49,9 @@ def test_random_tubes(manual, degree, count):
     ],
 )
 def test_nine_of_ten_tubes_are_within_5_percent(manual, degree, count):
-    flows = manual("random_flows")
+    table = measured_tubes(manual, degree, count)
     # Creeping contacts are coarser; see docs/accuracy.md.
-    kinds = zip(flows.tubes(count, SEED), itertools.cycle(flows.GAS_KINDS), strict=False)
-    tubes = [tube for tube, kind in kinds if kind != "creeping contact"]
-    assert_trusted(manual("yardstick").measure(tubes, dg.Scheme(degree, 400 // (degree + 1))))
+    assert_trusted(table[np.resize(manual("random_flows").GAS_KINDS, count) != "creeping contact"])
 
 
 @slow
