@@ -28,6 +28,7 @@ from .solving.reference import reference
 from .solving.solution import Solution
 from .solving.solve import solve
 from .space.boundaries import Boundary, Dirichlet, NoSlip, Outflow, Periodic, Wall
+from .space.open_sides import BackPressure, Discharge, Level, Reservoir
 
 if TYPE_CHECKING:
     from .output.files import load
@@ -53,6 +54,10 @@ __all__ = [
     "NavierStokes",
     "NoSlip",
     "Outflow",
+    "BackPressure",
+    "Discharge",
+    "Level",
+    "Reservoir",
     "Periodic",
     "Problem",
     "Scheme",

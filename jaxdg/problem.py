@@ -12,6 +12,7 @@ from .equations.base import Equation
 from .space.boundaries import NoSlip, Periodic, per_axis
 from .support.additions import YieldsPosition, added_field
 from .support.arrays import plain, plain_state
+from .space.open_sides import OpenSide
 from .support.checks import FINITE, Range, is_traced, real, real_field
 from .support.trees import Settings, as_pytree
 
@@ -113,6 +114,8 @@ class Problem(Settings, metaclass=YieldsPosition):
             for side in pair:
                 if isinstance(side, NoSlip):
                     side.check(self.equation, axis, self.dimensions, self.mapping is not None)
+                if isinstance(side, OpenSide):
+                    side.check(self.equation)
 
     @property
     def intervals(self) -> tuple[tuple[Any, Any], ...]:

@@ -28,22 +28,32 @@ DEPTH_SPAN = 0.2  # how much the span of the depth adds to that of the surface
 ROUGH, SMALLEST_JUMP = 0.3, 0.002
 
 
-def subcell_share(medium: Medium, mesh: Mesh, u: Parts) -> Share | None:
+def subcell_share(medium: Medium, mesh: Mesh, u: Parts, with_sheets: bool = False) -> Share | None:
     """From 0 to 1 in each element; `None` if the medium never asks for any."""
-    shares = [] if medium.bottom is None else [_shore(mesh, medium.bottom, u[0][:1])]
+    shares = [] if medium.bottom is None else [_shore(mesh, medium.bottom, u[0][:1], with_sheets)]
     for axis in range(mesh.dimensions) if medium.fields and mesh.degree >= SENSOR_ORDER else ():
         read = medium.fields_in_flux(join(u), mesh.crossed(axis))
         shares += [_jumping(mesh, field, axis) for field in read]
     return stored(functools.reduce(maximum, shares)) if shares else None
 
 
-def _shore(mesh: Mesh, bottom: State, depth: State) -> Share:
+def _shore(mesh: Mesh, bottom: State, depth: State, with_sheets: bool) -> Share:
+    """Also counts a sheet, which is thinner than its surface's drop, unless its depth is smooth."""
+
     def extremes(values: State) -> tuple[Array, Array]:
         return -mesh.element_maximum([-values]), mesh.element_maximum([values])
 
+    def below(limit: Array) -> Share:
+        return jnp.where(least <= limit, 1, _clipped(quotient(2 * limit - least, limit)))
+
     (least, most), (low, high) = extremes(depth), extremes(depth + bottom)
-    limit = SHORE * (high - low + DEPTH_SPAN * (most - least))
-    return jnp.where(least <= limit, 1, _clipped(quotient(2 * limit - least, limit)))
+    span = most - least
+    waves = minimum(high - low, span)
+    sheet = below(high - low - waves)
+    if not with_sheets:
+        axes = range(mesh.dimensions) if mesh.degree >= SENSOR_ORDER else ()
+        sheet *= functools.reduce(maximum, [_jumping(mesh, depth, k) for k in axes], below(span))
+    return maximum(below(SHORE * (waves + DEPTH_SPAN * span)), sheet)
 
 
 def _jumping(mesh: Mesh, field: State, axis: int) -> Share:
@@ -61,16 +71,17 @@ class Levelled(NamedTuple):
     """A state for what knows nothing of media: capturing methods, and the treatment of `Outflow`.
 
     It is as if each element's bottom were flat, so that a lake at rest is constant. An element of
-    finite volumes needs no treatment, and shows its mean.
+    finite volumes needs no treatment, and shows its mean. So does a sheet, whose depth would turn
+    negative.
     """
 
     u: Parts
     given: Parts
-    subcells: Share
+    hidden: Share
 
     @classmethod
     def of(cls, medium: Medium, mesh: Mesh, u: Parts) -> "Levelled | None":
-        if (share := subcell_share(medium, mesh, u)) is None:
+        if (share := subcell_share(medium, mesh, u, with_sheets=True)) is None:
             return None
         flat, shows = u, jnp.broadcast_to(share < 1, u[0].shape)
         if medium.bottom is not None:
@@ -80,5 +91,5 @@ class Levelled(NamedTuple):
 
     def restored(self, treated: Parts) -> Parts:
         """The state in the true medium, with the change from `u` to `treated`."""
-        weight = jnp.broadcast_to(1 - self.subcells, treated[0].shape)
+        weight = jnp.broadcast_to(1 - self.hidden, treated[0].shape)
         return each(lambda own, a, b: own + weight * (b - a), self.given, self.u, treated)

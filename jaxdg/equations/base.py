@@ -170,6 +170,13 @@ class Equation(Settings):
     def bottom_under_water(self) -> Any:
         return None
 
+    def friction_under_water(self) -> Any:
+        # Manning's n.
+        return None
+
+    def rain_on_water(self) -> Any:
+        return None
+
     def vanishing_quantities(self) -> tuple[str, ...]:
         # Those of `positive_quantities` that may be zero.
         return ()

@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ..autodiff.extrema import maximum, minimum
+from ..autodiff.kernels import quotient
 from .base import TwoPointFlux
 from .shallow_water import per_depth
 from .states import Field, State, fields
+
+# A rise below this share of the depths is always a step, so that a flat bottom has a derivative.
+LEDGE = 2e-5
 
 
 class Crossing(NamedTuple):
@@ -43,6 +47,25 @@ def upwind_crossing(
 
     on_left, on_right = push(left, tops[0], -rise - right[0]), push(right, tops[1], rise - left[0])
     return Crossing(flux(*tops, axis), on_left, on_right)
+
+
+def sloping_crossing(
+    share: Any, flux: TwoPointFlux, gravity: Any, left: State, right: State, rise: Field, axis: int
+) -> Crossing:
+    """Between two nodes of an element, of whose distance this `share` belongs to the left one.
+
+    Only the part of the rise that the depths mirror, as a lake's do, is a step. The rest is a
+    slope. A thin sheet would else fall down a staircase, at a rate that no friction could change.
+    """
+    height = maximum(rise, -rise)
+    mirrored = maximum(jnp.sign(rise) * (left[0] - right[0]), 0) + LEDGE * (left[0] + right[0])
+    x = jnp.where(mirrored < height, quotient(mirrored, height), 1)
+    step = rise * x * (1 + x * (1 - x))  # smooth where it meets the whole rise, at a lake at rest
+    value, on_left, on_right = upwind_crossing(flux, gravity, left, right, step, axis)
+    tops, force = (_above_step(left, step), _above_step(right, -step)), gravity * (rise - step)
+    return Crossing(
+        value, on_left + share * force * tops[0][0], on_right - (1 - share) * force * tops[1][0]
+    )
 
 
 def centred_crossing(

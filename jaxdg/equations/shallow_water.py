@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool
 from ..autodiff.kernels import divide, reciprocal, sqrt
 from ..support.additions import added_field, added_value, also_by_position
 from ..support.arrays import plain, plain_state
-from ..support.checks import POSITIVE, real_field
+from ..support.checks import NON_NEGATIVE, POSITIVE, real, real_field
+from ..support.data import number_or_function
 from ..support.magnitudes import moderated
 from .base import Equation, Frame, TwoPointFlux
 from .states import (
@@ -28,6 +29,14 @@ from .states import (
 from .varying import Varying
 
 
+def _manning(n: Any) -> Any:
+    return Varying(n) if callable(n) else real("manning", n, NON_NEGATIVE)
+
+
+def _rain(speed: Any) -> Any:
+    return speed if isinstance(speed, Varying) else number_or_function("rain", speed)
+
+
 @also_by_position
 class ShallowWater(Equation):
     """Shallow water in depth and momentum per axis. Dry ground has depth 0.
@@ -35,13 +44,25 @@ class ShallowWater(Equation):
     Attributes:
         gravity: The acceleration g.
         bottom: The height of the ground, as a function of position or a `Varying`; by default flat.
+        manning: Manning's n for the ground's friction: a number, a function of position or a
+            `Varying`. With g = 9.81 it is in s / m^(1/3).
+        rain: The depth that falls per time: a number, a `Varying`, or a function such as
+            `rain(x, y, t)`. Where it is negative, water soaks away until the ground is dry.
     """
 
     gravity: Any = real_field("gravity", POSITIVE, default=9.81)
     bottom: Any = added_field(Varying)
+    manning: Any = added_field(_manning, NON_NEGATIVE)
+    rain: Any = added_field(_rain)
 
     def bottom_under_water(self) -> Any:
         return added_value(self, "bottom")
+
+    def friction_under_water(self) -> Any:
+        return added_value(self, "manning")
+
+    def rain_on_water(self) -> Any:
+        return added_value(self, "rain")
 
     def from_primitive(self, depth: Any, *velocity: Any) -> State:
         """The conserved state of `(h, v)`, or in 2D of `(h, vx, vy)`."""

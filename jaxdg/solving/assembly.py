@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from ..capturing.base import Capturing
 from ..problem import Problem
 from ..scheme import Scheme
@@ -10,6 +12,7 @@ from ..space.boundaries import per_axis, periodic_axes
 from ..space.mesh import Mesh
 from ..stepping.control import Controller, FixedStep, ForcedStep, WaveStep
 from ..stepping.hooks import revision_of
+from ..stepping.point import Point
 from ..stepping.stability import safe_cfl
 from ..stepping.stepper import Stepper
 from ..support.programs import make_room
@@ -75,3 +78,11 @@ def make_controller(problem: Problem, scheme: Scheme, stepper: Stepper, dtype: A
     automatic = scheme.cfl is None
     cfl: Any = safe_cfl(scheme.degree, scheme.integrator) if automatic else scheme.cfl
     return cast((ForcedStep if stepper.is_forced else WaveStep)(*span, cfl, automatic), dtype)
+
+
+def with_compensation(point: Point, stepper: Stepper) -> Point:
+    """`point`, ready to keep what float32 would round away from a slow source."""
+    if point.u.dtype != np.float32 or not (stepper.is_forced or stepper.ground):
+        return point._replace(u_error=None)
+    zeros: Any = np.zeros(point.u.shape, point.u.dtype)
+    return point._replace(u_error=zeros) if point.u_error is None else point

@@ -30,7 +30,11 @@ def rhs(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any = 0.0) -> State:
 
 @eqx.filter_jit
 def _rhs(stepper: Stepper, u: State, t: Array) -> State:
-    return stepper.mesh.swap(join(stepper.measured().rhs(parts(stepper.mesh.swap(u)), t)[0]))
+    stepper, state = stepper.measured(), parts(stepper.mesh.swap(u))
+    rate = join(stepper.rhs(state, t)[0])
+    if (ground := stepper.ground) is not None:
+        rate += join(ground.rates(state, t))
+    return stepper.mesh.swap(rate)
 
 
 def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any, dt: Any) -> State:
@@ -45,5 +49,5 @@ def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any, dt: Any) -> Sta
 @eqx.filter_jit
 def _step(stepper: Stepper, u: State, t: Array, dt: Array) -> State:
     stepper, start = stepper.measured(), stored(parts(stepper.mesh.swap(u)))
-    new, _, _ = stepper.step(start, t, dt, stepper.crossing_rates(start, t), None)
+    new = stepper.step(start, t, dt, stepper.crossing_rates(start, t), None).u
     return stepper.mesh.swap(join(new))

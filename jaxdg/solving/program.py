@@ -37,10 +37,10 @@ def drive(
     valid = (jnp.diff(targets, prepend=controller.begin) >= 0).all() & jnp.isfinite(targets).all()
     for axis in range(mesh.dimensions):
         valid &= mesh.width(axis) > 0
-    valid &= in_range((stepper.medium.local, stepper.capturing))
+    valid &= in_range((stepper.medium.local, stepper.capturing, stepper.boundaries))
     valid &= controller.is_valid()
 
-    inner = point._replace(u=mesh.swap(point.u))
+    inner = point.with_states(mesh.swap)
     run_all = _march if devices is None else _in_slabs(devices)
     run, (states, strength, reached) = run_all(stepper, inner, controller, valid, targets, budget)
     now, ok = run.now, run.cause == Cause.NONE.value
@@ -66,7 +66,7 @@ def drive(
         "_failure": Failure(
             run.cause, now.t, _place(stepper.mesh, run, rates.sum(0)), now.steps, mesh.swap(now.u)
         ),
-        "_restart": restart._replace(u=mesh.swap(restart.u)),
+        "_restart": restart.with_states(mesh.swap),
         "_overstep": jax.lax.stop_gradient(overstep),
     }
     return hosts.everywhere(fields, devices)
@@ -96,7 +96,7 @@ def _in_slabs(devices: jax.sharding.Mesh) -> Any:
 
         shared: Any = PartitionSpec()
         state, elements = 1 + mesh.dimensions, split(0)
-        points: Any = Point(split(state), *(shared,) * (len(Point._fields) - 1))  # type: ignore[arg-type]
+        points: Any = jax.tree.map(lambda _: shared, point).with_states(lambda _: split(state))
         runs = Run(points, points, elements, shared, elements, shared)  # type: ignore[arg-type]
         specs = jax.tree.map(lambda _: shared, arrays)
         if fields := stepper.medium.fields:

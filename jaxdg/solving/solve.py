@@ -16,7 +16,7 @@ from ..support.checks import is_traced, whole
 from ..support.memory import program_bytes, require
 from ..support.trees import cast
 from . import hosts, limits, preflight
-from .assembly import make_box, make_controller, make_mesh, make_stepper
+from .assembly import make_box, make_controller, make_mesh, make_stepper, with_compensation
 from .failure import SolverError
 from .initial import checked_initial_state
 from .overstep import warn_of_cfl, warn_of_overstep
@@ -97,6 +97,7 @@ def solve_with_pauses(
     dtype = point.u.dtype
     preflight.check_clock(problem, dtype)
     stepper = make_stepper(problem, scheme, mesh, len(point.u), dtype)
+    point = with_compensation(point, stepper)
     controller = make_controller(problem, scheme, stepper, dtype)
     end = cast(problem.t_final, dtype).reshape(1)
     ts = end if save_at is None else preflight.save_times(save_at, problem, resume, dtype)

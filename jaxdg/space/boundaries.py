@@ -126,11 +126,22 @@ class Dirichlet(Boundary):
         return values.astype(inner.dtype)
 
 
+class Across(int):
+    """An axis that knows which of its sides is meant: 0 the low one, or 1."""
+
+    side: int
+
+    def __new__(cls, axis: int, side: int) -> "Across":
+        self = super().__new__(cls, axis)
+        self.side = side
+        return self
+
+
 class Place(NamedTuple):
     """What a boundary is told besides the state."""
 
     equation: Equation
-    axis: int
+    axis: Across
     x: Sequence[Array]
     t: Float[Array, ""]
     normal: Parts | None = None  # on a mapped mesh
@@ -162,9 +173,9 @@ def per_axis(boundary: Any, dimensions: int) -> tuple[tuple[Boundary, Boundary],
         sides = tuple(entry) if isinstance(entry, tuple | list) else (entry, entry)
         if len(sides) != 2 or not all(isinstance(side, Boundary) for side in sides):
             raise TypeError(
-                "boundary must be Periodic(), Outflow(), Wall(), NoSlip(), Dirichlet(f) or your "
-                "own Boundary, a (low, high) pair of them, or one pair per axis, "
-                f"not {boundary!r}."
+                "boundary must be Periodic(), Outflow(), Wall(), NoSlip(), Dirichlet(f), "
+                "Discharge(q), Level(surface), Reservoir(p, T), BackPressure(p) or your own "
+                f"Boundary, a (low, high) pair of them, or one pair per axis, not {boundary!r}."
             )
         if isinstance(sides[0], Periodic) != isinstance(sides[1], Periodic):
             raise ValueError(

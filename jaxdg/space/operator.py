@@ -13,14 +13,14 @@ from ..autodiff.kernels import anew, kept, pointwise, stored, widened
 from ..autodiff.schedule import if_needed
 from ..equations.base import Equation, TwoPointFlux, pointwise_speed
 from ..equations.fluxes import UPWIND_NAMES, FluxFunction, resolve
-from ..equations.hydrostatic import centred_crossing, far_share, upwind_crossing
+from ..equations.hydrostatic import centred_crossing, far_share, sloping_crossing, upwind_crossing
 from ..equations.interface import across_jump
 from ..equations.oblique import facing, normal_part
-from ..equations.states import Parts, each, join, parts
-from .bottom import slope_force, with_force
+from ..equations.states import Parts, State, each, fields, inner, join, parts
+from .bottom import added_to, slope_force, with_force
 from .boundaries import brings_data
 from .geometry import Heading, Normal
-from .matrices import apply_matrix, end_values, product
+from .matrices import along, apply_matrix, end_values, product
 from .sides import Sides
 from .stencils import Pairs, stencils, with_faces
 
@@ -68,6 +68,9 @@ class Operator(NamedTuple):
         for_left, for_right = self._crossing(
             states, sides.face_fields(axis), sides.mesh.face_normal(axis), axis
         )
+        if sides.metered(axis):
+            surplus = self._surplus(u, states, for_left[0][:1], axis)
+            for_left, for_right = (added_to(a, 0, -surplus) for a in (for_left, for_right))
         low, high = sides.at_both_faces(for_right, for_left, axis)
         if sealed := sides.sealed(axis):
             ones = [jnp.ones_like(low[0])]
@@ -75,6 +78,19 @@ class Operator(NamedTuple):
             (before,), (after,) = sides.at_both_faces(*marks, axis)
             low, high = [before * part for part in low], [after * part for part in high]
         return with_faces(sides.mesh, volume, low, high, axis)
+
+    def _surplus(self, u: Parts, states: Pair, mass_flux: State, axis: int) -> State:
+        """By how much the surface flux misses the discharge that a side asks for."""
+        sides, normal = self.sides, self.sides.mesh.face_normal(axis)
+        zero, _ = end_values([jnp.zeros_like(u[0][:1])], axis)
+        marks = sides.on_faces(zero, zero, axis, lambda a, side: a + (side in sides.metered(axis)))
+
+        def miss(mark: Parts, state: Parts) -> State:
+            momenta = [m[None] for m in fields(join(state))[1 : 1 + sides.mesh.dimensions]]
+            asked = momenta[axis] if normal is None else normal.area * inner(momenta, normal.unit)
+            return mark[0] * (mass_flux - asked)
+
+        return jnp.add(*map(miss, marks, states))
 
     def _volume(self, axis: int, u: Parts, prepared: Any, t: Array) -> Parts:
         medium, mesh = self.sides.medium, self.sides.mesh
@@ -106,11 +122,11 @@ class Operator(NamedTuple):
             for a in (u, medium.fields)
         )
         normal = None if mesh.metrics is None else mesh.metrics.subcells[axis]
-        for_left, for_right = self._crossing(states, fields, normal, axis)
+        for_left, for_right = self._crossing(states, fields, normal, axis, is_inside=True)
         leaving = product(np.maximum(pairs.spread, 0), for_left, axis)
         return each(jnp.add, leaving, product(np.minimum(pairs.spread, 0), for_right, axis))
 
-    def _crossing(self, states: Pair, fields: Pair, normal: Normal | None, axis: int) -> Pair:
+    def _crossing(self, states: Pair, fields: Pair, normal: Normal | None, axis: int, is_inside: bool = False) -> Pair:
         """The surface flux as the left side sees it, and the right. A step parts the two."""
         medium, mesh, (left, right) = self.sides.medium, self.sides.mesh, map(join, states)
         between: Any = medium.at(each(lambda a, b: 0.5 * (a + b), *fields))
@@ -124,6 +140,9 @@ class Operator(NamedTuple):
             if self.surface_flux not in UPWIND_NAMES:
                 far = far_share(self.on_surface(between, axis), between.gravity, left, axis)
                 cross = functools.partial(centred_crossing, far)
+            elif is_inside:
+                shares = along(stencils(mesh.degree).left_shares, left[0], axis)
+                cross = functools.partial(sloping_crossing, shares)
             rise = laws[1].bottom_under_water() - laws[0].bottom_under_water()
             value, *pushes = cross(flux, between.gravity, left, right, rise, axis)
         if medium.fields_in_flux(left, mesh.crossed(axis)):

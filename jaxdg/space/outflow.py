@@ -2,14 +2,15 @@
 
 With f(inner) as the boundary flux, an entering wave is the last element's polynomial carried in
 from outside, so any disturbance grows like t^degree. After each step, the part of that element
-which belongs to entering waves therefore relaxes towards the element's mean.
+which belongs to entering waves therefore relaxes towards the element's mean, or towards the
+gradient that a source or a bottom holds.
 
 A smeared shock that crept through the boundary would leave those waves at a wrong level, which
 nothing outside ever corrects. So the last element takes on the state behind such a shock at once.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +19,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, maximum, minimum
-from ..autodiff.kernels import divide, pointwise, stored
+from ..autodiff.kernels import divide, pointwise, quotient, reciprocal, stored
 from ..equations.base import Equation, pointwise_speed, signed_speeds
 from ..equations.fluxes import upwind
 from ..equations.oblique import facing
 from ..equations.states import Field, Parts, State, each, fields, join, parts
 from ..equations.varying import Medium
 from .basis import lobatto
+from .bottom import added_to
 from .geometry import on_lines
+from .held import Forcing, Lines
 from .matrices import along, end_values, placed, product
 from .mesh import SLABS, Mesh
 
@@ -35,24 +38,25 @@ WEAKEST_SHOCK = 0.01
 # The shock has passed the element behind once that varies by less than this share of its jump.
 SETTLED = 0.15
 HASTE = 40  # how many times faster than by its own speed it then leaves
+SLOWEST = 0.1  # an entering wave counts as at least this share of the fastest
 
 
 def calmed(
-    medium: Medium, mesh: Mesh, u: Parts, dt: Float[Array, ""], open_sides: dict[int, list[int]]
+    medium: Medium, mesh: Mesh, u: Parts, dt: Float[Array, ""], open_sides: dict[int, list[int]], forcing: Forcing | None
 ) -> Parts:
     """`u`, in the inner layout, treated at these sides (0 low, 1 high) of each axis."""
     result = list(u)
     for axis, sides in open_sides.items():
         elements = 1 + mesh.dimensions + axis
         count = u[0].shape[elements]
-        for k, change in enumerate(_change(medium, mesh, u, dt, axis, sides)):
+        for k, change in enumerate(_change(medium, mesh, u, dt, axis, sides, forcing)):
             for side, layer in zip(sides, jnp.split(change, len(sides), elements), strict=True):
                 result[k] += placed(layer, elements, count, side * (count - 1))
     return stored(result)
 
 
 def _change(
-    medium: Medium, mesh: Mesh, u: Parts, dt: Float[Array, ""], axis: int, sides: list[int]
+    medium: Medium, mesh: Mesh, u: Parts, dt: Float[Array, ""], axis: int, sides: list[int], forcing: Forcing | None
 ) -> Parts:
     """The change to the outermost layers of elements on these `sides`."""
     elements, (normal, per_width) = 1 + mesh.dimensions + axis, mesh.heading(axis, u[0].dtype)
@@ -83,7 +87,12 @@ def _change(
     outgoing = pointwise(lambda u: jnp.add(*side.flow_and_sound(join(u)))[None], second)
     mean, behind, edge, outgoing = stored((average(layers), average(second), edge, outgoing))
 
-    pull = pointwise(side.pull, mean, layers)
+    if forcing is None:
+        pull = pointwise(side.pull, mean, layers)
+    else:
+        lines = Lines(side.equation, axis, normal, reciprocal(per_width), average)
+        law = medium.map(outermost).local
+        pull = _held_pull(side, lines, law, stored(jax.tree.map(outermost, forcing)), mean, layers)
     rate = pointwise(side.rate, mean, 2 * (mesh.degree + 1) * pace)
     haste = None
     if sum(map(len, u)) > 1:  # a scalar has no second wave to reflect into
@@ -100,6 +109,29 @@ def _change(
         slabs = along(np.array(sides) * (mesh.slabs - 1), u[0], elements)
         changes = [jnp.where(lax.axis_index(SLABS) == slabs, part, 0) for part in changes]
     return stored(changes)
+
+
+def _held_pull(
+    side: "_Side", lines: Lines, law: Any, forcing: Forcing, mean: Parts, layers: Parts
+) -> Parts:
+    """The pull towards the even state or the steady one, whichever goes on outside."""
+    balance = stored(lines.balance(forcing, law))
+    if balance.relief is not None:
+        layers = added_to(layers, 0, -balance.relief)
+    speed = pointwise_speed(side.equation, join(mean), side.axis)[None]
+    slow, fast = signed_speeds(side.equation, join(mean), side.axis)
+    inflow = maximum(maximum(side.inward * slow, side.inward * fast)[None], SLOWEST * speed)
+
+    def entering(flux: Parts) -> Parts:
+        # In the linear form, which no shock can drive to a negative pressure.
+        change = parts(join([quotient(side.inward[None] * entry, inflow) for entry in flux]))
+        pull = jax.jvp(functools.partial(side.pull, mean), (mean,), (change,))[1]
+        return [entry[None] for entry in fields(join(pull))]
+
+    steady, held = stored((entering(balance.residual), entering(balance.held)))
+    share = stored(lines.steadiness(balance, (steady, held), speed))
+    even = pointwise(side.pull, mean, layers)
+    return each(lambda a, b: a + share * (b - a), even, parts(join(steady)))
 
 
 def _second_layers(mesh: Mesh, u: State, axis: int) -> tuple[State, State]:

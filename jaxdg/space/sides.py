@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 from ..autodiff.extrema import maximum
 from ..equations.states import Parts, State, join
 from ..equations.varying import Medium
-from .boundaries import Boundary, Place, Wall, outer_state, periodic_axes
+from .boundaries import Across, Boundary, Place, Wall, outer_state, periodic_axes
 from .geometry import on_side
 from .matrices import end_values
 from .mesh import Ends, Mesh
+from .open_sides import Discharge
 
 Time = Float[Array, ""]
 Beyond = Callable[[State, int], State]  # of the values inside a side, and 0 or 1 for that side
@@ -59,6 +60,10 @@ class Sides(NamedTuple):
         walls = [k for k, side in enumerate(self.boundaries[axis]) if isinstance(side, Wall)]
         return walls if self.medium.equation.seals_walls() else []
 
+    def metered(self, axis: int) -> list[int]:
+        """The sides through which the outer state's own discharge passes."""
+        return [k for k, side in enumerate(self.boundaries[axis]) if isinstance(side, Discharge)]
+
     def outside(self, low: Parts, high: Parts, t: Time, axis: int) -> Ends:
         """The outer states at the domain's two ends, from those at each element's two ends."""
         if self.periodic[axis]:
@@ -78,10 +83,10 @@ class Sides(NamedTuple):
         if mesh.metrics is None:
             x = [there(mesh.swap(x)) for x in mesh.points(inward=True)]
             x[axis] = jnp.full_like(x[axis], mesh.domain[axis][side])
-            return Place(equation, axis, x, t)
+            return Place(equation, Across(axis, side), x, t)
         x = [entry[0] for entry in mesh.metrics.sides[axis][side]]
         normal = list(map(there, mesh.metrics.at_nodes(axis).normal or ()))
-        return Place(equation, axis, x, t, normal, mesh.metrics.handedness)
+        return Place(equation, Across(axis, side), x, t, normal, mesh.metrics.handedness)
 
     def outer_state(self, inner: State, t: Time, axis: int, side: int) -> State:
         boundary, place = self.boundaries[axis][side], self.place(t, axis, side)

@@ -24,13 +24,14 @@ class Stencils(NamedTuple):
     weak: Float[np.ndarray, "nodes nodes"]
     all_pairs: Pairs
     neighbours: Pairs
+    left_shares: Float[np.ndarray, " pairs"]  # of the way between neighbours, up to the subcells' face
     lift_low: Float[np.ndarray, "nodes 1"]
     lift_high: Float[np.ndarray, "nodes 1"]
 
 
 @functools.cache
 def stencils(degree: int) -> Stencils:
-    _, weights, derivative, _ = lobatto(degree)
+    nodes, weights, derivative, _ = lobatto(degree)
     identity, inverse_mass = np.eye(degree + 1), np.diag(1 / weights)
     weighted = weights[:, None] * derivative
 
@@ -44,6 +45,7 @@ def stencils(degree: int) -> Stencils:
         weak=-inverse_mass @ weighted.T,
         all_pairs=pairs(i, j, 2 * weighted[i, j]),
         neighbours=pairs(np.arange(degree), np.arange(1, degree + 1), np.ones(degree)),
+        left_shares=(np.cumsum(weights) - 1 - nodes)[:-1] / np.diff(nodes),
         lift_low=-inverse_mass[:, :1],
         lift_high=inverse_mass[:, -1:],
     )

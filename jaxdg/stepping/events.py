@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float
 from ..autodiff.schedule import uses_masks
 from ..equations.states import State
 from ..space.boundaries import brings_data
-from ..space.matrices import end_values
+from ..space.ground import Ground
+from ..space.matrices import end_values, placed
 from ..space.mesh import SLABS, Mesh
 from ..support.magnitudes import power_of_two_below
 from ..support.tracing import depends_on
@@ -79,7 +80,13 @@ def _signals(stepper: Stepper, u: State) -> list[_Signal]:
             return jnp.where(lax.axis_index(SLABS) == side * (mesh.slabs - 1), state, 0)
         return state
 
-    return ([] if stepper.source is None else [_Signal(source, True)]) + [
+    def rain(ground: Ground, t: Scalar) -> State:
+        return lax.stop_gradient(placed(ground.rain(t)[None], 0, len(u), 0))  # type: ignore[index]
+
+    rates = [] if stepper.source is None else [source]
+    if callable(stepper.medium.local.rain_on_water()):
+        rates.append(functools.partial(rain, stepper.ground))  # type: ignore[arg-type]
+    return [_Signal(rate, True) for rate in rates] + [
         _Signal(functools.partial(outer, axis, side), False)
         for axis, pair in enumerate(stepper.boundaries)
         for side in range(2)

@@ -13,7 +13,7 @@ from ..capturing.base import StepInfo
 from ..capturing.strength import FEATURES
 from ..equations.base import Equation
 from ..equations.states import State
-from ..space.boundaries import Boundary, Place, outer_state
+from ..space.boundaries import Across, Boundary, Place, outer_state
 from ..support.user_code import holds_users_code, is_users, revision
 from .stepper import Scalar, Stepper
 
@@ -36,6 +36,8 @@ def hooks(stepper: Stepper) -> Iterator[Hook]:
         assert source is not None
         x = functools.partial(mesh.points, inward=True)
         yield Hook("problem.source", mesh.shape, lambda u, _, t: source(u, *x(), t), True)
+    if callable(equation.rain_on_water()) and (ground := stepper.ground) is not None:
+        yield Hook("problem.equation.rain", mesh.shape, lambda u, _, t: ground.rain(t), True)
     for axis, pair in enumerate(stepper.boundaries):
         for side, boundary in enumerate(pair):
             if holds_users_code(boundary):
@@ -77,9 +79,9 @@ def _at_side(stepper: Stepper, boundary: Boundary, axis: int, side: int) -> Hook
         x = list(map(there, mesh.points(inward=True)))
         if mesh.positions is not None:
             normal = [jnp.full_like(u[:1], d**-0.5)] * d
-            return outer_state(boundary, u, Place(equation, axis, x, t, normal))
+            return outer_state(boundary, u, Place(equation, Across(axis, side), x, t, normal))
         x[axis] = jnp.full_like(x[axis], mesh.domain[axis][side])
-        return outer_state(boundary, u, Place(equation, axis, x, t))
+        return outer_state(boundary, u, Place(equation, Across(axis, side), x, t))
 
     shape = tuple(1 if k % d == axis else size for k, size in enumerate(mesh.shape))
     return Hook(f"problem.boundary.{'xyz'[axis]}.{('low', 'high')[side]}", shape, call, True)

@@ -99,8 +99,7 @@ def march(
 
 
 def _with_states(convert: Callable, run: Run) -> Run:
-    now, before = (point._replace(u=convert(point.u)) for point in (run.now, run.before))
-    return run._replace(now=now, before=before)
+    return run._replace(now=run.now.with_states(convert), before=run.before.with_states(convert))
 
 
 def _survey(stepper: Stepper, u: Parts, t: Scalar) -> tuple[Rates, Bool[Array, "*elements"]]:
@@ -169,7 +168,7 @@ def _attempt(
     lands = left <= proposal.dt + round_off
     dt = jnp.where(lands, left, proposal.dt)
     dt, lands, left, proposal = stored((dt, lands, left, proposal))
-    u, strength, capped = stepper.step(start, now.t, dt, rates, now.steps + 1)
+    u, strength, capped, lost = stepper.step(start, now.t, dt, rates, now.steps + 1, now.u_error)  # type: ignore[arg-type]
 
     produced, trouble = _survey(stepper, *lax.stop_gradient((u, now.t + dt)))
     totals = overall([produced.sum(0), trouble.astype(dtype)], [(strength > 0).astype(dtype)])
@@ -205,6 +204,7 @@ def _attempt(
         now.capped + counted * mesh.per_slab(jnp.int32(capped)).sum(dtype=jnp.int32),
         overstep,
         peak,
+        lost,  # type: ignore[arg-type]
     )
     done = (cause != Cause.NONE.value) | (accepted & (lands | (new.steps >= budget.pause)))
     ahead = jnp.minimum(lax.stop_gradient(left / proposal.dt), HOPELESS_STEPS).astype(jnp.int32)

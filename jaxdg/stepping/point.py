@@ -1,6 +1,7 @@
 """Where a run stands, and why it may end early."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,11 @@ class Point(NamedTuple):
     capped: Int[Array, ""]
     overstep: Scalar  # a user's step over the stable one: the largest so far, or the first above 1
     peak: Float[Array, " variables"]  # the largest sizes so far, where the controller needs them
+    u_error: State | None = None  # what rounding has taken from u, where the stepper keeps that
+
+    def with_states(self, convert: Callable) -> "Point":
+        error = None if self.u_error is None else convert(self.u_error)
+        return self._replace(u=convert(self.u), u_error=error)
 
 
 def first_point(u: State, t: Scalar) -> Point:

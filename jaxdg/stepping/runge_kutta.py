@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..autodiff.kernels import kept, stored
-from ..equations.states import Parts
+from ..equations.states import Parts, State, each
 
 
 class Stage(NamedTuple):
@@ -77,29 +77,56 @@ def runge_kutta_step(
     u: Parts,
     t: Float[Array, ""],
     dt: Float[Array, ""],
-) -> tuple[Parts, Any]:
-    """One step, and the second result of `slope` at every stage."""
+    local: Callable[[Parts, Parts, Float[Array, ""], Float[Array, ""]], Parts] | None = None,
+    lost: Parts | None = None,
+) -> tuple[Parts, Any, Parts | None]:
+    """One step, the second result of `slope` at every stage, and the new `lost`.
+
+    `local(before, trial, t, tau)` is a further term, which may be implicit: what it adds in the time
+    `tau` to a stage's `trial` value. `lost` is what rounding has taken from `u`. If it is given, the
+    sums are compensated after Kahan, so that changes below the round-off of `u` add up.
+    """
     stages = METHODS[method]
     # Recomputing a slope in reverse mode costs less than storing all its intermediate arrays.
     recomputed = jax.checkpoint(lambda u, t: slope(u, t), prevent_cse=False)
 
     def stage(carry: Any, row: Array) -> Any:
-        values, registers = carry
+        before, registers, rest = carry
         time, *coefficients = stored(jnp.unstack(row))
-        rates, extra = recomputed(values, t + time * dt)
-        results = [
-            Stage(*coefficients).apply(value - start, dt * rate, register)
-            for start, value, rate, register in zip(u, values, kept(rates), registers, strict=True)
-        ]
-        values = [start + change for start, (change, _) in zip(u, results, strict=True)]
+        rule, (rates, extra) = Stage(*coefficients), recomputed(before, t + time * dt)
+        changes = each(jnp.subtract, before, u)
+        if lost is not None:
+            changes = each(lambda d, now, then: d + (now - then), changes, rest, lost)
+        results = each(lambda d, rate, r: rule.apply(d, dt * rate, r), changes, kept(rates), registers)
+        changes, registers = map(list, zip(*results, strict=True))
+        values, rest = _sum(u, changes if lost is None else each(jnp.add, changes, lost), lost)
         # Apart, since a kernel that reads all variables' fluxes at once outruns the prefetcher.
-        values, registers = (
-            [stored(a) for a in arrays] for arrays in (values, [r for _, r in results])
-        )
-        return (after_stage(values), registers), extra
+        values, registers = ([stored(a) for a in arrays] for arrays in (values, registers))
+        if local is not None:
+            weight = rule.slope + rule.register * rule.from_slope
+            added = local(before, values, t + time * dt, weight * dt)
+            values, more = _sum(values, added, lost)
+            rest = more and each(jnp.add, rest, more)
+            if has_register:
+                registers = each(lambda r, a: r + rule.from_slope / weight * a, registers, added)
+        values = after_stage(values)
+        return (values, registers, rest and each(_still_lost, rest, values)), extra
 
     table: Any = np.column_stack([_stage_times(stages), stages]).astype(u[0].dtype)
     has_register = any(entry.register for entry in stages)
     registers = [jnp.zeros_like(part) if has_register else None for part in u]
-    (values, _), extras = lax.scan(stage, (u, registers), table)
-    return values, extras
+    (values, _, rest), extras = lax.scan(stage, (u, registers, lost), table)
+    return values, extras, rest
+
+
+def _sum(u: Parts, changes: Parts, lost: Parts | None) -> tuple[Parts, Any]:
+    """u + changes and, if `lost` is kept at all, what rounding takes from that."""
+    values = each(jnp.add, u, changes)
+    if lost is None:
+        return values, None
+    return values, lax.stop_gradient(each(lambda d, a, b: d - (b - a), changes, u, values))
+
+
+def _still_lost(rest: State, value: State) -> State:
+    """Nothing is owed to a value that has been reset, as where the ground fell dry."""
+    return jnp.where(jnp.abs(rest) <= 2 * jnp.finfo(rest.dtype).eps * jnp.abs(value), rest, 0)

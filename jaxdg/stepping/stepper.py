@@ -3,21 +3,23 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..autodiff.extrema import maximum
-from ..autodiff.kernels import stored
+from ..autodiff.kernels import quotient, stored
 from ..capturing.base import Capturing, Past, StepInfo, Treated
 from ..capturing.positivity import limit
 from ..capturing.subcells import Levelled, subcell_share
 from ..equations.base import Equation
-from ..equations.states import Parts, State, each, join, parts
+from ..equations.states import Parts, State, each, fields, join, parts, reverse_momentum
 from ..equations.varying import Medium
 from ..space.boundaries import Boundary, Outflow, brings_data
+from ..space.ground import Ground
+from ..space.held import Forcing, has_momentum
 from ..space.mesh import Mesh
 from ..space.operator import Operator
 from ..space.outflow import calmed
@@ -29,6 +31,13 @@ from .stability import diffusion_as_wave, subcells_as_wave
 
 Scalar = Float[Array, ""]
 Rates = Float[Array, "rows *elements"]
+
+
+class Stepped(NamedTuple):
+    u: Parts
+    strength: Float[Array, "*elements"]
+    capped: Any  # the number of capped solves
+    lost: Parts | None
 
 
 class Stepper(eqx.Module):
@@ -50,9 +59,17 @@ class Stepper(eqx.Module):
 
     @property
     def is_forced(self) -> bool:
-        """Whether a source or boundary data can stir a state that is at rest."""
+        """Whether a source, rain or boundary data can stir a state that is at rest."""
         sides = (side for pair in self.boundaries for side in pair)
-        return self.source is not None or any(map(brings_data, sides))
+        return self.gains or any(map(brings_data, sides))
+
+    @property
+    def gains(self) -> bool:
+        return self.source is not None or self.medium.equation.rain_on_water() is not None
+
+    @property
+    def ground(self) -> Ground | None:
+        return Ground.of(self.medium, self.mesh)
 
     @property
     def sides(self) -> Sides:
@@ -72,15 +89,15 @@ class Stepper(eqx.Module):
         return Operator(self.sides, self.surface_flux, self.volume_flux)
 
     def rhs(self, u: Parts, t: Scalar) -> tuple[Parts, Float[Array, "*elements"] | None]:
-        """du/dt, and the share of subcell finite volumes that capturing asks for."""
+        """du/dt without the `ground`, and the share of subcell finite volumes that capturing asks for."""
         mesh = self.mesh
         level = Levelled.of(self.medium, mesh, u)
         seen = mesh.swap(join(u if level is None else level.u))
         blending = subcells = self.capturing.blending(
             seen, self._public_equation, mesh, self.sides.periodic
         )
-        if level is not None:
-            subcells = level.subcells if blending is None else maximum(blending, level.subcells)
+        if (share := subcell_share(self.medium, mesh, u)) is not None:
+            subcells = share if blending is None else maximum(blending, share)
         rate = each(jnp.negative, self.operator().divergence(u, t, subcells))
         if self.viscous is not None:
             rate = each(jnp.add, rate, self.viscous.divergence(u, t))
@@ -114,29 +131,31 @@ class Stepper(eqx.Module):
         return jnp.stack(rates)
 
     def step(
-        self, u: Parts, t: Scalar, dt: Scalar, rates: Rates, number: Int[Array, ""] | None
-    ) -> tuple[Parts, Float[Array, "*elements"], Any]:
-        """A Runge-Kutta step, then shock capturing: the state, the strength and the capped solves.
+        self, u: Parts, t: Scalar, dt: Scalar, rates: Rates, number: Int[Array, ""] | None, lost: Parts | None = None,
+    ) -> Stepped:
+        """A Runge-Kutta step, then shock capturing.
 
-        `rates` are the `crossing_rates` of `u`.
+        `rates` are the `crossing_rates` of `u`, and `lost` is what rounding has taken from it.
         """
-        mesh = self.mesh
+        mesh, ground = self.mesh, self.ground
         # What piles up at a sealed wall passes a scalar's bounds, as what a source adds does.
-        gains = self.source is not None or any(map(self.sides.sealed, range(mesh.dimensions)))
+        gains = self.gains or any(map(self.sides.sealed, range(mesh.dimensions)))
         past = Past(join(u), t, self.boundaries, gains, self.medium)
         info = StepInfo(
             self._public_equation, mesh, dt, rates[: mesh.dimensions] * dt, number, past
         )
-        v, blending = runge_kutta_step(self.integrator, self.rhs, self.limit, u, t, dt)
+        local = ground and ground.change
+        v, blending, lost = runge_kutta_step(self.integrator, self.rhs, self.limit, u, t, dt, local, lost)
         strength = jnp.zeros_like(rates[0]) if blending is None else blending[-1]
         level = Levelled.of(self.medium, mesh, v)
         given = v if level is None else level.u
-        w, added, capped = self._treated(given, info)
+        w, added, capped = self._treated(given, info, functools.partial(self._forcing, u, v, t, dt))
         if w is given:
-            return v, strength, capped
-        return self.limit(w if level is None else level.restored(w)), strength + added, capped
+            return Stepped(v, strength, capped, lost)
+        w = self.limit(w if level is None else level.restored(w))
+        return Stepped(w, strength + added, capped, lost)
 
-    def _treated(self, v: Parts, info: StepInfo) -> tuple[Parts, Any, Any]:
+    def _treated(self, v: Parts, info: StepInfo, forcing: Callable) -> tuple[Parts, Any, Any]:
         """`v` after the treatment of open sides and of shocks; `v` itself if there is none."""
         mesh = self.mesh
         open_sides = {
@@ -145,7 +164,7 @@ class Stepper(eqx.Module):
             if (sides := [k for k in range(2) if isinstance(pair[k], Outflow)])
         }
         if open_sides:
-            v = calmed(self.medium, mesh, v, info.dt, open_sides)
+            v = calmed(self.medium, mesh, v, info.dt, open_sides, forcing())
         public = mesh.swap(join(v))
         treated = self.capturing.after_step(public, info)
         if treated is public:
@@ -159,6 +178,29 @@ class Stepper(eqx.Module):
         else:
             strength = treated.strength.astype(public.dtype)
         return stored(parts(w)), strength, treated.capped
+
+    def _forcing(self, start: Parts, u: Parts, t: Scalar, dt: Scalar) -> Forcing | None:
+        """What may hold a gradient up to an open side."""
+        mesh, ground, state = self.mesh, self.ground, join(u)
+
+        def singly(state: State) -> Parts:
+            return [entry[None] for entry in fields(state)]
+
+        def source(u: State) -> Parts:
+            terms = [] if self.source is None else [self.source_at(u, t + dt)]
+            terms += [] if ground is None else [join(ground.rates(parts(u), t + dt))]
+            return singly(functools.reduce(jnp.add, terms))
+
+        forward = backward = None
+        if self.source is not None or ground is not None:
+            forward = source(state)
+            if has_momentum(self.medium.equation):
+                backward = source(functools.reduce(reverse_momentum, range(mesh.dimensions), state))
+        elif self.medium.bottom is None:
+            return None
+        positions = None if mesh.positions is None else singly(mesh.swap(mesh.positions))
+        rates = singly(quotient(state - join(start), jnp.broadcast_to(dt, state.shape)))
+        return Forcing(singly(state), rates, forward, backward, self.medium.bottom, positions)
 
     def limit(self, u: Parts) -> Parts:
         return limit(self.medium, self.mesh, u) if self.positivity else u

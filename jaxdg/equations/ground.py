@@ -1,0 +1,78 @@
+"""What the ground does to water at one point: it gathers rain, soaks water up, and brakes it.
+
+In thin water the last two are far faster than the waves. So each stage of a step takes them
+implicitly where they are fast, and as the Runge-Kutta method prescribes where they are slow. Both
+ways keep a steady state, whatever the step.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..autodiff.extrema import maximum, minimum
+from ..autodiff.kernels import divide, sqrt
+from .shallow_water import per_depth
+from .states import Field, Fields, each, inner
+
+STIFF = 0.5  # a term that would change the water by this share in one stage is wholly implicit
+
+
+def friction(roughness: Any, w: Fields, dimensions: int) -> list[Field]:
+    """Manning's force on each momentum, -g n^2 |q| q / h^(7/3). `roughness` is g n^2."""
+    momenta = w[1 : 1 + dimensions]
+    rate = roughness * _per_inertia(w[0]) * _size(momenta)
+    return [-rate * q for q in momenta]
+
+
+def braking(roughness: Any, before: Fields, trial: Fields, dimensions: int) -> list[Field]:
+    """The change that friction makes to the momenta of a stage's `trial` value.
+
+    The stage's slope was taken at `before`. `roughness` is g n^2 times the time for which it acts.
+    """
+    old, new = before[1 : 1 + dimensions], trial[1 : 1 + dimensions]
+    early, drag = roughness * _per_inertia(before[0]) * _size(old), roughness * _per_inertia(trial[0])
+    implicit = _implicit_share(early + drag * _size(new))
+    explicit = [-(1 - implicit) * early * q for q in old]
+    # q + z |q| q / |m| = m has the root q = 2 m / (1 + sqrt(1 + 4 z)).
+    momenta = each(jnp.add, new, explicit)
+    z = implicit * drag * _size(momenta)
+    root = 1 + sqrt(1 + 4 * z)
+    lost = divide(divide(4 * z, root), root)
+    return each(lambda change, m: change - lost * m, explicit, momenta)
+
+
+def rainfall(gain: Field, before: Fields, trial: Fields) -> list[Field]:
+    """The change to each variable of a stage's `trial` value, if rain adds the depth `gain`.
+
+    Rain brings no momentum. What soaks away takes its own along, and is at most what is there.
+    """
+    depth = trial[0]
+    # A method that reuses earlier slopes may have taken too much, and gets it back here.
+    loss = jnp.where(gain < 0, minimum(-gain, maximum(depth, gain)), 0)
+    share = minimum(per_depth(loss, depth), 1)
+    implicit = _implicit_share(share)
+
+    def taken(old: Field, new: Field) -> Field:
+        return implicit * share * new + (1 - implicit) * loss * per_depth(old, before[0])
+
+    return [jnp.where(gain < 0, -loss, gain), *(-a for a in each(taken, before[1:], trial[1:]))]
+
+
+def _implicit_share(change: Field) -> Field:
+    """It begins with the fourth power, so that every method keeps its order."""
+    x = minimum(change * (1 / STIFF), 1)
+    return x**4 * (5 - 4 * x)
+
+
+def _per_inertia(depth: Field) -> Field:
+    """h^(-7/3). The least depth is one at which that and its derivative are still finite."""
+    least = jnp.finfo(depth.dtype).tiny ** 0.25
+    return jnp.exp(-7 / 3 * jnp.log(jnp.where(depth > least, depth, least)))
+
+
+def _size(vector: Fields) -> Field:
+    if len(vector) == 1:
+        return maximum(vector[0], -vector[0])
+    square = inner(vector, vector)
+    moves = square > jnp.finfo(square.dtype).tiny ** 0.8
+    return jnp.where(moves, sqrt(jnp.where(moves, square, 1)), 0)

@@ -1,0 +1,71 @@
+"""Friction and rain on a mesh, for states in the inner layout."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..autodiff.kernels import pointwise, stored
+from ..equations.ground import braking, friction, rainfall
+from ..equations.shallow_water import per_depth
+from ..equations.states import Field, Parts, each, fields, join, parts
+from ..equations.varying import Medium
+from ..support.data import number_at
+from .mesh import Mesh
+
+Time = Float[Array, ""]
+
+
+class Ground(NamedTuple):
+    medium: Medium
+    mesh: Mesh
+
+    @classmethod
+    def of(cls, medium: Medium, mesh: Mesh) -> "Ground | None":
+        law = medium.equation
+        is_used = law.friction_under_water() is not None or law.rain_on_water() is not None
+        return cls(medium, mesh) if is_used else None
+
+    def rain(self, t: Time) -> Field | None:
+        mesh, rain = self.mesh, self.medium.local.rain_on_water()
+        if callable(rain):
+            return mesh.swap(number_at("rain", rain, mesh.points(inward=True), t)[None])[0]
+        return rain
+
+    def rates(self, u: Parts, t: Time) -> Parts:
+        """What friction and rain add to du/dt."""
+        w, d = fields(join(u)), self.mesh.dimensions
+        rates = [jnp.zeros_like(entry) for entry in w]
+        if (rain := self.rain(t)) is not None:
+            soaks = jnp.where((rain < 0) & (w[0] > 0), rain, 0)
+            carried = [soaks * per_depth(entry, w[0]) for entry in w[1:]]
+            rates = [jnp.where(rain < 0, soaks, rain), *carried]
+        if (roughness := self._roughness()) is not None:
+            rates[1 : 1 + d] = each(jnp.add, rates[1 : 1 + d], friction(roughness, w, d))
+        return parts(jnp.stack(rates))
+
+    def change(self, before: Parts, trial: Parts, t: Time, tau: Time) -> Parts:
+        """What they add in the time `tau` to a stage's `trial` value, whose slope is at `before`."""
+        d = self.mesh.dimensions
+
+        def added(before: Parts, trial: Parts, gain: Any, roughness: Any) -> Parts:
+            old, new = fields(join(before)), fields(join(trial))
+            change = [jnp.zeros_like(entry) for entry in new]
+            if gain is not None:
+                change = rainfall(gain[0], old, new)
+                new = each(jnp.add, new, change)
+            if roughness is not None:
+                slowed = braking(roughness[0], old, new, d)
+                change[1 : 1 + d] = each(jnp.add, change[1 : 1 + d], slowed)
+            return parts(jnp.stack(change))
+
+        gain, roughness = (
+            None if rate is None else jnp.broadcast_to(tau * rate, trial[0].shape[1:])[None]
+            for rate in (self.rain(t), self._roughness())
+        )
+        return stored(pointwise(added, before, trial, gain, roughness))
+
+    def _roughness(self) -> Any:
+        water: Any = self.medium.local
+        n = water.friction_under_water()
+        return None if n is None else water.gravity * n * n
