@@ -5,14 +5,15 @@ implicitly where they are fast, and as the Runge-Kutta method prescribes where t
 ways keep a steady state, whatever the step.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 
 from ..autodiff.extrema import maximum, minimum
-from ..autodiff.kernels import divide, sqrt
-from .shallow_water import per_depth
-from .states import Field, Fields, each, inner
+from ..autodiff.kernels import divide, quotient, sqrt
+from .shallow_water import celerity, per_depth
+from .states import Field, Fields, State, each, fields, inner
 
 STIFF = 0.5  # a term that would change the water by this share in one stage is wholly implicit
 
@@ -39,6 +40,25 @@ def braking(roughness: Any, before: Fields, trial: Fields, dimensions: int) -> l
     root = 1 + sqrt(1 + 4 * z)
     lost = divide(divide(4 * z, root), root)
     return each(lambda change, m: change - lost * m, explicit, momenta)
+
+
+def braked_flux(
+    flux: Callable, water: Any, spacing: Any, normal: Fields, left: State, right: State, axis: int
+) -> State:
+    """`flux`, less the damping by those waves that friction kills within a node's `spacing`.
+
+    The mass flux then tends to the upwind discharge, as a kinematic wave's is. The damping would
+    else carry more water than a slow sheet does, and be unstable at the waves' own step.
+    """
+    value, d, sides = list(fields(flux(left, right, axis))), len(normal), (fields(left), fields(right))
+    depth, *others = each(lambda a, b: 0.5 * (a + b), *sides)
+    n, waves = water.friction_under_water(), celerity(depth, water.gravity)
+    decay = 2 * water.gravity * n * n * _per_inertia(depth) * _size(others[:d]) * spacing
+    from_left, from_right = (inner(w[1 : 1 + d], normal) for w in sides)
+    upwind = maximum(from_left, 0) + minimum(from_right, 0)
+    change = quotient(decay, decay + waves) * (upwind - value[0])
+    carried = each(lambda f, a: f + change * per_depth(a, depth), value[1 + d :], others[d:])
+    return jnp.stack([value[0] + change, *value[1 : 1 + d], *carried])
 
 
 def rainfall(gain: Field, before: Fields, trial: Fields) -> list[Field]:

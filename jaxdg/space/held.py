@@ -21,7 +21,7 @@ from ..equations.euler import Euler
 from ..equations.shallow_water import ShallowWater, per_depth
 from ..equations.states import Parts, State, each, inner, join
 from .basis import lobatto
-from .matrices import apply_matrix
+from .matrices import apply_matrix, product
 
 # A line is near the steady state if it misses that by less than this share of the way to the even
 # one. All waves count for STEADY, and only the entering ones for NEAR.
@@ -50,6 +50,7 @@ class Balance(NamedTuple):
 
     residual: Parts  # the integral of -du/dt: 0 in a steady state
     held: Parts  # what the residual is in the even state, but for its sign
+    ripple: Parts  # the highest mode of du/dt, which no flux of that degree can balance
     relief: State | None  # the part of the bottom that the even state's surface follows
     freedom: Any  # 0 where friction would be stopped short of the normal depth, else 1
     noise: State  # the round-off of the residual
@@ -99,7 +100,9 @@ class Lines(NamedTuple):
         # The scheme's own, so that whatever it holds inside is held here too.
         residual = [-across * rate for rate in rates]
         freedom = (1 - braked) * has_momentum(own)
-        return Balance(self._integral(residual), self._integral(gain), relief, freedom, noise)
+        top = np.outer(np.linalg.inv(basis.to_modes)[:, -1], basis.to_modes[-1])
+        ripple = self.varying(product(top, rates, self.axis))
+        return Balance(self._integral(residual), self._integral(gain), ripple, relief, freedom, noise)
 
     def steadiness(self, balance: Balance, entering: tuple[Parts, Parts], speed: State) -> State:
         """From 0 to 1. `entering` is the part of entering waves in the residual, and in `held`."""

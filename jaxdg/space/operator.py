@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import anywhere, largest, maximum
-from ..autodiff.kernels import anew, kept, pointwise, stored, widened
+from ..autodiff.kernels import anew, kept, pointwise, reciprocal, stored, widened
 from ..autodiff.schedule import if_needed
 from ..equations.base import Equation, TwoPointFlux, pointwise_speed
 from ..equations.fluxes import UPWIND_NAMES, FluxFunction, resolve
+from ..equations.ground import braked_flux
 from ..equations.hydrostatic import centred_crossing, far_share, sloping_crossing, upwind_crossing
 from ..equations.interface import across_jump
 from ..equations.oblique import facing, normal_part
@@ -131,7 +132,10 @@ class Operator(NamedTuple):
         medium, mesh, (left, right) = self.sides.medium, self.sides.mesh, map(join, states)
         between: Any = medium.at(each(lambda a, b: 0.5 * (a + b), *fields))
         unit, laws = normal and normal.unit, (medium.at(fields[0]), medium.at(fields[1]))
-        flux = self.on_surface(facing(between, unit), axis)
+        flux: Any = self.on_surface(facing(between, unit), axis)
+        if between.friction_under_water() is not None and self.surface_flux in UPWIND_NAMES:
+            towards = [n[0] for n in unit] if unit else np.eye(mesh.dimensions, dtype=int)[axis].tolist()
+            flux = functools.partial(braked_flux, flux, between, self._spacing(axis, left.dtype, is_inside), towards)
         pushes: list[Array] = []
         if medium.bottom is None:
             value = flux(left, right, axis)
@@ -157,6 +161,15 @@ class Operator(NamedTuple):
             return with_force(mesh, fluxes, lambda k: push * unit[k] if unit else push, axis)
 
         return (pushed(pushes[0]), pushed(pushes[1])) if pushes else (fluxes, fluxes)
+
+    def _spacing(self, axis: int, dtype: Any, is_inside: bool) -> Array:
+        """The mean distance of the nodes, inside the elements or at their faces."""
+        sides, mesh = self.sides, self.sides.mesh
+        spacing = reciprocal((mesh.degree + 1) * mesh.heading(axis, dtype).per_width)
+        if spacing.ndim and not is_inside:
+            (left,), (right,) = sides.on_faces([spacing], [spacing], axis, lambda inner, _: inner)
+            spacing = 0.5 * (left + right)
+        return spacing[0] if spacing.ndim else spacing
 
     def crossing_rate(self, u: Parts, t: Float[Array, ""], axis: int) -> Float[Array, "*elements"]:
         """Each element's largest wave speed over its width, counting waves that an inflow sends."""

@@ -87,13 +87,13 @@ def _change(
     outgoing = pointwise(lambda u: jnp.add(*side.flow_and_sound(join(u)))[None], second)
     mean, behind, edge, outgoing = stored((average(layers), average(second), edge, outgoing))
 
+    rate = pointwise(side.rate, mean, 2 * (mesh.degree + 1) * pace)
     if forcing is None:
         pull = pointwise(side.pull, mean, layers)
     else:
         lines = Lines(side.equation, axis, normal, reciprocal(per_width), average)
         law = medium.map(outermost).local
-        pull = _held_pull(side, lines, law, stored(jax.tree.map(outermost, forcing)), mean, layers)
-    rate = pointwise(side.rate, mean, 2 * (mesh.degree + 1) * pace)
+        pull = _held_pull(side, lines, law, stored(jax.tree.map(outermost, forcing)), mean, layers, quotient(dt, rate))
     haste = None
     if sum(map(len, u)) > 1:  # a scalar has no second wave to reflect into
         spread = sum(largest(sign * outgoing, 1 + axis, keepdims=True) for sign in (1, -1))
@@ -112,9 +112,12 @@ def _change(
 
 
 def _held_pull(
-    side: "_Side", lines: Lines, law: Any, forcing: Forcing, mean: Parts, layers: Parts
+    side: "_Side", lines: Lines, law: Any, forcing: Forcing, mean: Parts, layers: Parts, reach: State
 ) -> Parts:
-    """The pull towards the even state or the steady one, whichever goes on outside."""
+    """The pull towards the even state or the steady one, whichever goes on outside.
+
+    `reach` is the step over the rate of relaxation.
+    """
     balance = stored(lines.balance(forcing, law))
     if balance.relief is not None:
         layers = added_to(layers, 0, -balance.relief)
@@ -128,7 +131,9 @@ def _held_pull(
         pull = jax.jvp(functools.partial(side.pull, mean), (mean,), (change,))[1]
         return [entry[None] for entry in fields(join(pull))]
 
-    steady, held = stored((entering(balance.residual), entering(balance.held)))
+    # The ripple is undone at once. It would else drive the mean away, slowly and for ever.
+    residual = each(lambda f, a: f + side.inward[None] * reach * a, balance.residual, balance.ripple)
+    steady, held = stored((entering(residual), entering(balance.held)))
     share = stored(lines.steadiness(balance, (steady, held), speed))
     even = pointwise(side.pull, mean, layers)
     return each(lambda a, b: a + share * (b - a), even, parts(join(steady)))
