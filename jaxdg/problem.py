@@ -10,9 +10,9 @@ import numpy as np
 
 from .equations.base import Equation
 from .space.boundaries import NoSlip, Periodic, per_axis
+from .space.open_sides import OpenSide
 from .support.additions import YieldsPosition, added_field
 from .support.arrays import plain, plain_state
-from .space.open_sides import OpenSide
 from .support.checks import FINITE, Range, is_traced, real, real_field
 from .support.trees import Settings, as_pytree
 

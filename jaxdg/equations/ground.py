@@ -31,7 +31,10 @@ def braking(roughness: Any, before: Fields, trial: Fields, dimensions: int) -> l
     The stage's slope was taken at `before`. `roughness` is g n^2 times the time for which it acts.
     """
     old, new = before[1 : 1 + dimensions], trial[1 : 1 + dimensions]
-    early, drag = roughness * _per_inertia(before[0]) * _size(old), roughness * _per_inertia(trial[0])
+    early, drag = (
+        roughness * _per_inertia(before[0]) * _size(old),
+        roughness * _per_inertia(trial[0]),
+    )
     implicit = _implicit_share(early + drag * _size(new))
     explicit = [-(1 - implicit) * early * q for q in old]
     # q + z |q| q / |m| = m has the root q = 2 m / (1 + sqrt(1 + 4 z)).
@@ -50,7 +53,11 @@ def braked_flux(
     The mass flux then tends to the upwind discharge, as a kinematic wave's is. The damping would
     else carry more water than a slow sheet does, and be unstable at the waves' own step.
     """
-    value, d, sides = list(fields(flux(left, right, axis))), len(normal), (fields(left), fields(right))
+    value, d, sides = (
+        list(fields(flux(left, right, axis))),
+        len(normal),
+        (fields(left), fields(right)),
+    )
     depth, *others = each(lambda a, b: 0.5 * (a + b), *sides)
     n, waves = water.friction_under_water(), celerity(depth, water.gravity)
     decay = 2 * water.gravity * n * n * _per_inertia(depth) * _size(others[:d]) * spacing

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.animation import FuncAnimation, writers
 
-from ..solving.solution import Solution, mesh_of
+from ..solving.solution import Solution, mesh_of, state_times
 from ..support.checks import POSITIVE, real
 from .paths import atomic, writable
 from .plots import draw_curve, draw_image, drawable, exact_curve, new_axes, usual_variables
@@ -62,7 +62,7 @@ def animate(
         artist = draw_image(panel, solution, view, names[0], frames[0], vmin=low, vmax=high)
 
     def show(k: int) -> list:
-        t = solution.ts[good[k]]
+        t = state_times(solution)[good[k]]
         (artist.set_ydata if flat else artist.set_array)(frames[k])
         if flat:
             exact.set_data(*(exact_curve(solution, t, variable) or ([], [])))

@@ -18,12 +18,13 @@ from ..solving.assembly import make_box
 from ..solving.failure import Failure
 from ..solving.mapping import NodalMapping
 from ..solving.sampling import node_points
-from ..solving.solution import Internals, Solution, internals_of, mesh_of, restored
+from ..solving.solution import Internals, Solution, internals_of, mesh_of, restored, state_times
 from ..space.mesh import Mesh
 from ..stepping.point import Point
 from . import version_1
 from .identity import as_json, identify
 from .names import labels
+from .observed import read_observed, with_observed
 from .settings import Absent, decode, encode
 
 FORMAT, VERSION = "jaxdg solution", 2
@@ -59,7 +60,9 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
         **{name: ((), getattr(solution, name)) for name in _COUNTS},
     }
     for name, value in internals.restart._asdict().items():
-        data[f"restart_{name}"] = ({"u": state, "peak": "variable"}.get(name, ()), value)
+        if value is not None:
+            axes = {"u": state, "u_error": state, "peak": "variable"}.get(name, ())
+            data[f"restart_{name}"] = (axes, value)
     if not solution.ok:
         data["last_good_state"] = (state, failure.u)
     settings, arrays = encoded_settings(problem, solution.scheme, solution.u.shape)
@@ -74,9 +77,13 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
     for label, values in zip(varying, solution.fields.values(), strict=True):
         fields[label] = (space, np.asarray(values))
     places = node_coordinates(mesh_of(solution))
-    return xr.Dataset(
+    dataset = xr.Dataset(
         fields | {name: (axes, np.asarray(values)) for name, (axes, values) in data.items()},
-        coords={"time": np.asarray(solution.ts), "variable": list(solution.names), **places},
+        coords={
+            "time": np.asarray(state_times(solution)),
+            "variable": list(solution.names),
+            **places,
+        },
         attrs={
             "format": FORMAT,
             "format_version": VERSION,
@@ -93,6 +100,9 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
             or as_json(identify(problem, solution.scheme)),
         },
     )
+    if solution.observed is None:
+        return dataset
+    return with_observed(dataset, solution.observed, solution.ts)
 
 
 def encoded_settings(
@@ -115,9 +125,9 @@ def encoded_settings(
 
 def node_coordinates(mesh: Mesh) -> dict[str, tuple]:
     d, space = mesh.dimensions, state_dimensions(mesh.dimensions)
-    points = zip(AXES, map(np.asarray, node_points(mesh, False)), strict=False)
     if mesh.positions is not None:
-        return {name: (space, x) for name, x in points}
+        return {name: (space, np.asarray(x)) for name, x in zip(AXES, mesh.positions, strict=False)}
+    points = zip(AXES, map(np.asarray, node_points(mesh, False)), strict=False)
     return {
         name: (space[k::d], x[tuple(slice(None) if axis == k else 0 for axis in range(d)) * 2])
         for k, (name, x) in enumerate(points)
@@ -166,7 +176,7 @@ def from_dataset(dataset: xr.Dataset) -> Solution:
         problem = problem.replace(mapping=NodalMapping(mesh))
     internals = Internals(
         Failure(array("failure_code"), array("t"), place, array("steps"), last_good),
-        Point(*(array(f"restart_{name}") for name in Point._fields)),
+        Point(*(array(f"restart_{k}") for k in Point._fields if f"restart_{k}" in dataset)),
         array("overstep"),
         array("total_entropy"),
         dataset.attrs.get("identity"),
@@ -175,7 +185,8 @@ def from_dataset(dataset: xr.Dataset) -> Solution:
     fields = {name: array(name) for name in (*_COUNTS, "strength", "initial_mass")}
     varying = {k: array(v) for k, v in json.loads(dataset.attrs.get("fields", "{}")).items()}
     fields |= {"problem": _with_saved_fields(problem, varying), "scheme": scheme}
-    return restored(internals, u=u, us=us, ts=array("time"), fields=varying, **fields)
+    fields |= {"ts": array("time")} | read_observed(dataset, array)
+    return restored(internals, u=u, us=us, fields=varying, **fields)
 
 
 def _with_saved_fields(problem: Problem, saved: dict[str, Any]) -> Problem:

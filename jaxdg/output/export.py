@@ -8,7 +8,7 @@ import meshio
 import numpy as np
 import pandas as pd
 
-from ..solving.solution import Solution
+from ..solving.solution import Solution, state_times
 from .names import export_names
 from .paths import atomic, writable
 
@@ -30,11 +30,11 @@ def export(solution: Solution, path: Path) -> None:
 
 def _write_series(solution: Solution, path: Path) -> None:
     """One `.vtu` for each saved time, and last the list of them that ParaView plays."""
-    frames = [f"{path.stem}_{k:04d}.vtu" for k in range(len(solution.ts))]
+    frames = [f"{path.stem}_{k:04d}.vtu" for k in range(len(state_times(solution)))]
     targets = [writable(path.with_name(name), (".vtu",)) for name in frames]
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
-    for t, u, target in zip(np.asarray(solution.ts), solution.us, targets, strict=True):
+    for t, u, target in zip(np.asarray(state_times(solution)), solution.us, targets, strict=True):
         _write_state(solution, u, target)
         ElementTree.SubElement(collection, "DataSet", timestep=str(t), part="0", file=target.name)
     ElementTree.indent(root)

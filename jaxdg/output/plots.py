@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from ..equations.states import AXES
 from ..equations.varying import with_named_fields
 from ..solving.sampling import call_at
-from ..solving.solution import Solution, internals_of, mesh_of
+from ..solving.solution import Solution, internals_of, mesh_of, state_times
 from ..space.places import evaluate
 from ..support.checks import as_state, one_of
 from .paths import atomic
@@ -93,12 +93,18 @@ def exact_curve(solution: Solution, t: Any, variable: str | int) -> tuple[Any, n
 def _frame(solution: Solution, index: int | None) -> tuple[Any, Any, np.ndarray | None]:
     """The state, the time and the strength to draw."""
     if index is not None:
-        if not -len(solution.ts) <= index < len(solution.ts):
-            raise ValueError(f"index is {index}, but {len(solution.ts)} times were saved.")
-        return solution.us[index], solution.ts[index], np.asarray(solution.strength[index])
+        if not -len(state_times(solution)) <= index < len(state_times(solution)):
+            raise ValueError(
+                f"index is {index}, but {len(state_times(solution))} times were saved."
+            )
+        return (
+            solution.us[index],
+            state_times(solution)[index],
+            np.asarray(solution.strength[index]),
+        )
     if not solution.ok:
         return internals_of(solution).failure.u, solution.t, None
-    saved_end = len(solution.ts) and solution.ts[-1] == solution.t
+    saved_end = len(state_times(solution)) and state_times(solution)[-1] == solution.t
     return solution.u, solution.t, np.asarray(solution.strength[-1]) if saved_end else None
 
 
@@ -198,7 +204,7 @@ def _annotate(ax: Axes, solution: Solution, exact: Any, flags: np.ndarray | None
 
 
 def plot_strength(solution: Solution, ax: Any = None, **plane: Any) -> Axes:
-    if len(solution.ts) < 2:
+    if len(state_times(solution)) < 2:
         raise ValueError("plot_strength needs several times. Solve with save_at=100, say.")
     view = view_of(mesh_of(solution), plane)
     (panel,) = new_axes(ax, 1)
@@ -211,7 +217,7 @@ def plot_strength(solution: Solution, ax: Any = None, **plane: Any) -> Axes:
     top = float(np.nanmax(strength)) or 1.0
     mesh = panel.pcolormesh(
         np.asarray(solution.x).mean(1),
-        np.asarray(solution.ts),
+        np.asarray(state_times(solution)),
         np.ma.masked_less_equal(strength, 0),
         shading="nearest",
         norm=LogNorm(1e-4 * top, top),

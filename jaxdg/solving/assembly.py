@@ -55,7 +55,7 @@ def make_stepper(
     surface, volume = problem.equation.default_fluxes(variables)
     stepper = Stepper(
         medium=make_medium(problem.equation, mesh, scheme.sampling),
-        mesh=mesh,
+        mesh=mesh.near_origin(),
         boundaries=boundaries,
         source=problem.source,
         surface_flux=surface if scheme.surface_flux is None else scheme.surface_flux,

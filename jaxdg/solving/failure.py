@@ -33,8 +33,8 @@ EXPLANATIONS = {
     ),
     Cause.BAD_PARAMETER: (
         "a traced parameter is outside its range",
-        "Check kappa, lambda_max, dt, cfl, t_final, save_at, the domain and the equation's "
-        "constants.",
+        "Check kappa, lambda_max, dt, cfl, t_final, save_at, the domain, and the constants of the "
+        "equation and the boundaries.",
     ),
     Cause.BAD_UNITS: (
         "the state or its flux is too small or too large for float32",
@@ -62,6 +62,15 @@ EXPLANATIONS = {
         "the mapping gives two periodic sides different shapes",
         "Make one side a shifted copy of the other, or give a boundary other than Periodic().",
     ),
+    Cause.TOO_FAR: (
+        "float32 cannot tell the nodes apart well, so far from the origin",
+        "Subtract the site's coordinates from the domain or the mapping, or use float64.",
+    ),
+    Cause.BAD_DATA: (
+        "the rain or the function of an open side is NaN or infinite, or gives a pressure or "
+        "temperature that is not positive",
+        "Correct it, or fill the gap in its data, just after that time.",
+    ),
 }
 
 
@@ -72,7 +81,8 @@ class Failure(eqx.Module):
         code: 0 no failure, 1 breakdown, 2 out of steps, 3 stalled, 4 bad initial state,
             5 parameter out of range, 6 units beyond float32, 7 stiff source,
             8 data too rough in time, 9 negative viscosity, 10 folded mesh,
-            11 periodic sides of different shapes.
+            11 periodic sides of different shapes, 12 too far from the origin for float32,
+            13 rain or boundary data out of range.
         t: The time of the last good state.
         x: The centre of the first element that broke down, else of that with the fastest waves.
         steps: The number of good steps.

@@ -58,7 +58,7 @@ def _initial_state(problem: Problem, scheme: Scheme, mesh: Mesh) -> State:
     u = checked_state("initial", values, problem, mesh)
     medium = cast(make_medium(problem.equation, mesh, scheme.sampling), u.dtype)
     if callable(problem.initial) and scheme.sampling == "projection":
-        u = project(problem.initial, medium, cast(mesh, u.dtype), u)
+        u = project(problem.initial, medium, cast(mesh.near_origin(), u.dtype), u)
     if not is_traced((u, medium, mesh)):
         _refuse_inadmissible(medium, mesh, u)
     return u

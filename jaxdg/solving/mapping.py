@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -14,6 +15,7 @@ from ..space.places import evaluate
 from ..space.soundness import folded, unlike_ends
 from ..stepping.point import Cause
 from ..support.checks import is_traced
+from ..support.origin import far_origin, is_beyond_precision
 from ..support.trees import Settings
 from .failure import EXPLANATIONS
 from .sampling import call_at, format_place, node_points
@@ -31,7 +33,7 @@ class NodalMapping(Settings):
 def mapped(box: Mesh, mapping: Callable, periodic: tuple[bool, ...]) -> Mesh:
     """The image of `box`. A mapping that is traced is tested by the run instead."""
     mesh = box.replace(positions=_positions(box, mapping))
-    folds, unlike = _faults(mesh, periodic)
+    folds, unlike = _faults(mesh.near_origin(), periodic)
     if is_traced(folds):
         return mesh
     if np.any(folds):
@@ -54,11 +56,24 @@ def _faults(mesh: Mesh, periodic: tuple[bool, ...]) -> tuple[Array, Array]:
 
 
 def _positions(box: Mesh, mapping: Callable) -> State:
-    d, points = box.dimensions, node_points(box, False)
+    points = node_points(box, False)
     if isinstance(mapping, NodalMapping) and mapping.mesh.shape == box.shape:
         known = mapping.mesh.domain, box.domain
         if is_traced(known) or np.allclose(*known, rtol=1e-6, atol=0):
-            return jnp.asarray(mapping.mesh.positions)
+            known = mapping.mesh.positions
+            return known if mapping.mesh.near_origin().origin is not None else jnp.asarray(known)
+    if not jax.config.values["jax_enable_x64"] and not is_traced(box):
+        with jax.ensure_compile_time_eval():
+            x = _image(box, mapping, nodes := node_points(box, False))
+            if far_origin(x) is not None:
+                x = _image(box, mapping, [np.asarray(a, np.float64) for a in nodes])
+        if far_origin(x) is not None or not is_traced(points):
+            return x if far_origin(x) is not None else jnp.asarray(x)
+    return jnp.asarray(_image(box, mapping, points))
+
+
+def _image(box: Mesh, mapping: Callable, points: list) -> State:
+    d = box.dimensions
     given: Any = call_at("mapping", mapping, points)
     if not isinstance(given, tuple | list):
         given = list(given) if np.ndim(given) > 2 * d else [given]
@@ -69,4 +84,6 @@ def _positions(box: Mesh, mapping: Callable) -> State:
             f"mapping must return {names} in space: {d} real array{'s' * (d > 1)}, shaped like "
             f"its arguments. It returned shapes {[np.shape(entry) for entry in given]}."
         )
-    return jnp.stack([jnp.asarray(entry, points[0].dtype) for entry in given])
+    if is_beyond_precision(points[0]) and not is_traced(given):
+        return np.stack(given).astype(np.float64)  # type: ignore[return-value]
+    return jnp.stack([jnp.asarray(entry, jnp.result_type(points[0])) for entry in given])

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -18,6 +19,12 @@ LEG_SECONDS = 0.5  # about so long, at most, until the bar moves or a signal is 
 GROWTH = 8  # the most by which a leg has more steps than the one before
 
 Fields = dict[str, Any]
+
+
+def series(fields: Fields) -> Fields:
+    """Those that have an entry for each target."""
+    names = ("us", "strength") if fields.get("observed") is None else ("observed",)
+    return {name: fields[name] for name in names}
 
 
 class Pauses(NamedTuple):
@@ -39,7 +46,7 @@ class _Pace:
 
 
 class _Frames:
-    """The states at the targets that have been reached, kept on the host."""
+    """What is kept of the targets that have been reached, on the host."""
 
     def __init__(self, targets: Float[np.ndarray, " times"]) -> None:
         self.targets, self.initial_mass = targets, None
@@ -49,16 +56,17 @@ class _Frames:
         if self.initial_mass is None:
             self.initial_mass = fields["initial_mass"]
         if fields["ok"] and float(fields["t"]) >= target:
-            frame = {name: np.asarray(fields[name]) for name in ("us", "strength")}
+            frame = jax.tree.map(np.asarray, series(fields))
             self.kept += [frame] * (self.targets.searchsorted(target, "right") - len(self.kept))
 
     def so_far(self, fields: Fields) -> Fields:
         """`fields` with all frames. After a failure, its own stand for those not reached."""
-        kept = self.kept + ([] if fields["ok"] else [fields] * (len(self.targets) - len(self.kept)))
-        stacks = {
-            name: jnp.asarray(np.concatenate([frame[name] for frame in kept or [fields]]))
-            for name in ("us", "strength")
-        }
+        kept = self.kept + (
+            [] if fields["ok"] else [series(fields)] * (len(self.targets) - len(self.kept))
+        )
+        stacks = jax.tree.map(
+            lambda *frames: jnp.asarray(np.concatenate(frames)), *(kept or [series(fields)])
+        )
         return fields | stacks | {"initial_mass": self.initial_mass}
 
 

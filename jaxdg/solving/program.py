@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float
 
@@ -20,7 +21,9 @@ from ..stepping.stepper import Stepper
 from ..support.parameters import in_range
 from ..support.trees import select
 from . import hosts
+from .data import fails_soon, has_functions
 from .failure import Failure
+from .observing import Observer
 
 
 @eqx.filter_jit
@@ -31,6 +34,7 @@ def drive(
     targets: Float[Array, " times"],
     budget: Budget,
     devices: jax.sharding.Mesh | None,
+    observer: Observer | None = None,
 ) -> dict[str, Any]:
     """March from `point` through `targets`; states in and out have the public layout."""
     mesh = stepper.mesh
@@ -42,7 +46,7 @@ def drive(
 
     inner = point.with_states(mesh.swap)
     run_all = _march if devices is None else _in_slabs(devices)
-    run, (states, strength, reached) = run_all(stepper, inner, controller, valid, targets, budget)
+    run, (frames, reached) = run_all(stepper, inner, observer, controller, valid, targets, budget)
     now, ok = run.now, run.cause == Cause.NONE.value
     # A step that landed was cut short. After a pause or a failure, the last good step was whole.
     restart = select(ok & (now.t >= targets[-1]), run.before, now)
@@ -51,12 +55,26 @@ def drive(
     rates = jax.lax.stop_gradient(stepper.measured().crossing_rates(parts(last.u), last.t))
     overstep = jnp.where(ok, now.overstep, controller.overstep(stepper, last, rates))
     flagged = now.flagged / jnp.maximum(now.steps, 1).astype(now.t.dtype)
+    cause = run.cause
+    if has_functions(stepper):
+        may_be_data = jnp.isin(cause, jnp.array([Cause.BREAKDOWN, Cause.STALLED, Cause.ROUGH_DATA]))
+        cause = jnp.where(
+            may_be_data & fails_soon(stepper, now.t, controller.end), Cause.BAD_DATA.value, cause
+        )
     restart, ok, overstep, flagged = stored_scalars((restart, ok, overstep, flagged))
+    observed = None
+    if observer is not None:
+        observed = jax.tree.map(
+            lambda a: jax.vmap(_nan_unless)(reached, a) if eqx.is_inexact_array(a) else a, frames
+        )
+        frames, reached = (now.u[None], run.strength[None]), reached[-1:]
+    states, strength = frames
     us = jax.vmap(_nan_unless)(reached, mesh.swap(states))
     fields = {
         "u": us[-1],
         "us": us,
         "strength": strength,
+        "observed": observed,
         "t": now.t,
         "steps": now.steps,
         "ok": ok,
@@ -64,7 +82,11 @@ def drive(
         "capped": now.capped,
         "initial_mass": mesh.integrate(point.u),
         "_failure": Failure(
-            run.cause, now.t, _place(stepper.mesh, run, rates.sum(0)), now.steps, mesh.swap(now.u)
+            cause,
+            now.t,
+            jnp.stack(mesh.absolute(list(_place(mesh, run, rates.sum(0))))),
+            now.steps,
+            mesh.swap(now.u),
         ),
         "_restart": restart.with_states(mesh.swap),
         "_overstep": jax.lax.stop_gradient(overstep),
@@ -75,19 +97,32 @@ def drive(
 def _march(
     stepper: Stepper,
     point: Point,
+    observer: Observer | None,
     controller: Controller,
     valid: Array,
     targets: Array,
     budget: Budget,
 ) -> Any:
     stepper = stepper.measured()
-    return march(stepper, controller, start(stepper, point, valid, controller.end), targets, budget)
+    mesh = stepper.mesh
+
+    def whole(values: Array, axis: int) -> Array:
+        return values if mesh.slabs == 1 else lax.all_gather(values, SLABS, axis=axis, tiled=True)
+
+    def keep(run: Run) -> Any:
+        if observer is None:
+            return run.now.u, run.strength
+        now = run.now.with_states(lambda u: whole(mesh.swap(u), 1))
+        return observer(now, whole(run.strength, 0))
+
+    run = start(stepper, point, valid, controller.end)
+    return march(stepper, controller, run, targets, budget, keep)
 
 
 def _in_slabs(devices: jax.sharding.Mesh) -> Any:
     """`_march` with the first element axis split over `devices`, which then exchange faces."""
 
-    def run(stepper: Stepper, point: Point, *rest: Any) -> Any:
+    def run(stepper: Stepper, point: Point, observer: Any, *rest: Any) -> Any:
         mesh = dataclasses.replace(stepper.mesh, slabs=devices.size)
         arrays, static = eqx.partition(dataclasses.replace(stepper, mesh=mesh), eqx.is_array)
 
@@ -106,10 +141,13 @@ def _in_slabs(devices: jax.sharding.Mesh) -> Any:
         return jax.shard_map(
             lambda arrays, *arguments: _march(eqx.combine(arrays, static), *arguments),
             mesh=devices,
-            in_specs=(specs, points, *(shared,) * len(rest)),
-            out_specs=(runs, (split(state + 1), split(1), shared)),
+            in_specs=(specs, points, shared, *(shared,) * len(rest)),
+            out_specs=(
+                runs,
+                ((split(state + 1), split(1)) if observer is None else shared, shared),
+            ),
             check_vma=False,
-        )(arrays, point, *rest)
+        )(arrays, point, observer, *rest)
 
     return run
 

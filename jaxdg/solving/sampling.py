@@ -22,6 +22,7 @@ from ..space.matrices import along_last_axes
 from ..space.mesh import Mesh, jacobian
 from ..support.arrays import MissingValuesError, plain_leaves, plain_state
 from ..support.checks import as_state, is_traced, warn
+from ..support.origin import in_full, is_beyond_precision, with_all_digits
 from ..support.user_code import fresh_jit
 
 # Quadrature points along one axis of the whole domain, by dimension, and their limits per element.
@@ -41,8 +42,17 @@ class _Volume(NamedTuple):
     at_points: Float[Array, "1 ..."]
 
 
-@eqx.filter_jit
 def node_points(mesh: Mesh, inward: bool) -> list[Array]:
+    """Far from the origin they are in float64, also where that is off."""
+    near = mesh.near_origin()
+    if near.origin is None:
+        return _node_points(mesh, inward)
+    with jax.ensure_compile_time_eval():
+        return in_full(_node_points(near.replace(origin=None), inward), near.origin)
+
+
+@eqx.filter_jit
+def _node_points(mesh: Mesh, inward: bool) -> list[Array]:
     return mesh.points(inward=inward)
 
 
@@ -57,6 +67,10 @@ def first_place(mesh: Mesh, wrong: np.ndarray) -> str:
 
 def call_at(name: str, function: Callable, points: Sequence[Any], *arguments: Any) -> Any:
     """Call `initial` or `exact`. Modules are compiled; a plain function is free to use NumPy."""
+    if is_beyond_precision(points[0]):
+        return with_all_digits(
+            lambda *x: call_at(name, function, x, *arguments), points, rounded=name != "mapping"
+        )
     if isinstance(function, eqx.Module):
         return _compiled_call(plain_leaves(function), *points, *arguments)
     try:
@@ -86,7 +100,7 @@ def project(function: Callable, medium: Medium | None, mesh: Mesh, sampled: Stat
         return _moments(values.astype(sampled.dtype), volume, *rule)
 
     pieces = _over_elements(function, mesh, _projector(*rule)[0], len(sampled), moments, jnp)
-    return _bounded(medium, mesh, sampled, *pieces)
+    return _bounded(medium, mesh.near_origin(), sampled, *pieces)
 
 
 def warn_of_loss(function: Callable, mesh: Mesh, u: State, names: Sequence[str]) -> None:
@@ -104,7 +118,7 @@ def warn_of_loss(function: Callable, mesh: Mesh, u: State, names: Sequence[str])
         sums = means(amounts, weights), means(np.abs(amounts), weights)
         return *sums, values.min(nodes), values.max(nodes)
 
-    at_nodes = 1.0 if mesh.positions is None else np.asarray(jacobian(mesh), float)
+    at_nodes = 1.0 if mesh.positions is None else np.asarray(jacobian(mesh.near_origin()), float)
     with np.errstate(all="ignore"):
         try:
             pieces = _over_elements(function, mesh, reference, len(u), summary, np)
@@ -143,7 +157,7 @@ def _over_elements(
     function: Callable, mesh: Mesh, reference: np.ndarray, variables: int, reduce: Callable, xp: Any
 ) -> Any:
     """`reduce` of the function at each element's `reference` points, a block at a time."""
-    d, count = mesh.dimensions, math.prod(mesh.elements)
+    mesh, d, count = mesh.near_origin(), mesh.dimensions, math.prod(mesh.elements)
     blocks = math.ceil(count / max(1, POINTS_AT_ONCE // len(reference) ** d))
     flat = np.minimum(np.arange(blocks * math.ceil(count / blocks)), count - 1)
     indices = np.stack(np.unravel_index(flat.reshape(blocks, -1), mesh.elements), 1)
@@ -151,6 +165,7 @@ def _over_elements(
 
     def block(index: Any) -> Any:
         points, volume = _block_points(mesh, at_nodes, index, reference)
+        points = points if mesh.origin is None else in_full(points, mesh.origin)
         values = as_state(
             "initial", call_at("initial", function, points), points[0].shape, variables
         )

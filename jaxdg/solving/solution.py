@@ -19,6 +19,7 @@ from ..space.mesh import Mesh
 from ..stepping.point import Point
 from ..support.arrays import plain
 from ..support.checks import is_traced, one_of
+from ..support.origin import from_origin
 from ..support.trees import cast, describe
 from . import measure
 from .assembly import make_box
@@ -39,13 +40,14 @@ class Solution(eqx.Module):
         steps: The number of time steps.
         ok: Whether the run reached `t_final`.
         ts: The times of `save_at`; without it, `t_final` alone.
-        us: The states at `ts`; NaN from a failure on.
+        us: The states at `ts`; NaN from a failure on. With `observe`, only the last one.
         strength: Each element's regularization strength in the step that reached each of `ts`:
             the largest lambda of its lines, or Hennemann and Gassner's alpha.
         flagged: The share of elements with a positive strength, averaged over the steps.
         capped: How many ADMM solves were cut short by their iteration cap.
         initial_mass: The integral of each variable at `t_initial`.
         fields: The nodal values of the equation's `Varying` fields, such as `"bottom"`, by name.
+        observed: What `observe` returned, with a first axis for `ts`; NaN from a failure on.
     """
 
     problem: Problem
@@ -64,6 +66,7 @@ class Solution(eqx.Module):
     _restart: Point  # the point before the last step, with `u` in the public layout
     _overstep: Float[Array, ""]  # as in `Point`, after the last step
     fields: dict[str, Field] = eqx.field(default_factory=dict, kw_only=True)
+    observed: Any = eqx.field(default=None, kw_only=True)
     # From a file, which lacks a user's code:
     _entropy: Float[Array, " times"] | None = None
     _identity: str | None = eqx.field(static=True, default=None)
@@ -153,10 +156,11 @@ class Solution(eqx.Module):
             given = x
         if len(given) != self.problem.dimensions:
             raise TypeError("evaluate takes x in 1D, x, y in 2D, and x, y, z in 3D.")
-        points = [jnp.asarray(plain(*pair)) * 1.0 for pair in zip(AXES, given, strict=False)]
+        points = [plain(*pair) for pair in zip(AXES, given, strict=False)]
 
         def values(one: Solution) -> Array:
-            found = places.locate(one._mesh, points)
+            mesh = one._mesh.near_origin()
+            found = places.locate(mesh, from_origin(points, mesh.origin))
             if not is_traced(found) and (beyond := np.isnan(found).any(0)).any():
                 point = [np.broadcast_to(entry, beyond.shape)[beyond][0] for entry in points]
                 domain = f"domain {describe(one.problem.domain)}"
@@ -164,7 +168,7 @@ class Solution(eqx.Module):
                     f"{format_place(point)} is outside the "
                     f"{domain if one._positions is None else 'mapped mesh'}. Evaluate inside it."
                 )
-            return places.at_places(one._mesh, one.u, found)
+            return places.at_places(mesh, one.u, found)
 
         return self._each(values)
 
@@ -261,7 +265,8 @@ class Solution(eqx.Module):
             f"{float(self.flagged):.1%} of elements flagged; {', '.join(self.names)} "
             f"as {self.u.dtype}{list(self.u.shape)}"
         )
-        facts += f"; {len(self.ts)} saved times" if len(self.ts) > 1 else ""
+        kept = "saved" if self.observed is None else "observed"
+        facts += f"; {len(self.ts)} {kept} times" if len(self.ts) > 1 else ""
         facts += f"; ADMM reached its cap {int(self.capped)} times" if self.capped else ""
         facts += "" if self.stable else "; the step was past the stable limit"
         return f"{head}\n  {facts}"
@@ -280,6 +285,35 @@ class Internals(NamedTuple):
 
 def internals_of(solution: Solution) -> Internals:
     return Internals(*(getattr(solution, f"_{name}") for name in Internals._fields))
+
+
+def solution_at(
+    problem: Problem, scheme: Scheme, point: Point, strength: Array, **fields: Any
+) -> Solution:
+    """That of a run which ends at `point`."""
+    u, t, steps = point.u, point.t, point.steps
+    return Solution(
+        eqx.tree_at(lambda p: p.t_final, problem, t),
+        scheme,
+        u,
+        t,
+        steps,
+        jnp.bool_(True),
+        jnp.reshape(t, 1),
+        u[None],
+        strength[None],
+        point.flagged / jnp.maximum(steps, 1).astype(u.dtype),
+        point.capped,
+        _failure=Failure(jnp.int32(0), t, jnp.zeros(problem.dimensions, u.dtype), steps, u),
+        _restart=point,
+        _overstep=point.overstep,
+        **fields,
+    )
+
+
+def state_times(solution: Solution) -> Float[Array, " times"]:
+    """The times of `us`."""
+    return solution.ts if solution.observed is None else solution.t[..., None]
 
 
 def mesh_of(solution: Solution) -> Mesh:

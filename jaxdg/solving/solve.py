@@ -1,8 +1,10 @@
 """Solve a problem with a scheme."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -17,12 +19,14 @@ from ..support.memory import program_bytes, require
 from ..support.trees import cast
 from . import hosts, limits, preflight
 from .assembly import make_box, make_controller, make_mesh, make_stepper, with_compensation
+from .data import check_data
 from .failure import SolverError
 from .initial import checked_initial_state
+from .observing import Observer
 from .overstep import warn_of_cfl, warn_of_overstep
-from .pausing import Fields, Pauses, in_legs
+from .pausing import Fields, Pauses, in_legs, series
 from .program import drive
-from .solution import Solution
+from .solution import Solution, solution_at
 
 DEFAULT_MAX_STEPS = 1_000_000
 MOST_STEPS = 2**31 - 1
@@ -40,6 +44,7 @@ def solve(
     resume: Solution | None = None,
     devices: Sequence[Any] | None = None,
     on_pause: Callable[[Solution], None] | None = None,
+    observe: Callable[[Solution], Any] | None = None,
 ) -> Solution:
     """Solve `problem` up to its `t_final`. Works under `jit`, `vmap`, `grad` and `jvp`.
 
@@ -58,10 +63,12 @@ def solve(
         on_pause: Called with the solution so far, to save it, say: at each hundredth of the run,
             after ten seconds without a call, and before Ctrl-C, SIGTERM or a failure ends it. Like
             `progress` it changes no step, and has no effect under `jit`, `grad` or `vmap`.
+        observe: A function of the solution at one time, such as `lambda now: now.evaluate(0.5)`.
+            Its arrays at `save_at` are kept as `observed`, in place of the states.
     """
     pauses = PAUSES if on_pause else PAUSES._replace(spans=1)
     solution = solve_with_pauses(
-        problem, scheme, save_at, max_steps, progress, resume, devices, on_pause, pauses
+        problem, scheme, save_at, max_steps, progress, resume, devices, on_pause, pauses, observe
     )
     if throw and not is_traced(solution) and not solution.ok:
         raise SolverError(solution._failure)
@@ -78,6 +85,7 @@ def solve_with_pauses(
     devices: Sequence[Any] | None,
     on_pause: Callable[[Solution], None] | None,
     pauses: Pauses,
+    observe: Callable[[Solution], Any] | None = None,
 ) -> Solution:
     """`solve` that does not throw, with a choice of when to call `on_pause`."""
     box = make_box(problem, scheme)
@@ -85,7 +93,7 @@ def solve_with_pauses(
     if not is_traced(most):
         most = np.int32(min(whole("max_steps", most), MOST_STEPS))
     placement = preflight.placement(devices, box)
-    frames = 0 if save_at is None else preflight.frame_count(save_at)
+    frames = 0 if save_at is None or observe is not None else preflight.frame_count(save_at)
     limits.require_run(problem, box, frames, devices=devices)
     mesh = make_mesh(problem, scheme)
     if resume is None:
@@ -98,6 +106,7 @@ def solve_with_pauses(
     preflight.check_clock(problem, dtype)
     stepper = make_stepper(problem, scheme, mesh, len(point.u), dtype)
     point = with_compensation(point, stepper)
+    check_data(stepper, problem, len(point.u), dtype)
     controller = make_controller(problem, scheme, stepper, dtype)
     end = cast(problem.t_final, dtype).reshape(1)
     ts = end if save_at is None else preflight.save_times(save_at, problem, resume, dtype)
@@ -105,9 +114,16 @@ def solve_with_pauses(
     warned = warn_of_cfl(scheme)
     named = zip(varying_fields(problem.equation), stepper.medium.fields, strict=True)
     varying = {name: mesh.swap(field)[0] for name, field in named}
+    known: dict[str, Any] = {"fields": varying, "_positions": mesh.positions}
+    observer = None
+    if observe is not None:
+        mass = mesh.integrate(point.u) if resume is None else resume.initial_mass
+        at = functools.partial(solution_at, problem, scheme, initial_mass=mass, **known)
+        observer = Observer.of(observe, at, point, jnp.zeros(mesh.elements, dtype))
 
     def arguments(point: Point, targets: Any, pause: int = MOST_STEPS) -> tuple:
-        return stepper, controller, point, targets, Budget(most, np.int32(pause)), placement  # type: ignore[arg-type]
+        budget = Budget(most, np.int32(pause))  # type: ignore[arg-type]
+        return stepper, controller, point, targets, budget, placement, observer
 
     def leg(point: Point, target: Any, steps: int) -> Fields:
         pause = min(int(point.steps) + hosts.agreed(steps, placement), int(most))
@@ -115,11 +131,10 @@ def solve_with_pauses(
 
     def collect(fields: Fields, problem: Problem, ts: Any) -> Solution:
         if save_at is not None:
-            fields = fields | {name: fields[name][: len(ts)] for name in ("us", "strength")}
+            fields = fields | jax.tree.map(lambda a: a[: len(ts)], series(fields))
         if resume is not None:
             fields = fields | {"initial_mass": resume.initial_mass}
-        fields = fields | {"fields": varying, "_positions": mesh.positions}
-        return Solution(problem, scheme, ts=jnp.asarray(ts), **fields)
+        return Solution(problem, scheme, ts=jnp.asarray(ts), **fields, **known)
 
     def hand_over(fields: Fields) -> None:
         time = np.asarray(fields["t"])

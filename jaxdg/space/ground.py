@@ -45,7 +45,7 @@ class Ground(NamedTuple):
         return parts(jnp.stack(rates))
 
     def change(self, before: Parts, trial: Parts, t: Time, tau: Time) -> Parts:
-        """What they add in the time `tau` to a stage's `trial` value, whose slope is at `before`."""
+        """What they add in the time `tau` to a stage's `trial` value, which left `before`."""
         d = self.mesh.dimensions
 
         def added(before: Parts, trial: Parts, gain: Any, roughness: Any) -> Parts:

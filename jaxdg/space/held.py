@@ -26,7 +26,8 @@ from .matrices import apply_matrix, product
 # A line is near the steady state if it misses that by less than this share of the way to the even
 # one. All waves count for STEADY, and only the entering ones for NEAR.
 NEAR, STEADY = 0.25, 0.02
-# Friction sets the depth once it takes this share of the driving force. Far beyond, the ground is flat.
+# Friction sets the depth once it takes this share of the driving force. Where it is FLAT times that
+# force, there is no normal depth to speak of.
 BRAKED, FLAT = 0.3, 100.0
 
 
@@ -40,7 +41,9 @@ class Forcing(NamedTuple):
     u: Parts  # the true state, one entry per variable
     rates: Parts  # its du/dt over the step
     source: Parts | None
-    reversed_source: Parts | None  # that of the same state flowing the other way, if it has momentum
+    reversed_source: (
+        Parts | None
+    )  # that of the same state flowing the other way, if it has momentum
     bottom: State | None
     positions: Parts | None  # on a mapped mesh
 
@@ -73,7 +76,9 @@ class Lines(NamedTuple):
         normal: Any = self.normal or [float(k == self.axis) for k in range(d)]
         tangent = [0.5 * self.width * n for n in normal]
         if positions is not None:
-            tangent = [slope(x - mean) for x, mean in zip(positions, self.average(positions), strict=True)]
+            tangent = [
+                slope(x - mean) for x, mean in zip(positions, self.average(positions), strict=True)
+            ]
         across = inner(tangent, normal)
 
         def pushed(rates: Parts, force: Any) -> Parts:
@@ -102,7 +107,9 @@ class Lines(NamedTuple):
         freedom = (1 - braked) * has_momentum(own)
         top = np.outer(np.linalg.inv(basis.to_modes)[:, -1], basis.to_modes[-1])
         ripple = self.varying(product(top, rates, self.axis))
-        return Balance(self._integral(residual), self._integral(gain), ripple, relief, freedom, noise)
+        return Balance(
+            self._integral(residual), self._integral(gain), ripple, relief, freedom, noise
+        )
 
     def steadiness(self, balance: Balance, entering: tuple[Parts, Parts], speed: State) -> State:
         """From 0 to 1. `entering` is the part of entering waves in the residual, and in `held`."""
@@ -110,7 +117,11 @@ class Lines(NamedTuple):
 
         def square(flux: Parts) -> State:
             # In the units of a momentum's flux.
-            scaled = [speed * flux[0], *flux[1 : 1 + d], *(quotient(a, speed) for a in flux[1 + d :])]
+            scaled = [
+                speed * flux[0],
+                *flux[1 : 1 + d],
+                *(quotient(a, speed) for a in flux[1 + d :]),
+            ]
             return self.average([sum(quotient(a, balance.noise) ** 2 for a in scaled)])[0]
 
         def closeness(residual: Parts, held: Parts, share: float) -> State:

@@ -19,6 +19,7 @@ from ..autodiff.extrema import largest, maximum
 from ..autodiff.kernels import anew, reciprocal, stored
 from ..equations.states import Parts, State, join, parts
 from ..support.additions import added_field
+from ..support.origin import far_origin, from_origin
 from ..support.trees import Settings
 from .basis import interpolation_matrix, lobatto
 from .geometry import Heading, Metrics, Normal, determinant, metrics, nudged, plain_means, tangents
@@ -36,6 +37,7 @@ class Mesh(Settings):
     # The mapped nodes, as a state with one variable per axis, and what `measured` derives of them.
     positions: Any = added_field(lambda x: x)
     metrics: Metrics | None = added_field(lambda metrics: metrics)
+    origin: Any = added_field(lambda x: x)  # the point from which `near_origin` counts positions
 
     @property
     def dimensions(self) -> int:
@@ -49,6 +51,19 @@ class Mesh(Settings):
     def width(self, axis: int) -> Any:
         low, high = self.domain[axis]
         return (high - low) / self.elements[axis]
+
+    def near_origin(self) -> "Mesh":
+        """The same mesh, counted from a point of its own if float32 would else blur its nodes."""
+        x = self.domain if self.positions is None else self.positions
+        if self.origin is not None or (origin := far_origin(x)) is None:
+            return self
+        if self.positions is not None:
+            return self.replace(positions=jnp.stack(from_origin(x, origin)), origin=origin)
+        domain = tuple((a - float(o), b - float(o)) for (a, b), o in zip(x, origin, strict=True))
+        return self.replace(domain=domain, origin=origin)
+
+    def absolute(self, x: list[Array]) -> list[Array]:
+        return x if self.origin is None else [a + self.origin[k] for k, a in enumerate(x)]
 
     def measured(self, periodic: Sequence[bool] = ()) -> "Mesh":
         """The mesh with its `metrics`, which all that works in the inner layout needs."""
@@ -112,6 +127,8 @@ class Mesh(Settings):
         With `inward`, points on a face move a few floats into their element, so that a jump
         on that face is sampled from the right side however its position was rounded.
         """
+        if self.origin is not None:
+            return self.absolute(self.replace(origin=None).points(reference, inward))
         if self.positions is not None:
             x = self.positions
             if inward:
@@ -155,7 +172,7 @@ class Mesh(Settings):
         if self.positions is None:
             volume = math.prod(self.width(axis) / 2 for axis in range(d))
         else:
-            weight = self.resample(jacobian(self), reference).astype(values.dtype)
+            weight = self.resample(jacobian(self.near_origin()), reference).astype(values.dtype)
             values = values * jnp.broadcast_to(weight, values.shape)
         # At a high rank, jaxlib 0.10.2 may crash in a sum of products.
         joint = functools.reduce(np.kron, [weights] * d)

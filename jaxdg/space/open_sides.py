@@ -46,7 +46,9 @@ class OpenSide(Boundary):
             )
 
     def numbers(self) -> list[tuple[str, Any, Range]]:
-        *_, kind = (cls for cls in type(self).__mro__ if "_beyond" in vars(cls) and cls is not OpenSide)
+        *_, kind = (
+            cls for cls in type(self).__mro__ if "_beyond" in vars(cls) and cls is not OpenSide
+        )
         return [
             (f"{kind.__name__}'s {field.name}", getattr(self, field.name), field.metadata["range"])
             for field in dataclasses.fields(kind)
@@ -151,7 +153,9 @@ class Reservoir(_ForGas):
         cooled = 1 - (gamma - 1) / (2 * gamma) * divide(entering * entering, temperature)
         density = divide(pressure, temperature) * cooled ** (1 / (gamma - 1))
         along = [jnp.where(speed > 0, 0, v) for v in flow.along]
-        return _gas(law, _Flow(density, speed, along, flow.carried), density * temperature * cooled, normal)
+        return _gas(
+            law, _Flow(density, speed, along, flow.carried), density * temperature * cooled, normal
+        )
 
 
 class BackPressure(_ForGas):

@@ -127,15 +127,21 @@ class Operator(NamedTuple):
         leaving = product(np.maximum(pairs.spread, 0), for_left, axis)
         return each(jnp.add, leaving, product(np.minimum(pairs.spread, 0), for_right, axis))
 
-    def _crossing(self, states: Pair, fields: Pair, normal: Normal | None, axis: int, is_inside: bool = False) -> Pair:
+    def _crossing(
+        self, states: Pair, fields: Pair, normal: Normal | None, axis: int, is_inside: bool = False
+    ) -> Pair:
         """The surface flux as the left side sees it, and the right. A step parts the two."""
         medium, mesh, (left, right) = self.sides.medium, self.sides.mesh, map(join, states)
         between: Any = medium.at(each(lambda a, b: 0.5 * (a + b), *fields))
         unit, laws = normal and normal.unit, (medium.at(fields[0]), medium.at(fields[1]))
         flux: Any = self.on_surface(facing(between, unit), axis)
         if between.friction_under_water() is not None and self.surface_flux in UPWIND_NAMES:
-            towards = [n[0] for n in unit] if unit else np.eye(mesh.dimensions, dtype=int)[axis].tolist()
-            flux = functools.partial(braked_flux, flux, between, self._spacing(axis, left.dtype, is_inside), towards)
+            towards = (
+                [n[0] for n in unit] if unit else np.eye(mesh.dimensions, dtype=int)[axis].tolist()
+            )
+            flux = functools.partial(
+                braked_flux, flux, between, self._spacing(axis, left.dtype, is_inside), towards
+            )
         pushes: list[Array] = []
         if medium.bottom is None:
             value = flux(left, right, axis)

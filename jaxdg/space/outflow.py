@@ -42,7 +42,12 @@ SLOWEST = 0.1  # an entering wave counts as at least this share of the fastest
 
 
 def calmed(
-    medium: Medium, mesh: Mesh, u: Parts, dt: Float[Array, ""], open_sides: dict[int, list[int]], forcing: Forcing | None
+    medium: Medium,
+    mesh: Mesh,
+    u: Parts,
+    dt: Float[Array, ""],
+    open_sides: dict[int, list[int]],
+    forcing: Forcing | None,
 ) -> Parts:
     """`u`, in the inner layout, treated at these sides (0 low, 1 high) of each axis."""
     result = list(u)
@@ -56,7 +61,13 @@ def calmed(
 
 
 def _change(
-    medium: Medium, mesh: Mesh, u: Parts, dt: Float[Array, ""], axis: int, sides: list[int], forcing: Forcing | None
+    medium: Medium,
+    mesh: Mesh,
+    u: Parts,
+    dt: Float[Array, ""],
+    axis: int,
+    sides: list[int],
+    forcing: Forcing | None,
 ) -> Parts:
     """The change to the outermost layers of elements on these `sides`."""
     elements, (normal, per_width) = 1 + mesh.dimensions + axis, mesh.heading(axis, u[0].dtype)
@@ -93,7 +104,15 @@ def _change(
     else:
         lines = Lines(side.equation, axis, normal, reciprocal(per_width), average)
         law = medium.map(outermost).local
-        pull = _held_pull(side, lines, law, stored(jax.tree.map(outermost, forcing)), mean, layers, quotient(dt, rate))
+        pull = _held_pull(
+            side,
+            lines,
+            law,
+            stored(jax.tree.map(outermost, forcing)),
+            mean,
+            layers,
+            quotient(dt, rate),
+        )
     haste = None
     if sum(map(len, u)) > 1:  # a scalar has no second wave to reflect into
         spread = sum(largest(sign * outgoing, 1 + axis, keepdims=True) for sign in (1, -1))
@@ -112,7 +131,13 @@ def _change(
 
 
 def _held_pull(
-    side: "_Side", lines: Lines, law: Any, forcing: Forcing, mean: Parts, layers: Parts, reach: State
+    side: "_Side",
+    lines: Lines,
+    law: Any,
+    forcing: Forcing,
+    mean: Parts,
+    layers: Parts,
+    reach: State,
 ) -> Parts:
     """The pull towards the even state or the steady one, whichever goes on outside.
 
@@ -132,7 +157,9 @@ def _held_pull(
         return [entry[None] for entry in fields(join(pull))]
 
     # The ripple is undone at once. It would else drive the mean away, slowly and for ever.
-    residual = each(lambda f, a: f + side.inward[None] * reach * a, balance.residual, balance.ripple)
+    residual = each(
+        lambda f, a: f + side.inward[None] * reach * a, balance.residual, balance.ripple
+    )
     steady, held = stored((entering(residual), entering(balance.held)))
     share = stored(lines.steadiness(balance, (steady, held), speed))
     even = pointwise(side.pull, mean, layers)

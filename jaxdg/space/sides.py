@@ -82,9 +82,11 @@ class Sides(NamedTuple):
         # Along the face, a jump between two elements must not leak into either.
         if mesh.metrics is None:
             x = [there(mesh.swap(x)) for x in mesh.points(inward=True)]
-            x[axis] = jnp.full_like(x[axis], mesh.domain[axis][side])
+            x[axis] = jnp.full_like(
+                x[axis], mesh.absolute([ends[side] for ends in mesh.domain])[axis]
+            )
             return Place(equation, Across(axis, side), x, t)
-        x = [entry[0] for entry in mesh.metrics.sides[axis][side]]
+        x = mesh.absolute([entry[0] for entry in mesh.metrics.sides[axis][side]])
         normal = list(map(there, mesh.metrics.at_nodes(axis).normal or ()))
         return Place(equation, Across(axis, side), x, t, normal, mesh.metrics.handedness)
 

@@ -24,7 +24,9 @@ class Stencils(NamedTuple):
     weak: Float[np.ndarray, "nodes nodes"]
     all_pairs: Pairs
     neighbours: Pairs
-    left_shares: Float[np.ndarray, " pairs"]  # of the way between neighbours, up to the subcells' face
+    left_shares: Float[
+        np.ndarray, " pairs"
+    ]  # of the way between neighbours, up to the subcells' face
     lift_low: Float[np.ndarray, "nodes 1"]
     lift_high: Float[np.ndarray, "nodes 1"]
 

@@ -80,7 +80,7 @@ def _at_side(stepper: Stepper, boundary: Boundary, axis: int, side: int) -> Hook
         if mesh.positions is not None:
             normal = [jnp.full_like(u[:1], d**-0.5)] * d
             return outer_state(boundary, u, Place(equation, Across(axis, side), x, t, normal))
-        x[axis] = jnp.full_like(x[axis], mesh.domain[axis][side])
+        x[axis] = jnp.full_like(x[axis], mesh.absolute([ends[side] for ends in mesh.domain])[axis])
         return outer_state(boundary, u, Place(equation, Across(axis, side), x, t))
 
     shape = tuple(1 if k % d == axis else size for k, size in enumerate(mesh.shape))

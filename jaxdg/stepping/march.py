@@ -15,7 +15,7 @@ from ..autodiff.loop import loop
 from ..capturing.positivity import inadmissible
 from ..equations.base import viscous_owner
 from ..equations.states import Parts, join, parts
-from ..space.soundness import folded, unlike_ends
+from ..space.soundness import folded, too_far, unlike_ends
 from ..support.magnitudes import is_extreme
 from ..support.trees import select
 from ..support.user_code import is_users
@@ -54,6 +54,8 @@ def start(stepper: Stepper, point: Point, valid: Bool[Array, ""], end: Scalar) -
     _, trouble = _survey(stepper, parts(point.u), point.t)
     bad = stepper.mesh.per_slab(trouble.any()).any()
     cases = [(~valid, Cause.BAD_PARAMETER)]
+    if point.u.dtype == jnp.float32:
+        cases.append((too_far(stepper.mesh), Cause.TOO_FAR))
     if (mesh := stepper.mesh).positions is not None:
         folds, unlike = folded(mesh), unlike_ends(mesh, stepper.sides.periodic)
         is_folded = mesh.per_slab(folds.any()).any()
@@ -75,8 +77,9 @@ def march(
     run: Run,
     targets: Float[Array, " times"],
     budget: Budget,
-) -> tuple[Run, tuple[Array, Array, Array]]:
-    """Advance to each target in turn, and collect the state, the strength and success there."""
+    keep: Callable[[Run], Any],
+) -> tuple[Run, tuple[Any, Array]]:
+    """Advance to each target in turn, and collect what to `keep` of the run there, and success."""
 
     def advance(run: Run, target: Scalar) -> tuple[Run, Any]:
         healthy = run.cause == Cause.NONE.value
@@ -90,7 +93,7 @@ def march(
             share=len(targets),
         )
         run = _with_states(join, run)
-        return run, (run.now.u, run.strength, run.cause == Cause.NONE.value)
+        return run, (keep(run), run.cause == Cause.NONE.value)
 
     if len(targets) > 1:
         return lax.scan(advance, run, targets)

@@ -26,6 +26,8 @@ class Cause(enum.IntEnum):
     ANTI_DIFFUSION = 9
     FOLDED_MESH = 10
     UNLIKE_ENDS = 11
+    TOO_FAR = 12
+    BAD_DATA = 13
 
 
 class Point(NamedTuple):

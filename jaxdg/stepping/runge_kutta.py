@@ -82,8 +82,8 @@ def runge_kutta_step(
 ) -> tuple[Parts, Any, Parts | None]:
     """One step, the second result of `slope` at every stage, and the new `lost`.
 
-    `local(before, trial, t, tau)` is a further term, which may be implicit: what it adds in the time
-    `tau` to a stage's `trial` value. `lost` is what rounding has taken from `u`. If it is given, the
+    `local(before, trial, t, tau)` is a further term, which may be implicit: what it adds in the
+    time `tau` to a stage's `trial` value. `lost` is what rounding has taken from `u`. With it, the
     sums are compensated after Kahan, so that changes below the round-off of `u` add up.
     """
     stages = METHODS[method]
@@ -97,7 +97,9 @@ def runge_kutta_step(
         changes = each(jnp.subtract, before, u)
         if lost is not None:
             changes = each(lambda d, now, then: d + (now - then), changes, rest, lost)
-        results = each(lambda d, rate, r: rule.apply(d, dt * rate, r), changes, kept(rates), registers)
+        results = each(
+            lambda d, rate, r: rule.apply(d, dt * rate, r), changes, kept(rates), registers
+        )
         changes, registers = map(list, zip(*results, strict=True))
         values, rest = _sum(u, changes if lost is None else each(jnp.add, changes, lost), lost)
         # Apart, since a kernel that reads all variables' fluxes at once outruns the prefetcher.

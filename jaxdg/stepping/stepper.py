@@ -89,7 +89,7 @@ class Stepper(eqx.Module):
         return Operator(self.sides, self.surface_flux, self.volume_flux)
 
     def rhs(self, u: Parts, t: Scalar) -> tuple[Parts, Float[Array, "*elements"] | None]:
-        """du/dt without the `ground`, and the share of subcell finite volumes that capturing asks for."""
+        """du/dt without the `ground`, and the share of subcells that capturing asks for."""
         mesh = self.mesh
         level = Levelled.of(self.medium, mesh, u)
         seen = mesh.swap(join(u if level is None else level.u))
@@ -131,7 +131,13 @@ class Stepper(eqx.Module):
         return jnp.stack(rates)
 
     def step(
-        self, u: Parts, t: Scalar, dt: Scalar, rates: Rates, number: Int[Array, ""] | None, lost: Parts | None = None,
+        self,
+        u: Parts,
+        t: Scalar,
+        dt: Scalar,
+        rates: Rates,
+        number: Int[Array, ""] | None,
+        lost: Parts | None = None,
     ) -> Stepped:
         """A Runge-Kutta step, then shock capturing.
 
@@ -145,7 +151,9 @@ class Stepper(eqx.Module):
             self._public_equation, mesh, dt, rates[: mesh.dimensions] * dt, number, past
         )
         local = ground and ground.change
-        v, blending, lost = runge_kutta_step(self.integrator, self.rhs, self.limit, u, t, dt, local, lost)
+        v, blending, lost = runge_kutta_step(
+            self.integrator, self.rhs, self.limit, u, t, dt, local, lost
+        )
         strength = jnp.zeros_like(rates[0]) if blending is None else blending[-1]
         level = Levelled.of(self.medium, mesh, v)
         given = v if level is None else level.u

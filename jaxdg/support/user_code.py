@@ -40,7 +40,7 @@ def revision(function: Callable, *arguments: Any) -> str:
         return ""
     arrays, static = eqx.partition(arguments, eqx.is_array)
     traced = jax.make_jaxpr(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
-    return _digest(traced).hex()
+    return digest(traced).hex()
 
 
 def fresh_jit(function: Callable) -> Callable:
@@ -66,14 +66,14 @@ def as_numpy(value: Any) -> np.ndarray:
     return array.astype(np.float32) if is_short else array
 
 
-def _digest(value: Any) -> bytes:
+def digest(value: Any) -> bytes:
     """Of a traced program, or of a constant or a parameter in one."""
     if hasattr(value, "eqns"):
         if value not in _digests:
             _digests[value] = _digest_of_program(value)
         return _digests[value]
     if isinstance(value, tuple | list):
-        data: Any = b"".join(map(_digest, value))
+        data: Any = b"".join(map(digest, value))
     elif isinstance(value, jax.core.Tracer):
         data = str(id(value)).encode()
     elif isinstance(value, jax.Array) or hasattr(type(value), "__array__"):
@@ -89,13 +89,13 @@ def _digest_of_program(traced: Any) -> bytes:
 
     def operands(variables: list) -> bytes:
         return repr(
-            [_digest(v.val) if isinstance(v, Literal) else numbers[v] for v in variables]
+            [digest(v.val) if isinstance(v, Literal) else numbers[v] for v in variables]
         ).encode()
 
-    digest = hashlib.sha256(_digest(getattr(traced, "consts", ())))
+    total = hashlib.sha256(digest(getattr(traced, "consts", ())))
     for equation in jaxpr.eqns:
-        digest.update(equation.primitive.name.encode() + operands(equation.invars))
-        digest.update(_digest(list(equation.params.values())))
+        total.update(equation.primitive.name.encode() + operands(equation.invars))
+        total.update(digest(list(equation.params.values())))
         numbers.update({var: len(numbers) + k for k, var in enumerate(equation.outvars)})
-    digest.update(operands(jaxpr.outvars))
-    return digest.digest()
+    total.update(operands(jaxpr.outvars))
+    return total.digest()

@@ -1,0 +1,70 @@
+"""Coordinates far from the origin, such as a map's, while float64 is off.
+
+At y = 4e6, float32 counts in steps of 0.25. So a run counts from a point of its own, and the
+functions that set it up are called in float64.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .checks import is_traced
+
+FAR = 32  # an axis is far once it begins so many times its own length from 0
+
+
+def _is_single() -> bool:
+    return not jax.config.values["jax_enable_x64"]
+
+
+def far_origin(x: Any) -> Float[np.ndarray, " axes"] | None:
+    """A point in float32 next to these coordinates, one array per axis, if they are far."""
+    if not _is_single() or is_traced(x):
+        return None
+    flat = np.reshape(np.asarray(x), (len(x), -1))
+    low, high = flat.min(1), flat.max(1)
+    is_far = np.minimum(abs(low), abs(high)) > FAR * (high - low)
+    return np.where(is_far, low, 0).astype(np.float32) if is_far.any() else None
+
+
+def from_origin(x: Sequence[Any], origin: Any) -> list[Array]:
+    """Coordinates counted from `origin`, with all the digits that they were given in."""
+
+    def shifted(a: Any, k: int) -> Any:
+        return jnp.asarray(a) - origin[k] if is_traced(a) else np.asarray(a, float) - origin[k]
+
+    return [jnp.asarray(a if origin is None else shifted(a, k)) * 1.0 for k, a in enumerate(x)]
+
+
+def in_full(x: Sequence[Any], origin: Any) -> list[Any]:
+    """The inverse, in float64."""
+    xp: Any = jnp if is_traced((x, origin)) else np
+    with jax.enable_x64(True):
+        return [
+            xp.asarray(a, np.float64) + xp.asarray(origin[k], np.float64) for k, a in enumerate(x)
+        ]
+
+
+def is_beyond_precision(x: Any) -> bool:
+    return _is_single() and getattr(x, "dtype", None) == np.float64
+
+
+def with_all_digits(function: Callable, x: Sequence[Any], rounded: bool) -> Any:
+    """`function(*x)` in float64. Only a result that is not traced can stay unrounded."""
+
+    def single(a: Any) -> Any:
+        return a.astype(np.float32) if getattr(a, "dtype", None) == np.float64 else a
+
+    with jax.enable_x64(True):
+        values = function(*map(jnp.asarray, x))
+        if not is_traced(values):
+            return jax.tree.map(single if rounded else np.asarray, values)
+        values, x = jax.tree.map(single, (lax.stop_gradient(values), x))
+    # Reverse mode would run with float64 off, so the derivative comes from float32.
+    coarse = jax.tree.map(lambda a: jnp.nan_to_num(a * 1.0), function(*map(jnp.asarray, x)))
+    return jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)), values, coarse)
