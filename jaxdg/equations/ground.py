@@ -16,12 +16,14 @@ from .shallow_water import celerity, per_depth
 from .states import Field, Fields, State, each, fields, inner
 
 STIFF = 0.5  # a term that would change the water by this share in one stage is wholly implicit
+# The least Froude number in `braked_flux`. A film at rest would else turn on its slightest motion.
+CREEPING = 1e-3
 
 
 def friction(roughness: Any, w: Fields, dimensions: int) -> list[Field]:
     """Manning's force on each momentum, -g n^2 |q| q / h^(7/3). `roughness` is g n^2."""
     momenta = w[1 : 1 + dimensions]
-    rate = roughness * _per_inertia(w[0]) * _size(momenta)
+    rate = roughness * _inverse_power(w[0]) * _size(momenta)
     return [-rate * q for q in momenta]
 
 
@@ -32,8 +34,8 @@ def braking(roughness: Any, before: Fields, trial: Fields, dimensions: int) -> l
     """
     old, new = before[1 : 1 + dimensions], trial[1 : 1 + dimensions]
     early, drag = (
-        roughness * _per_inertia(before[0]) * _size(old),
-        roughness * _per_inertia(trial[0]),
+        roughness * _inverse_power(before[0]) * _size(old),
+        roughness * _inverse_power(trial[0]),
     )
     implicit = _implicit_share(early + drag * _size(new))
     explicit = [-(1 - implicit) * early * q for q in old]
@@ -60,10 +62,20 @@ def braked_flux(
     )
     depth, *others = each(lambda a, b: 0.5 * (a + b), *sides)
     n, waves = water.friction_under_water(), celerity(depth, water.gravity)
-    decay = 2 * water.gravity * n * n * _per_inertia(depth) * _size(others[:d]) * spacing
+    froude = [quotient(per_depth(q, depth), waves) for q in others[:d]]
+    # The rate at which friction damps a wave, times the time in which that passes a node.
+    decay = (
+        2
+        * water.gravity
+        * n
+        * n
+        * spacing
+        * _inverse_power(depth, 4 / 3)
+        * sqrt(inner(froude, froude) + CREEPING**2)
+    )
     from_left, from_right = (inner(w[1 : 1 + d], normal) for w in sides)
     upwind = maximum(from_left, 0) + minimum(from_right, 0)
-    change = quotient(decay, decay + waves) * (upwind - value[0])
+    change = divide(decay, 1 + decay) * (upwind - value[0])
     carried = each(lambda f, a: f + change * per_depth(a, depth), value[1 + d :], others[d:])
     return jnp.stack([value[0] + change, *value[1 : 1 + d], *carried])
 
@@ -91,10 +103,10 @@ def _implicit_share(change: Field) -> Field:
     return x**4 * (5 - 4 * x)
 
 
-def _per_inertia(depth: Field) -> Field:
-    """h^(-7/3). The least depth is one at which that and its derivative are still finite."""
+def _inverse_power(depth: Field, power: float = 7 / 3) -> Field:
+    """h^(-power). The least depth is one at which that and its derivative are still finite."""
     least = jnp.finfo(depth.dtype).tiny ** 0.25
-    return jnp.exp(-7 / 3 * jnp.log(jnp.where(depth > least, depth, least)))
+    return jnp.exp(-power * jnp.log(jnp.where(depth > least, depth, least)))
 
 
 def _size(vector: Fields) -> Field:

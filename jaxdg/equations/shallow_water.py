@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -63,6 +64,14 @@ class ShallowWater(Equation):
 
     def rain_on_water(self) -> Any:
         return added_value(self, "rain")
+
+    def on_ground(self) -> "ShallowWater":
+        # Friction and rain need true shores, which only water with a bottom has: the traces that
+        # else run ahead of a front would ruin their derivatives.
+        is_plain = self.friction_under_water() is None and self.rain_on_water() is None
+        if is_plain or self.bottom is not None:
+            return self
+        return eqx.tree_at(lambda law: law.bottom, self, Varying(0.0), is_leaf=lambda x: x is None)
 
     def from_primitive(self, depth: Any, *velocity: Any) -> State:
         """The conserved state of `(h, v)`, or in 2D of `(h, vx, vy)`."""

@@ -49,7 +49,7 @@ def has_functions(stepper: Stepper) -> bool:
 def fails_soon(stepper: Stepper, t: Float[Array, ""], end: Float[Array, ""]) -> Bool[Array, ""]:
     """Whether the data leave their range at `t`, or at any of some times ever further on."""
     times = t + (end - t) * np.append(0.5 ** np.arange(32), 0).astype(t.dtype)
-    faults = _sampled_faults(*lax.stop_gradient((stepper, times)))
+    faults = _sampled_faults(stepper, times)
     return jnp.stack([is_wrong for is_wrong, _ in faults.values()]).any()
 
 
@@ -64,7 +64,7 @@ def _sampled_faults(stepper: Stepper, times: Times) -> dict[tuple[str, str], tup
             found[name, str(allowed)] = wrong.any(), values.ravel()[jnp.argmax(wrong)]
         return found
 
-    return lax.map(at, times)
+    return lax.map(lambda t: lax.stop_gradient(at(t)), times)
 
 
 _faults = fresh_jit(_sampled_faults)

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..equations.base import Equation
+from ..equations.shallow_water import ShallowWater
 from ..equations.states import Field
 from ..equations.varying import Medium, Varying, varying_fields, with_named_fields
 from ..space.mesh import Mesh
@@ -34,6 +35,8 @@ def nodal_fields(equation: Equation, mesh: Mesh, sampling: str) -> dict[str, Fie
 
 def make_medium(equation: Equation, mesh: Mesh, sampling: str) -> Medium:
     """The medium in the inner layout."""
+    if isinstance(equation, ShallowWater):
+        equation = equation.on_ground()
     fields = nodal_fields(equation, mesh, sampling).values()
     return Medium.of(equation, [mesh.swap(field[None]) for field in fields])
 

@@ -112,8 +112,8 @@ def solve_with_pauses(
     ts = end if save_at is None else preflight.save_times(save_at, problem, resume, dtype)
     targets = end if save_at is None else _join(ts, end)
     warned = warn_of_cfl(scheme)
-    named = zip(varying_fields(problem.equation), stepper.medium.fields, strict=True)
-    varying = {name: mesh.swap(field)[0] for name, field in named}
+    named = dict(zip(varying_fields(stepper.medium.equation), stepper.medium.fields, strict=True))
+    varying = {name: mesh.swap(named[name])[0] for name in varying_fields(problem.equation)}
     known: dict[str, Any] = {"fields": varying, "_positions": mesh.positions}
     observer = None
     if observe is not None:
