@@ -26,6 +26,9 @@ SHORE = 0.05
 DEPTH_SPAN = 0.2  # how much the span of the depth adds to that of the surface
 # A field jumps where its S_3 is twice the sum of these shares of its S_1 and of its size.
 ROUGH, SMALLEST_JUMP = 0.3, 0.002
+SMALLEST_BORE = (
+    0.1  # the latter for a sheet's depth. Ripples must not flip it: that spoils derivatives
+)
 
 
 def subcell_share(medium: Medium, mesh: Mesh, u: Parts, with_sheets: bool = False) -> Share | None:
@@ -52,14 +55,16 @@ def _shore(mesh: Mesh, bottom: State, depth: State, with_sheets: bool) -> Share:
     sheet = below(high - low - waves)
     if not with_sheets:
         axes = range(mesh.dimensions) if mesh.degree >= SENSOR_ORDER else ()
-        sheet *= functools.reduce(maximum, [_jumping(mesh, depth, k) for k in axes], below(span))
+        sheet *= functools.reduce(
+            maximum, [_jumping(mesh, depth, k, SMALLEST_BORE) for k in axes], below(span)
+        )
     return maximum(below(SHORE * (waves + DEPTH_SPAN * span)), sheet)
 
 
-def _jumping(mesh: Mesh, field: State, axis: int) -> Share:
+def _jumping(mesh: Mesh, field: State, axis: int, smallest: float = SMALLEST_JUMP) -> Share:
     measures = *largest_jumps(field, 1 + axis), jnp.abs(field)
     first, third, size = (mesh.element_maximum([measure]) for measure in measures)
-    limit = ROUGH * first + SMALLEST_JUMP * size
+    limit = ROUGH * first + smallest * size
     return _clipped(quotient(third - limit, limit))
 
 

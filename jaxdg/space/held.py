@@ -64,6 +64,7 @@ class Lines(NamedTuple):
 
     law: Any  # facing the normal
     axis: int
+    inward: np.ndarray  # 1 or -1
     normal: Parts | None
     width: Any
     average: Callable[[Parts], Parts]
@@ -95,6 +96,8 @@ class Lines(NamedTuple):
         weight = 0 if relief is None else -own.gravity * u[0] * slope(relief)
         drag, drive = self.average([drag, push - drag + weight])
         share = quotient(-drag * drive, drive * drive)
+        # Only where the river leaves. One that enters would grow with any pond that it fills.
+        share = jnp.where(self.inward * drive < 0, share, 0)
         braked = _ramp(share * (1 / BRAKED)) * (1 - _ramp(share * (1 / FLAT) - 1))
         if relief is not None:
             speed = per_depth(inner(u[1 : 1 + d], normal), u[0])

@@ -36,13 +36,20 @@ class Operator(NamedTuple):
     volume_flux: str | FluxFunction  # "central" is plain collocation
 
     def divergence(
-        self, u: Parts, t: Float[Array, ""], blending: Float[Array, "*elements"] | None
+        self,
+        u: Parts,
+        t: Float[Array, ""],
+        blending: Float[Array, "*elements"] | None,
+        thin: Float[Array, "*elements"] | None = None,
     ) -> Parts:
-        """div f, with a bottom's force; `blending` is each element's share of subcell volumes."""
+        """div f, with a bottom's force.
+
+        `blending` is each element's share of subcell volumes, and `thin` its share of thin water.
+        """
         collocates = self.volume_flux == "central"
         prepared = None if collocates else self.in_volume(self.sides.medium.local).prepared(u)
         axes = range(self.sides.mesh.dimensions)
-        terms = [self._along(axis, u, prepared, t, blending) for axis in axes]
+        terms = [self._along(axis, u, prepared, t, blending, thin) for axis in axes]
         return each(lambda *entries: functools.reduce(jnp.add, entries), *terms)
 
     def in_volume(self, equation: Equation) -> TwoPointFlux:
@@ -52,7 +59,9 @@ class Operator(NamedTuple):
         face = tuple(k for k in range(self.sides.mesh.dimensions) if k != axis)
         return resolve(equation, self.surface_flux, "surface_flux").on_faces(face)
 
-    def _along(self, axis: int, u: Parts, prepared: Any, t: Array, blending: Any) -> Parts:
+    def _along(
+        self, axis: int, u: Parts, prepared: Any, t: Array, blending: Any, thin: Any
+    ) -> Parts:
         sides = self.sides
         volume = self._volume(axis, u, prepared, t)
 
@@ -65,7 +74,7 @@ class Operator(NamedTuple):
             volume = if_needed(lambda _: anywhere(blending > 0), blended, volume)
         elif blending is not None:
             volume = blended(volume)
-        states = stored(sides.face_states(*end_values(u, axis), t, axis))
+        states = stored(sides.face_states(*end_values(u, axis), t, axis, thin))
         for_left, for_right = self._crossing(
             states, sides.face_fields(axis), sides.mesh.face_normal(axis), axis
         )

@@ -102,7 +102,7 @@ def _change(
     if forcing is None:
         pull = pointwise(side.pull, mean, layers)
     else:
-        lines = Lines(side.equation, axis, normal, reciprocal(per_width), average)
+        lines = Lines(side.equation, axis, inward, normal, reciprocal(per_width), average)
         law = medium.map(outermost).local
         pull = _held_pull(
             side,

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import maximum
-from ..equations.states import Parts, State, join
+from ..equations.states import Field, Parts, State, fields, inner, join
 from ..equations.varying import Medium
-from .boundaries import Across, Boundary, Place, Wall, outer_state, periodic_axes
+from .boundaries import Across, Boundary, Outflow, Place, Wall, outer_state, periodic_axes
 from .geometry import on_side
 from .matrices import end_values
 from .mesh import Ends, Mesh
@@ -26,9 +26,24 @@ class Sides(NamedTuple):
     boundaries: tuple[tuple[Boundary, Boundary], ...]
     by_surface: bool = False  # the states hold the height of the water's surface, not its depth
 
-    def face_states(self, low: Parts, high: Parts, t: Time, axis: int) -> tuple[Parts, Parts]:
-        """The two states on every face across `axis`, from those at each element's two ends."""
-        return self.on_faces(low, high, axis, lambda u, side: self.outer_state(u, t, axis, side))
+    def face_states(
+        self, low: Parts, high: Parts, t: Time, axis: int, thin: Array | None = None
+    ) -> tuple[Parts, Parts]:
+        """The two states on every face across `axis`, from those at each element's two ends.
+
+        `thin` is how far each element counts as a shore or a sheet.
+        """
+
+        def beyond(u: State, side: int) -> State:
+            outer = self.outer_state(u, t, axis, side)
+            if thin is None or not isinstance(self.boundaries[axis][side], Outflow):
+                return outer
+            shares = [jnp.broadcast_to(thin, low[0][:1].shape)]
+            share = self._outermost(shares, shares, axis)[side][0]
+            far = self._outermost(high, low, axis)[side]
+            return _throttled(outer, far, share, self.place(t, axis, side))
+
+        return self.on_faces(low, high, axis, beyond)
 
     def face_fields(self, axis: int) -> tuple[Parts, Parts]:
         """The same for the medium's fields."""
@@ -97,3 +112,15 @@ class Sides(NamedTuple):
         bottom = place.equation.bottom_under_water()[None]
         outer = outer_state(boundary, join([maximum(inner[:1] - bottom, 0), inner[1:]]), place)
         return join([outer[:1] + bottom, outer[1:]])
+
+
+def _throttled(outer: State, far: State, share: Field, place: Place) -> State:
+    """Thin water enters through `Outflow` no faster than it leaves the element at its `far` end.
+
+    Nothing else holds it there, and the deeper it grew, the more would enter.
+    """
+    d, sign = len(place.x), 1 - 2 * place.axis.side
+    normal = [n[0] for n in place.normal or ()] or [int(k == place.axis) for k in range(d)]
+    enters, leaves = (maximum(sign * inner(fields(u)[1 : 1 + d], normal), 0) for u in (outer, far))
+    cut, w = sign * share * maximum(enters - leaves, 0), fields(outer)
+    return jnp.stack([a - cut * normal[k - 1] if 1 <= k <= d else a for k, a in enumerate(w)])

@@ -98,7 +98,8 @@ class Stepper(eqx.Module):
         )
         if (share := subcell_share(self.medium, mesh, u)) is not None:
             subcells = share if blending is None else maximum(blending, share)
-        rate = each(jnp.negative, self.operator().divergence(u, t, subcells))
+        thin = None if level is None or self.medium.bottom is None else level.hidden
+        rate = each(jnp.negative, self.operator().divergence(u, t, subcells, thin))
         if self.viscous is not None:
             rate = each(jnp.add, rate, self.viscous.divergence(u, t))
         if self.source is not None:
