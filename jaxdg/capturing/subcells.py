@@ -8,6 +8,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import maximum, minimum
@@ -17,6 +18,7 @@ from ..equations.varying import Medium
 from ..space.bottom import added_to
 from ..space.mesh import Mesh
 from .annihilation import SENSOR_ORDER, largest_jumps
+from .drying import FILM
 
 Share = Float[Array, "*elements"]
 
@@ -88,10 +90,14 @@ class Levelled(NamedTuple):
     def of(cls, medium: Medium, mesh: Mesh, u: Parts) -> "Levelled | None":
         if (share := subcell_share(medium, mesh, u, with_sheets=True)) is None:
             return None
-        flat, shows = u, jnp.broadcast_to(share < 1, u[0].shape)
+        flat, means, shows = u, mesh.means_of_parts(u), jnp.broadcast_to(share < 1, u[0].shape)
         if medium.bottom is not None:
             flat = added_to(u, 0, medium.bottom - mesh.element_means(medium.bottom))
-        flat = each(functools.partial(jnp.where, shows), flat, mesh.means_of_parts(u))
+            # A film shows as dry: in float32 the derivatives of its powers would overflow.
+            depth = lax.stop_gradient(means[0][:1])
+            is_film = depth < FILM[depth.itemsize] * mesh.largest_sizes(depth)[0]
+            means = [jnp.where(is_film, 0, mean) for mean in means]
+        flat = each(functools.partial(jnp.where, shows), flat, means)
         return cls(stored(flat), u, share)
 
     def restored(self, treated: Parts) -> Parts:

@@ -18,7 +18,8 @@ PAGE = Path(__file__).parents[2] / "docs/api.md"
 SECTIONS = {
     "Solving": "Problem Scheme solve schedule Solution SolverError reference load",
     "Equations": "Advection Burgers ChaosBurgers Euler NavierStokes ShallowWater Varying Equation",
-    "Boundaries": "Periodic Outflow Wall NoSlip Dirichlet Discharge Level Reservoir BackPressure Boundary",
+    "Boundaries": "Periodic Outflow Wall NoSlip Dirichlet Discharge Level Reservoir BackPressure "
+    "Boundary",
     "Shock capturing": "L1 GlaubitzGelb HennemannGassner Capturing StepInfo Treated",
     "Parts": "nodes initial_state rhs step annihilation_matrix sensor regularize",
     "Studies": "tune check_gradient sweep convergence",
