@@ -29,6 +29,7 @@ SHARING = {
         "time_stepping",
         "tune",
     ],
+    "water": ["open_sides", "rivers"],
     "sources": ["properties", "step_control"],
     "tiny": ["arrays", "identity", "process", "released_programs", "user_code"],
 }

@@ -125,7 +125,8 @@ class Lines(NamedTuple):
                 *flux[1 : 1 + d],
                 *(quotient(a, speed) for a in flux[1 + d :]),
             ]
-            return self.average([sum(quotient(a, balance.noise) ** 2 for a in scaled)])[0]
+            shares = [quotient(a, balance.noise) for a in scaled]
+            return self.average([inner(shares, shares)])[0]
 
         def closeness(residual: Parts, held: Parts, share: float) -> State:
             miss, allowed = square(residual) + share**2, share**2 * square(held)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -120,7 +120,8 @@ def _throttled(outer: State, far: State, share: Field, place: Place) -> State:
     Nothing else holds it there, and the deeper it grew, the more would enter.
     """
     d, sign = len(place.x), 1 - 2 * place.axis.side
-    normal = [n[0] for n in place.normal or ()] or [int(k == place.axis) for k in range(d)]
+    straight: Any = [int(k == place.axis) for k in range(d)]
+    normal = [n[0] for n in place.normal] if place.normal else straight
     enters, leaves = (maximum(sign * inner(fields(u)[1 : 1 + d], normal), 0) for u in (outer, far))
     cut, w = sign * share * maximum(enters - leaves, 0), fields(outer)
     return jnp.stack([a - cut * normal[k - 1] if 1 <= k <= d else a for k, a in enumerate(w)])
