@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import SCALAR, slow
+from helpers import SCALAR, long, slow
 
 import jaxdg as dg
 from jaxdg.cli.parser import parse
@@ -106,7 +106,7 @@ def wave():
     assert jaxdg("run late.py:wave -n 15 --json --no-plot")["t"] == 0.1
 
 
-@slow
+@long
 def test_tuned_flags_repeat_the_tuned_run(jaxdg):
     tuned = jaxdg(
         "tune burgers -n 15 --set offset=0.3 --t-final 1 --lambda-max 0.005 --steps 5 --json"

@@ -99,7 +99,7 @@ def test_hessian_of_a_smooth_run(scheme):
     assert jax.hessian(loss)(1.0) == approx(expected, rel=1e-5)
 
 
-@slow
+@long
 def test_the_published_algorithm_on_a_short_run():
     u = np.random.default_rng(0).normal(size=(1, 3, 5))
 
@@ -122,7 +122,7 @@ def gas_run(u, numbers):
     return jnp.mean(solution.u[0] ** 2), solution.ok
 
 
-@slow
+@long
 def test_a_batch_of_gas_gradients_with_one_bad_member():
     pressures = np.array([1.0, 10.0, -1.0, 100.0, 0.1])
     left = np.repeat(np.arange(20) < 10, 4).reshape(20, 4)

@@ -63,7 +63,7 @@ def test_units_do_not_matter():
     np.testing.assert_allclose(u, dg.solve(dg.problems.sod(), TUBE).u, atol=1e-9)
 
 
-@slow
+@long
 def test_smooth_bumps_are_not_flattened_from_their_tails():
     def error(capturing, height, width, v):
         def bump(x, t=0.0):
@@ -259,7 +259,7 @@ def test_step_info_unpacks_into_its_five_released_fields_and_keeps_its_past():
     ]
 
 
-@slow
+@long
 def test_variables_that_stay_zero_change_nothing():
     """Past six variables a state is no longer taken apart, so this compares two layouts."""
 

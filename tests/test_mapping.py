@@ -91,7 +91,7 @@ def test_smooth_flow_converges_at_full_order():
     assert order > 3.7
 
 
-@slow
+@long
 @pytest.mark.parametrize(
     "method", [dg.L1(), *studies(dg.HennemannGassner())], ids=["l1", "blending"]
 )
@@ -115,7 +115,7 @@ def test_a_turned_and_mirrored_box_gives_the_plain_result(method):
     np.testing.assert_allclose(mapped.u, turn(plain.u), atol=1e-7)
 
 
-@pytest.mark.parametrize("d", [1, *slow_cases(2, 3)])
+@pytest.mark.parametrize("d", [1, *slow_cases(2), *studies(3)])
 def test_l1_keeps_each_elements_mass_and_adds_no_energy(d):
     """Nothing moves within the tiny step, but `lambda_max` makes up for its length."""
     problem = dg.Problem(dg.Burgers(), box(d), jnp.sin, 1.0, mapping=warp)
@@ -128,7 +128,7 @@ def test_l1_keeps_each_elements_mass_and_adds_no_energy(d):
         assert ((v * v - u * u) * weights).sum(inside).max() < 1e-13 and abs(v - u).max() > 1e-4
 
 
-@slow
+@long
 def test_the_papers_algorithm_keeps_the_mass():
     problem = dg.problems.burgers(t_final=0.4).replace(mapping=lambda x: warp(x)[0])
     solution = dg.solve(problem, dg.Scheme(4, 15, dg.GlaubitzGelb()))
@@ -180,7 +180,7 @@ def test_a_vortex_is_steady_between_round_walls_also_with_a_users_flux_and_bound
     assert solution.error("linf").max() < 1e-4 and abs(solution.mass_drift[0]) < 1e-12
 
 
-@slow
+@long
 def test_a_users_system_reflects_in_the_true_normal():
     def flow(x, y, t=0.0):  # without divergence, along the walls
         return 1 + 0 * x, -y, x
@@ -251,7 +251,7 @@ def test_a_lake_stays_at_rest(level, options, is_run):
     assert abs(change).max() < 1e-12
 
 
-@slow
+@long
 def test_water_over_a_bottom_keeps_its_energy():
     water = dg.ShallowWater(9.81, np.random.default_rng(1).uniform(0, 0.2, (3, 3, 4, 4)))
     problem = dg.Problem(water, box(2), jnp.sin, 1.0, mapping=warp)

@@ -51,7 +51,7 @@ class Traced(dg.Equation):
         return GAS.max_speed(u[:3], axis)
 
 
-@slow
+@long
 def test_tracers_keep_their_sum():
     sod = P.sod()
 

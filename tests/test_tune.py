@@ -100,7 +100,7 @@ class Damping(dg.Capturing):
         return u * jnp.exp(-step.dt * self.network(jnp.ones(1))[0])
 
 
-@slow
+@long
 def test_a_network_and_a_problem_parameter_over_several_problems():
     scheme = dg.Scheme(1, 4, Damping(eqx.nn.MLP(1, 1, 4, 1, key=jax.random.key(0))))
     problems = [dg.problems.burgers(1.0, amplitude, t_final=1.0) for amplitude in (0.1, 0.2)]
@@ -115,7 +115,7 @@ def test_a_network_and_a_problem_parameter_over_several_problems():
     assert result.problem.exact.offset == result.values["offset"] == approx(1.5, abs=0.1)
 
 
-@slow
+@long
 def test_a_line_search_on_several_meshes_finds_the_velocity_of_a_finer_run():
     problem = dg.problems.advection(t_final=0.1)
     problem = problem.replace(exact=dg.reference(problem, dg.Scheme(1, 64, None)))

@@ -39,7 +39,7 @@ def test_quadrants_is_symmetric_early_on(elements):
     np.testing.assert_allclose(transposed(solution.u), solution.u, atol=1e-7)
 
 
-@slow
+@long
 def test_advection_on_a_mesh_that_is_not_square():
     def exact(x, y, t):
         return jnp.sin(jnp.pi * (x - t)) * jnp.cos(2 * jnp.pi * (y + 0.5 * t))
@@ -58,7 +58,7 @@ def test_advection_on_a_mesh_that_is_not_square():
     assert solution.evaluate(1.2, 0.3)[0] == approx(exact(1.2, 0.3, 0.5), abs=2e-4)
 
 
-@slow
+@long
 def test_a_round_dam_in_a_box_keeps_water_and_symmetry():
     def dam(x, y):
         return jnp.where(x**2 + y**2 < 0.2, 2.0, 1.0), 0 * x, 0 * y
@@ -77,7 +77,7 @@ def test_the_published_algorithm_keeps_mass_and_symmetry():
     np.testing.assert_allclose(transposed(solution.u), solution.u, atol=1e-9)
 
 
-@slow
+@long
 @pytest.mark.parametrize("degree, elements", [(4, 20), *studies((3, 20), (5, 20))])
 def test_a_coarse_vortex_is_not_flattened_from_its_tails(degree, elements):
     plain, captured = (

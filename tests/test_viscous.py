@@ -154,7 +154,7 @@ def channel(sides, walls, t_final, initial=lambda x, y: GAS.from_primitive(1 + 0
     return dg.Problem(GAS, ((0, 4), (0, 1)), initial, t_final, (sides, walls))
 
 
-@slow
+@long
 @pytest.mark.parametrize("sides", [dg.Periodic(), *studies(dg.Outflow())], ids=repr)
 def test_couette_flow_heats_itself(sides):
     walls = dg.NoSlip(temperature=1.0), dg.NoSlip(velocity=0.8)
@@ -197,7 +197,7 @@ def test_derivatives_in_the_viscosity():
     assert jax.jit(jax.jacfwd(loss))(0.002) == approx(expected[1], rel=1e-4)
 
 
-@slow
+@long
 def test_tune_finds_a_viscosity_from_a_trajectory():
     def decay(run):
         return run.entropy / run.entropy[0]

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ..autodiff.kernels import divide, reciprocal, sqrt
@@ -31,7 +32,7 @@ from .varying import Varying
 
 
 def _manning(n: Any) -> Any:
-    return Varying(n) if callable(n) else real("manning", n, NON_NEGATIVE)
+    return Varying(n) if callable(n) or np.ndim(n) else real("manning", n, NON_NEGATIVE)
 
 
 def _rain(speed: Any) -> Any:
@@ -45,8 +46,8 @@ class ShallowWater(Equation):
     Attributes:
         gravity: The acceleration g.
         bottom: The height of the ground, as a function of position or a `Varying`; by default flat.
-        manning: Manning's n for the ground's friction: a number, a function of position or a
-            `Varying`. With g = 9.81 it is in s / m^(1/3).
+        manning: Manning's n for the ground's friction: a number, a function of position or
+            nodal values. With g = 9.81 it is in s / m^(1/3).
         rain: The depth that falls per time: a number, a `Varying`, or a function such as
             `rain(x, y, t)`. Where it is negative, water soaks away until the ground is dry.
     """

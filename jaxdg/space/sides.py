@@ -12,6 +12,7 @@ from ..equations.states import Field, Parts, State, fields, inner, join
 from ..equations.varying import Medium
 from .boundaries import Across, Boundary, Outflow, Place, Wall, outer_state, periodic_axes
 from .geometry import on_side
+from .ground import Ground
 from .matrices import end_values
 from .mesh import Ends, Mesh
 from .open_sides import Discharge
@@ -38,10 +39,16 @@ class Sides(NamedTuple):
             outer = self.outer_state(u, t, axis, side)
             if thin is None or not isinstance(self.boundaries[axis][side], Outflow):
                 return outer
-            shares = [jnp.broadcast_to(thin, low[0][:1].shape)]
-            share = self._outermost(shares, shares, axis)[side][0]
+            ground, like = Ground.of(self.medium, self.mesh), low[0][:1]
+            rain = None if ground is None else ground.rain(t)
+            gain = 0 * like
+            if rain is not None:
+                rain = jnp.broadcast_to(maximum(rain, 0), self.medium.fields[0].shape)
+                gain += self.mesh.element_means(rain) / self.mesh.heading(axis, t.dtype).per_width
+            both = [jnp.broadcast_to(thin, like.shape), gain]
+            share, gain = self._outermost(both, both, axis)[side]
             far = self._outermost(high, low, axis)[side]
-            return _throttled(outer, far, share, self.place(t, axis, side))
+            return _throttled(outer, far, share, gain, self.place(t, axis, side))
 
         return self.on_faces(low, high, axis, beyond)
 
@@ -114,14 +121,15 @@ class Sides(NamedTuple):
         return join([outer[:1] + bottom, outer[1:]])
 
 
-def _throttled(outer: State, far: State, share: Field, place: Place) -> State:
+def _throttled(outer: State, far: State, share: Field, gain: Field, place: Place) -> State:
     """Thin water enters through `Outflow` no faster than it leaves the element at its `far` end.
 
-    Nothing else holds it there, and the deeper it grew, the more would enter.
+    The element's `gain` by rain counts as having entered. Nothing else holds such water,
+    and the deeper it grew, the more would enter.
     """
     d, sign = len(place.x), 1 - 2 * place.axis.side
     straight: Any = [int(k == place.axis) for k in range(d)]
     normal = [n[0] for n in place.normal] if place.normal else straight
     enters, leaves = (maximum(sign * inner(fields(u)[1 : 1 + d], normal), 0) for u in (outer, far))
-    cut, w = sign * share * maximum(enters - leaves, 0), fields(outer)
+    cut, w = sign * share * maximum(enters - maximum(leaves - gain, 0), 0), fields(outer)
     return jnp.stack([a - cut * normal[k - 1] if 1 <= k <= d else a for k, a in enumerate(w)])
