@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Float
 
 from ..autodiff.extrema import maximum, minimum
-from ..autodiff.kernels import quotient
+from ..autodiff.kernels import divide, quotient
 from ..equations.base import Equation
 from ..equations.euler import Euler
 from ..equations.shallow_water import ShallowWater, per_depth
@@ -29,6 +29,7 @@ NEAR, STEADY = 0.25, 0.02
 # Friction sets the depth once it takes this share of the driving force. Where it is FLAT times that
 # force, there is no normal depth to speak of.
 BRAKED, FLAT = 0.3, 100.0
+CRITICAL = 0.2  # below this |1 - Fr^2|, Bernoulli's slope of the depth is cut
 
 
 def has_momentum(law: Equation) -> bool:
@@ -96,13 +97,15 @@ class Lines(NamedTuple):
         weight = 0 if relief is None else -own.gravity * u[0] * slope(relief)
         drag, drive = self.average([drag, push - drag + weight])
         share = quotient(-drag * drive, drive * drive)
-        # Only where the river leaves. One that enters would grow with any pond that it fills.
-        share = jnp.where(self.inward * drive < 0, share, 0)
+        # A river that enters must be near its normal flow, or it would grow with a pond below.
+        share -= jnp.where(self.inward * drive < 0, 0, 1 - 1.2 * BRAKED)
         braked = _ramp(share * (1 / BRAKED)) * (1 - _ramp(share * (1 / FLAT) - 1))
         if relief is not None:
-            speed = per_depth(inner(u[1 : 1 + d], normal), u[0])
-            gain = pushed(gain, braked * weight - (1 - braked) * speed * speed * slope(relief))
-            relief = braked * relief
+            # Unbraked water follows Bernoulli. With a level surface an inflow would feed itself.
+            depth, flow = self.average([u[0], inner(u[1 : 1 + d], normal)])
+            margin = 1 - quotient(per_depth(flow, depth) ** 2, own.gravity * depth)
+            follows = divide(margin, maximum(margin * margin, CRITICAL**2))
+            gain, relief = pushed(gain, braked * weight), (1 - (1 - braked) * follows) * relief
         flux = lax.stop_gradient(self.law.flux(join(u), self.axis))[: 1 + d]
         noise = 64 * jnp.finfo(flux.dtype).eps * jnp.abs(flux).sum(0, keepdims=True)
         # The scheme's own, so that whatever it holds inside is held here too.

@@ -79,6 +79,9 @@ def _change(
         return on_sides(mesh.outermost(part, part, axis))
 
     second = [on_sides(_second_layers(mesh, part, axis)) for part in u]
+    if medium.bottom is not None:  # a lake that deepens inwards is no shock
+        floor = mesh.element_means(medium.bottom)
+        second = added_to(second, 0, on_sides(_second_layers(mesh, floor, axis)) - outermost(floor))
     layers, second = stored((list(map(outermost, u)), second))
     inward = along(1 - 2 * np.array(sides), u[0], elements)
     # Every node repeats what holds for its whole line, so that one kernel serves both.
