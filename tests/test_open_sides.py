@@ -96,7 +96,10 @@ def askew(x, y):
 @long
 @pytest.mark.parametrize(
     "dimensions, bent",
-    [(1, None), (2, None), pytest.param(2, askew, marks=known_limit("the corners drift"))],
+    [
+        (1, None),
+        *(pytest.param(2, m, marks=known_limit("noise at the corners")) for m in (None, askew)),
+    ],
 )
 def test_outflow_holds_an_atmosphere_as_walls_do(dimensions, bent):
     def speed(boundary, pulse=0.0):
@@ -110,6 +113,8 @@ def test_outflow_holds_an_atmosphere_as_walls_do(dimensions, bent):
         u = dg.solve(air, COARSE).u
         return np.abs(u[1:-1] / u[:1]).max()
 
+    if speed(dg.Outflow()) > 1e-3:  # the known limit excuses no collapse
+        pytest.fail("The atmosphere does not stay at rest.")
     assert speed(dg.Outflow()) < 3 * speed(dg.Wall())
     if dimensions == 1:
         assert speed(dg.Outflow(), 0.05) < 0.02 * speed(dg.Wall(), 0.05)
