@@ -4,13 +4,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import problems
-from .autodiff.schedule import schedule
 from .capturing.annihilation import annihilation_matrix, sensor
 from .capturing.base import Capturing, StepInfo, Treated
 from .capturing.glaubitz_gelb import GlaubitzGelb
 from .capturing.hennemann_gassner import HennemannGassner
-from .capturing.l1 import L1
+from .capturing.l1.method import L1
 from .capturing.proximal import regularize
+from .compiling.schedule import schedule
 from .equations.advection import Advection
 from .equations.base import Equation
 from .equations.burgers import Burgers
@@ -20,18 +20,18 @@ from .equations.navier_stokes import NavierStokes
 from .equations.shallow_water import ShallowWater
 from .equations.varying import Varying
 from .problem import Problem
+from .results.failure import SolverError
+from .results.solution import Solution
+from .sampling.initial import initial_state, nodes
 from .scheme import Scheme
-from .solving.failure import SolverError
-from .solving.initial import initial_state, nodes
 from .solving.one_step import rhs, step
 from .solving.reference import reference
-from .solving.solution import Solution
 from .solving.solve import solve
 from .space.boundaries import Boundary, Dirichlet, NoSlip, Outflow, Periodic, Wall
 from .space.open_sides import BackPressure, Discharge, Level, Reservoir
 
 if TYPE_CHECKING:
-    from .output.files import load
+    from .files.solutions import load
     from .studies.convergence import convergence
     from .studies.gradient_check import check_gradient
     from .sweeps.sweep import sweep
@@ -90,7 +90,7 @@ __all__ = [
 _ON_FIRST_USE = {
     "check_gradient": ".studies.gradient_check",
     "convergence": ".studies.convergence",
-    "load": ".output.files",
+    "load": ".files.solutions",
     "sweep": ".sweeps.sweep",
     "tune": ".tuning.tune",
 }

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 
 from .capturing.base import Capturing
-from .capturing.l1 import L1
+from .capturing.l1.method import L1
 from .equations.fluxes import SYMMETRIC_NAMES, UPWIND_NAMES
-from .space.basis import checked_degree
+from .meshes.basis import checked_degree
 from .stepping.runge_kutta import METHODS
 from .support.additions import YieldsPosition
 from .support.checks import POSITIVE, one_of, real_field, whole

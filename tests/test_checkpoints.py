@@ -11,7 +11,7 @@ import xarray as xr
 from helpers import ROOT, SCALAR, python, slow
 
 import jaxdg as dg
-from jaxdg.output.paths import Claim
+from jaxdg.support.paths import Claim
 
 RUN = "run burgers -n 15 --no-plot"
 COMMAND = "import sys; from jaxdg.cli import main; sys.exit(main())"

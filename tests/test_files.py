@@ -44,7 +44,7 @@ def test_stored_settings_give_every_catalogue_problem(name):
     """The stored settings name classes and fields, so renaming one needs a migration."""
     import json
 
-    from jaxdg.output.settings import decode
+    from jaxdg.files.settings import decode
 
     first, later = ((ROOT / f"tests/data/problems_version_{k}.json").read_text() for k in (1, 2))
     stored = json.loads(later) | json.loads(first)
@@ -52,7 +52,7 @@ def test_stored_settings_give_every_catalogue_problem(name):
 
 
 def test_version_1_may_hold_a_degree_past_the_limit():
-    from jaxdg.output.settings import decode
+    from jaxdg.files.settings import decode
 
     stored = {"class": "Scheme", "degree": 200, "elements": 1, "capturing": None}
     assert decode(stored, (), None).degree == 200
@@ -211,7 +211,7 @@ def test_a_private_file_stays_private(saved):
 def test_what_a_kill_leaves_is_cleared_by_the_next_write(saved):
     code = """
 import os, pathlib
-from jaxdg.output.paths import atomic
+from jaxdg.support.paths import atomic
 with atomic(pathlib.Path("sod.nc")):
     os._exit(0)
 """

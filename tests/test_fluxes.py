@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdg as dg
-from jaxdg.autodiff.logarithm import log
+from jaxdg.compiling.logarithm import log
 from jaxdg.equations.fluxes import resolve
 
 GENERAL = ["central", "averaged", "llf", "hll", "entropy_conservative", "entropy_stable"]

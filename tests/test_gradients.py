@@ -16,7 +16,7 @@ from helpers import (
 )
 
 import jaxdg as dg
-from jaxdg.autodiff.loop import loop
+from jaxdg.compiling.loop import loop
 
 P = dg.problems
 

@@ -12,7 +12,7 @@ import pytest
 from helpers import SCALAR, Decay, Traffic
 
 import jaxdg as dg
-from jaxdg.output.identity import as_json, differences, identify
+from jaxdg.files.identity import as_json, differences, identify
 
 BASE = dg.problems.burgers()
 TABLE = np.random.default_rng(0).normal(size=100_000)

@@ -6,9 +6,9 @@ import numpy as np
 from helpers import slow
 from jax.test_util import check_grads
 
-from jaxdg.autodiff.blocks import on_flagged
-from jaxdg.autodiff.kernels import divide, kept, pointwise, reciprocal, sqrt, stored
-from jaxdg.autodiff.schedule import if_needed
+from jaxdg.compiling.blocks import on_flagged
+from jaxdg.compiling.kernels import divide, kept, pointwise, reciprocal, sqrt, stored
+from jaxdg.compiling.schedule import if_needed
 
 
 def test_storing_keeps_every_bit():

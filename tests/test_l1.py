@@ -18,8 +18,8 @@ from helpers import (
 )
 
 import jaxdg as dg
-from jaxdg.capturing.centre import centred
-from jaxdg.capturing.group_admm import group_change, line_penalty
+from jaxdg.capturing.l1.centre import centred
+from jaxdg.capturing.l1.group_admm import group_change, line_penalty
 from jaxdg.studies.paper.flows import paper_scheme
 
 

@@ -8,8 +8,8 @@ import pytest
 from helpers import SCALAR, approx, central_difference, lobatto, slow
 
 import jaxdg as dg
-from jaxdg.output.earlier_defaults import closest_reading
-from jaxdg.output.identity import as_json, differences, identify
+from jaxdg.files.earlier_defaults import closest_reading
+from jaxdg.files.identity import as_json, differences, identify
 from jaxdg.support.parameters import assign, find, parameters
 
 ROUGH = np.random.default_rng(0).normal(size=(1, 15, 5))

@@ -8,8 +8,8 @@ import pytest
 from helpers import SCALAR, SMOOTH, compilations, finish, python, slow
 
 import jaxdg as dg
-from jaxdg.solving import limits
-from jaxdg.solving.assembly import make_mesh
+from jaxdg.sampling import limits
+from jaxdg.sampling.meshing import make_mesh
 from jaxdg.support import memory
 from jaxdg.sweeps import sweep as sweeps
 

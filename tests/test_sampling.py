@@ -7,7 +7,7 @@ import pytest
 from helpers import approx, lobatto, slow, studies
 
 import jaxdg as dg
-from jaxdg.solving.initial import checked_initial_state
+from jaxdg.sampling.initial import checked_initial_state
 
 GAS = dg.Euler()
 

@@ -15,7 +15,7 @@ import xarray as xr
 from helpers import long, python
 
 import jaxdg as dg
-from jaxdg.output import journal
+from jaxdg.files import journal
 from jaxdg.sweeps import growing
 
 SCHEME = dg.Scheme(2, 12, None)

@@ -16,7 +16,7 @@ import pytest
 from helpers import TINY, approx, compilations, slow
 
 import jaxdg as dg
-from jaxdg.solving import singly
+from jaxdg.batches import singly
 from jaxdg.tuning import descent, objective
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(unreliable|broke down):RuntimeWarning")

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .kernels import elementwise, reciprocal
+from ..compiling.kernels import elementwise, reciprocal
 
 Values = Float[Array, "..."]
 

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..autodiff.extrema import largest
-from ..autodiff.kernels import divide
-from ..space.basis import checked_degree, lobatto
-from ..space.matrices import apply_matrix
+from ..compiling.kernels import divide
+from ..meshes.basis import checked_degree, lobatto
+from ..meshes.matrices import apply_matrix
 from ..support.arrays import plain
 from ..support.checks import whole
 

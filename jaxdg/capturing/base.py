@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, Int
 from ..equations.base import Equation
 from ..equations.states import State
 from ..equations.varying import Medium
+from ..meshes.box import Mesh
 from ..space.boundaries import Boundary
-from ..space.mesh import Mesh
 from ..support.trees import Settings
 
 

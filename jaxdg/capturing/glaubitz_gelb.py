@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..autodiff.blocks import on_flagged
+from ..compiling.blocks import on_flagged
 from ..equations.states import State
-from ..space.basis import lobatto
-from ..space.geometry import on_lines
-from ..space.matrices import apply_matrix
+from ..meshes.basis import lobatto
+from ..meshes.geometry import on_lines
+from ..meshes.matrices import apply_matrix
 from ..support.checks import BELOW_ONE, NON_NEGATIVE, POSITIVE, real_field, whole_field
 from .annihilation import SENSOR_ORDER, annihilation_matrix, largest_jumps, linear_ramp, ratio
 from .base import Capturing, StepInfo, Treated

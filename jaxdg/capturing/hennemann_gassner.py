@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from ..autodiff.extrema import maximum, minimum
 from ..equations.base import Equation
 from ..equations.states import State
-from ..space.basis import lobatto
-from ..space.matrices import apply_matrix
-from ..space.mesh import Mesh
+from ..meshes.basis import lobatto
+from ..meshes.box import Mesh
+from ..meshes.matrices import apply_matrix
 from ..support.checks import FRACTION, POSITIVE, real_field
 from .base import Capturing
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..space.basis import lobatto
+from ..meshes.basis import lobatto
 from .annihilation import annihilation_matrix
 
 NORMS = ("mass", "euclidean")

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..autodiff.blocks import on_flagged
 from ..autodiff.linear import linear_map
-from ..space.matrices import apply_matrix
+from ..compiling.blocks import on_flagged
+from ..compiling.memory_maps import make_room
+from ..meshes.matrices import apply_matrix
 from ..support.arrays import plain
 from ..support.checks import is_traced, one_of, whole
-from ..support.programs import make_room
 from .admm import Rows, solve_free_rows, solve_multipliers
 from .annihilation import nodal_values
 from .penalty import NORMS, Penalty, penalty

@@ -12,13 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import maximum, minimum
-from ..autodiff.kernels import quotient, stored
+from ..compiling.kernels import quotient, stored
 from ..equations.states import Parts, State, each, join
 from ..equations.varying import Medium
+from ..meshes.box import Mesh
 from ..space.bottom import added_to
-from ..space.mesh import Mesh
 from .annihilation import SENSOR_ORDER, largest_jumps
-from .drying import FILM
+from .limiters.drying import FILM
 
 Share = Float[Array, "*elements"]
 

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..output import netcdf, version_1
-from ..output.dataset import to_dataset
-from ..output.earlier_defaults import closest_reading, note_on_defaults
-from ..output.files import read
-from ..output.identity import as_json, differences, identify, listed, probed_until
-from ..output.paths import Claim, writable
+from ..files import netcdf, version_1
+from ..files.dataset import to_dataset
+from ..files.earlier_defaults import closest_reading, note_on_defaults
+from ..files.identity import as_json, differences, identify, listed, probed_until
+from ..files.solutions import read
 from ..problem import Problem
+from ..results.solution import Solution, internals_of
 from ..scheme import Scheme
-from ..solving.solution import Solution, internals_of
 from ..support.checks import warn
+from ..support.paths import Claim, writable
 from ..support.user_code import holds_users_code
 
 # Neither changes the way there, and a run may be given a later end.

@@ -3,9 +3,9 @@
 import sys
 from argparse import Namespace
 
-from ..output.paths import writable
-from ..output.tables import as_text, to_table, write_csv
+from ..files.tables import as_text, to_table, write_csv
 from ..studies.convergence import convergence
+from ..support.paths import writable
 from .report import report
 from .setup import make_case
 from .words import comma_separated, mesh_size

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from ..solving.failure import SolverError
+from ..results.failure import SolverError
 from .notes import taking_notes
 from .parser import parse
 

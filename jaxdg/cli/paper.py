@@ -4,11 +4,11 @@ import warnings
 from argparse import Namespace
 from pathlib import Path
 
-from ..output.paths import writable
-from ..output.plots import write_figure
-from ..output.tables import as_text, write_csv
+from ..files.tables import as_text, write_csv
+from ..plots.solutions import write_figure
 from ..studies.paper import EXPERIMENTS
 from ..support.checks import one_of
+from ..support.paths import writable
 from .report import report
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 
-from ..output.paths import writable
-from ..output.plots import PICTURES
-from ..output.tables import plain
+from ..files.tables import plain
+from ..plots.solutions import PICTURES
+from ..support.paths import writable
 
 
 def report(args: Namespace, facts: Any, *lines: str) -> None:

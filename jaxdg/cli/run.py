@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..output.animation import animation_path
-from ..output.files import solution_path
-from ..output.plots import write_figure
-from ..output.settings import encode
-from ..output.tables import as_text
-from ..solving.assembly import make_box
-from ..solving.failure import SolverError
-from ..solving.initial import variable_count
-from ..solving.limits import require_run
-from ..solving.measure import NORMS, require_error
+from ..files.settings import encode
+from ..files.solutions import solution_path
+from ..files.tables import as_text
+from ..plots.animation import animation_path
+from ..plots.solutions import write_figure
+from ..results.failure import SolverError
+from ..results.measure import NORMS, require_error
+from ..results.solution import Solution
+from ..sampling.initial import variable_count
+from ..sampling.limits import require_run
+from ..sampling.meshing import make_box
 from ..solving.pausing import Pauses
-from ..solving.solution import Solution
 from ..solving.solve import solve_with_pauses
 from ..support.checks import NON_NEGATIVE, real, whole
 from ..support.in_use import going_on_if_in_use

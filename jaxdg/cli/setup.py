@@ -9,11 +9,11 @@ from typing import Any
 
 from ..capturing.glaubitz_gelb import GlaubitzGelb
 from ..capturing.hennemann_gassner import HennemannGassner
-from ..capturing.l1 import L1
+from ..capturing.l1.method import L1
 from ..problem import Problem
 from ..problems import CATALOGUE
+from ..sampling.initial import variable_count
 from ..scheme import Scheme
-from ..solving.initial import variable_count
 from ..support.checks import one_of, real, unknown
 from ..support.parameters import assign, find_number
 from .words import known_name, mesh_size, number, parameter_name, parameter_names

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..output.paths import writable
-from ..output.tables import as_text, to_table, write_csv
+from ..files.tables import as_text, to_table, write_csv
 from ..solving.reference import with_truth
+from ..support.paths import writable
 from ..sweeps.grid import parse, require_members
 from ..sweeps.keywords import SWEPT
 from ..sweeps.sweep import sweep

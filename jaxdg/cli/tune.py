@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..capturing.hennemann_gassner import HennemannGassner
-from ..output.plots import write_figure
+from ..plots.solutions import write_figure
 from ..tuning.tune import Tuning, tune
 from .report import plot_path, report
 from .setup import make_case, stem

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..autodiff.extrema import largest
-from ..autodiff.kernels import pointwise, stored
+from ..compiling.kernels import pointwise, stored
 from ..support.checks import as_state, warn
 from ..support.trees import Settings
 from ..support.user_code import is_users

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from ..autodiff.extrema import maximum, minimum
-from ..autodiff.kernels import divide, reciprocal, sqrt
-from ..autodiff.logarithm import log
+from ..compiling.kernels import divide, reciprocal, sqrt
+from ..compiling.logarithm import log
 from ..support.arrays import plain, plain_state
 from ..support.checks import Range, real_field
 from ..support.magnitudes import moderated

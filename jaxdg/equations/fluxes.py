@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..autodiff.extrema import largest, maximum, minimum
-from ..autodiff.kernels import divide
+from ..compiling.kernels import divide
 from .base import Equation, TwoPointFlux, pointwise_speed
 from .oblique import Oblique
 from .states import Fields, State, each, fields

@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..autodiff.extrema import maximum, minimum
-from ..autodiff.kernels import divide, quotient, sqrt
+from ..compiling.kernels import divide, quotient, sqrt
 from .shallow_water import celerity, per_depth
 from .states import Field, Fields, State, each, fields, inner
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ..autodiff.extrema import maximum, minimum
-from ..autodiff.kernels import quotient
+from ..compiling.kernels import quotient
 from .base import TwoPointFlux
 from .shallow_water import per_depth
 from .states import Field, State, fields

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, minimum
-from ..autodiff.kernels import quotient
+from ..compiling.kernels import quotient
 from .base import Equation, jacobian_columns, pointwise_speed
 from .states import Field, State
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..autodiff.extrema import maximum
-from ..autodiff.kernels import reciprocal
+from ..compiling.kernels import reciprocal
 from ..support.checks import NON_NEGATIVE, POSITIVE, real_field
 from .base import viscous_owner
 from .euler import Euler

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..autodiff.extrema import maximum, minimum
-from ..autodiff.kernels import reciprocal, stored
+from ..compiling.kernels import reciprocal, stored
 from .base import Equation, TwoPointFlux, pointwise_speed
 from .states import Field, Fields, Parts, State, each, fields, inner, join, parts
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..autodiff.kernels import divide, reciprocal, sqrt
+from ..compiling.kernels import divide, reciprocal, sqrt
 from ..support.additions import added_field, added_value, also_by_position
 from ..support.arrays import plain, plain_state
 from ..support.checks import NON_NEGATIVE, POSITIVE, real, real_field

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..autodiff.kernels import pointwise
+from ..compiling.kernels import pointwise
 from ..support.arrays import plain
 from ..support.checks import FINITE, Range, is_traced, real
 from ..support.tracing import inputs_read

@@ -6,46 +6,17 @@ from typing import Any
 import numpy as np
 
 from ..capturing.base import Capturing
+from ..meshes.box import Mesh
 from ..problem import Problem
+from ..sampling.fields import make_medium
 from ..scheme import Scheme
-from ..space.boundaries import per_axis, periodic_axes
-from ..space.mesh import Mesh
+from ..space.boundaries import per_axis
 from ..stepping.control import Controller, FixedStep, ForcedStep, WaveStep
 from ..stepping.hooks import revision_of
 from ..stepping.point import Point
 from ..stepping.stability import safe_cfl
 from ..stepping.stepper import Stepper
-from ..support.programs import make_room
 from ..support.trees import cast
-from .fields import make_medium
-from .limits import require_state
-from .mapping import mapped
-
-
-def make_box(problem: Problem, scheme: Scheme) -> Mesh:
-    """The mesh before any mapping. It has the shapes, and costs nothing to make."""
-    if not (isinstance(problem, Problem) and isinstance(scheme, Scheme)):
-        raise TypeError(
-            f"Expected a Problem and then a Scheme, but got {type(problem).__name__} and "
-            f"{type(scheme).__name__}. For example: dg.problems.sod(), dg.Scheme(4, 80)."
-        )
-    elements = scheme.elements
-    elements = elements if isinstance(elements, tuple) else (elements,) * problem.dimensions
-    if len(elements) != problem.dimensions:
-        raise ValueError(
-            f"elements is {elements}, but the domain is {problem.dimensions}D. "
-            "Give one number, or one per axis."
-        )
-    return Mesh(problem.intervals, scheme.degree, elements)
-
-
-def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
-    make_room()  # whatever compiles a program on a mesh begins here
-    box = make_box(problem, scheme)
-    if problem.mapping is None:
-        return box
-    require_state(problem, box)
-    return mapped(box, problem.mapping, periodic_axes(per_axis(problem.boundary, box.dimensions)))
 
 
 def make_stepper(

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..meshes.soundness import BLUR
 from ..problem import Problem
 from ..space.open_sides import OpenSide
-from ..space.soundness import BLUR
 from ..stepping.hooks import hooks
 from ..stepping.stepper import Stepper
 from ..support.checks import FINITE, Range, is_traced, warn

@@ -5,15 +5,16 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
-from ..autodiff.kernels import stored
+from ..compiling.kernels import stored
 from ..equations.states import State, join, parts
 from ..problem import Problem
+from ..sampling.initial import checked_state
+from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
 from ..stepping.stepper import Stepper
 from ..support.checks import NON_NEGATIVE, real
 from ..support.trees import cast
-from .assembly import make_mesh, make_stepper
-from .initial import checked_state
+from .assembly import make_stepper
 
 
 def _prepare(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any) -> tuple[Stepper, State, Any]:

@@ -1,9 +1,9 @@
 """Warnings for a user's `dt` or `cfl` that is past the stable limit."""
 
+from ..results.solution import Solution
 from ..scheme import Scheme
 from ..stepping.stability import largest_stable_cfl
 from ..support.checks import is_traced, warn
-from .solution import Solution
 
 _ADVICE = "The result may be wrong, even if it is finite. Lower it, or leave out dt and cfl."
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..meshes.box import SLABS, Mesh
 from ..problem import Problem
-from ..space.mesh import SLABS, Mesh
+from ..results.solution import Solution, mesh_of
 from ..support.arrays import plain
 from ..support.checks import is_traced, whole
 from ..support.trees import cast
-from .solution import Solution, mesh_of
 
 # The run must last this many times the rounding of its clock.
 LEAST_TICKS = 1000

@@ -10,19 +10,20 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float
 
-from ..autodiff.kernels import stored_scalars
 from ..autodiff.linear import linear_map
+from ..compiling.kernels import stored_scalars
 from ..equations.states import State, parts
-from ..space.mesh import SLABS, Mesh
+from ..meshes.box import SLABS, Mesh
+from ..results.failure import Failure
+from ..stepping.causes import Cause
 from ..stepping.control import Controller
 from ..stepping.march import Budget, Run, march, start
-from ..stepping.point import Cause, Point
+from ..stepping.point import Point
 from ..stepping.stepper import Stepper
 from ..support.parameters import in_range
 from ..support.trees import select
 from . import hosts
 from .data import fails_soon, has_functions
-from .failure import Failure
 from .observing import Observer
 
 

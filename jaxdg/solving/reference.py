@@ -8,15 +8,15 @@ from jaxtyping import Array, Float
 
 from ..equations.states import AXES, State
 from ..equations.varying import Varying, varying_fields, with_fields
+from ..meshes.box import Mesh
+from ..meshes.places import evaluate
 from ..problem import Problem
+from ..results.solution import mesh_of
+from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
-from ..space.mesh import Mesh
-from ..space.places import evaluate
 from ..support.arrays import plain
 from ..support.checks import is_traced
 from ..support.trees import Settings
-from .assembly import make_mesh
-from .solution import mesh_of
 from .solve import solve
 
 COARSER_SIDES = 4.0  # elements by which the curved sides of a coarser mesh may pass beyond

@@ -11,22 +11,24 @@ from jaxtyping import ArrayLike
 
 from ..equations.varying import varying_fields
 from ..problem import Problem
+from ..results.failure import SolverError
+from ..results.solution import Solution, solution_at
+from ..sampling import limits
+from ..sampling.initial import checked_initial_state
+from ..sampling.meshing import make_box, make_mesh
 from ..scheme import Scheme
 from ..stepping.march import Budget
 from ..stepping.point import Point, first_point
 from ..support.checks import is_traced, whole
 from ..support.memory import program_bytes, require
 from ..support.trees import cast
-from . import hosts, limits, preflight
-from .assembly import make_box, make_controller, make_mesh, make_stepper, with_compensation
+from . import hosts, preflight
+from .assembly import make_controller, make_stepper, with_compensation
 from .data import check_data
-from .failure import SolverError
-from .initial import checked_initial_state
 from .observing import Observer
 from .overstep import warn_of_cfl, warn_of_overstep
 from .pausing import Fields, Pauses, in_legs, series
 from .program import drive
-from .solution import Solution, solution_at
 
 DEFAULT_MAX_STEPS = 1_000_000
 MOST_STEPS = 2**31 - 1

@@ -4,9 +4,9 @@ import functools
 from collections.abc import Callable
 
 from ..equations.states import Field, Parts, State
-from .basis import lobatto
-from .matrices import apply_matrix, placed
-from .mesh import Mesh
+from ..meshes.basis import lobatto
+from ..meshes.box import Mesh
+from ..meshes.matrices import apply_matrix, placed
 
 
 def added_to(u: Parts, variable: int, amount: State) -> Parts:

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..autodiff.kernels import pointwise, stored
+from ..compiling.kernels import pointwise, stored
 from ..equations.ground import braking, friction, rainfall
 from ..equations.shallow_water import per_depth
 from ..equations.states import Field, Parts, each, fields, join, parts
 from ..equations.varying import Medium
+from ..meshes.box import Mesh
 from ..support.data import number_at
-from .mesh import Mesh
 
 Time = Float[Array, ""]
 

@@ -15,13 +15,13 @@ from jax import lax
 from jaxtyping import Float
 
 from ..autodiff.extrema import maximum, minimum
-from ..autodiff.kernels import divide, quotient
+from ..compiling.kernels import divide, quotient
 from ..equations.base import Equation
 from ..equations.euler import Euler
 from ..equations.shallow_water import ShallowWater, per_depth
 from ..equations.states import Parts, State, each, inner, join
-from .basis import lobatto
-from .matrices import apply_matrix, product
+from ..meshes.basis import lobatto
+from ..meshes.matrices import apply_matrix, product
 
 # A line is near the steady state if it misses that by less than this share of the way to the even
 # one. All waves count for STEADY, and only the entering ones for NEAR.

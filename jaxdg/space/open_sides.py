@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import maximum, minimum
-from ..autodiff.kernels import divide, quotient, sqrt
+from ..compiling.kernels import divide, quotient, sqrt
 from ..equations.base import Equation
 from ..equations.euler import Euler
 from ..equations.shallow_water import ShallowWater, celerity, is_wet, per_depth

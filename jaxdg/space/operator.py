@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import anywhere, largest, maximum
-from ..autodiff.kernels import anew, kept, pointwise, reciprocal, stored, widened
-from ..autodiff.schedule import if_needed
+from ..compiling.kernels import anew, kept, pointwise, reciprocal, stored, widened
+from ..compiling.schedule import if_needed
 from ..equations.base import Equation, TwoPointFlux, pointwise_speed
 from ..equations.fluxes import UPWIND_NAMES, FluxFunction, resolve
 from ..equations.ground import braked_flux
@@ -18,10 +18,10 @@ from ..equations.hydrostatic import centred_crossing, far_share, sloping_crossin
 from ..equations.interface import across_jump
 from ..equations.oblique import facing, normal_part
 from ..equations.states import Parts, State, each, fields, inner, join, parts
+from ..meshes.geometry import Heading, Normal
+from ..meshes.matrices import along, apply_matrix, end_values, product
 from .bottom import added_to, slope_force, with_force
 from .boundaries import brings_data
-from .geometry import Heading, Normal
-from .matrices import along, apply_matrix, end_values, product
 from .sides import Sides
 from .stencils import Pairs, stencils, with_faces
 

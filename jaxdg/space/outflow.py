@@ -19,18 +19,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, maximum, minimum
-from ..autodiff.kernels import divide, pointwise, quotient, reciprocal, stored
+from ..compiling.kernels import divide, pointwise, quotient, reciprocal, stored
 from ..equations.base import Equation, pointwise_speed, signed_speeds
 from ..equations.fluxes import upwind
 from ..equations.oblique import facing
 from ..equations.states import Field, Parts, State, each, fields, join, parts
 from ..equations.varying import Medium
-from .basis import lobatto
+from ..meshes.basis import lobatto
+from ..meshes.box import SLABS, Mesh
+from ..meshes.geometry import on_lines
+from ..meshes.matrices import along, end_values, placed, product
 from .bottom import added_to
-from .geometry import on_lines
 from .held import Forcing, Lines
-from .matrices import along, end_values, placed, product
-from .mesh import SLABS, Mesh
 
 # Smooth flow is left alone: a shock changes both the flow's speed and that of sound by this share
 # of the latter. What a weaker one reflects falls with the square of its strength.

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 from ..autodiff.extrema import maximum
 from ..equations.states import Field, Parts, State, fields, inner, join
 from ..equations.varying import Medium
+from ..meshes.box import Ends, Mesh
+from ..meshes.geometry import on_side
+from ..meshes.matrices import end_values
 from .boundaries import Across, Boundary, Outflow, Place, Wall, outer_state, periodic_axes
-from .geometry import on_side
 from .ground import Ground
-from .matrices import end_values
-from .mesh import Ends, Mesh
 from .open_sides import Discharge
 
 Time = Float[Array, ""]

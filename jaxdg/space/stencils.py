@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..equations.states import Parts, State, each
-from .basis import lobatto
-from .matrices import apply_matrix
-from .mesh import Mesh
+from ..meshes.basis import lobatto
+from ..meshes.box import Mesh
+from ..meshes.matrices import apply_matrix
 
 
 class Pairs(NamedTuple):

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..autodiff.extrema import largest, maximum, minimum
-from ..autodiff.kernels import kept, pointwise, quotient, stored
+from ..compiling.kernels import kept, pointwise, quotient, stored
 from ..equations.base import Equation, checked_viscous_flux, pointwise_speed, viscous_jacobian
 from ..equations.euler import Euler
 from ..equations.oblique import facing, normal_part
 from ..equations.states import Field, Gradient, Parts, State, each, inner, join, parts
+from ..meshes.geometry import Heading, on_side
+from ..meshes.matrices import end_values, product
 from .boundaries import Boundary, NoSlip, Outflow, Place, outer_state
-from .geometry import Heading, on_side
-from .matrices import end_values, product
 from .sides import Sides, Time
 from .stencils import stencils, with_faces
 

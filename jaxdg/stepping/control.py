@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..autodiff.kernels import divide
+from ..compiling.kernels import divide
 from ..equations.states import State
 from ..support.magnitudes import power_of_two, power_of_two_below
+from .causes import Cause
 from .events import longest_resolving_step
-from .point import Cause, Point
+from .point import Point
 from .sources import is_too_long, longest_source_step, source_rate
 from .stability import largest_stable_cfl, largest_stable_decay
 from .stepper import Rates, Scalar, Stepper

@@ -13,12 +13,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..autodiff.schedule import uses_masks
+from ..compiling.schedule import uses_masks
 from ..equations.states import State
+from ..meshes.box import SLABS, Mesh
+from ..meshes.matrices import end_values, placed
 from ..space.boundaries import brings_data
 from ..space.ground import Ground
-from ..space.matrices import end_values, placed
-from ..space.mesh import SLABS, Mesh
 from ..support.magnitudes import power_of_two_below
 from ..support.tracing import depends_on
 from .stepper import Scalar, Stepper

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from ..capturing.base import StepInfo
-from ..capturing.strength import FEATURES
+from ..capturing.l1.strength import FEATURES
 from ..equations.base import Equation
 from ..equations.states import State
 from ..space.boundaries import Across, Boundary, Place, outer_state

@@ -10,17 +10,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..autodiff.extrema import largest, overall
-from ..autodiff.kernels import stored
-from ..autodiff.loop import loop
-from ..capturing.positivity import inadmissible
+from ..capturing.limiters.positivity import inadmissible
+from ..compiling.kernels import stored
+from ..compiling.loop import loop
 from ..equations.base import viscous_owner
 from ..equations.states import Parts, join, parts
-from ..space.soundness import folded, too_far, unlike_ends
+from ..meshes.soundness import folded, too_far, unlike_ends
 from ..support.magnitudes import is_extreme
 from ..support.trees import select
 from ..support.user_code import is_users
+from .causes import Cause
 from .control import Attempt, Controller, Proposal
-from .point import Cause, Point
+from .point import Point
 from .stepper import Rates, Scalar, Stepper
 
 HOPELESS_STEPS = 2**30  # a run with more steps than this ahead of it has stalled

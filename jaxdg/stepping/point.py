@@ -1,6 +1,5 @@
-"""Where a run stands, and why it may end early."""
+"""Where a run stands."""
 
-import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,25 +8,6 @@ from jaxtyping import Array, Float, Int
 
 from ..equations.states import State
 from .stepper import Scalar
-
-
-class Cause(enum.IntEnum):
-    """Why a run ended early."""
-
-    NONE = 0
-    BREAKDOWN = 1
-    MAX_STEPS = 2
-    STALLED = 3
-    BAD_INITIAL = 4
-    BAD_PARAMETER = 5
-    BAD_UNITS = 6
-    STIFF = 7
-    ROUGH_DATA = 8
-    ANTI_DIFFUSION = 9
-    FOLDED_MESH = 10
-    UNLIKE_ENDS = 11
-    TOO_FAR = 12
-    BAD_DATA = 13
 
 
 class Point(NamedTuple):

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..autodiff.kernels import kept, stored
+from ..compiling.kernels import kept, stored
 from ..equations.states import Parts, State, each
 
 

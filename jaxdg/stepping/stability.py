@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ..space.basis import lobatto
+from ..meshes.basis import lobatto
 from ..space.stencils import stencils
 from ..space.viscous import jump_penalty
 from .runge_kutta import METHODS

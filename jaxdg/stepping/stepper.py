@@ -10,17 +10,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..autodiff.extrema import maximum
-from ..autodiff.kernels import quotient, stored
 from ..capturing.base import Capturing, Past, StepInfo, Treated
-from ..capturing.positivity import limit
+from ..capturing.limiters.positivity import limit
 from ..capturing.subcells import Levelled, subcell_share
+from ..compiling.kernels import quotient, stored
 from ..equations.base import Equation
 from ..equations.states import Parts, State, each, fields, join, parts, reverse_momentum
 from ..equations.varying import Medium
+from ..meshes.box import Mesh
 from ..space.boundaries import Boundary, Outflow, brings_data
 from ..space.ground import Ground
 from ..space.held import Forcing, has_momentum
-from ..space.mesh import Mesh
 from ..space.operator import Operator
 from ..space.outflow import calmed
 from ..space.sides import Sides

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from ..problem import Problem
+from ..results.measure import NORMS
+from ..sampling.limits import require_run
+from ..sampling.meshing import make_box
 from ..scheme import Scheme
-from ..solving.assembly import make_box
-from ..solving.limits import require_run
-from ..solving.measure import NORMS
 from ..solving.reference import refinable, with_truth
 from ..solving.solve import solve
 from ..support.arrays import plain

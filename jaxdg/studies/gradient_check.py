@@ -82,7 +82,7 @@ class GradientCheck:
 
         It shows the first of `slopes`, or the one with this `name`.
         """
-        from ..output.gradient_plot import plot_check
+        from ..plots.gradients import plot_check
 
         return plot_check(self, ax, name)
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..problem import Problem
+from ..sampling.limits import MOST_MEMBERS
+from ..sampling.meshing import make_box
 from ..scheme import Scheme
-from ..solving.assembly import make_box
-from ..solving.limits import MOST_MEMBERS
 from ..support.arrays import plain, plain_state
 from ..support.checks import real
 from ..support.memory import require

@@ -17,9 +17,9 @@ import numpy as np
 import xarray as xr
 from jax.experimental import multihost_utils
 
-from ..output import netcdf
-from ..output.journal import recover, transaction
-from ..output.paths import atomic, written_by_another
+from ..files import netcdf
+from ..files.journal import recover, transaction
+from ..support.paths import atomic, written_by_another
 from .results import FORMAT, VERSION, Results, blank
 
 # HDF5 reads and checks a block as a whole. Small ones hold many members, large ones a few times.

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..batches.losses import checked_loss
 from ..problem import Problem
+from ..results.measure import NORMS
+from ..results.solution import internals_of
+from ..sampling.initial import initial_state
 from ..scheme import Scheme
-from ..solving.initial import initial_state
-from ..solving.losses import checked_loss
-from ..solving.measure import NORMS
-from ..solving.solution import internals_of
 from ..solving.solve import solve
 from ..support.parameters import Path, assign
 from .trajectories import Trajectories

@@ -14,16 +14,16 @@ import xarray as xr
 
 from ..equations.base import variable_names
 from ..equations.states import State
-from ..output import netcdf, version_1
-from ..output.dataset import state_dimensions
-from ..output.earlier_defaults import closest_reading, note_on_defaults
-from ..output.identity import Identity, as_json, differences, identify, listed
-from ..output.paths import Claim
+from ..files import netcdf, version_1
+from ..files.dataset import state_dimensions
+from ..files.earlier_defaults import closest_reading, note_on_defaults
+from ..files.identity import Identity, as_json, differences, identify, listed
 from ..problem import Problem
 from ..scheme import Scheme
 from ..stepping.stability import largest_stable_cfl
 from ..support.checks import warn
 from ..support.in_use import going_on_if_in_use
+from ..support.paths import Claim
 from ..support.user_code import holds_users_code
 from .grid import Grid
 from .trajectories import Trajectories, provenance

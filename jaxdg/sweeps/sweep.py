@@ -10,18 +10,18 @@ import numpy as np
 import xarray as xr
 from jaxtyping import ArrayLike
 
-from ..output.paths import writable
+from ..batches.losses import l1_error
+from ..batches.numpy_data import traceable
+from ..batches.spread import all_devices, revision_for, spread, threads_per_device
 from ..problem import Problem
+from ..results.solution import Solution
+from ..sampling import limits
+from ..sampling.initial import checked_initial_state
+from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
-from ..solving import limits
-from ..solving.assembly import make_mesh
-from ..solving.initial import checked_initial_state
-from ..solving.losses import l1_error
-from ..solving.numpy_data import traceable
-from ..solving.solution import Solution
-from ..solving.spread import all_devices, revision_for, spread, threads_per_device
 from ..support.checks import warn, whole
 from ..support.memory import TooLargeError, available, require
+from ..support.paths import writable
 from ..support.progress import progress_bar
 from ..support.signals import interruptions
 from ..support.trees import cast

@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from ..equations.states import AXES, State
-from ..output.dataset import encoded_settings, node_coordinates, space_names, state_dimensions
+from ..files.dataset import encoded_settings, node_coordinates, space_names, state_dimensions
 from ..problem import Problem
+from ..results.measure import cell_counts
+from ..results.solution import Solution
+from ..sampling import limits
+from ..sampling.meshing import make_box, make_mesh
 from ..scheme import Scheme
-from ..solving import limits, preflight
-from ..solving.assembly import make_box, make_mesh
-from ..solving.measure import cell_counts
-from ..solving.solution import Solution
+from ..solving import preflight
 from ..support.checks import whole
 from .grid import Grid, refuse_taken
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..batches.losses import checked_loss, l1_error
+from ..batches.singly import Singly
+from ..batches.spread import revision_for, spread
 from ..problem import Problem
 from ..scheme import Scheme
-from ..solving.losses import checked_loss, l1_error
-from ..solving.singly import Singly
 from ..solving.solve import DEFAULT_MAX_STEPS, solve
-from ..solving.spread import revision_for, spread
 from ..support.checks import Range
 from ..support.parameters import Parameter, assign, find, find_number, parameters, short_name
 from ..support.trees import cast, shape_of

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..batches.numpy_data import all_traceable
+from ..batches.spread import all_devices
 from ..problem import Problem
+from ..results.solution import Solution
+from ..sampling.initial import checked_initial_state
+from ..sampling.limits import require_run
+from ..sampling.meshing import make_box
 from ..scheme import Scheme
-from ..solving.assembly import make_box
-from ..solving.initial import checked_initial_state
-from ..solving.limits import require_run
-from ..solving.numpy_data import all_traceable
 from ..solving.overstep import warn_of_cfl
 from ..solving.preflight import frame_count, save_times
 from ..solving.reference import with_truth
-from ..solving.solution import Solution
 from ..solving.solve import solve
-from ..solving.spread import all_devices
 from ..support.arrays import plain
 from ..support.checks import whole
 from ..support.progress import progress_bar
@@ -65,7 +65,7 @@ class Tuning:
 
         With a `batch`, the second shows the parameters against the step.
         """
-        from ..output.tuning_plot import plot_tuning
+        from ..plots.tuning import plot_tuning
 
         return plot_tuning(self, ax)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxdg as dg
-from jaxdg.solving.failure import Failure
+from jaxdg.results.failure import Failure
 from jaxdg.studies.gradient_check import GradientCheck, Slope
 from jaxdg.tuning.descent import Judgement
 from jaxdg.tuning.search import Evaluation

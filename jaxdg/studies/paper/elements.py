@@ -12,8 +12,8 @@ from jaxtyping import Float
 from ...capturing import annihilation as annihilate
 from ...capturing.glaubitz_gelb import GlaubitzGelb
 from ...capturing.proximal import regularize
-from ...output.plots import FLAG_COLOUR, new_axes
-from ...space.basis import interpolation_matrix, lobatto
+from ...meshes.basis import interpolation_matrix, lobatto
+from ...plots.solutions import FLAG_COLOUR, new_axes
 from ...support.progress import progress_bar
 from .result import Result
 

@@ -1,0 +1,52 @@
+"""How the wave speed changes on the way from a grid line's first state to its last.
+
+It is read from the flux alone, and between the states, where a flux that is not convex hides it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...autodiff.extrema import maximum
+from ...compiling.kernels import divide, pointwise, stored
+from ...equations.base import Frame
+from ...equations.states import Parts
+from ...meshes.matrices import product, total
+from ..base import StepInfo
+from .norm import Elements, PerLine, dot
+
+PIECES = 8  # of the way; they resolve a flux that turns a few times within one jump
+# Ends that differ by less than this share of the line's largest jump give no direction.
+LEAST_CHORD = 0.1
+
+
+class Bending(NamedTuple):
+    """The summed changes of the speed, as Courant numbers."""
+
+    fall: PerLine  # characteristics run together
+    rise: PerLine
+
+
+def bending(elements: Elements, longest: PerLine, step: StepInfo, axis: int) -> Bending:
+    """`longest` is the square of each line's largest jump."""
+    y, nodes, dtype = elements.y, 1 + axis, elements.y[0].dtype
+    pieces = 2 if elements.is_convex else PIECES
+    first, last = np.eye(step.mesh.degree + 1)[[0, -1]]
+    way = product(np.linspace(first, last, pieces + 1), elements.u, axis)
+    fluxes = stored(step.medium.fluxes(way, elements.fields, axis, elements.normal))
+    bends = product(np.diff(np.eye(pieces + 1), 2, axis=0), fluxes, axis)
+    chord = product((last - first)[None], y, axis)
+
+    def falls_and_rises(frame: Frame, chord: Parts, bends: Parts) -> list[PerLine]:
+        changes = dot(chord, frame.into(bends))
+        return [maximum(sign * changes, 0) for sign in (-1, 1)]
+
+    def scaled(sums: list[PerLine], chord: Parts, longest: PerLine, pace: PerLine) -> Bending:
+        square = dot(chord, chord) + LEAST_CHORD**2 * longest + np.finfo(dtype).eps
+        # For a quadratic flux these add up to the difference of the speeds at the two ends.
+        scale = divide(pieces**2 / (pieces - 1) * pace, square)
+        return Bending(*(scale * entry for entry in sums))
+
+    sums = [total(a, nodes) for a in pointwise(falls_and_rises, elements.frame, chord, bends)]
+    pace = step.dt * elements.per_width(step.mesh, axis)
+    return pointwise(scaled, sums, chord, longest, pace)

@@ -1,0 +1,180 @@
+"""The l1 method: sense, weigh, minimise, and keep a scalar's bounds. See docs/method.md."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...autodiff.extrema import maximum
+from ...compiling.blocks import on_flagged
+from ...compiling.kernels import pointwise, stored
+from ...equations.states import Parts, State, each, join, parts
+from ...space.boundaries import Periodic, per_axis
+from ...space.sides import Sides
+from ...support.additions import added_number, added_numbers
+from ...support.checks import (
+    BELOW_ONE,
+    NON_NEGATIVE,
+    POSITIVE,
+    one_of,
+    real_field,
+    whole,
+    whole_field,
+)
+from ...support.user_code import is_users
+from ..annihilation import SENSOR_ORDER, linear_ramp
+from ..base import Capturing, StepInfo, Treated
+from ..penalty import NORMS
+from .bounds import excess
+from .centre import centred
+from .energy import joint_change, line_change
+from .group_admm import ITERATIONS, group_change, line_penalty
+from .norm import in_own_norm
+from .peclet import unresolved_share
+from .sensing import look_beside, read
+from .strength import Lines, strengths
+
+
+def _orders(orders: Any) -> tuple[int, ...]:
+    return tuple(
+        whole("orders", m) for m in (orders if isinstance(orders, tuple | list) else [orders])
+    )
+
+
+class L1(Capturing):
+    """After each step, solves one l1 problem for all variables on every flagged grid line.
+
+    It keeps each element's mass, never adds energy, leaves other elements bit for bit alone, and
+    does not depend on units. A scalar law without a source also keeps its bounds. A subclass may
+    override `ramp` and `strength_factors`. docs/method.md has the formulas.
+
+    Attributes:
+        lambda_max: The overall strength, without units; 0 switches the method off.
+        kappa: The sensor value above which an element is flagged, in [0, 1).
+        weights: One factor for each of `orders`.
+        orders: The orders of the annihilation matrices in the penalty. Order 1 includes the jumps
+            to the neighbours.
+        local: Adds strength in the higher orders, in proportion to the jump at each midpoint.
+        compression: Adds viscosity where characteristics run together, as in a shock.
+        floor: The sensor overlooks variations below about this share of the state's size.
+        norm: `"mass"`, or `"euclidean"`, which weighs all nodes alike and lacks the energy bound.
+        max_iterations: A cap on ADMM's 12 iterations. `Solution.capped` counts the lines that it
+            cut short.
+        by_speed: The strength against a front's overshoots, per unit of its speed.
+        by_contrast: Viscosity between nodes of very unlike density.
+        slow_shock: A shock counts as slow once its compression is this many times its speed.
+        by_ringing: The strength against ripples.
+        ripple: The size of a ripple, as a share of the state's. Larger waves are damped less.
+        face_jumps: The weight of the jumps across the faces in the sensor.
+        contrast_weight: The weight of unlike densities in the sensor.
+        contact_weight: The weight of contacts beside sound in the sensor.
+        trend: The weight of steps between element means, which mark a resolved wave.
+        damping: One step moves a node by at most about the jumps around it, over this.
+    """
+
+    # scripts/manual/tune_defaults.py finds these defaults; docs/tuning.md names the exceptions.
+    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.31)
+    kappa: Any = real_field("kappa", BELOW_ONE, default=0.237)
+    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.25), repr=False)
+    orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
+    local: Any = real_field("local", NON_NEGATIVE, default=0.994, repr=False)
+    compression: Any = real_field("compression", NON_NEGATIVE, default=3.6, repr=False)
+    floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
+    norm: str = eqx.field(static=True, default="mass", repr=False)
+    max_iterations: int = whole_field("max_iterations", 1000)
+    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.264)
+    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 38.0)
+    # These guard derivatives and smooth flow, which a loss on the error would trade away.
+    slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 2.0)
+    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.4)
+    ripple: Any = added_number("ripple", NON_NEGATIVE, 0.02)
+    face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 1.2)
+    contrast_weight: Any = added_number("contrast_weight", NON_NEGATIVE, 1.0)
+    trend: Any = added_number("trend", NON_NEGATIVE, 0.4)
+    contact_weight: Any = added_number("contact_weight", POSITIVE, 5.0)
+    damping: Any = added_number("damping", NON_NEGATIVE, 6.0)
+
+    def __check_init__(self) -> None:
+        one_of("norm", self.norm, NORMS)
+        if not self.orders or len(self.weights) != len(self.orders):
+            raise ValueError(
+                f"weights has {len(self.weights)} entries, but orders is {self.orders}. "
+                "Give at least one order, and one weight for each."
+            )
+
+    def least_degree(self) -> int:
+        return max(SENSOR_ORDER, *self.orders)
+
+    def ramp(self, s: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The share of `lambda_max` for each sensor value; where it is 0, nothing is flagged."""
+        return linear_ramp(s, self.kappa)
+
+    def strength_factors(self, shape: Float[Array, " 7"]) -> Float[Array, "*terms"]:
+        """One factor on a flagged grid line's strengths, or five: one for each of their terms.
+
+        `shape` holds seven ratios from 0 to 1; see docs/extending.md. Negative factors count as 0.
+        """
+        return jnp.ones((), shape.dtype)
+
+    def after_step(self, u: State, step: StepInfo) -> Treated:
+        mesh, past = step.mesh, step.past
+        pieces = parts(mesh.swap(u))
+        periodic = per_axis(Periodic(), mesh.dimensions)
+        sides = Sides(step.medium, mesh, periodic if past is None else past.boundaries)
+        elements, mean, density = in_own_norm(pieces, step)
+        numbers = _numbers(self)
+        changes, strongest, capped = [], [], jnp.int32(0)
+        for axis in range(mesh.dimensions):
+            elements = elements.along(mesh, axis)
+            beside = look_beside(pieces, mean, sides, step, axis)
+            sensor, reading = read(elements, density, beside, step, axis, numbers)
+            ramp = self.ramp(sensor)
+            if step.equation.has_viscous_flux():
+                ramp *= unresolved_share(elements, step, axis)
+            ramp, reading = stored((ramp, reading))
+            change, strength = on_flagged(
+                functools.partial(self._minimise, step, axis),
+                (ramp > 0).any(tuple(range(1 + mesh.dimensions))),
+                Lines(elements, beside.neighbours, reading, ramp, mesh.weight),
+            )
+            changes.append(change)
+            strongest.append(strength)
+            if self.max_iterations < ITERATIONS:
+                capped += (ramp > 0).sum(dtype=jnp.int32)
+        if mesh.dimensions == 3:
+            changes = [joint_change(elements, changes, mesh)]
+        result = join(functools.reduce(functools.partial(each, jnp.subtract), changes, pieces))
+        strength = functools.reduce(maximum, strongest)
+        if len(u) == 1 and past is not None and not past.has_source:
+            # A node out of bounds flags its element as a jump would.
+            acts = self.lambda_max * self.ramp(jnp.ones((1,) * u.ndim, u.dtype)) > 0
+            cut = jnp.where(acts, excess(result, sides, past, step.dt), 0)
+            result -= cut
+            strength += mesh.element_maximum([jnp.abs(elements.frame.into([cut])[0])])
+        return Treated(mesh.swap(result), strength, capped)
+
+    def _minimise(self, step: StepInfo, axis: int, lines: Lines) -> tuple[Parts, Array]:
+        """What to take from the state, and each element's largest lambda."""
+        u, _, frame, fields, *_ = lines.elements
+        neighbours = pointwise(lambda f, sides: list(map(f.into, sides)), frame, lines.neighbours)
+        fluxes = step.medium.fluxes(u, fields, axis, lines.elements.normal)
+        lines, fluxes = stored((lines._replace(neighbours=neighbours), fluxes))
+        (_, y, frame, *_), neighbours = lines.elements, lines.neighbours
+        factors = self.strength_factors if is_users(type(self).strength_factors) else None
+        lambdas, compression = strengths(
+            _numbers(self), self.orders, factors, lines, fluxes, step, axis
+        )
+        matrices = line_penalty(step.mesh.degree, self.orders, self.norm)
+        iterations = min(ITERATIONS, self.max_iterations)
+        change = group_change(matrices, iterations, axis, y, neighbours, lambdas)
+        change = centred(frame, y, change, compression, lines.reading.courant, axis)
+        change = line_change(y, change, matrices.mass, lines.weight, axis)
+        change = stored(pointwise(lambda frame, change: frame.back(change), frame, change))
+        return change, step.mesh.element_maximum(lambdas)
+
+
+def _numbers(method: L1) -> dict[str, Any]:
+    names = "lambda_max", "weights", "local", "compression", "floor"
+    return {name: getattr(method, name) for name in names} | added_numbers(method, L1)

@@ -1,0 +1,207 @@
+"""The lambdas of `L1`'s problem. docs/method.md has them as formulas."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...autodiff.extrema import largest, maximum, minimum
+from ...compiling.kernels import divide, kept, pointwise, quotient, reciprocal, sqrt, stored
+from ...equations.base import Frame
+from ...equations.states import Parts, State, each
+from ...meshes.basis import lobatto
+from ...meshes.matrices import along, end_values, jumps_along, total
+from ..base import StepInfo
+from .bending import bending
+from .norm import Elements, PerLine, length
+from .sensing import Reading
+
+PerMidpoint = Float[Array, "1 ..."]
+
+# Where the flux folds, viscosity must be a first-order scheme's, or a false shock stands. Fans
+# need some too: the shock beside them could else skip their sonic point.
+BY_FOLD, BY_RISE = 1.5, 0.6
+FEATURES, TERMS = 7, 5  # of a line's shape, and of the strengths that it may scale
+
+
+class Lines(NamedTuple):
+    """All that the problems on the grid lines along one axis depend on."""
+
+    elements: Elements
+    neighbours: list[Parts]
+    reading: Reading
+    ramp: PerLine
+    weight: State | None  # on a mapped mesh, the Jacobian over its mean in the element
+
+
+class _Front(NamedTuple):
+    """A grid line between its two neighbours. Speeds are Courant numbers."""
+
+    largest_jump: PerLine  # S_1
+    inside: PerLine  # the sum of the jumps between its nodes
+    gaps: PerLine  # from its ends to the neighbours
+    nearer_gap: PerLine  # the smaller of those two
+    density_gaps: PerLine  # those two in the first variable alone
+    height: PerLine  # straight from one neighbour to the other
+    speed: PerLine  # sigma
+    compression: PerLine  # D
+    viscosity: PerLine | None  # that a flux needs which may fold
+
+    @property
+    def variation(self) -> PerLine:
+        return self.inside + self.gaps
+
+    @property
+    def monotone(self) -> PerLine:
+        """1 for a front that runs straight from one neighbour to the other, and 0 for ringing."""
+        return divide(self.height, self.variation)
+
+
+class _Terms(NamedTuple):
+    """The strengths' factors that hold for a whole line, in the order of `strength_factors`."""
+
+    face: PerLine
+    ringing: PerLine
+    shock: PerLine
+    contrast: PerLine
+    higher: PerLine
+
+
+def strengths(
+    numbers: dict[str, Any],
+    orders: tuple[int, ...],
+    factors: Callable | None,
+    lines: Lines,
+    fluxes: Parts,
+    step: StepInfo,
+    axis: int,
+) -> tuple[list[Float[Array, "1 ..."]], PerLine]:
+    """Lambda at the two faces and at every midpoint for each order; and the compression."""
+    degree, nodes = step.mesh.degree, 1 + axis
+    jumps, front = _measure(lines, fluxes, step, axis)
+    contrast = lines.reading.contrast
+    spacing = (4 / degree) ** 2  # the end nodes', near enough, over that at degree 4
+    ramp = jnp.where(lines.ramp > 0, lines.ramp, 0)
+    terms = pointwise(_terms, front, ramp, numbers)
+    if factors is not None:
+        features = _shape(front, lines.reading, nodes)
+        terms = _Terms(*map(jnp.multiply, terms, _on_each_line(factors, features)))
+    terms = stored(terms)
+
+    weights = lobatto(degree).weights
+    crowding = along((weights[1:] + weights[:-1]) ** -2.0, jumps, nodes)
+
+    def at_midpoints(
+        terms: _Terms, folding: Any, jumps: Array, contrast: Any, numbers: dict[str, Any]
+    ) -> list[PerMidpoint]:
+        viscosity = terms.shock
+        if contrast is not None:
+            viscosity += terms.contrast * contrast * contrast
+        viscosity *= crowding
+        if folding is not None:
+            viscosity += folding
+        # With `face` at every midpoint too, all monotone fronts cost alike, and a constant least.
+        first = spacing * (terms.face + viscosity * jumps) + terms.ringing
+        pairs = zip(orders, numbers["weights"], strict=True)
+        return [w * (first if order == 1 else terms.higher * jumps) for order, w in pairs]
+
+    def level(ramp: PerLine, full: PerLine, numbers: dict[str, Any]) -> PerLine:
+        # One step must not throw the sensor across the ramp, or the next would throw it back. It
+        # moves the end nodes most, by lambda over their weight.
+        top = numbers["lambda_max"]
+        load = numbers["damping"] / float(weights[0]) * top * full
+        return ramp * top * reciprocal(sqrt(1 + load * load))
+
+    inner = stored(pointwise(at_midpoints, terms, front.viscosity, jumps, contrast, numbers))
+    on_faces = sum(w for order, w in zip(orders, numbers["weights"], strict=True) if order == 1)
+    face = on_faces * spacing * terms.face
+    mean = total(functools.reduce(jnp.add, inner), nodes) * (1 / degree)
+    # Much as in the sensor's denominator, which sets how far a step throws the sensor.
+    full = divide(face + mean, front.largest_jump + numbers["trend"] * front.nearer_gap)
+    scale = stored(pointwise(level, ramp, kept(full), numbers))
+    return kept([scale * strength for strength in (face, *inner)]), front.compression
+
+
+def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[PerMidpoint, _Front]:
+    """The jumps between the nodes, and the front."""
+    elements, reading, nodes = lines.elements, lines.reading, 1 + axis
+
+    def lengths(frame: Frame, jumps: Parts, flux_jumps: Parts, pace: Array) -> tuple[Array, Array]:
+        return length(jumps), length([pace * part for part in frame.into(flux_jumps)])
+
+    def outside(frame: Frame, neighbours: list[Parts], ends: tuple[Parts, Parts]) -> list[PerLine]:
+        gaps = [each(jnp.subtract, *pair) for pair in zip(neighbours, ends, strict=True)]
+        before, after = map(length, gaps)
+        in_density = jnp.add(*(length([frame.first_variable(gap)]) for gap in gaps))
+        height = length(each(jnp.subtract, *neighbours))
+        return [before + after, minimum(before, after), in_density, height]
+
+    def front(reading: Reading, top: Array, inside: Array, moved: Array, *beyond: Array) -> _Front:
+        courant, _, bent, fold = reading
+        assert bent is not None
+        # Flux jump over state jump, as in Rankine-Hugoniot: 0 at a contact that stands in silence.
+        speed = minimum(divide(moved, inside), courant)
+        compression, viscosity = minimum(bent.fall, 2 * courant), None
+        if fold is not None:
+            viscosity = BY_FOLD * fold * courant + BY_RISE * minimum(bent.rise, 2 * courant)
+            # On top of that viscosity, compression would flatten the elements into a staircase.
+            compression *= 1 - fold
+        return _Front._make((top, inside, *beyond, speed, compression, viscosity))
+
+    pace = step.dt * elements.per_width(step.mesh, axis)
+    differences = jumps_along(elements.y, axis), jumps_along(fluxes, axis)
+    jumps, moved = stored(pointwise(lengths, elements.frame, *differences, pace))
+    top, inside = largest(jumps, nodes, keepdims=True), total(jumps, nodes)
+    beyond = pointwise(outside, elements.frame, lines.neighbours, end_values(elements.y, axis))
+    bent = reading.bending or bending(elements, top * top, step, axis)
+    reading = reading._replace(contrast=None, bending=bent)
+    measures = kept((reading, top, inside, total(moved, nodes), *beyond))
+    return jumps, stored(pointwise(front, *measures))
+
+
+def _terms(front: _Front, ramp: PerLine, numbers: dict[str, Any]) -> _Terms:
+    top, speed, compression = front.largest_jump, front.speed, front.compression
+    slowness = quotient(compression, compression + numbers["slow_shock"] * speed)
+    # A flattened smooth wave is a staircase, which the sensor flags again and again. So this spares
+    # what is monotone, large or barely flagged, and vortices, which hardly change the density.
+    in_density = divide(front.density_gaps, front.variation + numbers["ripple"])
+    ripples = (1 - front.monotone) * ramp * in_density
+    return _Terms(
+        face=front.monotone * top * (numbers["by_speed"] * speed + slowness * compression),
+        ringing=numbers["by_ringing"] * speed * ripples,
+        # A shock that lingers between two nodes rocks chaotically, unless it is more viscous.
+        shock=numbers["compression"] * front.monotone * compression * (1 + slowness * slowness),
+        contrast=numbers["by_contrast"] * (speed + compression),
+        higher=numbers["local"] * speed,
+    )
+
+
+def _shape(front: _Front, reading: Reading, nodes: int) -> list[PerLine]:
+    """Ratios from 0 to 1 that do not change with the units, or in a mirror."""
+    top, inside = front.largest_jump, front.inside
+    contrast = jnp.zeros_like(top) if reading.contrast is None else reading.contrast
+    return [
+        front.monotone,
+        divide(inside, front.variation),
+        divide(top, inside),
+        divide(top, 0.1 + top),
+        quotient(front.speed, reading.courant),
+        quotient(front.compression, 2 * reading.courant),
+        largest(contrast, nodes, keepdims=True),
+    ]
+
+
+def _on_each_line(function: Callable, features: list[PerLine]) -> list[PerLine]:
+    shape, dtype = features[0].shape, features[0].dtype
+    table = jnp.stack([feature.ravel() for feature in features], 1)
+    factors = jax.vmap(lambda row: jnp.asarray(function(row), dtype))(table)
+    if factors.shape[1:] not in ((), (1,), (TERMS,)):
+        raise ValueError(
+            f"strength_factors returned the shape {factors.shape[1:]}. "
+            f"It must return one number, or {TERMS}: one for each term of the strengths."
+        )
+    factors = jnp.broadcast_to(maximum(factors, 0).reshape(len(table), -1), (len(table), TERMS))
+    return [column.reshape(shape) for column in jnp.unstack(factors, axis=1)]

@@ -1,0 +1,1 @@
+"""Limiters that act after each stage: positivity, and wetting and drying."""

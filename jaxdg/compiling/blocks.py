@@ -1,0 +1,155 @@
+"""A function of each column of some tables, evaluated in the flagged columns alone."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, Bool, Int
+
+from ..autodiff.batches import batch_max
+from ..autodiff.linear import linear_map
+from .closures import moving
+from .kernels import reusable, stored
+from .schedule import uses_masks
+
+# A block holds this share of all columns, which suits the share that shocks typically flag.
+# Long rows whose length is a power of two would compete for the same places in the cache.
+BLOCKS, SMALLEST_BLOCK, LARGEST_BLOCK = 12, 8, 120
+
+Leaves = list[Any]
+Queue = Int[Array, " places"]
+
+
+def on_flagged(function: Callable, flagged: Bool[Array, "*columns"], *tables: Any) -> Any:
+    """`function(*tables)` in the `flagged` columns, and zero in the others.
+
+    The columns are the last axes of every table and result, and `function` treats each by itself.
+    On a CPU, flagged columns are gathered into blocks until none is left, so that the work follows
+    their number. So does that of all derivatives, for which the results must be real.
+    """
+    if uses_masks():
+        return jax.tree.map(functools.partial(_masked, flagged), function(*tables))
+    count, axes = flagged.size, flagged.ndim
+    size = min(count, LARGEST_BLOCK, max(SMALLEST_BLOCK, count // BLOCKS // 8 * 8))
+    leaves, structure = jax.tree.flatten(tables)
+    leaves = [leaf.reshape(*leaf.shape[:-axes], count) for leaf in leaves]
+
+    def flat(*leaves: Array) -> Any:
+        block = [jnp.expand_dims(leaf, range(-axes, -1)) for leaf in leaves]
+        results = function(*jax.tree.unflatten(structure, block))
+        return jax.tree.map(lambda result: result.reshape(*result.shape[:-axes], size), results)
+
+    blocks = [jax.ShapeDtypeStruct((*leaf.shape[:-1], size), leaf.dtype) for leaf in leaves]
+    traced, shapes = jax.make_jaxpr(flat, return_shape=True)(*blocks)
+
+    def call(constants: Leaves, block: Leaves, is_real: Any) -> tuple[Leaves, Leaves]:
+        return [], jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*block)
+
+    # A place holds its column's index less `count`, or 0 if it has none. Those come last.
+    spare = -count % size + 1
+    places = jnp.where(flagged.ravel(), np.arange(-count, 0, dtype=np.int32), 0)
+    queue = lax.sort(jnp.pad(places, (0, spare)), is_stable=False)
+    _, results = _visit(_Task(call, size), queue, list(traced.consts), leaves)
+    results = [result.reshape(*result.shape[:-1], *flagged.shape) for result in results]
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+class _Task(NamedTuple):
+    # From constants, a block and which of its columns are real: terms to sum, and new columns.
+    call: Callable[[Leaves, Leaves, Array], tuple[Leaves, Leaves]]
+    size: int
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _visit(task: _Task, queue: Queue, constants: Leaves, tables: Leaves) -> tuple[Leaves, Leaves]:
+    count = tables[0].shape[-1]
+
+    def treat(done: Array) -> tuple[Array, Leaves, Leaves]:
+        places = lax.dynamic_slice_in_dim(queue, done, task.size, allow_negative_indices=False)
+        # Spare places repeat the first column: it is flagged, and so has derivatives.
+        columns = jnp.where(places < 0, places, jnp.minimum(places[0], -1)) + count
+        targets, columns = stored((places + count, columns))
+        block = [_gather(table, columns) for table in tables]
+        return targets, *task.call(constants, block, targets < count)
+
+    traced, (_, terms, parts) = jax.make_jaxpr(treat, return_shape=True)(np.int32(0))
+    rows = [math.prod(part.shape[:-1]) for part in parts]
+
+    def one_block(state: Any) -> Any:
+        done, sums, table = state
+        targets, *results = jaxpr_as_fun(traced)(done)
+        sums = list(map(jnp.add, sums, results[: len(sums)]))
+        if parts:  # one scatter serves all results
+            packed = jnp.concatenate([part.reshape(-1, task.size) for part in results[len(sums) :]])
+            table = table.at[:, targets].set(packed, mode="drop", wrap_negative_indices=False)
+        return done + task.size, sums, table
+
+    dtype = jnp.result_type(*parts or tables)
+    sums = [jnp.zeros(term.shape, term.dtype) for term in terms]
+    _, sums, table = lax.while_loop(
+        lambda state: batch_max(_entry(queue, state[0]) < 0),
+        one_block,
+        (np.int32(0), sums, jnp.zeros((sum(rows), count), dtype)),
+    )
+    pieces = jnp.split(table, np.cumsum(rows)[:-1]) if parts else []
+    return sums, [
+        piece.reshape(*part.shape[:-1], count).astype(part.dtype)
+        for piece, part in zip(pieces, parts, strict=True)
+    ]
+
+
+def _masked(flagged: Array, table: Array) -> Array:
+    return jnp.where(jnp.broadcast_to(flagged, table.shape), table, jnp.zeros_like(table))
+
+
+def _entry(queue: Queue, place: Any) -> Array:
+    return lax.dynamic_index_in_dim(queue, place, keepdims=False, allow_negative_indices=False)
+
+
+def _gather(table: Array, columns: Int[Array, " size"]) -> Array:
+    picked = table.at[..., columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return reusable(picked) if eqx.is_inexact_array(picked) else picked
+
+
+@functools.partial(_visit.defjvp, symbolic_zeros=True)
+def _(task: _Task, primals: Any, tangents: Any) -> Any:
+    _, constants, tables = primals
+    results = _visit(task, *primals)
+    dots = (moving(tangents[1]), moving(tangents[2]))
+    moves = jax.tree.map(lambda dot: dot is not None, dots, is_leaf=lambda dot: dot is None)
+    counts = len(constants), len(tables)
+
+    def linearized(constants: Leaves, block: Leaves, is_real: Array) -> tuple[Callable, Any]:
+        some, fixed = eqx.partition((constants[: counts[0]], block[: counts[1]]), moves)
+        point, structure = jax.tree.flatten(some)
+
+        def function(point: Leaves) -> Any:
+            constants, block = eqx.combine(jax.tree.unflatten(structure, point), fixed)
+            return task.call(constants, block, is_real)
+
+        return function, point
+
+    def push(constants: Leaves, block: Leaves, is_real: Array) -> Any:
+        function, point = linearized(constants, block, is_real)
+        return jax.jvp(function, (point,), (constants[counts[0] :] + block[counts[1] :],))[1]
+
+    def pull(constants: Leaves, block: Leaves, is_real: Array) -> Any:
+        function, point = linearized(constants, block, is_real)
+        columns = stored([_masked(is_real, bar) for bar in block[counts[1] :]])
+        (bars,) = jax.vjp(function, point)[1]((constants[counts[0] :], columns))
+        return bars[: sum(moves[0])], stored(bars[sum(moves[0]) :])
+
+    def visit(call: Callable, fixed: Any, x: Any) -> Any:
+        queue, constants, tables = fixed
+        more = [jax.tree.leaves(part) for part in x]
+        return _visit(_Task(call, task.size), queue, constants + more[0], tables + more[1])
+
+    forward, transpose = (functools.partial(visit, call) for call in (push, pull))
+    return results, linear_map(forward, transpose, primals, dots, like=results)

@@ -1,0 +1,1 @@
+"""Saving and loading, exports, and the identity of a run."""

@@ -1,0 +1,128 @@
+"""What a user's functions return at fixed places, times and states, which a file can hold."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..equations.states import State
+from ..equations.varying import varying_fields
+from ..meshes.box import Mesh
+from ..problem import Problem
+from ..results.solution import Solution
+from ..sampling.fields import nodal_fields
+from ..sampling.functions import call_at
+from ..sampling.meshing import make_mesh
+from ..scheme import Scheme
+from ..solving.assembly import make_stepper
+from ..solving.reference import REPRODUCIBLE, Reference
+from ..stepping.hooks import Hook, hooks
+from ..support.checks import as_state
+from ..support.user_code import as_numpy, holds_users_code
+from .summaries import GOLDEN, ROUND_OFF, Numbers
+
+# Saved identities hold the responses to just these probes: change none of the numbers here.
+# A function of time is called at as many times as make so many values, within these limits.
+VALUES, FEWEST_TIMES, MOST_TIMES = 2**18, 4, 1024
+STATES = 61  # so few that none lies within round-off of a pole or a branch
+AMPLIFIED = 30  # a function's result may have so many times the round-off of its arguments
+
+
+def responses(
+    problem: Problem, scheme: Scheme, u: State, until: float, more: Mapping[str, Any]
+) -> dict[str, list[Numbers | str]]:
+    """By each function's name. `u` gives the sizes of the variables."""
+    mesh, span = make_mesh(problem, scheme), (float(problem.t_initial), until)
+    stepper = make_stepper(problem, scheme, mesh, len(u), u.dtype)
+    calls = {hook.name: functools.partial(_probe, hook, u, span) for hook in hooks(stepper)}
+    functions = {"exact": (problem.exact, jnp.asarray(until, u.dtype))}
+    if scheme.sampling == "projection":
+        fields = varying_fields(problem.equation).items()
+        functions |= {"initial": (problem.initial,)} | {f"equation.{k}": (v.f,) for k, v in fields}  # type: ignore[arg-type]
+    for name, call in functions.items():
+        if holds_users_code(call):
+            calls[f"problem.{name}"] = functools.partial(_between_nodes, mesh, *call)
+    if holds_users_code(loss := more.get("loss")):
+        frames = more.get("save_at")
+        calls["loss"] = lambda: jnp.asarray(loss(_made_up(problem, scheme, mesh, u, frames)))  # type: ignore[assignment, misc]
+
+    def numbers(name: str, result: Any) -> Numbers | str:
+        if isinstance(result, str):
+            return result
+        array = as_numpy(result)
+        tolerance = AMPLIFIED * ROUND_OFF.get(array.itemsize, 0.0)
+        if name == "loss" and isinstance(problem.exact, Reference):
+            tolerance = REPRODUCIBLE
+        # An axis before those of space and of the probes has the variables.
+        return Numbers(array, min(array.ndim, len(mesh.shape) + 1), tolerance)
+
+    results = {name: jax.tree.leaves(if_possible(call)) for name, call in calls.items()}
+    return {name: [numbers(name, leaf) for leaf in leaves] for name, leaves in results.items()}
+
+
+def if_possible(call: Callable[[], Any], otherwise: Any = "unknown") -> Any:
+    try:
+        return call()
+    except Exception:  # it may read a file that is gone, and a result must still be saved
+        return otherwise
+
+
+def _probe(hook: Hook, u: State, span: tuple[float, float]) -> Any:
+    nodes = np.arange(math.prod(hook.shape)).reshape(hook.shape)
+    count = np.clip(VALUES // nodes.size, FEWEST_TIMES, MOST_TIMES if hook.is_timed else 8)
+    times = span[0] + (span[1] - span[0]) * (np.arange(count) + GOLDEN) / count
+    table = _states(u)
+    first, second = (
+        table[:, np.add.outer(nodes * stride, 7 * np.arange(count)) % STATES] for stride in (1, 5)
+    )
+    found = jax.vmap(hook.call, -1)(*map(jnp.asarray, (first, second, times.astype(u.dtype))))
+    return [np.moveaxis(np.asarray(leaf), 0, -1) for leaf in jax.tree.leaves(found)]
+
+
+def _between_nodes(mesh: Mesh, function: Any, *time: Any) -> State:
+    points = mesh.points(2 * (np.arange(1, mesh.degree + 3) * GOLDEN % 1) - 1)
+    return as_state("", call_at("", function, points, *time), points[0].shape, None)[..., None]
+
+
+def _made_up(problem: Problem, scheme: Scheme, mesh: Mesh, u: State, save_at: Any) -> Solution:
+    """A solution that no run gave: `u` with other ripples at each time."""
+
+    def ripples(*shape: int) -> jax.Array:
+        k = np.arange(1.0, 1 + math.prod(shape)).reshape(shape) % 1021
+        return jnp.asarray(k * k * GOLDEN % 1, u.dtype)
+
+    ts = np.linspace(problem.t_initial, problem.t_final, save_at if isinstance(save_at, int) else 2)
+    ts = jnp.asarray(ts[-1:] if save_at is None else save_at if np.ndim(save_at) else ts, u.dtype)  # type: ignore[assignment]
+    # All variables of a node change alike, which keeps a pressure positive.
+    us = jnp.asarray(u)[None] * (0.75 + ripples(len(ts), 1, *mesh.shape))
+    counts = {"steps": jnp.int32(7), "capped": jnp.int32(3), "ok": jnp.bool_(True)}
+    private = {"_failure": None, "_restart": None, "_overstep": 0.0, "_positions": mesh.positions}
+    return Solution(
+        problem,
+        scheme,
+        us[-1],
+        jnp.asarray(problem.t_final, u.dtype),
+        ts=jnp.asarray(ts),
+        us=us,
+        strength=ripples(len(ts), *mesh.elements),
+        flagged=ripples(),
+        initial_mass=mesh.integrate(jnp.asarray(u)),
+        fields=nodal_fields(problem.equation, mesh, scheme.sampling),
+        **counts | private,  # type: ignore[arg-type]
+    )
+
+
+def _states(u: State) -> np.ndarray:
+    """From an eighth to four times the size of `u`. A third of their entries are negative."""
+    sizes = np.abs(np.asarray(u, float)).reshape(len(u), -1).max(1)
+    is_known = np.isfinite(sizes) & (sizes > 0)
+    # As powers of two, the states are the same to the last bit on every machine.
+    powers = np.floor(np.log2(np.where(is_known, sizes, 1)) + GOLDEN)
+    powers = np.where(is_known, powers, powers.sum() // max(1, is_known.sum()))
+    k = np.arange(1.0, 1 + len(u) * STATES).reshape(len(u), STATES)
+    factors = (0.35 + 1.65 * (k * k * GOLDEN % 1)) ** 2 * np.where(k * GOLDEN % 1 < 1 / 3, -1, 1)
+    return np.ldexp(factors, powers.astype(int)[:, None]).astype(u.dtype)

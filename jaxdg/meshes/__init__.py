@@ -1,0 +1,1 @@
+"""The box and the mapped box, connectivity, metric terms and partitions."""

@@ -1,1 +1,0 @@
-"""Files, plots and tables. Nothing here is imported until it is used."""

@@ -1,0 +1,1 @@
+"""A solution, its measures, and the report of a failure."""

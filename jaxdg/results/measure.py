@@ -1,0 +1,136 @@
+"""Cell means and error norms of a piecewise polynomial."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..autodiff.extrema import largest
+from ..equations.states import State
+from ..meshes.basis import composite_gauss, interpolation_matrix, lobatto
+from ..meshes.box import Mesh
+from ..problem import Problem
+from ..sampling.functions import call_at, format_place
+from ..sampling.limits import default_devices
+from ..support.checks import as_state, is_traced, warn, whole
+from ..support.memory import require
+
+NORMS = ("l1", "l2", "linf")
+
+
+def cell_counts(cells: Any, problem: Problem) -> tuple[int, ...]:
+    if problem.mapping is not None:
+        raise ValueError(
+            "Means over equal cells (averages, cells) are not offered on a mapped mesh, which such "
+            "cells do not fill. Keep the nodal values, or use Solution.evaluate on a grid."
+        )
+    dimensions = problem.dimensions
+    counts = tuple(cells) if isinstance(cells, tuple | list) else (cells,) * dimensions
+    if len(counts) != dimensions:
+        raise ValueError(
+            f"cells is {cells}, but the domain is {dimensions}D. Give one number, or one per axis."
+        )
+    return tuple(whole("cells", count) for count in counts)
+
+
+def require_averages(mesh: Mesh, states: Array, cells: tuple[int, ...]) -> None:
+    each = (
+        2 * states.size * states.dtype.itemsize / math.prod(mesh.elements)
+        + 8 * (mesh.degree + 1) ** 2
+    )
+    require(
+        each * math.prod(cells), f"Averaging over {cells} cells", "Use fewer.", default_devices()
+    )
+
+
+@eqx.filter_jit
+def averages(u: Float[Array, "..."], cells: tuple[int, ...]) -> Float[Array, "..."]:
+    """The exact means over equal cells, of values whose last axes are elements and nodes."""
+    d = len(cells)
+    for axis, count in enumerate(cells):
+        # Each pass trades one axis's elements and nodes for cells at the end.
+        u = jnp.moveaxis(u, (axis - 2 * d, -d), (-2, -1))
+        elements, weights = _overlaps(u.shape[-2], u.shape[-1] - 1, count)
+        u = jnp.einsum(
+            "...ckn,ckn->...c", u[..., elements, :], weights.astype(u.dtype), precision="highest"
+        )
+    return u
+
+
+def _overlaps(elements: int, degree: int, cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """The elements that each cell meets, and the weights of their nodes in its mean."""
+    # In units of 1 / (elements cells) of the domain, all edges are whole numbers.
+    edges = np.arange(cells + 1)[:, None] * elements
+    first, last = edges[:-1] // cells, (edges[1:] - 1) // cells
+    met = first + np.arange((last - first).max() + 1)
+    low, high = (np.clip(edge - met * cells, 0, cells) for edge in (edges[:-1], edges[1:]))
+    points, weights = composite_gauss(1, degree // 2 + 1)
+    places = (low[..., None] + (high - low)[..., None] * (points + 1) / 2) * (2 / cells) - 1
+    basis = interpolation_matrix(degree, places.ravel()).reshape(*places.shape, -1)
+    return np.minimum(met, last), (weights / 2) @ basis * ((high - low) / elements)[..., None]
+
+
+@functools.cache
+def _quadrature(degree: int, dimensions: int, nodal: bool) -> tuple[np.ndarray, np.ndarray]:
+    if nodal:
+        return lobatto(degree)[:2]
+    # Many short pieces resolve the jumps of the exact solution, and the kinks of |error|.
+    pieces = {1: max(32, 2 * degree), 2: max(4, degree), 3: max(2, degree // 2)}[dimensions]
+    points, weights = composite_gauss(pieces, 4)
+    # The ends carry no weight, but the largest error is often there.
+    return np.pad(points, 1, constant_values=(-1, 1)), np.pad(weights, 1)
+
+
+@eqx.filter_jit
+def error_points(mesh: Mesh, nodal: bool) -> list[Array]:
+    return mesh.points(_quadrature(mesh.degree, mesh.dimensions, nodal)[0], inward=True)
+
+
+def require_error(mesh: Mesh, variables: int, dtype: Any, nodal: bool = False) -> None:
+    """Refuse an error norm whose quadrature cannot fit: coordinates, truth and difference."""
+    d = mesh.dimensions
+    points = math.prod(mesh.elements) * len(_quadrature(mesh.degree, d, nodal)[0]) ** d
+    needed = points * (d + 2 * variables) * np.dtype(dtype).itemsize
+    remedy = "Use fewer elements, or nodal=True."
+    require(needed, "The error against the exact solution", remedy, default_devices())
+
+
+def error(
+    mesh: Mesh, u: State, t: Any, exact: Callable, norm: str, nodal: bool
+) -> Float[Array, " variables"]:
+    require_error(mesh, len(u), u.dtype, nodal)
+    points = error_points(mesh, nodal)
+    truth = as_state("exact", call_at("exact", exact, points, t), points[0].shape, len(u))
+    distance = _distance(mesh, u, truth, norm, nodal)
+    if not is_traced(distance) and np.isnan(distance).any():
+        _warn_if_undefined(truth, points)
+    return distance
+
+
+def _warn_if_undefined(truth: State, points: list[Array]) -> None:
+    if (undefined := np.isnan(truth).any(0)).any():
+        place = format_place([np.asarray(x)[undefined][0] for x in points])
+        warn(
+            f"exact is NaN at {place}, and so is the error. If the problem's numbers allow no "
+            "exact solution, measure against dg.reference(problem)."
+        )
+
+
+@eqx.filter_jit
+def _distance(mesh: Mesh, u: State, truth: State, norm: str, nodal: bool) -> Array:
+    reference, weights = _quadrature(mesh.degree, mesh.dimensions, nodal)
+    others = None if nodal else reference
+    difference = mesh.resample(u, others) - truth.astype(u.dtype)
+    if norm == "linf":
+        sizes = jnp.abs(difference).reshape(len(u), -1)
+        # XLA's maximum of a large array passes over NaN.
+        return jnp.where(jnp.isnan(sizes).any(1), jnp.nan, largest(sizes, 1))
+    if norm == "l1":
+        return mesh.integrate(jnp.abs(difference), weights, others)
+    square = mesh.integrate(difference**2, weights, others)
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

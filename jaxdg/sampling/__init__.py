@@ -1,0 +1,1 @@
+"""From a problem's functions to a mesh and nodal values."""

@@ -1,0 +1,88 @@
+"""From a user's `mapping` to a mapped mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..equations.states import AXES, Field, State
+from ..meshes.box import Mesh
+from ..meshes.places import evaluate
+from ..meshes.soundness import folded, unlike_ends
+from ..stepping.causes import EXPLANATIONS, Cause
+from ..support.checks import is_traced
+from ..support.origin import far_origin, is_beyond_precision
+from ..support.trees import Settings
+from .functions import call_at, format_place, node_points
+
+
+class NodalMapping(Settings):
+    """Stands for a mapping that cannot be called, by the `mesh` that it made."""
+
+    mesh: Mesh
+
+    def __call__(self, *x: Field) -> State:
+        return evaluate(self.mesh.replace(positions=None), self.mesh.positions, x)
+
+
+def mapped(box: Mesh, mapping: Callable, periodic: tuple[bool, ...]) -> Mesh:
+    """The image of `box`. A mapping that is traced is tested by the run instead."""
+    mesh = box.replace(positions=_positions(box, mapping))
+    folds, unlike = _faults(mesh.near_origin(), periodic)
+    if is_traced(folds):
+        return mesh
+    if np.any(folds):
+        element = tuple(np.argwhere(folds)[0])
+        there, here = ([x[element].mean() for x in node_points(m, False)] for m in (mesh, box))
+        cause, remedy = EXPLANATIONS[Cause.FOLDED_MESH]
+        raise ValueError(
+            f"Near {format_place(there)}, which comes from {format_place(here)} of the domain, "
+            f"{cause}. {remedy}"
+        )
+    if np.any(unlike):
+        cause, remedy = EXPLANATIONS[Cause.UNLIKE_ENDS]
+        raise ValueError(f"Across {AXES[np.argmax(unlike)]}, {cause}. {remedy}")
+    return mesh
+
+
+@eqx.filter_jit
+def _faults(mesh: Mesh, periodic: tuple[bool, ...]) -> tuple[Array, Array]:
+    return folded(mesh), unlike_ends(mesh.measured(), periodic)
+
+
+def _positions(box: Mesh, mapping: Callable) -> State:
+    points = node_points(box, False)
+    if isinstance(mapping, NodalMapping) and mapping.mesh.shape == box.shape:
+        known = mapping.mesh.domain, box.domain
+        if is_traced(known) or np.allclose(*known, rtol=1e-6, atol=0):
+            known = mapping.mesh.positions
+            return known if mapping.mesh.near_origin().origin is not None else jnp.asarray(known)
+    if not jax.config.values["jax_enable_x64"] and not is_traced(box):
+        with jax.ensure_compile_time_eval():
+            x = _image(box, mapping, nodes := node_points(box, False))
+            if far_origin(x) is not None:
+                x = _image(box, mapping, [np.asarray(a, np.float64) for a in nodes])
+        if far_origin(x) is not None or not is_traced(points):
+            return x if far_origin(x) is not None else jnp.asarray(x)
+    return jnp.asarray(_image(box, mapping, points))
+
+
+def _image(box: Mesh, mapping: Callable, points: list) -> State:
+    d = box.dimensions
+    given: Any = call_at("mapping", mapping, points)
+    if not isinstance(given, tuple | list):
+        given = list(given) if np.ndim(given) > 2 * d else [given]
+    is_real = all(entry is not None and not jnp.iscomplexobj(entry) for entry in given)
+    if not is_real or [np.shape(entry) for entry in given] != [box.shape] * d:
+        names = ", ".join(AXES[:d])
+        raise ValueError(
+            f"mapping must return {names} in space: {d} real array{'s' * (d > 1)}, shaped like "
+            f"its arguments. It returned shapes {[np.shape(entry) for entry in given]}."
+        )
+    if is_beyond_precision(points[0]) and not is_traced(given):
+        return np.stack(given).astype(np.float64)  # type: ignore[return-value]
+    return jnp.stack([jnp.asarray(entry, jnp.result_type(points[0])) for entry in given])
