@@ -21,23 +21,22 @@ from .equations.shallow_water import ShallowWater
 from .equations.varying import Varying
 from .problem import Problem
 from .results.failure import SolverError
-from .results.solution import Solution
 from .sampling.initial import initial_state, nodes
 from .scheme import Scheme
+from .solution import Solution
 from .solving.one_step import rhs, step
 from .solving.reference import reference
 from .solving.solve import solve
 from .space.boundaries import Boundary, Dirichlet, NoSlip, Outflow, Periodic, Wall
 from .space.open_sides import BackPressure, Discharge, Level, Reservoir
+from .support.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .files.solutions import load
+    from .loading import load
     from .studies.convergence import convergence
     from .studies.gradient_check import check_gradient
     from .sweeps.sweep import sweep
     from .tuning.tune import tune
-
-__version__ = "0.1.0"
 
 __all__ = [
     "L1",
@@ -90,7 +89,7 @@ __all__ = [
 _ON_FIRST_USE = {
     "check_gradient": ".studies.gradient_check",
     "convergence": ".studies.convergence",
-    "load": ".files.solutions",
+    "load": ".loading",
     "sweep": ".sweeps.sweep",
     "tune": ".tuning.tune",
 }

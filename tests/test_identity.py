@@ -13,6 +13,7 @@ from helpers import SCALAR, Decay, Traffic
 
 import jaxdg as dg
 from jaxdg.files.identity import as_json, differences, identify
+from jaxdg.sweeps.loss_probe import loss_probe
 
 BASE = dg.problems.burgers()
 TABLE = np.random.default_rng(0).normal(size=100_000)
@@ -59,7 +60,10 @@ def between(first, second):
     def identity(changes):
         changes = dict(changes)
         scheme, more = changes.pop("scheme", SCALAR), {"loss": changes.pop("loss", None)}
-        return identify(changes.pop("problem", BASE).replace(**changes), scheme, more)
+        problem = changes.pop("problem", BASE).replace(**changes)
+        u = dg.initial_state(problem, scheme) if more["loss"] else None
+        calls = loss_probe(more["loss"], problem, scheme, u, None)
+        return identify(problem, scheme, more, calls=calls)
 
     return differences(as_json(identity(first)), identity(second))
 

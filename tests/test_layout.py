@@ -1,10 +1,12 @@
 import ast
+import graphlib
 
 from helpers import ROOT
 
 # A module may import from the layers before its own, and from its own.
 LAYERS = [
     "support",
+    "compiling.kernels",
     "autodiff",
     "compiling",
     "equations",
@@ -16,30 +18,62 @@ LAYERS = [
     "scheme",
     "sampling",
     "results",
-    "solving",
-    "problems",
-    "batches",
+    "solving.assembly",  # files probe a user's functions through its stepper
     "files",
     "plots",
+    "solution",
+    "solving",
+    "loading",
+    "problems",
+    "batches",
     "tuning",
     "sweeps",
     "studies",
     "cli",
+    "__init__",
+    "__main__",
 ]
 
 
+def imports():
+    """What each module imports of jaxdg, also inside functions and under TYPE_CHECKING."""
+    package = ROOT / "jaxdg"
+    files = {
+        path.relative_to(package).with_suffix("").parts: path for path in package.rglob("*.py")
+    }
+
+    def targets(parts, node):
+        if isinstance(node, ast.Import):
+            names = [alias.name.split(".") for alias in node.names]
+        else:
+            base = ["jaxdg", *parts][: -node.level] if node.level else []
+            base += node.module.split(".") if node.module else []
+            names = [[*base, alias.name] for alias in node.names]
+        for top, *name in names:
+            if top == "jaxdg":
+                options = (name, [*name, "__init__"], name[:-1], [*name[:-1], "__init__"])
+                yield ".".join(next(option for option in options if tuple(option) in files))
+
+    return {
+        ".".join(parts): {
+            target
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.Import | ast.ImportFrom)
+            for target in targets(parts, node)
+        }
+        for parts, path in files.items()
+    }
+
+
+def layer(module):
+    return LAYERS.index(module if module in LAYERS else module.split(".")[0])
+
+
 def test_imports_run_one_way():
-    checked = 0
-    for path in (ROOT / "jaxdg").rglob("*.py"):
-        parts = path.relative_to(ROOT / "jaxdg").with_suffix("").parts
-        if parts[0] not in LAYERS:
-            assert parts[0] in ("__init__", "__main__")
-            continue
-        for node in ast.parse(path.read_text()).body:
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                target = (node.module or node.names[0].name).split(".")[0]
-                assert target == "__version__" or LAYERS.index(target) <= LAYERS.index(parts[0]), (
-                    path
-                )
-                checked += 1
-    assert checked > 100
+    pairs = [(module, target) for module, targets in imports().items() for target in targets]
+    assert len(pairs) > 100
+    assert not [(module, target) for module, target in pairs if layer(target) > layer(module)]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graphlib.TopologicalSorter(imports()).prepare()  # its CycleError names the circle

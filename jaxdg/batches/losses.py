@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..results.solution import Solution
+from ..solution import Solution
 
 
 def l1_error(solution: Solution) -> Float[Array, ""]:

@@ -13,10 +13,11 @@ from ..files import netcdf, version_1
 from ..files.dataset import to_dataset
 from ..files.earlier_defaults import closest_reading, note_on_defaults
 from ..files.identity import as_json, differences, identify, listed, probed_until
-from ..files.solutions import read
+from ..loading import read
 from ..problem import Problem
-from ..results.solution import Solution, internals_of
+from ..results.record import internals_of
 from ..scheme import Scheme
+from ..solution import Solution
 from ..support.checks import warn
 from ..support.paths import Claim, writable
 from ..support.user_code import holds_users_code

@@ -14,10 +14,10 @@ from ..plots.animation import animation_path
 from ..plots.solutions import write_figure
 from ..results.failure import SolverError
 from ..results.measure import NORMS, require_error
-from ..results.solution import Solution
 from ..sampling.initial import variable_count
 from ..sampling.limits import require_run
 from ..sampling.meshing import make_box
+from ..solution import Solution
 from ..solving.pausing import Pauses
 from ..solving.solve import solve_with_pauses
 from ..support.checks import NON_NEGATIVE, real, whole

@@ -15,7 +15,7 @@ from ..equations.varying import Varying, varying_fields, with_named_fields
 from ..meshes.box import Mesh
 from ..problem import Problem
 from ..results.failure import Failure
-from ..results.solution import Internals, Solution, internals_of, mesh_of, restored, state_times
+from ..results.record import Internals, Record, internals_of, mesh_of, state_times
 from ..sampling.functions import node_points
 from ..sampling.mapping import NodalMapping
 from ..sampling.meshing import make_box
@@ -44,7 +44,7 @@ def space_names(dimensions: int) -> set[str]:
     return {*AXES[:most], *state_dimensions(most)}
 
 
-def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
+def to_dataset(solution: Record, identity: str | None = None) -> xr.Dataset:
     internals = internals_of(solution)
     problem, failure, d = solution.problem, internals.failure, solution.problem.dimensions
     space = state_dimensions(d)
@@ -147,7 +147,7 @@ def _is_free(dimensions: int, name: str) -> bool:
     return name not in taken and not re.fullmatch(r".*_saved|array(_\d+)+", name)
 
 
-def from_dataset(dataset: xr.Dataset) -> Solution:
+def solution_fields(dataset: xr.Dataset) -> dict[str, Any]:
     if dataset.attrs["format_version"] == 1:
         dataset = version_1.upgrade_solution(dataset)
 
@@ -186,7 +186,8 @@ def from_dataset(dataset: xr.Dataset) -> Solution:
     varying = {k: array(v) for k, v in json.loads(dataset.attrs.get("fields", "{}")).items()}
     fields |= {"problem": _with_saved_fields(problem, varying), "scheme": scheme}
     fields |= {"ts": array("time")} | read_observed(dataset, array)
-    return restored(internals, u=u, us=us, fields=varying, **fields)
+    fields |= {f"_{name}": value for name, value in internals._asdict().items()}
+    return fields | {"u": u, "us": us, "fields": varying}
 
 
 def _with_saved_fields(problem: Problem, saved: dict[str, Any]) -> Problem:

@@ -8,7 +8,7 @@ import meshio
 import numpy as np
 import pandas as pd
 
-from ..results.solution import Solution, state_times
+from ..results.record import Record, state_times
 from ..support.paths import atomic, writable
 from .names import export_names
 
@@ -17,7 +17,7 @@ _SQUARE = ((0, 0), (1, 0), (1, 1), (0, 1))
 _CELLS = {2: ("quad", _SQUARE), 3: ("hexahedron", [(*c, z) for z in range(2) for c in _SQUARE])}
 
 
-def export(solution: Solution, path: Path) -> None:
+def export(solution: Record, path: Path) -> None:
     if not solution.ok:
         raise ValueError(
             f"A failed run has no result to export; save it as .nc. {solution.failure}"
@@ -28,7 +28,7 @@ def export(solution: Solution, path: Path) -> None:
         _write_state(solution, solution.u, path)
 
 
-def _write_series(solution: Solution, path: Path) -> None:
+def _write_series(solution: Record, path: Path) -> None:
     """One `.vtu` for each saved time, and last the list of them that ParaView plays."""
     frames = [f"{path.stem}_{k:04d}.vtu" for k in range(len(state_times(solution)))]
     targets = [writable(path.with_name(name), (".vtu",)) for name in frames]
@@ -42,7 +42,7 @@ def _write_series(solution: Solution, path: Path) -> None:
         ElementTree.ElementTree(root).write(scratch, "utf-8", xml_declaration=True)
 
 
-def _write_state(solution: Solution, u: Any, path: Path) -> None:
+def _write_state(solution: Record, u: Any, path: Path) -> None:
     kind = path.suffix.lower()
     names = export_names([*solution.names, *solution.fields], kind)
     columns = dict(zip(names, map(np.ravel, [*u, *solution.fields.values()]), strict=True))

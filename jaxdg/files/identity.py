@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -12,11 +12,11 @@ import numpy as np
 from ..equations.states import State
 from ..equations.varying import varying_fields
 from ..problem import Problem
+from ..results.reference import REPRODUCIBLE, Reference
 from ..sampling.fields import nodal_fields
 from ..sampling.initial import initial_state
 from ..sampling.meshing import make_box, make_mesh
 from ..scheme import Scheme
-from ..solving.reference import REPRODUCIBLE, Reference
 from ..support.arrays import plain_leaves
 from ..support.user_code import as_numpy, holds_users_code, is_users
 from .probes import if_possible, responses
@@ -42,10 +42,12 @@ def identify(
     more: Mapping[str, Any] | None = None,
     u: State | None = None,
     until: float | None = None,
+    calls: Mapping[str, Callable[[], Any]] | None = None,
 ) -> Identity:
     """The identity of a run, and of whatever `more` belongs to it, such as a `loss`.
 
     `u` is the initial state, if known. Functions of time are probed `until` then, or `t_final`.
+    `calls` probe the functions in `more`, by name.
     """
     until = float(problem.t_final) if until is None else until
     parts = {"problem": problem, "scheme": scheme, **(more or {})}
@@ -57,7 +59,7 @@ def identify(
         if is_users(problem.initial) and not isinstance(problem.initial, Absent):
             parts["initial values"] = state
         like: Any = state if u is None else u
-        results = if_possible(lambda: responses(problem, scheme, like, until, parts), {})
+        results = if_possible(lambda: responses(problem, scheme, like, until, calls or {}), {})
     if varying_fields(problem.equation):
         parts["field values"] = if_possible(
             lambda: nodal_fields(problem.equation, make_mesh(problem, scheme), "nodes")

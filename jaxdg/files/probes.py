@@ -13,13 +13,11 @@ from ..equations.states import State
 from ..equations.varying import varying_fields
 from ..meshes.box import Mesh
 from ..problem import Problem
-from ..results.solution import Solution
-from ..sampling.fields import nodal_fields
+from ..results.reference import REPRODUCIBLE, Reference
 from ..sampling.functions import call_at
 from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
 from ..solving.assembly import make_stepper
-from ..solving.reference import REPRODUCIBLE, Reference
 from ..stepping.hooks import Hook, hooks
 from ..support.checks import as_state
 from ..support.user_code import as_numpy, holds_users_code
@@ -33,12 +31,14 @@ AMPLIFIED = 30  # a function's result may have so many times the round-off of it
 
 
 def responses(
-    problem: Problem, scheme: Scheme, u: State, until: float, more: Mapping[str, Any]
+    problem: Problem, scheme: Scheme, u: State, until: float, more: Mapping[str, Callable]
 ) -> dict[str, list[Numbers | str]]:
-    """By each function's name. `u` gives the sizes of the variables."""
+    """By each function's name, and for `more` calls. `u` gives the sizes of the variables."""
     mesh, span = make_mesh(problem, scheme), (float(problem.t_initial), until)
     stepper = make_stepper(problem, scheme, mesh, len(u), u.dtype)
-    calls = {hook.name: functools.partial(_probe, hook, u, span) for hook in hooks(stepper)}
+    calls: dict[str, Callable] = {
+        hook.name: functools.partial(_probe, hook, u, span) for hook in hooks(stepper)
+    }
     functions = {"exact": (problem.exact, jnp.asarray(until, u.dtype))}
     if scheme.sampling == "projection":
         fields = varying_fields(problem.equation).items()
@@ -46,9 +46,7 @@ def responses(
     for name, call in functions.items():
         if holds_users_code(call):
             calls[f"problem.{name}"] = functools.partial(_between_nodes, mesh, *call)
-    if holds_users_code(loss := more.get("loss")):
-        frames = more.get("save_at")
-        calls["loss"] = lambda: jnp.asarray(loss(_made_up(problem, scheme, mesh, u, frames)))  # type: ignore[assignment, misc]
+    calls |= more
 
     def numbers(name: str, result: Any) -> Numbers | str:
         if isinstance(result, str):
@@ -86,34 +84,6 @@ def _probe(hook: Hook, u: State, span: tuple[float, float]) -> Any:
 def _between_nodes(mesh: Mesh, function: Any, *time: Any) -> State:
     points = mesh.points(2 * (np.arange(1, mesh.degree + 3) * GOLDEN % 1) - 1)
     return as_state("", call_at("", function, points, *time), points[0].shape, None)[..., None]
-
-
-def _made_up(problem: Problem, scheme: Scheme, mesh: Mesh, u: State, save_at: Any) -> Solution:
-    """A solution that no run gave: `u` with other ripples at each time."""
-
-    def ripples(*shape: int) -> jax.Array:
-        k = np.arange(1.0, 1 + math.prod(shape)).reshape(shape) % 1021
-        return jnp.asarray(k * k * GOLDEN % 1, u.dtype)
-
-    ts = np.linspace(problem.t_initial, problem.t_final, save_at if isinstance(save_at, int) else 2)
-    ts = jnp.asarray(ts[-1:] if save_at is None else save_at if np.ndim(save_at) else ts, u.dtype)  # type: ignore[assignment]
-    # All variables of a node change alike, which keeps a pressure positive.
-    us = jnp.asarray(u)[None] * (0.75 + ripples(len(ts), 1, *mesh.shape))
-    counts = {"steps": jnp.int32(7), "capped": jnp.int32(3), "ok": jnp.bool_(True)}
-    private = {"_failure": None, "_restart": None, "_overstep": 0.0, "_positions": mesh.positions}
-    return Solution(
-        problem,
-        scheme,
-        us[-1],
-        jnp.asarray(problem.t_final, u.dtype),
-        ts=jnp.asarray(ts),
-        us=us,
-        strength=ripples(len(ts), *mesh.elements),
-        flagged=ripples(),
-        initial_mass=mesh.integrate(jnp.asarray(u)),
-        fields=nodal_fields(problem.equation, mesh, scheme.sampling),
-        **counts | private,  # type: ignore[arg-type]
-    )
 
 
 def _states(u: State) -> np.ndarray:

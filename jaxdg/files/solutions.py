@@ -1,20 +1,12 @@
-"""Save and load solutions."""
+"""Save a solution in the format that its path names."""
 
 import os
 from pathlib import Path
 
-import equinox as eqx
-import xarray as xr
-
-from ..equations.varying import varying_fields
-from ..problem import Problem
-from ..results.solution import Solution, mesh_of
-from ..sampling.meshing import make_box, make_mesh
-from ..scheme import Scheme
-from ..solving.preflight import has_same_nodes
+from ..results.record import Record
 from ..support.paths import writable
 from . import netcdf
-from .dataset import FORMAT, VERSION, from_dataset, to_dataset
+from .dataset import to_dataset
 from .export import export
 
 
@@ -23,42 +15,9 @@ def solution_path(path: str | os.PathLike, dimensions: int) -> Path:
     return writable(path, (".nc", ".csv") if dimensions == 1 else (".nc", ".vtu", ".vtk", ".pvd"))
 
 
-def save(solution: Solution, path: str | os.PathLike) -> None:
+def save(solution: Record, path: str | os.PathLike) -> None:
     path = solution_path(path, solution.problem.dimensions)
     if path.suffix.lower() == ".nc":
         netcdf.write(to_dataset(solution), path)
     else:
         export(solution, path)
-
-
-def read(path: str | os.PathLike) -> tuple[Solution, xr.Dataset]:
-    dataset = netcdf.read(path, FORMAT, VERSION)
-    try:
-        return from_dataset(dataset), dataset
-    except (KeyError, TypeError, ValueError) as error:
-        raise netcdf.damaged(path) from error
-
-
-def load(
-    path: str | os.PathLike, problem: Problem | None = None, scheme: Scheme | None = None
-) -> Solution:
-    """Read a file that `Solution.save` wrote. No code in it is run.
-
-    Args:
-        path: A `.nc` file.
-        problem: Takes the place of the stored problem. A file holds jaxdg's own equations,
-            problems and methods, but of your functions and classes only their names.
-        scheme: The same for the scheme.
-    """
-    solution, _ = read(path)
-    span = {name: getattr(solution.problem, name) for name in ("t_initial", "t_final")}
-    problem = solution.problem if problem is None else problem.replace(**span)
-    scheme = solution.scheme if scheme is None else scheme
-    if make_box(problem, scheme).shape != mesh_of(solution).shape:
-        raise ValueError(f"{path} was computed with {solution.scheme!r}. Give the same mesh.")
-    is_given = problem is not solution.problem
-    if is_given and not has_same_nodes(make_mesh(problem, scheme), mesh_of(solution)):
-        raise ValueError(f"{path} was computed with another mapping. Give the same one.")
-    if missing := varying_fields(problem.equation).keys() - solution.fields.keys():
-        raise ValueError(f"{path} was computed without a varying {min(missing)}. Give its problem.")
-    return eqx.tree_at(lambda s: (s.problem, s.scheme), solution, (problem, scheme))

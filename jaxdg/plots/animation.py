@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.animation import FuncAnimation, writers
 
-from ..results.solution import Solution, mesh_of, state_times
+from ..results.record import Record, mesh_of, state_times
 from ..support.checks import POSITIVE, real
 from ..support.paths import atomic, writable
 from .solutions import draw_curve, draw_image, drawable, exact_curve, new_axes, usual_variables
@@ -33,7 +33,7 @@ def animation_path(path: str | os.PathLike) -> Path:
 
 
 def animate(
-    solution: Solution,
+    solution: Record,
     path: str | os.PathLike | None = None,
     variable: str | int | None = None,
     fps: int = 12,

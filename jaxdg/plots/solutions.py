@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from ..equations.states import AXES
 from ..equations.varying import with_named_fields
 from ..meshes.places import evaluate
-from ..results.solution import Solution, internals_of, mesh_of, state_times
+from ..results.record import Record, internals_of, mesh_of, state_times
 from ..sampling.functions import call_at
 from ..support.checks import as_state, one_of
 from ..support.paths import atomic
@@ -42,7 +42,7 @@ def write_figure(axes: Any, path: Path) -> None:
 
 
 def quantity(
-    solution: Solution, move: Callable[[Any], Any], u: Any, name: str | int
+    solution: Record, move: Callable[[Any], Any], u: Any, name: str | int
 ) -> tuple[str, np.ndarray]:
     """The name and the values of a variable, of one derived from them, or of a `Varying` field.
 
@@ -62,12 +62,12 @@ def quantity(
     return one_of("variable", name, fields), np.asarray(fields[name])
 
 
-def usual_variables(solution: Solution) -> list[str]:
+def usual_variables(solution: Record) -> list[str]:
     first, *others = solution.names
     return [first if solution.problem.equation.bottom_under_water() is None else "surface", *others]
 
 
-def drawable(solution: Solution, view: View, u: Any, variable: str | int) -> tuple[str, np.ndarray]:
+def drawable(solution: Record, view: View, u: Any, variable: str | int) -> tuple[str, np.ndarray]:
     """One quantity's polynomials: a curve with gaps between the elements, or an image."""
     name, values = quantity(solution, view.move, view.move(jnp.asarray(u)), variable)
     return name, with_gaps(values) if solution.problem.dimensions == 1 else values
@@ -77,7 +77,7 @@ def with_gaps(values: Any) -> np.ndarray:
     return np.pad(np.asarray(values), ((0, 0), (0, 1)), constant_values=np.nan).ravel()
 
 
-def exact_curve(solution: Solution, t: Any, variable: str | int) -> tuple[Any, np.ndarray] | None:
+def exact_curve(solution: Record, t: Any, variable: str | int) -> tuple[Any, np.ndarray] | None:
     exact = solution.problem.exact
     if exact is None or not np.isclose(getattr(exact, "only_at", t), t):
         return None
@@ -90,26 +90,21 @@ def exact_curve(solution: Solution, t: Any, variable: str | int) -> tuple[Any, n
     return x, quantity(solution, move, values[:, 0], variable)[1]
 
 
-def _frame(solution: Solution, index: int | None) -> tuple[Any, Any, np.ndarray | None]:
+def _frame(solution: Record, index: int | None) -> tuple[Any, Any, np.ndarray | None]:
     """The state, the time and the strength to draw."""
+    times = state_times(solution)
     if index is not None:
-        if not -len(state_times(solution)) <= index < len(state_times(solution)):
-            raise ValueError(
-                f"index is {index}, but {len(state_times(solution))} times were saved."
-            )
-        return (
-            solution.us[index],
-            state_times(solution)[index],
-            np.asarray(solution.strength[index]),
-        )
+        if not -len(times) <= index < len(times):
+            raise ValueError(f"index is {index}, but {len(times)} times were saved.")
+        return solution.us[index], times[index], np.asarray(solution.strength[index])
     if not solution.ok:
         return internals_of(solution).failure.u, solution.t, None
-    saved_end = len(state_times(solution)) and state_times(solution)[-1] == solution.t
+    saved_end = len(times) and times[-1] == solution.t
     return solution.u, solution.t, np.asarray(solution.strength[-1]) if saved_end else None
 
 
 def plot_solution(
-    solution: Solution,
+    solution: Record,
     ax: Any = None,
     variable: str | int | Sequence[str | int] | None = None,
     index: int | None = None,
@@ -148,7 +143,7 @@ def plot_solution(
 
 
 def draw_curve(
-    ax: Axes, solution: Solution, view: View, name: str, values: np.ndarray, **style: Any
+    ax: Axes, solution: Record, view: View, name: str, values: np.ndarray, **style: Any
 ) -> Any:
     capturing = solution.scheme.capturing
     label = "plain DG" if capturing is None else type(capturing).__name__
@@ -163,14 +158,14 @@ def draw_curve(
     return curve
 
 
-def _bottom_under(solution: Solution, view: View, name: str) -> np.ndarray | None:
+def _bottom_under(solution: Record, view: View, name: str) -> np.ndarray | None:
     if name != "surface" or solution.problem.equation.bottom_under_water() is None:
         return None
     return drawable(solution, view, solution.u, "bottom")[1]
 
 
 def draw_image(
-    ax: Axes, solution: Solution, view: View, name: str, values: np.ndarray, **style: Any
+    ax: Axes, solution: Record, view: View, name: str, values: np.ndarray, **style: Any
 ) -> Any:
     image = view.show(ax, values, **style)
     if (bottom := _bottom_under(solution, view, name)) is not None and np.ptp(bottom) > 0:
@@ -182,12 +177,12 @@ def draw_image(
     return image
 
 
-def _faces(solution: Solution) -> np.ndarray:
+def _faces(solution: Record) -> np.ndarray:
     x = np.asarray(solution.x)
     return np.append(x[:, 0], x[-1, -1])
 
 
-def _annotate(ax: Axes, solution: Solution, exact: Any, flags: np.ndarray | None) -> None:
+def _annotate(ax: Axes, solution: Record, exact: Any, flags: np.ndarray | None) -> None:
     labels = ax.get_legend_handles_labels()[1]
     if exact is not None and "exact" not in labels:
         ax.plot(*exact, color="black", linewidth=0.8, label="exact", zorder=1.5)
@@ -203,7 +198,7 @@ def _annotate(ax: Axes, solution: Solution, exact: Any, flags: np.ndarray | None
         )
 
 
-def plot_strength(solution: Solution, ax: Any = None, **plane: Any) -> Axes:
+def plot_strength(solution: Record, ax: Any = None, **plane: Any) -> Axes:
     if len(state_times(solution)) < 2:
         raise ValueError("plot_strength needs several times. Solve with save_at=100, say.")
     view = view_of(mesh_of(solution), plane)

@@ -1,1 +1,1 @@
-"""A solution, its measures, and the report of a failure."""
+"""The data of a run, their measures, and the report of a failure."""

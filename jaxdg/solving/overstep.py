@@ -1,7 +1,7 @@
 """Warnings for a user's `dt` or `cfl` that is past the stable limit."""
 
-from ..results.solution import Solution
 from ..scheme import Scheme
+from ..solution import Solution
 from ..stepping.stability import largest_stable_cfl
 from ..support.checks import is_traced, warn
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..meshes.box import SLABS, Mesh
 from ..problem import Problem
-from ..results.solution import Solution, mesh_of
+from ..results.record import mesh_of
+from ..solution import Solution
 from ..support.arrays import plain
 from ..support.checks import is_traced, whole
 from ..support.trees import cast

@@ -4,43 +4,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from ..equations.states import AXES, State
 from ..equations.varying import Varying, varying_fields, with_fields
-from ..meshes.box import Mesh
-from ..meshes.places import evaluate
 from ..problem import Problem
-from ..results.solution import mesh_of
+from ..results.record import mesh_of
+from ..results.reference import Reference
 from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
-from ..support.arrays import plain
-from ..support.checks import is_traced
-from ..support.trees import Settings
 from .solve import solve
-
-COARSER_SIDES = 4.0  # elements by which the curved sides of a coarser mesh may pass beyond
-REPRODUCIBLE = 1e-2  # shocks amplify round-off, so two machines' references may differ by this
-
-
-class Reference(Settings):
-    """A state as a function like `exact`. It knows one time, and is NaN at any other."""
-
-    mesh: Mesh
-    u: State
-    only_at: Float[Array, ""]
-
-    def __call__(self, *arguments: Any) -> State:
-        d = self.mesh.dimensions
-        points = [jnp.asarray(plain(*pair)) for pair in zip(AXES, arguments[:d], strict=False)]
-        values = evaluate(self.mesh, jnp.asarray(self.u), points, COARSER_SIDES)
-        if len(arguments) == d:
-            return values
-        return jnp.where(jnp.isclose(arguments[d], self.only_at, 1e-6, 0), values, jnp.nan)
-
-    def __repr__(self) -> str:
-        time = "<traced>" if is_traced(self) else self.only_at
-        return f"Reference(degree={self.mesh.degree}, elements={self.mesh.elements}, t={time})"
 
 
 def reference(problem: Problem, scheme: Scheme | None = None, progress: bool = False) -> Reference:

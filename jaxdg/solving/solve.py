@@ -12,11 +12,11 @@ from jaxtyping import ArrayLike
 from ..equations.varying import varying_fields
 from ..problem import Problem
 from ..results.failure import SolverError
-from ..results.solution import Solution, solution_at
 from ..sampling import limits
 from ..sampling.initial import checked_initial_state
 from ..sampling.meshing import make_box, make_mesh
 from ..scheme import Scheme
+from ..solution import Solution, solution_at
 from ..stepping.march import Budget
 from ..stepping.point import Point, first_point
 from ..support.checks import is_traced, whole

@@ -5,6 +5,7 @@ left from those on the right, and so leave room for it; ripples and chaos do not
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +20,28 @@ MISMATCH = 0.05  # and outside narrow ones that agree with each other
 GROWTH, SURE_GROWTH = 1e2, 1e6
 
 Table = Float[np.ndarray, "steps 2"]  # to the left and to the right; NaN where there is no value
+
+
+class Slope(NamedTuple):
+    """One direction that `check_gradient` tried.
+
+    Attributes:
+        name: The number that moved; or the arrays, whose entries each moved by their own size.
+        derivative: From the gradient.
+        narrow: The narrow difference that is best settled.
+        trend: The slope of a line through the widest values.
+        reason: `"ok"`, or the fault.
+        steps: The moves, to either side.
+        changes: The change of `f` for each; NaN where it failed.
+    """
+
+    name: str
+    derivative: float
+    narrow: float
+    trend: float
+    reason: str
+    steps: Float[np.ndarray, "steps 2"]
+    changes: Float[np.ndarray, "steps 2"]
 
 
 def ladder(width: float, eps: float) -> Table:

@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from ..support.checks import Range, real
+from ..support.checks import Range, one_of, real
 from ..support.progress import progress_bar
-from .differences import Differences, ladder
+from .differences import Differences, Slope, ladder
 from .directions import Direction, directions
 from .trial import Trial
 
@@ -32,28 +31,6 @@ _ADVICE = {
 }
 _NO_VALUE = "f is not finite at x. A run that fails gives NaN here: solve it alone to see why."
 _NO_NEIGHBOURS = "f fails on both sides of {}, however near. Check at a point inside its domain."
-
-
-class Slope(NamedTuple):
-    """One direction that `check_gradient` tried.
-
-    Attributes:
-        name: The number that moved; or the arrays, whose entries each moved by their own size.
-        derivative: From the gradient.
-        narrow: The narrow difference that is best settled.
-        trend: The slope of a line through the widest values.
-        reason: `"ok"`, or the fault.
-        steps: The moves, to either side.
-        changes: The change of `f` for each; NaN where it failed.
-    """
-
-    name: str
-    derivative: float
-    narrow: float
-    trend: float
-    reason: str
-    steps: Float[np.ndarray, "steps 2"]
-    changes: Float[np.ndarray, "steps 2"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -82,9 +59,13 @@ class GradientCheck:
 
         It shows the first of `slopes`, or the one with this `name`.
         """
-        from ..plots.gradients import plot_check
+        from .gradient_plot import plot_slope
 
-        return plot_check(self, ax, name)
+        if not self.slopes:
+            raise ValueError("f is not finite at x, so there is nothing to draw.")
+        slopes = {slope.name: slope for slope in self.slopes}
+        slope = self.slopes[0] if name is None else slopes[one_of("direction", name, slopes)]
+        return plot_slope(slope, ax)
 
     def __repr__(self) -> str:
         verdict = "trusted" if self else f"not trusted ({self.reason})"

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..batches.losses import checked_loss
 from ..problem import Problem
 from ..results.measure import NORMS
-from ..results.solution import internals_of
+from ..results.record import internals_of
 from ..sampling.initial import initial_state
 from ..scheme import Scheme
 from ..solving.solve import solve

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from ..equations.states import State
-from ..solving.reference import REPRODUCIBLE, Reference
+from ..results.reference import REPRODUCIBLE, Reference
 from .member import Job
 from .results import Results
 

@@ -26,6 +26,7 @@ from ..support.in_use import going_on_if_in_use
 from ..support.paths import Claim
 from ..support.user_code import holds_users_code
 from .grid import Grid
+from .loss_probe import loss_probe
 from .trajectories import Trajectories, provenance
 
 FORMAT, VERSION = "jaxdg sweep", 2
@@ -165,7 +166,8 @@ class Results:
         options = self.options | {"order": order, "precision": str(self.u.dtype)}
         options |= self.trajectories._asdict() if self.trajectories else {}
         options |= {"values": self.grid.values, "loss": self.loss}
-        return identify(self._shared_problem, scheme, options, self.u)
+        calls = loss_probe(self.loss, self._shared_problem, scheme, self.u, options.get("save_at"))
+        return identify(self._shared_problem, scheme, options, self.u, calls=calls)
 
     def _scheme_of(self, earlier: xr.Dataset, path: Path) -> Scheme:
         def differing(scheme: Scheme) -> list[str]:

@@ -14,11 +14,11 @@ from ..batches.losses import l1_error
 from ..batches.numpy_data import traceable
 from ..batches.spread import all_devices, revision_for, spread, threads_per_device
 from ..problem import Problem
-from ..results.solution import Solution
 from ..sampling import limits
 from ..sampling.initial import checked_initial_state
 from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
+from ..solution import Solution
 from ..support.checks import warn, whole
 from ..support.memory import TooLargeError, available, require
 from ..support.paths import writable

@@ -12,12 +12,13 @@ from ..equations.states import AXES, State
 from ..files.dataset import encoded_settings, node_coordinates, space_names, state_dimensions
 from ..problem import Problem
 from ..results.measure import cell_counts
-from ..results.solution import Solution
 from ..sampling import limits
 from ..sampling.meshing import make_box, make_mesh
 from ..scheme import Scheme
+from ..solution import Solution
 from ..solving import preflight
 from ..support.checks import whole
+from ..support.version import __version__
 from .grid import Grid, refuse_taken
 
 TAKEN = {"us", "ts", "time", "initial_state"}
@@ -85,8 +86,6 @@ def provenance(
     problem: Problem, scheme: Scheme, grid: Grid, u: State
 ) -> tuple[dict[str, Any], dict[str, tuple]]:
     """The attributes and the variables that say what made a data set, to the last digit."""
-    from .. import __version__
-
     states = grid.values.get("initial")
     given = problem if states is None else problem.replace(initial=u)
     settings, data = encoded_settings(given, scheme, u.shape)

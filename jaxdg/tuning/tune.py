@@ -12,11 +12,11 @@ from jaxtyping import ArrayLike
 from ..batches.numpy_data import all_traceable
 from ..batches.spread import all_devices
 from ..problem import Problem
-from ..results.solution import Solution
 from ..sampling.initial import checked_initial_state
 from ..sampling.limits import require_run
 from ..sampling.meshing import make_box
 from ..scheme import Scheme
+from ..solution import Solution
 from ..solving.overstep import warn_of_cfl
 from ..solving.preflight import frame_count, save_times
 from ..solving.reference import with_truth
@@ -65,9 +65,11 @@ class Tuning:
 
         With a `batch`, the second shows the parameters against the step.
         """
-        from ..plots.tuning import plot_tuning
+        from .plot import plot_descent, plot_search
 
-        return plot_tuning(self, ax)
+        if self.judged:
+            return plot_descent(self.history, self.judged, self.values, ax)
+        return plot_search(self.history, self.values, ax)
 
     def __repr__(self) -> str:
         numbers = [f"{name} = {v:.4g}" for name, v in self.values.items() if np.ndim(v) == 0]

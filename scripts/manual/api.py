@@ -9,7 +9,9 @@ from typing import Any
 
 import jaxdg as dg
 from jaxdg.results.failure import Failure
-from jaxdg.studies.gradient_check import GradientCheck, Slope
+from jaxdg.results.record import Record
+from jaxdg.studies.differences import Slope
+from jaxdg.studies.gradient_check import GradientCheck
 from jaxdg.tuning.descent import Judgement
 from jaxdg.tuning.search import Evaluation
 from jaxdg.tuning.tune import Tuning
@@ -60,6 +62,8 @@ def entry(name: str, thing: Any) -> Iterator[str]:
     if thing not in (*RETURNED, dg.Solution, dg.SolverError):
         yield f"`{name}{signature(thing)}`"
     yield markdown(thing.__doc__)
+    if thing is dg.Solution:
+        yield from members(Record)
     if inspect.isclass(thing):
         yield from members(thing)
 

@@ -1,25 +1,22 @@
 """The picture of a tuning run."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from .solutions import new_axes
-
-if TYPE_CHECKING:
-    from ..tuning.tune import Tuning
+from ..plots.solutions import new_axes
+from .descent import Judgement
+from .search import Evaluation
 
 MOST_PATHS = 20
 
 
-def plot_tuning(tuning: "Tuning", ax: Any = None) -> Any:
-    if tuning.judged:
-        return _plot_batches(tuning, ax)
-    history = tuning.history
+def plot_search(history: Sequence[Evaluation], values: dict[str, Any], ax: Any) -> Any:
     losses = np.array([entry.loss for entry in history])
     ok, count = np.isfinite(losses), np.arange(1, len(history) + 1)
     doubtful = ok & ~np.array([entry.reliable for entry in history])
-    names = [name for name, value in tuning.values.items() if np.ndim(value) == 0][:2]
+    names = [name for name, value in values.items() if np.ndim(value) == 0][:2]
     axes = new_axes(ax, 2 if names else 1)
 
     def mark(panel: Any, x: np.ndarray, y: np.ndarray) -> None:
@@ -57,10 +54,11 @@ def _star(panel: Any, x: Any, y: Any) -> None:
     panel.plot(x, y, "*", color="gold", mec="black", ms=13, label="best")
 
 
-def _plot_batches(tuning: "Tuning", ax: Any) -> Any:
+def plot_descent(
+    history: Sequence[Evaluation], judged: Sequence[Judgement], values: dict[str, Any], ax: Any
+) -> Any:
     """Batches scatter, so their running mean and the judged points show the progress."""
-    history, judged = tuning.history, tuning.judged
-    names = [name for name, value in tuning.values.items() if np.ndim(value) == 0][:MOST_PATHS]
+    names = [name for name, value in values.items() if np.ndim(value) == 0][:MOST_PATHS]
     axes = new_axes(ax, 2 if names else 1)
     steps, losses = np.arange(len(history)), np.array([entry.loss for entry in history])
     ok, whole = np.isfinite(losses), np.array([point.loss for point in judged])
@@ -78,7 +76,7 @@ def _plot_batches(tuning: "Tuning", ax: Any) -> Any:
         foot: Any = {"transform": axes[0].get_xaxis_transform(), "label": "a run broke down"}
         axes[0].plot(steps[~ok], np.full((~ok).sum(), 0.02), "|", color="0.3", **foot)
     axes[0].plot([point.step for point in judged], whole, "o", color="black", label="all runs")
-    best = next(point for point in judged if point.values is tuning.values)
+    best = next(point for point in judged if point.values is values)
     _star(axes[0], best.step, best.loss)
     axes[0].set(xlabel="step", ylabel="loss", yscale="log" if is_log else "linear")
     axes[0].legend(fontsize="small")

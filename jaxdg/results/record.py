@@ -1,6 +1,5 @@
-"""The result of a run."""
+"""What a run leaves: all of a solution that plots and files need to know."""
 
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -28,27 +27,8 @@ from . import measure
 from .failure import Failure
 
 
-class Solution(eqx.Module):
-    """What `solve` returns. From `vmap`, every array has the batch's axes first.
-
-    Attributes:
-        problem: What was solved.
-        scheme: How it was solved.
-        u: The final state, shaped `(variables, elements, nodes)`, in 2D
-            `(variables, ex, ey, nx, ny)`, and in 3D alike; NaN if the run failed.
-        t: The time that was reached.
-        steps: The number of time steps.
-        ok: Whether the run reached `t_final`.
-        ts: The times of `save_at`; without it, `t_final` alone.
-        us: The states at `ts`; NaN from a failure on. With `observe`, only the last one.
-        strength: Each element's regularization strength in the step that reached each of `ts`:
-            the largest lambda of its lines, or Hennemann and Gassner's alpha.
-        flagged: The share of elements with a positive strength, averaged over the steps.
-        capped: How many ADMM solves were cut short by their iteration cap.
-        initial_mass: The integral of each variable at `t_initial`.
-        fields: The nodal values of the equation's `Varying` fields, such as `"bottom"`, by name.
-        observed: What `observe` returned, with a first axis for `ts`; NaN from a failure on.
-    """
+class Record(eqx.Module):
+    """The fields of a `Solution`, which describes them, and their measures."""
 
     problem: Problem
     scheme: Scheme
@@ -108,7 +88,7 @@ class Solution(eqx.Module):
     def entropy(self) -> Float[Array, " times"]:
         """The integral of the equation's entropy at `ts`."""
 
-        def total(one: Solution) -> Array:
+        def total(one: Record) -> Array:
             states = jnp.swapaxes(one.us, 0, 1)
             fields = {k: jnp.broadcast_to(v, states.shape[1:]) for k, v in one.fields.items()}
             equation = cast(with_named_fields(one.problem.equation, fields), one.u.dtype)
@@ -128,7 +108,7 @@ class Solution(eqx.Module):
         """
         one_of("norm", norm, measure.NORMS)
 
-        def distance(one: Solution) -> Array:
+        def distance(one: Record) -> Array:
             truth = one.problem.exact if exact is None else exact
             if truth is None:
                 raise ValueError(
@@ -158,7 +138,7 @@ class Solution(eqx.Module):
             raise TypeError("evaluate takes x in 1D, x, y in 2D, and x, y, z in 3D.")
         points = [plain(*pair) for pair in zip(AXES, given, strict=False)]
 
-        def values(one: Solution) -> Array:
+        def values(one: Record) -> Array:
             mesh = one._mesh.near_origin()
             found = places.locate(mesh, from_origin(points, mesh.origin))
             if not is_traced(found) and (beyond := np.isnan(found).any(0)).any():
@@ -182,94 +162,15 @@ class Solution(eqx.Module):
         measure.require_averages(self._mesh, self.us, counts)
         return measure.averages(self.us, counts)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw the polynomials, the exact solution and the flagged elements; return the axes.
-
-        Water over a bottom is drawn by its `"surface"`, with the bottom.
-
-        Args:
-            ax: One Matplotlib axes per drawn variable; a single one gets the first variable.
-            **options: `variable` (a name or an index, or a list of them), `index` (which of `ts`;
-                by default the end), `exact` and `flagged` (whether to show those); in 3D the
-                plane to draw, such as `x=0.5`, by default the middle in z. The rest goes to
-                Matplotlib.
-        """
-        from ..plots.solutions import plot_solution
-
-        return plot_solution(self._single("plot"), ax, **options)
-
-    def plot_strength(self, ax: Any = None, **plane: Any) -> Any:
-        """Draw where and when regularization acted, from the times of `save_at`.
-
-        In 3D, `plane` chooses the slice, as in `plot`.
-        """
-        from ..plots.solutions import plot_strength
-
-        return plot_strength(self._single("plot_strength"), ax, **plane)
-
-    def animate(self, path: str | os.PathLike | None = None, **options: Any) -> Any:
-        """A Matplotlib animation of the saved times, which plays in a notebook.
-
-        Args:
-            path: Also write it here, as `.gif`, or as `.mp4` if ffmpeg is installed.
-            **options: `variable` (a name or an index), `fps`, `ax`, and in 3D the plane.
-        """
-        from ..plots.animation import animate
-
-        return animate(self._single("animate"), path, **options)
-
-    def to_xarray(self) -> Any:
-        """An xarray Dataset with named variables, coordinates and settings."""
-        from ..files.dataset import to_dataset
-
-        return to_dataset(self._single("to_xarray"))
-
-    def save(self, path: str | os.PathLike) -> None:
-        """Write NetCDF (`.nc`) for `dg.load`, or export the final state.
-
-        That is CSV in 1D, and VTK (`.vtu`, `.vtk`) in 2D and 3D. `.pvd` exports all saved times,
-        for ParaView to play.
-        """
-        from ..files.solutions import save
-
-        save(self._single("save"), path)
-
     @property
     def _mesh(self) -> Mesh:
         return make_box(self.problem, self.scheme).replace(positions=self._positions)
 
-    def _each(self, function: Callable[["Solution"], Any]) -> Any:
+    def _each(self, function: Callable[["Record"], Any]) -> Any:
         """Apply `function` to this solution, or to each member of a batch."""
         for _ in range(np.ndim(self.ok)):
             function = eqx.filter_vmap(function)
         return function(self)
-
-    def _single(self, method: str) -> "Solution":
-        if is_traced(self) or np.ndim(self.ok):
-            raise ValueError(
-                f"{method} needs one finished run, outside jit, grad and vmap. "
-                "Take a member of a batch with jax.tree.map(lambda a: a[i], solution)."
-            )
-        return self
-
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return "Solution(<traced>)"
-        if np.ndim(self.ok):
-            return f"Solution(batch of shape {self.ok.shape}, {int(self.ok.sum())} ok)"
-        head = f"Solution of {self.problem.equation!r} with {self.scheme!r}"
-        if not self.ok:
-            return f"{head}\n  {self.failure!r}"
-        facts = (
-            f"t = {float(self.t):g} in {int(self.steps)} steps, "
-            f"{float(self.flagged):.1%} of elements flagged; {', '.join(self.names)} "
-            f"as {self.u.dtype}{list(self.u.shape)}"
-        )
-        kept = "saved" if self.observed is None else "observed"
-        facts += f"; {len(self.ts)} {kept} times" if len(self.ts) > 1 else ""
-        facts += f"; ADMM reached its cap {int(self.capped)} times" if self.capped else ""
-        facts += "" if self.stable else "; the step was past the stable limit"
-        return f"{head}\n  {facts}"
 
 
 class Internals(NamedTuple):
@@ -283,42 +184,14 @@ class Internals(NamedTuple):
     positions: State | None
 
 
-def internals_of(solution: Solution) -> Internals:
+def internals_of(solution: Record) -> Internals:
     return Internals(*(getattr(solution, f"_{name}") for name in Internals._fields))
 
 
-def solution_at(
-    problem: Problem, scheme: Scheme, point: Point, strength: Array, **fields: Any
-) -> Solution:
-    """That of a run which ends at `point`."""
-    u, t, steps = point.u, point.t, point.steps
-    return Solution(
-        eqx.tree_at(lambda p: p.t_final, problem, t),
-        scheme,
-        u,
-        t,
-        steps,
-        jnp.bool_(True),
-        jnp.reshape(t, 1),
-        u[None],
-        strength[None],
-        point.flagged / jnp.maximum(steps, 1).astype(u.dtype),
-        point.capped,
-        _failure=Failure(jnp.int32(0), t, jnp.zeros(problem.dimensions, u.dtype), steps, u),
-        _restart=point,
-        _overstep=point.overstep,
-        **fields,
-    )
-
-
-def state_times(solution: Solution) -> Float[Array, " times"]:
+def state_times(solution: Record) -> Float[Array, " times"]:
     """The times of `us`."""
     return solution.ts if solution.observed is None else solution.t[..., None]
 
 
-def mesh_of(solution: Solution) -> Mesh:
+def mesh_of(solution: Record) -> Mesh:
     return solution._mesh
-
-
-def restored(internals: Internals, **fields: Any) -> Solution:
-    return Solution(**fields, **{f"_{name}": value for name, value in internals._asdict().items()})

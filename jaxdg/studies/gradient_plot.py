@@ -1,21 +1,14 @@
 """The picture of a gradient check."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..support.checks import one_of
-from .solutions import new_axes
-
-if TYPE_CHECKING:
-    from ..studies.gradient_check import GradientCheck
+from ..plots.solutions import new_axes
+from .differences import Slope
 
 
-def plot_check(check: "GradientCheck", ax: Any = None, name: str | None = None) -> Any:
-    if not check.slopes:
-        raise ValueError("f is not finite at x, so there is nothing to draw.")
-    slopes = {slope.name: slope for slope in check.slopes}
-    slope = check.slopes[0] if name is None else slopes[one_of("direction", name, slopes)]
+def plot_slope(slope: Slope, ax: Any) -> Any:
     axes, ends = new_axes(ax, 2), slope.steps[0]
     axes[0].plot(slope.steps.ravel(), slope.changes.ravel(), "o", color="0.3", ms=4, label="values")
     axes[0].plot(ends, slope.trend * ends, "--", color="tab:green", label="trend")
