@@ -49,9 +49,9 @@ def miss(run):
     return steeper((run.u.mean() - level.target) ** 2, level.wild) + level.shift
 
 
-def tune(levels, **options):
+def tune(levels, scheme=TINY, **options):
     problems = [dg.Problem(dg.Advection(1.0), (0, 1), level, 0.01) for level in levels]
-    return dg.tune(problems, TINY, **{"params": "height", "loss": miss} | options)
+    return dg.tune(problems, scheme, **{"params": "height", "loss": miss} | options)
 
 
 def test_each_epoch_takes_every_run_once_in_a_new_order():
@@ -86,7 +86,7 @@ def test_finds_the_optimum_of_all_runs_with_one_program_a_shape(monkeypatch):
 
     monkeypatch.setattr(objective, "_loss_and_wanted_slopes", counted)
     with compilations() as names:
-        result = tune(map(Level, TARGETS), elements=[4, 8], batch=3, steps=120)
+        result = tune(map(Level, TARGETS), [TINY, TINY.replace(degree=2)], batch=3, steps=120)
     assert sum("sharded_map" in name for name in names) == 2
     assert [point.step for point in result.judged] == [0, 60, 90, 120]
     assert runs.total() == 3 * 120 + 4 * 24 and runs[True] == 3 * 120 + descent.SAMPLE

@@ -27,6 +27,12 @@ def all_devices(devices: Sequence[Any] | None) -> list[Any]:
     return list(jax.devices() if devices is None else devices)
 
 
+def own_device(devices: Sequence[Any]) -> Any:
+    """The first of `devices` that this process has, or else its own first."""
+    own = (device for device in devices if device.process_index == jax.process_index())
+    return next(own, jax.local_devices()[0])
+
+
 def threads_per_device(devices: Sequence[Any]) -> int:
     """How many runs a device takes at once: XLA keeps a time loop's small kernels on one core."""
     if devices[0].platform != "cpu" or jax.process_count() > 1:

@@ -205,7 +205,8 @@ def _sweep_flags(command: Any) -> None:
         "ranges",
         nargs="*",
         metavar="NAME=VALUES",
-        help="values as 0.5,0.6,0.7, or FROM:TO:COUNT, or FROM:TO:COUNT:log",
+        help="values as 0.5,0.6,0.7, or FROM:TO:COUNT, or FROM:TO:COUNT:log; "
+        "meshes as elements=20,40 or elements=20x10,40x20",
     )
     add(
         "-o",

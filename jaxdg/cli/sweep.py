@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..files.tables import as_text, to_table, write_csv
+from ..problem import Problem
+from ..scheme import Scheme
 from ..solving.reference import with_truth
 from ..support.paths import writable
 from ..sweeps.grid import parse, require_members
@@ -30,22 +32,21 @@ def command(args: Namespace) -> int:
             "Give values to sweep over, such as kappa=0.3,0.5,0.7, or --initial FILE.npy."
         )
     problem, scheme = make_case(args, args.problem, args.elements)
-    values: dict[str, Any] = {
-        parameter_name(name, (problem, scheme)): v for name, v in map(_range, args.ranges)
-    }
+    values = dict(_named_values(text, problem, scheme) for text in args.ranges)
     if len(values) < len(args.ranges):
         raise ValueError("A parameter is given twice. Put all its values in one list.")
     if args.initial:
         values["initial"] = _states(args.initial)
     require_members(math.prod(map(len, values.values())), BYTES_PER_MEMBER)
-    moves_problem = parse(problem, scheme, values)[2].moved or args.initial
+    grid = parse(problem, scheme, values)[2]
+    moves_problem = grid.moved or args.initial
     save_at = args.save_at and _times(args.save_at)
     cells = args.cells and mesh_size(args.cells, problem.dimensions, "--cells")
     output = writable(args.output or f"{stem(args.problem)}-sweep.nc", (".nc",))
     csv = args.csv and writable(args.csv, (".csv",))
     dataset = sweep(
         # Only the scheme's parameters leave the true solution as it is.
-        problem if moves_problem else with_truth(problem, [scheme], True),
+        problem if moves_problem else with_truth(problem, grid.schemes(scheme), True),
         scheme,
         gradients=args.gradients,
         save_at=save_at,
@@ -122,13 +123,24 @@ def _times(text: str) -> Any:
     return [number(entry, "--save-at") for entry in text.split(",")]
 
 
-def _range(text: str) -> tuple[str, np.ndarray]:
+def _named_values(text: str, problem: Problem, scheme: Scheme) -> tuple[str, Any]:
+    name, _, given = text.partition("=")
+    if name.strip().lower() != "elements":
+        return parameter_name(name, (problem, scheme)), _range(text)
+    if given and ":" not in given:
+        return "elements", [mesh_size(n, problem.dimensions, text) for n in comma_separated(given)]
+    if not np.isfinite(counts := _range(text)).all():
+        raise ValueError(f"{text} needs finite ends, as in elements=20:160:4:log.")
+    return "elements", list(dict.fromkeys(map(round, counts.tolist())))
+
+
+def _range(text: str) -> np.ndarray:
     name, equals, given = text.partition("=")
     if name.lower() == "initial":
         raise ValueError(f"Initial states come from a file: write --initial {given or 'FILE.npy'}.")
     parts = given.lower().split(":")
     if equals and len(parts) == 1:
-        return name, np.array([number(entry, text) for entry in given.split(",")])
+        return np.array([number(entry, text) for entry in given.split(",")])
     if not equals or len(parts) < 3 or parts[3:] not in ([], ["log"]):
         raise ValueError(
             f"Cannot read {text!r}. Write NAME=0.5,0.6, NAME=FROM:TO:COUNT "
@@ -138,4 +150,4 @@ def _range(text: str) -> tuple[str, np.ndarray]:
     if size < 1 or (parts[3:] and not (low > 0 and high > 0)):
         raise ValueError(f"{text} needs a count of at least 1, and for log positive ends.")
     require_members(size, BYTES_PER_MEMBER)
-    return name, (np.geomspace if parts[3:] else np.linspace)(low, high, size)
+    return (np.geomspace if parts[3:] else np.linspace)(low, high, size)

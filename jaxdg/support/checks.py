@@ -1,5 +1,7 @@
 """Argument checks whose messages name the argument and the remedy."""
 
+import contextlib
+import contextvars
 import dataclasses
 import difflib
 import functools
@@ -7,7 +9,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +19,8 @@ import numpy as np
 
 from .arrays import plain, plain_state
 
+_is_quiet = contextvars.ContextVar("is_quiet", default=False)
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any value in `tree` is hidden by `jit`, `grad` or `vmap`."""
@@ -25,10 +29,22 @@ def is_traced(tree: Any) -> bool:
 
 def warn(message: str) -> None:
     """A `RuntimeWarning` that points at the user's line, however deep in jaxdg it arises."""
+    if _is_quiet.get():
+        return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxdg."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """Silences `warn` on this thread. Python's own filters belong to all threads."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,6 +14,7 @@ from ..support.arrays import plain, plain_state
 from ..support.checks import real
 from ..support.memory import require
 from ..support.parameters import Parameter, Path, find_number
+from . import elements
 from .keywords import SWEPT
 
 BYTES_PER_MEMBER = 200  # its results, and their copy while they are saved
@@ -35,6 +36,16 @@ class Grid(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        special = {"initial": lambda states: np.arange(len(states)), "elements": elements.labels}
+        return {name: special.get(name, np.asarray)(v) for name, v in self.values.items()}
+
+    def schemes(self, scheme: Scheme) -> list[Scheme]:
+        """`scheme` on each of the meshes."""
+        counts = self.values.get("elements")
+        return [scheme] if counts is None else [scheme.replace(elements=n) for n in counts.tolist()]
+
     def members(self, indices: Any) -> dict[str, np.ndarray]:
         """The values of the members that have these places in row-major order."""
         places = np.unravel_index(indices, self.shape)
@@ -51,6 +62,7 @@ def require_members(count: int, bytes_each: int = BYTES_PER_MEMBER) -> None:
 
 
 def parse(problem: Problem, scheme: Scheme, values: dict[str, Any]) -> tuple[Problem, Scheme, Grid]:
+    """With `elements` among the `values`, the scheme that is returned has the largest mesh."""
     mesh = make_box(problem, scheme)
     values = {name.removeprefix(SWEPT): given for name, given in values.items()}
     if not values:
@@ -58,12 +70,17 @@ def parse(problem: Problem, scheme: Scheme, values: dict[str, Any]) -> tuple[Pro
     require_members(math.prod(map(_count, values.values())))
     if "dt" in values or "cfl" in values:
         scheme = scheme.replace(**{name: 1.0 if name in values else None for name in ("dt", "cfl")})
+    if "elements" in values:
+        elements.refuse_nodal(problem, "initial" in values)
     if "initial" in values:
         problem = problem.replace(exact=None)  # it belongs to other initial data
     arrays, paths, moved = {}, {}, set()
     for name, given in values.items():
-        if name in ("degree", "elements"):
-            raise ValueError(f"{name} fixes the shape of a run. Use dg.convergence, or a loop.")
+        if name == "degree":
+            raise ValueError("degree fixes the shape of a run. Use dg.convergence, or a loop.")
+        if name == "elements":
+            arrays[name] = elements.counts(problem, scheme, given)
+            continue
         if name == "initial":
             arrays[name] = _states(given, mesh.shape)
             continue
@@ -73,6 +90,8 @@ def parse(problem: Problem, scheme: Scheme, values: dict[str, Any]) -> tuple[Pro
         moved |= {parameter.path[1] for parameter in found if parameter.path[0] == "0"}
     grid = Grid(arrays, paths, frozenset(moved))
     refuse_taken(grid, TAKEN)
+    if "elements" in arrays:
+        scheme = scheme.replace(elements=max(arrays["elements"].tolist(), key=np.prod))
     return problem, scheme, grid
 
 

@@ -43,7 +43,7 @@ def record_of(job: Job, member: dict[str, Array]) -> dict[str, Array]:
         begun = problem
         if job.nudge is not None:
             begun = problem.replace(initial=initial_state(problem, scheme) * (1 + job.nudge))
-        solution = solve(begun, scheme, save_at=save_at, max_steps=job.max_steps)
+        solution = solve(begun, scheme, save_at=save_at, max_steps=job.max_steps, throw=False)
         solution = dataclasses.replace(solution, problem=problem)
         counts = ("ok", "stable", "steps", "flagged", "capped")
         record = {name: getattr(solution, name) for name in counts}

@@ -40,7 +40,7 @@ def recheck(
         stored = results.stored(taken, names)
         if names := _differing(names, stored, fresh, fresh, scale):
             names = _differing(
-                names, stored, fresh, first_of(taken, _nudged(job, results.u)), scale
+                names, stored, fresh, first_of(taken, nudged_job(job, results.u)), scale
             )
         if names:
             return [f"your code now gives another {', '.join(names)} than it holds"]
@@ -65,7 +65,7 @@ def _differing(names: list[str], stored: Parts, fresh: Parts, nudged: Parts, sca
     return list(filter(differs, names))
 
 
-def _nudged(job: Job, u: State) -> Job:
+def nudged_job(job: Job, u: State) -> Job:
     """Places and times stay, since a jump on a face would move to the other side of a node."""
     random = np.random.default_rng(0)
 

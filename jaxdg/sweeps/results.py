@@ -101,8 +101,8 @@ class Results:
 
     def _frame(self) -> xr.Dataset:
         """All but the members' results."""
-        problem, scheme, values = self.problem, self.scheme, self.grid.values
-        coords = {name: np.arange(len(v)) if name == "initial" else v for name, v in values.items()}
+        problem, scheme = self.problem, self.scheme
+        coords: dict[str, Any] = self.grid.coordinates
         coords["variable"] = np.array(
             variable_names(problem.equation, problem.dimensions, len(self.u))
         )

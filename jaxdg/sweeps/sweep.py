@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 
 from ..batches.losses import l1_error
 from ..batches.numpy_data import traceable
-from ..batches.spread import all_devices, revision_for, spread, threads_per_device
+from ..batches.spread import all_devices, own_device, revision_for, spread, threads_per_device
 from ..problem import Problem
 from ..sampling import limits
 from ..sampling.initial import checked_initial_state
@@ -25,10 +25,12 @@ from ..support.paths import writable
 from ..support.progress import progress_bar
 from ..support.signals import interruptions
 from ..support.trees import cast
+from .elements import refuse_nodal_results
 from .grid import BYTES_PER_MEMBER, Grid, parse, require_members
 from .growing import GrowingResults
 from .keywords import giving_way
 from .member import Job, record_of
+from .mesh_runner import MeshRunner
 from .recheck import recheck
 from .results import Results
 from .trajectories import Trajectories
@@ -87,7 +89,10 @@ def sweep(
         progress: Show a progress bar.
         **values: A list of values for each real parameter of the problem or the scheme, such as
             `kappa`, `cfl`, `gamma` or `left__pressure` (`__` stands for a dot). `initial` takes
-            an array of states.
+            an array of states. `elements` takes meshes, each as one count for all axes, or as one
+            per axis, which is labelled like `"40x10"`. They share one compiled time loop, and
+            members go one by one, a core each, on the first of `devices`. Nodal values fit one
+            mesh alone: the problem must have functions, and `cells` takes the place of `states`.
 
     Returns:
         A Dataset over the grid with `ok`, `stable`, `done`, `failure_code`, `steps`, `flagged`,
@@ -105,6 +110,9 @@ def sweep(
         loss = l1_error
     path = None if checkpoint is None else writable(checkpoint, (".nc",))
     devices, mesh = all_devices(devices), make_mesh(problem, scheme)
+    if has_meshes := "elements" in grid.values:
+        refuse_nodal_results(states, save_at, cells)
+        devices = [own_device(devices)]
     limits.require_run(problem, mesh, gradients=gradients)
     ensemble = grid.values.get("initial")
     u = checked_initial_state(problem, scheme, mesh) if ensemble is None else ensemble[0]
@@ -123,10 +131,14 @@ def sweep(
     results = (GrowingResults if grows else Results)(
         problem, scheme, grid, u, loss, options, history
     )
-    first = problem if ensemble is None else problem.replace(initial=u)
-    case = cast((traceable(first, results.scheme, u, grid.moved), results.scheme), float)
-    job = Job(case, grid.paths, loss, gradients, states, max_steps, history)
-    runner = _Runner(job, grid, chunk, chunk_size is None, devices)
+    job = Job((problem, scheme), grid.paths, loss, gradients, states, max_steps, history)
+    runner: _Runner | MeshRunner
+    if has_meshes:
+        runner = MeshRunner(job, u, grid, chunk, chunk_size is None, devices)
+    else:
+        first = problem if ensemble is None else problem.replace(initial=u)
+        case = cast((traceable(first, scheme, u, grid.moved), scheme), float)
+        runner = _Runner(job._replace(case=case), grid, chunk, chunk_size is None, devices)
     if path is not None:
         results.keep_in(path, functools.partial(recheck, runner.job, runner.first_of, runner.chunk))
     _run(runner, results, progress)
@@ -182,7 +194,7 @@ class _Runner:
                 return {name: part[: len(taken)] for name, part in parts.items()}
 
 
-def _run(runner: _Runner, results: Results, progress: bool) -> None:
+def _run(runner: _Runner | MeshRunner, results: Results, progress: bool) -> None:
     size = runner.grid.size
     with (
         progress_bar("sweep", size, progress, initial=results.finished) as bar,

@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..batches.losses import checked_loss, l1_error
-from ..batches.singly import Singly
-from ..batches.spread import revision_for, spread
+from ..batches.singly import AcrossMeshes, Singly
+from ..batches.spread import own_device, revision_for, spread
 from ..problem import Problem
+from ..sampling.meshing import make_box
 from ..scheme import Scheme
+from ..solving.preflight import frame_count
 from ..solving.solve import DEFAULT_MAX_STEPS, solve
-from ..support.checks import Range
+from ..support.checks import Range, is_traced
 from ..support.parameters import Parameter, assign, find, find_number, parameters, short_name
 from ..support.trees import cast, shape_of
 
@@ -87,7 +89,11 @@ class _Measure(NamedTuple):
 
 
 class Objective:
-    """The mean loss of all cases. Cases of one shape are compiled once, and run as a batch."""
+    """The mean loss of all cases.
+
+    On one mesh, cases of one shape are compiled once, and run as a batch. On several, they run one
+    by one, and share their time loop.
+    """
 
     def __init__(
         self,
@@ -115,9 +121,15 @@ class Objective:
             present = {parameter.path for parameter in parameters(cases[run])}
             if missing := [unknown.name for unknown in unknowns if not unknown.paths & present]:
                 raise ValueError(f"{missing[0]} must be in every problem and scheme to be tuned.")
-        shared = self._shared([unknown.start for unknown in unknowns])
-        revisions = (revision_for(_loss_alone, shared, batch) for batch in self.batches)
-        self.measure = self.measure._replace(revision="".join(revisions))
+        self.cases, self.across = cases, None
+        sizes = {make_box(*case).elements for case in cases}
+        if len(sizes) > len(set(map(len, sizes))):  # a 1D and a 2D mesh have nothing to share
+            frames = 0 if save_at is None else frame_count(save_at)
+            self.across = AcrossMeshes(_loss_and_wanted_slopes, cases, devices, frames, True)
+        else:
+            shared = self._shared([unknown.start for unknown in unknowns])
+            revisions = (revision_for(_loss_alone, shared, batch) for batch in self.batches)
+            self.measure = self.measure._replace(revision="".join(revisions))
 
     def _shared(self, values: list[Any]) -> tuple:
         budget = np.int32(self.max_steps or DEFAULT_MAX_STEPS)
@@ -153,18 +165,22 @@ class Objective:
 
         Between them stands each run's loss. A derivative has each run's part on a first axis.
         """
-        shared, parts = self._shared(values), []
-        for batch in self.batches:
-            lone = len(jax.tree.leaves(eqx.filter(batch, eqx.is_array))[0]) == 1
-            own = [d for d in self.devices if d.process_index == jax.process_index()][:1]
-            devices, remedy = own if lone else self.devices, "Use fewer elements or problems."
-            parts.append(spread(_loss_and_slopes, shared, batch, devices, remedy))
-        (losses, steps), slopes = jax.tree.map(lambda *p: np.concatenate(p), *parts)
+        if self.across is None:
+            parts = [self._of_batch(self._shared(values), batch) for batch in self.batches]
+            (losses, steps), slopes = jax.tree.map(lambda *p: np.concatenate(p), *parts)
+        else:
+            runs = np.concatenate(self.members)
+            (losses, steps), slopes = self._one_by_one(values, runs, np.ones(self.count, bool))
         if np.isfinite(losses).all():
             self._limit(steps)
         total, shares = self.mean(losses)
         with np.errstate(invalid="ignore", over="ignore"):
             return float(total), losses, [(slope.T * shares).T for slope in slopes]
+
+    def _of_batch(self, shared: tuple, batch: Any) -> Any:
+        lone = len(jax.tree.leaves(eqx.filter(batch, eqx.is_array))[0]) == 1
+        devices = [own_device(self.devices)] if lone else self.devices
+        return spread(_loss_and_slopes, shared, batch, devices, "Use fewer elements or problems.")
 
     def of_runs(
         self,
@@ -174,19 +190,34 @@ class Objective:
         report: Callable[[], None] = lambda: None,
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """The loss of each of `runs`, or NaN, and its derivatives where they are `wanted`."""
-        groups, order = {}, []
-        for shape, (members, batch) in enumerate(zip(self.members, self.batches, strict=True)):
-            if len(chosen := np.flatnonzero(np.isin(runs, members))):
-                groups[shape] = _take(batch, np.searchsorted(members, runs[chosen])), wanted[chosen]
-                order += chosen.tolist()
-        results: list[Any] = [None] * len(runs)
-        for place, result in zip(order, self.singly(self._shared(values), groups), strict=True):
-            results[place] = result
-            report()
-        (losses, steps), slopes = jax.tree.map(lambda *parts: np.stack(parts), *results)
+        (losses, steps), slopes = self._one_by_one(values, runs, wanted, report)
         if (finished := np.isfinite(losses)).any():
             self._limit(steps[finished])
         return np.where(finished, losses.astype(float), np.nan), slopes
+
+    def _one_by_one(
+        self,
+        values: list[Any],
+        runs: Int[np.ndarray, " runs"],
+        wanted: Bool[np.ndarray, " runs"],
+        report: Callable[[], None] = lambda: None,
+    ) -> Any:
+        shared, groups, order = self._shared(values), {}, []
+        if self.across is None:
+            for shape, (members, batch) in enumerate(zip(self.members, self.batches, strict=True)):
+                if len(chosen := np.flatnonzero(np.isin(runs, members))):
+                    taken = _take(batch, np.searchsorted(members, runs[chosen]))
+                    groups[shape] = taken, wanted[chosen]
+                    order += chosen.tolist()
+            found = self.singly(shared, groups)
+        else:
+            order = list(range(len(runs)))
+            found = self.across([(shared, (self.cases[runs[k]], wanted[k])) for k in order])
+        results: list[Any] = [None] * len(runs)
+        for place, result in zip(order, found, strict=True):
+            results[place] = result
+            report()
+        return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
     def _limit(self, steps: np.ndarray) -> None:
         if self.max_steps is None:
@@ -225,7 +256,9 @@ def _assign(case: Any, paths: list[frozenset], values: list[Any]) -> Any:
 
 
 def _loss(values: list, measure: _Measure, paths: list, budget: Any, case: Any) -> Any:
-    solution = solve(*_assign(case, paths, values), save_at=measure.save_at, max_steps=budget)
+    solution = solve(
+        *_assign(case, paths, values), save_at=measure.save_at, max_steps=budget, throw=False
+    )
     return checked_loss(measure.loss, solution), solution.steps
 
 
@@ -242,5 +275,7 @@ def _loss_and_wanted_slopes(shared: Any, member: Any) -> Any:
     (values, *rest), (case, wanted) = shared, member
     loss, pull_back, steps = jax.vjp(lambda v: _loss_alone((v, *rest), case), values, has_aux=True)
     zeros = [jnp.zeros_like(value) for value in values]
-    slopes = jax.lax.cond(wanted, lambda: pull_back(jnp.ones_like(loss))[0], lambda: zeros)
+    branches = (lambda: pull_back(jnp.ones_like(loss))[0]), (lambda: zeros)
+    # Outside jit, a cond would compile the backward pass anew each time.
+    slopes = jax.lax.cond(wanted, *branches) if is_traced(wanted) else branches[not wanted]()
     return (loss, steps), slopes

@@ -116,7 +116,8 @@ def tune(
         batch: Take only this many of the runs in each step, in shuffled epochs. The default
             optimizer's rate then falls to 0 over `steps`. The start, the end and at most three
             points between are judged on all runs, and the best of those is returned.
-        elements: Solve on each of these meshes.
+        elements: Solve on each of these meshes. Runs on several meshes share one compiled time
+            loop, and go one by one, a core each, on the first of `devices`.
         save_at: The times of the states `us` that the loss is given, as in `solve`.
         max_steps: The most time steps of a run; by default 20 times those of the first.
         devices: By default all of `jax.devices()`. Problems of one shape are spread over them.
