@@ -5,11 +5,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
 
+from ..compiling.cache import keep_programs, keep_small_programs
 from ..results.failure import SolverError
 from .notes import taking_notes
 from .parser import parse
@@ -20,13 +20,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse(sys.argv[1:] if argv is None else list(argv))
     os.environ.setdefault("MPLBACKEND", "Agg")
     jax.config.update("jax_enable_x64", not getattr(args, "float32", False))
-    _use_compilation_cache()
     try:
         if getattr(args, "distributed", False):
             jax.distributed.initialize()
         with warnings.catch_warnings(), taking_notes(args):
             warnings.filterwarnings("ignore", category=RuntimeWarning, module="jaxdg.cli")
             warnings.showwarning = _show_warning
+            keep_programs()
+            keep_small_programs()  # in a folder of the user's too
             status = importlib.import_module(f"{__package__}.{args.module}").command(args)
         sys.stdout.flush()
         return status
@@ -48,16 +49,3 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
     print(f"jaxdg: warning: {message}", file=sys.stderr)
-
-
-def _use_compilation_cache() -> None:
-    """Keep compiled programs between calls, unless the user has set JAX's cache up otherwise."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdg"
-            folder.mkdir(parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

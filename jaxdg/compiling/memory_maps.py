@@ -12,6 +12,8 @@ from pathlib import Path
 import equinox as eqx
 import jax
 
+from .cache import keep_programs
+
 MAPS, LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 FULL = 0.75  # of the maps that are to be had; the rest is room for the largest program
 SECONDS_BETWEEN_LOOKS = 1.0  # a look takes milliseconds, and a compilation seconds
@@ -21,8 +23,12 @@ _held = 0  # the maps that the last clearing could not free
 
 
 def make_room() -> None:
-    """Forget all compiled programs if the limit is near. They compile again when next called."""
+    """Forget all compiled programs if the limit is near. They compile again when next called.
+
+    This precedes whatever may compile, so it also switches the cache on disk on.
+    """
     global _due, _held
+    keep_programs()
     if time.monotonic() < _due:
         return
     _due = time.monotonic() + SECONDS_BETWEEN_LOOKS
