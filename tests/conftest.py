@@ -8,6 +8,7 @@ import matplotlib
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["JAXDG_CACHE_MB"] = "0"  # the tests keep their programs out of the home folder
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -6,7 +6,6 @@ from helpers import ROOT
 # A module may import from the layers before its own, and from its own.
 LAYERS = [
     "support",
-    "compiling.kernels",
     "autodiff",
     "compiling",
     "equations",
@@ -18,7 +17,6 @@ LAYERS = [
     "scheme",
     "sampling",
     "results",
-    "solving.assembly",  # files probe a user's functions through its stepper
     "files",
     "plots",
     "solution",
@@ -66,7 +64,7 @@ def imports():
 
 
 def layer(module):
-    return LAYERS.index(module if module in LAYERS else module.split(".")[0])
+    return LAYERS.index(module.split(".")[0])
 
 
 def test_imports_run_one_way():

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..autodiff.extrema import largest
-from ..compiling.kernels import divide
+from ..compiling.matrices import apply_matrix
+from ..compiling.steering import steered
 from ..meshes.basis import checked_degree, lobatto
-from ..meshes.matrices import apply_matrix
 from ..support.arrays import plain
 from ..support.checks import whole
 
@@ -57,14 +56,14 @@ def largest_rows(degree: int, order: int) -> Float[np.ndarray, "stencils degree+
 def largest_jumps(u: Float[Array, "..."], axis: int) -> tuple[Array, Array]:
     """S_1 and S_3 along `axis`, which keeps length one."""
     matrices = (largest_rows(u.shape[axis] - 1, order) for order in (1, SENSOR_ORDER))
-    first, third = (largest(jnp.abs(apply_matrix(m, u, axis)), axis, True) for m in matrices)
+    first, third = (jnp.abs(apply_matrix(m, u, axis)).max(axis, keepdims=True) for m in matrices)
     return first, third
 
 
 def ratio(third: Array, first: Array, size: Any) -> Array:
     """S_3 / S_1, and 0 where S_1 is no more than the round-off in data of this `size`."""
     varies = first > 256 * jnp.finfo(first.dtype).eps * size
-    return jnp.where(varies, divide(third, jnp.where(varies, first, 1)), 0)
+    return jnp.where(varies, third / jnp.where(varies, first, 1), 0)
 
 
 def nodal_values(name: str, u: ArrayLike, order: int) -> Float[Array, "... nodes"]:
@@ -84,7 +83,7 @@ def sensor(u: Float[ArrayLike, "*elements nodes"]) -> Float[Array, "*elements"]:
     S_m is the largest size of the jump function of order m. A constant element gives 0.
     """
     u = nodal_values("sensor", u, SENSOR_ORDER)
-    first, third = largest_jumps(u, u.ndim - 1)
+    first, third = steered(largest_jumps)(u, u.ndim - 1)
     value = ratio(third, first, jnp.abs(u).max(-1, keepdims=True))
     return jnp.where(jnp.isfinite(u).all(-1), value[..., 0], jnp.nan)
 

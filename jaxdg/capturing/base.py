@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from ..equations.base import Equation
 from ..equations.states import State
 from ..equations.varying import Medium
-from ..meshes.box import Mesh
+from ..meshes.flat import FlatMesh
 from ..space.boundaries import Boundary
 from ..support.trees import Settings
 
@@ -18,14 +18,14 @@ class Past(NamedTuple):
 
     u: State  # at its start, in the inner layout
     t: Float[Array, ""]
-    boundaries: tuple[tuple[Boundary, Boundary], ...]
+    boundaries: dict[str, Boundary]
     has_source: bool
     medium: Medium
 
 
 class _StepFields(NamedTuple):
     equation: Equation
-    mesh: Mesh
+    mesh: FlatMesh
     dt: Float[Array, ""]
     courant: Float[Array, "axes *elements"]  # wave speed x dt / h at the start of the step
     number: Int[Array, ""] | None  # counted from 1; None for a single `step`
@@ -38,12 +38,12 @@ class StepInfo(_StepFields):
     `past` travels beside them, for jaxdg's own use.
     """
 
-    past: Past | None  # without it, the mesh counts as periodic
+    past: Past | None  # without it, all boundaries count as `Outflow`
 
     def __new__(
         cls,
         equation: Equation,
-        mesh: Mesh,
+        mesh: FlatMesh,
         dt: Array,
         courant: Array,
         number: Array | None,
@@ -92,7 +92,7 @@ class Capturing(Settings):
         return u
 
     def blending(
-        self, u: State, equation: Equation, mesh: Mesh, periodic: tuple[bool, ...]
+        self, u: State, equation: Equation, mesh: FlatMesh, periodic: tuple[bool, ...]
     ) -> Float[Array, "*elements"] | None:
         """Each element's share of subcell finite volumes in a Runge-Kutta stage, if any."""
         return None

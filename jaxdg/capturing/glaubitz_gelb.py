@@ -10,10 +10,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..compiling.blocks import on_flagged
+from ..compiling.matrices import apply_matrix
 from ..equations.states import State
 from ..meshes.basis import lobatto
 from ..meshes.geometry import on_lines
-from ..meshes.matrices import apply_matrix
 from ..support.checks import BELOW_ONE, NON_NEGATIVE, POSITIVE, real_field, whole_field
 from .annihilation import SENSOR_ORDER, annihilation_matrix, largest_jumps, linear_ramp, ratio
 from .base import Capturing, StepInfo, Treated
@@ -57,19 +57,21 @@ class GlaubitzGelb(Capturing):
 
     def after_step(self, u: State, step: StepInfo) -> Treated:
         mesh = step.mesh
-        u = mesh.swap(u)
+        u = mesh.inner(u)
         is_due = True if step.number is None else step.number % self.every == 0
         strengths = []
         for nodes in range(1, 1 + mesh.dimensions):
             first, third = largest_jumps(u, nodes)
             s = ratio(third, first, jnp.abs(u).max(nodes, keepdims=True))
-            strengths.append(jnp.where(is_due, self.lambda_max * linear_ramp(s, self.kappa), 0))
+            strength = jnp.where(is_due, self.lambda_max * linear_ramp(s, self.kappa), 0)
+            strengths.append(mesh.real(strength))
         change, capped = self.change(_to_lines([u] * mesh.dimensions), _to_lines(strengths)[0])
         changes = _from_lines(change, u.shape)
-        if mesh.weight is not None:  # so that a change without mass stays so
-            changes = [part / on_lines(mesh.weight, axis) for axis, part in enumerate(changes)]
+        # Over the weight, a change without mass stays so on a mapped mesh.
+        changes = [part / on_lines(mesh.metrics.weight, k) for k, part in enumerate(changes)]
         v = u - functools.reduce(jnp.add, changes)  # at once, so that no axis is favoured
-        return Treated(mesh.swap(v), mesh.element_maximum(strengths), capped.sum(dtype=jnp.int32))
+        strength = mesh.public(mesh.element_maximum(strengths), nodal=False)
+        return Treated(mesh.public(v), strength, capped.sum(dtype=jnp.int32))
 
     def change(self, u: Lines, lam: Float[Array, " lines"]) -> tuple[Lines, Bool[Array, " lines"]]:
         """What the algorithm takes from each column of `u`, and where a loop reached its cap."""
@@ -99,7 +101,7 @@ def _to_lines(per_axis: list[Array]) -> Lines:
 def _from_lines(changes: Lines, shape: tuple[int, ...]) -> list[State]:
     """The change along each axis, for a state of this `shape`."""
     parts = []
-    for axis, table in enumerate(jnp.split(changes, len(shape) // 2, axis=1), start=1):
+    for axis, table in enumerate(jnp.split(changes, len(shape) - 2, axis=1), start=1):
         moved = table.reshape(shape[axis], *shape[:axis], *shape[axis + 1 :])
         parts.append(jnp.moveaxis(moved, 0, axis))
     return parts

@@ -1,6 +1,5 @@
 """Subcell finite-volume blending: Hennemann, Rueda-Ramirez, Hindenlang and Gassner (2021)."""
 
-import functools
 import math
 from typing import Any
 
@@ -10,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..autodiff.extrema import maximum, minimum
+from ..compiling.matrices import apply_matrix
 from ..equations.base import Equation
 from ..equations.states import State
 from ..meshes.basis import lobatto
-from ..meshes.box import Mesh
-from ..meshes.matrices import apply_matrix
+from ..meshes.flat import FlatMesh
+from ..meshes.lines import traces
 from ..support.checks import FRACTION, POSITIVE, real_field
 from .base import Capturing
 
@@ -42,20 +41,20 @@ class HennemannGassner(Capturing):
         return 2
 
     def blending(
-        self, u: State, equation: Equation, mesh: Mesh, periodic: tuple[bool, ...]
+        self, u: State, equation: Equation, mesh: FlatMesh, periodic: tuple[bool, ...]
     ) -> Float[Array, "*elements"]:
-        energy = _high_mode_share(mesh.swap(equation.indicator_variable(u)), mesh)
+        energy = _high_mode_share(mesh.inner(equation.indicator_variable(u)), mesh)
         threshold = self.threshold * 10 ** (-1.8 * (mesh.degree + 1) ** 0.25)
         alpha = jax.nn.sigmoid(math.log(9999) / threshold * (energy - threshold))
         alpha = jnp.where(alpha > 1 - self.alpha_min, 1, alpha)
-        alpha = minimum(jnp.where(alpha < self.alpha_min, 0, alpha), self.alpha_max)
-        if not self.smooth:
-            return alpha
-        nearby = [_neighbours(alpha, mesh, axis, wraps) for axis, wraps in enumerate(periodic)]
-        return maximum(alpha, 0.5 * functools.reduce(maximum, nearby))
+        alpha = jnp.minimum(jnp.where(alpha < self.alpha_min, 0, alpha), self.alpha_max)
+        if self.smooth:
+            own = traces([jnp.expand_dims(alpha, range(1 + mesh.dimensions))])
+            alpha = jnp.maximum(alpha, 0.5 * mesh.element_maximum([a for (a,) in mesh.across(own)]))
+        return mesh.public(alpha, nodal=False)
 
 
-def _high_mode_share(values: Array, mesh: Mesh) -> Float[Array, "*elements"]:
+def _high_mode_share(values: Array, mesh: FlatMesh) -> Float[Array, "*elements"]:
     node_axes = tuple(range(mesh.dimensions))
     # The share has no units; scaling first keeps the squares within float32's range.
     size = lax.stop_gradient(jnp.abs(values).max(node_axes, keepdims=True))
@@ -70,11 +69,4 @@ def _high_mode_share(values: Array, mesh: Mesh) -> Float[Array, "*elements"]:
     def share(whole: Array, lower: Array) -> Array:
         return (whole - lower) / jnp.where(whole > 0, whole, 1)
 
-    return maximum(share(top, second), share(second, third))
-
-
-def _neighbours(alpha: Array, mesh: Mesh, axis: int, wraps: bool) -> Array:
-    """The larger value of each element's two neighbours along `axis`."""
-    ends = mesh.outermost(alpha, alpha, axis)
-    outside = None if wraps else (jnp.zeros_like(ends[0]), jnp.zeros_like(ends[1]))
-    return maximum(*mesh.neighbours(alpha, alpha, axis, outside))
+    return jnp.maximum(share(top, second), share(second, third))

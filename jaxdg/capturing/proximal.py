@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..autodiff.linear import linear_map
 from ..compiling.blocks import on_flagged
+from ..compiling.matrices import apply_matrix
 from ..compiling.memory_maps import make_room
-from ..meshes.matrices import apply_matrix
 from ..support.arrays import plain
 from ..support.checks import is_traced, one_of, whole
 from .admm import Rows, solve_free_rows, solve_multipliers

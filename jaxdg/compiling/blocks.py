@@ -10,14 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Int
 
 from ..autodiff.batches import batch_max
 from ..autodiff.linear import linear_map
-from .closures import moving
-from .kernels import reusable, stored
+from ..autodiff.tangents import moving
+from .primitives import reusable
 from .schedule import uses_masks
+from .steering import trace
+from .storing import store
 
 # A block holds this share of all columns, which suits the share that shocks typically flag.
 # Long rows whose length is a power of two would compete for the same places in the cache.
@@ -27,38 +29,29 @@ Leaves = list[Any]
 Queue = Int[Array, " places"]
 
 
-def on_flagged(function: Callable, flagged: Bool[Array, "*columns"], *tables: Any) -> Any:
+def on_flagged(function: Callable, flagged: Bool[Array, " columns"], *tables: Any) -> Any:
     """`function(*tables)` in the `flagged` columns, and zero in the others.
 
-    The columns are the last axes of every table and result, and `function` treats each by itself.
+    The columns are the last axis of every table and result, and `function` treats each by itself.
     On a CPU, flagged columns are gathered into blocks until none is left, so that the work follows
     their number. So does that of all derivatives, for which the results must be real.
     """
     if uses_masks():
         return jax.tree.map(functools.partial(_masked, flagged), function(*tables))
-    count, axes = flagged.size, flagged.ndim
+    count = len(flagged)
     size = min(count, LARGEST_BLOCK, max(SMALLEST_BLOCK, count // BLOCKS // 8 * 8))
-    leaves, structure = jax.tree.flatten(tables)
-    leaves = [leaf.reshape(*leaf.shape[:-axes], count) for leaf in leaves]
-
-    def flat(*leaves: Array) -> Any:
-        block = [jnp.expand_dims(leaf, range(-axes, -1)) for leaf in leaves]
-        results = function(*jax.tree.unflatten(structure, block))
-        return jax.tree.map(lambda result: result.reshape(*result.shape[:-axes], size), results)
-
-    blocks = [jax.ShapeDtypeStruct((*leaf.shape[:-1], size), leaf.dtype) for leaf in leaves]
-    traced, shapes = jax.make_jaxpr(flat, return_shape=True)(*blocks)
+    block = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape[:-1], size), a.dtype), tables)
+    traced, constants = trace(function, *block)
 
     def call(constants: Leaves, block: Leaves, is_real: Any) -> tuple[Leaves, Leaves]:
-        return [], jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*block)
+        return [], jax.tree.leaves(traced(constants, block))
 
     # A place holds its column's index less `count`, or 0 if it has none. Those come last.
     spare = -count % size + 1
-    places = jnp.where(flagged.ravel(), np.arange(-count, 0, dtype=np.int32), 0)
+    places = jnp.where(flagged, np.arange(-count, 0, dtype=np.int32), 0)
     queue = lax.sort(jnp.pad(places, (0, spare)), is_stable=False)
-    _, results = _visit(_Task(call, size), queue, list(traced.consts), leaves)
-    results = [result.reshape(*result.shape[:-1], *flagged.shape) for result in results]
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    _, results = _visit(_Task(call, size), queue, constants, jax.tree.leaves(tables))
+    return jax.tree.unflatten(jax.tree.structure(traced.shapes), results)
 
 
 class _Task(NamedTuple):
@@ -75,7 +68,7 @@ def _visit(task: _Task, queue: Queue, constants: Leaves, tables: Leaves) -> tupl
         places = lax.dynamic_slice_in_dim(queue, done, task.size, allow_negative_indices=False)
         # Spare places repeat the first column: it is flagged, and so has derivatives.
         columns = jnp.where(places < 0, places, jnp.minimum(places[0], -1)) + count
-        targets, columns = stored((places + count, columns))
+        targets, columns = store((places + count, columns))
         block = [_gather(table, columns) for table in tables]
         return targets, *task.call(constants, block, targets < count)
 
@@ -142,9 +135,9 @@ def _(task: _Task, primals: Any, tangents: Any) -> Any:
 
     def pull(constants: Leaves, block: Leaves, is_real: Array) -> Any:
         function, point = linearized(constants, block, is_real)
-        columns = stored([_masked(is_real, bar) for bar in block[counts[1] :]])
+        columns = store([_masked(is_real, bar) for bar in block[counts[1] :]])
         (bars,) = jax.vjp(function, point)[1]((constants[counts[0] :], columns))
-        return bars[: sum(moves[0])], stored(bars[sum(moves[0]) :])
+        return bars[: sum(moves[0])], store(bars[sum(moves[0]) :])
 
     def visit(call: Callable, fixed: Any, x: Any) -> Any:
         queue, constants, tables = fixed

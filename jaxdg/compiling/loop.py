@@ -14,15 +14,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Int
 
 from ..autodiff.batches import batch_max
 from ..autodiff.linear import linear_map
+from ..autodiff.tangents import moving, with_zeros
 from ..support.tracing import inputs_read
 from ..support.trees import Tree, select
-from .closures import moving
-from .kernels import stored, stored_scalars
+from .steering import Traced, trace
+from .storing import store, store_scalars
 
 # The stack holds as many checkpoints as fit in this many bytes, within these limits.
 STACK_BYTES = 2**24
@@ -38,6 +38,7 @@ def loop(
     remaining: Count,
     *,
     share: int = 1,
+    count: Count | None = None,
 ) -> Tree:
     """Repeat `carry, accepted, remaining = body(carry)` while `remaining` is positive.
 
@@ -45,6 +46,7 @@ def loop(
     that is not `accepted` leaves the carry's real numbers, and their derivatives, as they were,
     whatever NaN it met. `accepted=None` promises that all iterations count, and that all members
     of a batch end together. `share` loops that are alive at once divide the stack between them.
+    If the `count` of iterations is known, the reverse pass needs no forward pass before it.
     """
     leaves, structure = jax.tree.flatten(carry)
 
@@ -53,20 +55,16 @@ def loop(
         return jax.tree.leaves(carry), accepted, remaining
 
     leaves = [jnp.asarray(leaf, leaf.dtype) for leaf in leaves]
-    traced, shapes = jax.make_jaxpr(flat_body, return_shape=True)(*leaves)
-    program = _Program(traced.jaxpr, jax.tree.structure(shapes), share)
-    return jax.tree.unflatten(structure, _loop(program, list(traced.consts), leaves, remaining))
+    traced, constants = trace(flat_body, *leaves)
+    program = _Program(traced, share)
+    return jax.tree.unflatten(structure, _loop(program, constants, leaves, remaining, count))
 
 
 class _Program:
     """A loop body as a function of all that it closed over."""
 
-    def __init__(self, jaxpr: Any, results: Any, share: int) -> None:
-        self.jaxpr, self.results, self.share = jaxpr, results, share
-        self.reads = inputs_read(jaxpr)
-
-    def call(self, constants: Leaves, carry: Leaves) -> tuple[Leaves, Any, Count]:
-        return self.results.unflatten(jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(*carry))
+    def __init__(self, call: Traced, share: int) -> None:
+        self.call, self.share, self.reads = call, share, inputs_read(call.jaxpr)
 
     def iterate(self, constants: Leaves, carry: Leaves, remaining: Count) -> tuple[Leaves, Count]:
         """One iteration, which leaves the finished members of a batch alone."""
@@ -81,7 +79,7 @@ class _Program:
         # The scalars come from one kernel, which also decides for the arrays.
         pairs, counts = list(zip(new, carry, strict=True)), running & accepted
         scalars = [None if old.ndim else choose(counts, leaf, old) for leaf, old in pairs]
-        scalars, counts, remaining = stored(
+        scalars, counts, remaining = store(
             (scalars, counts, jnp.where(running, still_remaining, 0))
         )
         arrays = [choose(counts, leaf, old) if old.ndim else None for leaf, old in pairs]
@@ -93,7 +91,9 @@ class _Program:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _loop(program: _Program, constants: Leaves, carry: Leaves, remaining: Count) -> Leaves:
+def _loop(
+    program: _Program, constants: Leaves, carry: Leaves, remaining: Count, count: Any
+) -> Leaves:
     return lax.while_loop(
         lambda state: batch_max(state[1]) > 0,
         lambda state: program.iterate(constants, *state),
@@ -134,7 +134,7 @@ def _record(
             ((program.needed(state[0]), state[1]), iteration),
         )
         size, due = stack.size + push.astype(jnp.int32), jnp.where(push, iteration + stride, due)
-        size, due, iteration = stored((size, due, iteration + 1))
+        size, due, iteration = store((size, due, iteration + 1))
         state = program.iterate(constants, *state)
         return (
             (state, _Stack(states, iterations, size), iteration, due),
@@ -150,12 +150,13 @@ def checkpoint_count(size: int, share: int = 1) -> int:
     return max(FEWEST_CHECKPOINTS, min(STACK_BYTES // size, MOST_CHECKPOINTS) // share)
 
 
-def _empty_stack(program: _Program, carry: Leaves, remaining: Count) -> _Stack:
+def _new_stack(program: _Program, carry: Leaves, remaining: Count, filled: int) -> _Stack:
+    """An empty one, or one that is `filled` with the checkpoint before the first iteration."""
     state = (program.needed(carry), remaining)
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
     slots = checkpoint_count(size, program.share)
-    states = jax.tree.map(lambda leaf: jnp.zeros((slots + 1, *leaf.shape), leaf.dtype), state)
-    return _Stack(states, jnp.zeros(slots + 1, jnp.int32), jnp.int32(0))
+    states = jax.tree.map(lambda leaf: lax.broadcast(leaf, (slots + 1,)), state)
+    return _Stack(states, jnp.zeros(slots + 1, jnp.int32), jnp.int32(filled))
 
 
 def _reals(leaves: Leaves) -> Leaves:
@@ -181,7 +182,8 @@ def _push_forward(program: _Program, fixed: Any, tangents: Any) -> Leaves:
 
 
 def _pull_back(program: _Program, moves: list[bool], fixed: Any, cotangent: Leaves) -> Any:
-    constants, carry, _, stack, count = fixed
+    constants, carry, remaining, stack, count = fixed
+    stack = stack or _new_stack(program, carry, remaining, 1)
 
     def body(sweep: Any) -> Any:
         (constants_bar, carry_bar), stack, count = sweep
@@ -192,7 +194,7 @@ def _pull_back(program: _Program, moves: list[bool], fixed: Any, cotangent: Leav
             ),
             (stack.states, stack.iterations),
         )
-        saved, remaining, start = stored_scalars((saved, remaining, start))
+        saved, remaining, start = store_scalars((saved, remaining, start))
         state = (eqx.combine(saved, _zeros(carry)), remaining)
         (state, remaining), stack, _ = _record(program, constants, state, stack, start, count - 1)
 
@@ -209,7 +211,7 @@ def _pull_back(program: _Program, moves: list[bool], fixed: Any, cotangent: Leav
         bars = (jax.tree.map(jnp.add, constants_bar, increment), earlier)
         if accepted is not None:
             bars = select(accepted & (remaining > 0), bars, (constants_bar, carry_bar))
-        return (stored_scalars(bars), stack, count - 1), None, count - 1
+        return (store_scalars(bars), stack, count - 1), None, count - 1
 
     bars = (_zeros(eqx.filter(constants, moves)), cotangent)
     return loop(body, (bars, stack, count), count)[0]
@@ -217,13 +219,15 @@ def _pull_back(program: _Program, moves: list[bool], fixed: Any, cotangent: Leav
 
 @functools.partial(_loop.defjvp, symbolic_zeros=True)
 def _(program: _Program, primals: Any, tangents: Any) -> tuple[Leaves, Leaves]:
-    constants, carry, remaining = primals
+    constants, carry, remaining, count = primals
     constants_dot = moving(tangents[0])
     carry_dot = eqx.combine(moving(tangents[1]), _zeros(_reals(carry)))
-    stack = _empty_stack(program, carry, remaining)
-    (result, _), stack, count = _record(
-        program, constants, (carry, remaining), stack, jnp.int32(0), None
-    )
+    if count is None:
+        stack = _new_stack(program, carry, remaining, 0)
+        state = carry, remaining
+        (result, _), stack, count = _record(program, constants, state, stack, jnp.int32(0), None)
+    else:
+        result, stack = _loop(program, *primals), None
     dots = linear_map(
         functools.partial(_push_forward, program),
         functools.partial(_pull_back, program, [dot is not None for dot in constants_dot]),
@@ -231,7 +235,4 @@ def _(program: _Program, primals: Any, tangents: Any) -> tuple[Leaves, Leaves]:
         (constants_dot, carry_dot),
         like=_reals(result),
     )
-    return result, [
-        jax.custom_derivatives.zero_from_primal(leaf, symbolic_zeros=True) if dot is None else dot
-        for leaf, dot in zip(result, dots, strict=True)
-    ]
+    return result, with_zeros(result, dots)

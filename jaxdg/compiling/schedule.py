@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool
 
 from ..autodiff.batches import batch_max
 from ..autodiff.linear import linear_map
+from ..autodiff.tangents import moving
 from ..support.checks import one_of
 from ..support.trees import Tree
-from .closures import explicit, moving
-from .kernels import stored
+from .steering import trace
+from .storing import store
 
 SCHEDULES = ("cpu", "accelerator")
 
@@ -51,8 +52,8 @@ def if_needed(
         return function(x)
     needed = batch_max(lax.stop_gradient(is_needed(lax.stop_gradient(x))))
     leaves, structure = jax.tree.flatten(x)
-    call, constants = explicit(
-        lambda *leaves: jax.tree.leaves(function(jax.tree.unflatten(structure, leaves))), *leaves
+    call, constants = trace(
+        lambda *x: jax.tree.leaves(function(jax.tree.unflatten(structure, x))), *leaves
     )
     return jax.tree.unflatten(structure, _branch(call, needed, constants, leaves))
 
@@ -85,7 +86,7 @@ def _(call: Callable, primals: Any, tangents: Any) -> tuple[list, list]:
         function, some = linearized(constants)
         unchanged = jax.tree.map(jnp.zeros_like, some), bars
         return lax.cond(
-            needed, lambda: stored(jax.vjp(function, some, x)[1](bars)), lambda: unchanged
+            needed, lambda: store(jax.vjp(function, some, x)[1](bars)), lambda: unchanged
         )
 
     result = _branch(call, *primals)

@@ -8,8 +8,9 @@ from ..support.additions import added_value
 from ..support.checks import one_or_several
 from .base import TwoPointFlux
 from .laplacian import WithLaplacian, for_all, laplacian_field
-from .states import Field, Fields, State, inner
+from .states import Field, Fields, State
 from .varying import coefficient
+from .vectors import inner
 
 
 class Advection(WithLaplacian):

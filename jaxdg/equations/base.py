@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..autodiff.extrema import largest
-from ..compiling.kernels import pointwise, stored
+from ..compiling.kernels import kernel
 from ..support.checks import as_state, warn
 from ..support.trees import Settings
 from ..support.user_code import is_users
@@ -39,7 +38,7 @@ class TwoPointFlux(NamedTuple):
         """`prepare` at every node, stored if that took any work."""
         if self.prepare is _as_it_is or self.prepare is fields:
             return self.prepare(join(u))
-        return stored(pointwise(lambda u: self.prepare(join(u)), u))
+        return kernel(lambda u: self.prepare(join(u)))(u)
 
     def on_faces(self, face: tuple[int, ...]) -> "TwoPointFlux":
         """The flux for fields whose axes `face` run over the nodes of one face."""
@@ -167,6 +166,10 @@ class Equation(Settings):
         # Whether a `Wall` just stops the flux, for want of a mirror state that would.
         return False
 
+    def on_ground(self) -> "Equation":
+        # The law with the bottom that its friction or rain need.
+        return self
+
     def bottom_under_water(self) -> Any:
         return None
 
@@ -196,7 +199,7 @@ class Equation(Settings):
 def pointwise_speed(equation: Equation, u: State, axis: int) -> Field:
     """`max_speed` at every point, also where the law returns a constant or keeps the first axis."""
     speed = jnp.asarray(equation.max_speed(u, axis), u.dtype)
-    return jnp.broadcast_to(largest(speed, 0) if speed.ndim == u.ndim else speed, u.shape[1:])
+    return jnp.broadcast_to(speed.max(0) if speed.ndim == u.ndim else speed, u.shape[1:])
 
 
 def viscous_owner(equation: Equation) -> Any:

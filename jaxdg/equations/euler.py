@@ -5,9 +5,6 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from ..autodiff.extrema import maximum, minimum
-from ..compiling.kernels import divide, reciprocal, sqrt
-from ..compiling.logarithm import log
 from ..support.arrays import plain, plain_state
 from ..support.checks import Range, real_field
 from ..support.magnitudes import moderated
@@ -19,7 +16,6 @@ from .states import (
     State,
     each,
     fields,
-    inner,
     join,
     momentum_names,
     named_velocities,
@@ -27,6 +23,7 @@ from .states import (
     shear_indices,
     stack,
 )
+from .vectors import inner
 
 
 class Euler(Equation):
@@ -61,7 +58,7 @@ class Euler(Equation):
         return jnp.asarray(self.gamma, u[0].dtype)
 
     def _velocity_and_sound(self, w: Fields, axis: int) -> tuple[Field, Field]:
-        return _velocity(w)[axis], sqrt(self._gamma(w) * self.pressure(w) * reciprocal(w[0]))
+        return _velocity(w)[axis], jnp.sqrt(self._gamma(w) * self.pressure(w) * (1 / w[0]))
 
     def flux(self, u: State, axis: int) -> State:
         w = fields(u)
@@ -101,8 +98,8 @@ class Euler(Equation):
         if len(quantities) - len(added) < 2:  # a subclass with a pressure of its own
             return quantities
         centre = fields(mean)
-        drift, volume = _velocity(centre), reciprocal(centre[0])
-        per_energy = divide(self._gamma(centre) - 1, self.pressure(centre))
+        drift, volume = _velocity(centre), 1 / centre[0]
+        per_energy = (self._gamma(centre) - 1) / self.pressure(centre)
 
         def margin(u: State) -> Field:
             # In the frame that moves with the mean, and in units of the mean, 2 rho E > |m|^2.
@@ -113,7 +110,7 @@ class Euler(Equation):
             kinetic = inner([m * volume for m in relative], [m * per_energy for m in relative])
             square = (rho * volume - energy) ** 2 + 2 * kinetic
             # At the mean, `square` is round-off, which must not steer the root's derivative.
-            return rho * volume + energy - sqrt(square + jnp.finfo(square.dtype).eps)
+            return rho * volume + energy - jnp.sqrt(square + jnp.finfo(square.dtype).eps)
 
         return [margin, *added]
 
@@ -133,10 +130,10 @@ class Euler(Equation):
     def wave_frame(self, mean: Parts, dimensions: int) -> Frame | None:
         if len(mean) != dimensions + 2:  # a subclass with further variables
             return None
-        gamma, volume = self._gamma(mean), reciprocal(mean[0])
+        gamma, volume = self._gamma(mean), 1 / mean[0]
         stiffness = gamma * self.pressure(join(mean))[None]
-        per_impedance = divide(volume, sqrt(stiffness * volume))
-        return _GasFrame(volume, _velocity(mean), divide(gamma - 1, stiffness), per_impedance)
+        per_impedance = volume / jnp.sqrt(stiffness * volume)
+        return _GasFrame(volume, _velocity(mean), (gamma - 1) / stiffness, per_impedance)
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         ranocha = TwoPointFlux(self._ranocha, self._with_logarithms)
@@ -154,11 +151,11 @@ class Euler(Equation):
         """Toro, Spruce and Speares's flux, with Davis's speed estimates."""
         v_left, c_left = self._velocity_and_sound(left, axis)
         v_right, c_right = self._velocity_and_sound(right, axis)
-        slow = minimum(v_left - c_left, v_right - c_right)
-        fast = maximum(v_left + c_left, v_right + c_right)
+        slow = jnp.minimum(v_left - c_left, v_right - c_right)
+        fast = jnp.maximum(v_left + c_left, v_right + c_right)
         p_left, p_right = self.pressure(left), self.pressure(right)
         m_left, m_right = left[0] * (slow - v_left), right[0] * (fast - v_right)
-        contact = divide(p_right - p_left + (m_left * v_left - m_right * v_right), m_left - m_right)
+        contact = (p_right - p_left + (m_left * v_left - m_right * v_right)) / (m_left - m_right)
 
         def upwind(a: Field, b: Field) -> Field:
             return jnp.where(contact >= 0, a, b)
@@ -170,7 +167,7 @@ class Euler(Equation):
         supersonic = (slow >= 0) | (fast <= 0)
         speed = jnp.where(supersonic, v, contact)
         p_star = p + mass * (speed - v)
-        inverse = reciprocal(wave - speed)
+        inverse = 1 / (wave - speed)
         carried = [entry * (wave - v) for entry in u]
         carried[1 + axis] += p_star - p
         carried[-1] += p_star * speed - p * v
@@ -181,14 +178,14 @@ class Euler(Equation):
 
     def _with_logarithms(self, u: State) -> Fields:
         rho, *velocity, p = self._primitive(u)
-        beta = divide(rho, p)
-        return rho, *velocity, p, beta, log(rho), log(beta)
+        beta = rho / p
+        return rho, *velocity, p, beta, jnp.log(rho), jnp.log(beta)
 
     def _ranocha(self, left: Fields, right: Fields, axis: int) -> State:
         """Ranocha (2018): conserves entropy, and preserves kinetic energy and pressure balance."""
         rho, per_rho = _logarithmic_mean(left[0], right[0], right[-2] - left[-2])
         beta, per_beta = _logarithmic_mean(left[-3], right[-3], right[-1] - left[-1])
-        inverse = reciprocal(per_rho * beta)
+        inverse = 1 / (per_rho * beta)
         means = rho * (beta * inverse), rho * (per_beta * inverse)
         return self._split_flux(left[:-3], right[:-3], axis, *means)
 
@@ -203,7 +200,7 @@ class Euler(Equation):
         mass = rho * velocity[axis]
         momenta = _with_pressure([mass * v for v in velocity], 0.5 * (left[-1] + right[-1]), axis)
         work = 0.5 * (left[-1] * right[1 + axis] + right[-1] * left[1 + axis])
-        internal = p * velocity[axis] * reciprocal(self._gamma(left) - 1)
+        internal = p * velocity[axis] * (1 / (self._gamma(left) - 1))
         kinetic = 0.5 * mass * inner(left[1:-1], right[1:-1])
         return jnp.stack([mass, *momenta, kinetic + internal + work])
 
@@ -226,10 +223,10 @@ class _GasFrame(Frame):
 
     def back(self, coordinates: Parts) -> Parts:
         entropy, *kicks, p = coordinates
-        rho = divide(entropy + p, self.volume)
-        momenta = each(lambda k, v: divide(k, self.per_impedance) + v * rho, kicks, self.drift)
+        rho = (entropy + p) / self.volume
+        momenta = each(lambda k, v: k / self.per_impedance + v * rho, kicks, self.drift)
         kinetic = 0.5 * inner(self.drift, self.drift)
-        energy = divide(p, self.per_enthalpy) + inner(momenta, self.drift) - kinetic * rho
+        energy = p / self.per_enthalpy + inner(momenta, self.drift) - kinetic * rho
         return [rho, *momenta, energy]
 
     def contacts(self, axis: int) -> tuple[int, ...]:
@@ -244,7 +241,7 @@ def _density(u: State) -> Field:
 
 
 def _velocity(u: State | Fields) -> list[Field]:
-    volume = reciprocal(u[0])
+    volume = 1 / u[0]
     return [momentum * volume for momentum in u[1:-1]]
 
 

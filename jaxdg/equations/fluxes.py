@@ -6,8 +6,6 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..autodiff.extrema import largest, maximum, minimum
-from ..compiling.kernels import divide
 from .base import Equation, TwoPointFlux, pointwise_speed
 from .oblique import Oblique
 from .states import Fields, State, each, fields
@@ -42,7 +40,7 @@ def averaged(equation: Equation, left: Fields, right: Fields, axis: int) -> Fiel
 
 
 def _damped(flux: Fields, equation: Equation, left: Fields, right: Fields, axis: int) -> Fields:
-    speed = maximum(*(pointwise_speed(equation, jnp.stack(u), axis) for u in (left, right)))
+    speed = jnp.maximum(*(pointwise_speed(equation, jnp.stack(u), axis) for u in (left, right)))
     return each(lambda f, a, b: f - 0.5 * speed * (b - a), flux, left, right)
 
 
@@ -55,10 +53,10 @@ def hll(equation: Equation, left: Fields, right: Fields, axis: int) -> Fields:
     """Harten, Lax and van Leer, with Davis's speed estimates."""
     slow_left, fast_left = equation.speed_range(jnp.stack(left), axis)
     slow_right, fast_right = equation.speed_range(jnp.stack(right), axis)
-    slow = minimum(minimum(slow_left, slow_right), 0)
-    fast = maximum(maximum(fast_left, fast_right), 0)
+    slow = jnp.minimum(jnp.minimum(slow_left, slow_right), 0)
+    fast = jnp.maximum(jnp.maximum(fast_left, fast_right), 0)
     moving = fast > slow
-    share = jnp.where(moving, divide(fast, jnp.where(moving, fast - slow, 1)), 0.5)
+    share = jnp.where(moving, fast / jnp.where(moving, fast - slow, 1), 0.5)
     fluxes = (_flux(equation, u, axis) for u in (left, right))
     return each(lambda f, g, a, b: g + share * (f - g + slow * (b - a)), *fluxes, left, right)
 
@@ -80,9 +78,9 @@ def hybrid(gas: Any, left: Fields, right: Fields, axis: int, face: tuple[int, ..
     So the pressures on the whole `face` count.
     """
     pressures = gas.pressure(jnp.stack(left)), gas.pressure(jnp.stack(right))
-    high = largest(maximum(*pressures), face, keepdims=True)
-    low = -largest(-minimum(*pressures), face, keepdims=True)
-    share = jnp.square(divide(high - low, high + low))
+    high = jnp.maximum(*pressures).max(face, keepdims=True)
+    low = jnp.minimum(*pressures).min(face, keepdims=True)
+    share = jnp.square((high - low) / (high + low))
     sharp, damped = _own("hllc", gas, left, right, axis), llf(gas, left, right, axis)
     return each(lambda a, b: a + share * (b - a), sharp, damped)
 

@@ -10,10 +10,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..autodiff.extrema import maximum, minimum
-from ..compiling.kernels import divide, quotient, sqrt
 from .shallow_water import celerity, per_depth
-from .states import Field, Fields, State, each, fields, inner
+from .states import Field, Fields, State, each, fields, quotient
+from .vectors import inner
 
 STIFF = 0.5  # a term that would change the water by this share in one stage is wholly implicit
 # The least Froude number in `braked_flux`. A film at rest would else turn on its slightest motion.
@@ -42,8 +41,8 @@ def braking(roughness: Any, before: Fields, trial: Fields, dimensions: int) -> l
     # q + z |q| q / |m| = m has the root q = 2 m / (1 + sqrt(1 + 4 z)).
     momenta = each(jnp.add, new, explicit)
     z = implicit * drag * _size(momenta)
-    root = 1 + sqrt(1 + 4 * z)
-    lost = divide(divide(4 * z, root), root)
+    root = 1 + jnp.sqrt(1 + 4 * z)
+    lost = 4 * z / root / root
     return each(lambda change, m: change - lost * m, explicit, momenta)
 
 
@@ -71,11 +70,11 @@ def braked_flux(
         * n
         * spacing
         * _inverse_power(depth, 4 / 3)
-        * sqrt(inner(froude, froude) + CREEPING**2)
+        * jnp.sqrt(inner(froude, froude) + CREEPING**2)
     )
     from_left, from_right = (inner(w[1 : 1 + d], normal) for w in sides)
-    upwind = maximum(from_left, 0) + minimum(from_right, 0)
-    change = divide(decay, 1 + decay) * (upwind - value[0])
+    upwind = jnp.maximum(from_left, 0) + jnp.minimum(from_right, 0)
+    change = decay / (1 + decay) * (upwind - value[0])
     carried = each(lambda f, a: f + change * per_depth(a, depth), value[1 + d :], others[d:])
     return jnp.stack([value[0] + change, *value[1 : 1 + d], *carried])
 
@@ -87,8 +86,8 @@ def rainfall(gain: Field, before: Fields, trial: Fields) -> list[Field]:
     """
     depth = trial[0]
     # A method that reuses earlier slopes may have taken too much, and gets it back here.
-    loss = jnp.where(gain < 0, minimum(-gain, maximum(depth, gain)), 0)
-    share = minimum(per_depth(loss, depth), 1)
+    loss = jnp.where(gain < 0, jnp.minimum(-gain, jnp.maximum(depth, gain)), 0)
+    share = jnp.minimum(per_depth(loss, depth), 1)
     implicit = _implicit_share(share)
 
     def taken(old: Field, new: Field) -> Field:
@@ -99,7 +98,7 @@ def rainfall(gain: Field, before: Fields, trial: Fields) -> list[Field]:
 
 def _implicit_share(change: Field) -> Field:
     """It begins with the fourth power, so that every method keeps its order."""
-    x = minimum(change * (1 / STIFF), 1)
+    x = jnp.minimum(change * (1 / STIFF), 1)
     return x**4 * (5 - 4 * x)
 
 
@@ -111,7 +110,7 @@ def _inverse_power(depth: Field, power: float = 7 / 3) -> Field:
 
 def _size(vector: Fields) -> Field:
     if len(vector) == 1:
-        return maximum(vector[0], -vector[0])
+        return jnp.maximum(vector[0], -vector[0])
     square = inner(vector, vector)
     moves = square > jnp.finfo(square.dtype).tiny ** 0.8
-    return jnp.where(moves, sqrt(jnp.where(moves, square, 1)), 0)
+    return jnp.where(moves, jnp.sqrt(jnp.where(moves, square, 1)), 0)

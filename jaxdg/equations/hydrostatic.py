@@ -4,11 +4,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from ..autodiff.extrema import maximum, minimum
-from ..compiling.kernels import quotient
 from .base import TwoPointFlux
 from .shallow_water import per_depth
-from .states import Field, State, fields
+from .states import Field, State, fields, quotient
 
 # A rise below this share of the depths is always a step, so that a flat bottom has a derivative.
 LEDGE = 2e-5
@@ -43,7 +41,9 @@ def upwind_crossing(
     tops = _above_step(left, rise), _above_step(right, -rise)
 
     def push(own: State, top: State, drop: Field) -> Field:
-        return gravity * (0.5 * (own[0] - top[0]) * (own[0] + top[0]) - own[0] * maximum(drop, 0))
+        return gravity * (
+            0.5 * (own[0] - top[0]) * (own[0] + top[0]) - own[0] * jnp.maximum(drop, 0)
+        )
 
     on_left, on_right = push(left, tops[0], -rise - right[0]), push(right, tops[1], rise - left[0])
     return Crossing(flux(*tops, axis), on_left, on_right)
@@ -57,8 +57,8 @@ def sloping_crossing(
     Only the part of the rise that the depths mirror, as a lake's do, is a step. The rest is a
     slope. A thin sheet would else fall down a staircase, at a rate that no friction could change.
     """
-    height = maximum(rise, -rise)
-    mirrored = maximum(jnp.sign(rise) * (left[0] - right[0]), 0) + LEDGE * (left[0] + right[0])
+    height = jnp.maximum(rise, -rise)
+    mirrored = jnp.maximum(jnp.sign(rise) * (left[0] - right[0]), 0) + LEDGE * (left[0] + right[0])
     x = jnp.where(mirrored < height, quotient(mirrored, height), 1)
     step = rise * x * (1 + x * (1 - x))  # smooth where it meets the whole rise, at a lake at rest
     value, on_left, on_right = upwind_crossing(flux, gravity, left, right, step, axis)
@@ -86,6 +86,6 @@ def centred_crossing(
 def _above_step(u: State, rise: Field) -> State:
     depth, *others = fields(u)
     # In this form a rise of round-off is a tie, and gets the mean of the two derivatives.
-    top = maximum(minimum(depth, depth - rise), 0)
+    top = jnp.maximum(jnp.minimum(depth, depth - rise), 0)
     share = per_depth(top, depth)
     return jnp.stack([top, *(share * entry for entry in others)])

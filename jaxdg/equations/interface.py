@@ -10,10 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..autodiff.extrema import largest, minimum
-from ..compiling.kernels import quotient
 from .base import Equation, jacobian_columns, pointwise_speed
-from .states import Field, State
+from .states import Field, State, quotient
 
 # The usual flux gives way by the time that the two laws' fluxes differ by this share.
 FULL_JUMP = 1e-3
@@ -28,7 +26,7 @@ def across_jump(usual: State, laws: Laws, left: State, right: State, axis: int) 
     pairs = [[law.flux(u, axis) for law in laws] for u in (left, right)]
     gap: Any = sum(jnp.abs(a - b) for a, b in pairs)
     size: Any = sum(jnp.abs(a) + jnp.abs(b) for a, b in pairs)
-    share = minimum(largest(quotient(gap, FULL_JUMP * size), 0, keepdims=True) ** 2, 1)
+    share = jnp.minimum(quotient(gap, FULL_JUMP * size).max(0, keepdims=True) ** 2, 1)
     special = (_demand_and_supply if len(left) == 1 else _by_waves)(laws, left, right, axis)
     return usual + share * (special - usual)
 
@@ -53,7 +51,7 @@ def _demand_and_supply(laws: Laws, left: State, right: State, axis: int) -> Stat
     )
     # Straight fluxes that both lead to the face pile up on their own sides.
     meeting = jnp.where(f * g > 0, jnp.where(jnp.abs(f) < jnp.abs(g), f, g), 0)
-    both = jnp.where((bend_f == 0) & (bend_g == 0), meeting, sign * minimum(demand, supply))
+    both = jnp.where((bend_f == 0) & (bend_g == 0), meeting, sign * jnp.minimum(demand, supply))
     # Those that both lead away from it give the flux at which they cross.
     crossing = slope_g * f - slope_f * g + slope_f * slope_g * (right - left)
     neither = quotient(crossing, slope_g - slope_f)

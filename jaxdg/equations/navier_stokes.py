@@ -5,8 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..autodiff.extrema import maximum
-from ..compiling.kernels import reciprocal
 from ..support.checks import NON_NEGATIVE, POSITIVE, real_field
 from .base import viscous_owner
 from .euler import Euler
@@ -35,7 +33,7 @@ class NavierStokes(Euler):
 
     def viscous_flux(self, u: State, gradient: Gradient, axis: int) -> State:
         w, axes = fields(u), range(len(gradient))
-        volume, (_, *velocity, energy) = reciprocal(w[0]), _specific(w)
+        volume, (_, *velocity, energy) = 1 / w[0], _specific(w)
 
         def slopes(slope: State) -> list[Field]:
             """Of the velocities, and of the internal energy per mass."""
@@ -56,12 +54,12 @@ class NavierStokes(Euler):
 
     def _conduction(self, u: State | Fields) -> Field:
         """The diffusivity of heat over that of momentum."""
-        return self._gamma(u) * reciprocal(jnp.asarray(self.prandtl, u[0].dtype))
+        return self._gamma(u) * (1 / jnp.asarray(self.prandtl, u[0].dtype))
 
     def max_diffusivity(self, u: State, gradient: Gradient, axis: int) -> Field:
         if viscous_owner(self) is not NavierStokes:
             return super().max_diffusivity(u, gradient, axis)
-        return maximum(self._conduction(u), 4 / 3) * self.viscosity * reciprocal(u[0])
+        return jnp.maximum(self._conduction(u), 4 / 3) * self.viscosity * (1 / u[0])
 
     def gradient_variables(self, u: State) -> State:
         # With these, a jump in density alone causes neither stress nor friction.
@@ -69,13 +67,13 @@ class NavierStokes(Euler):
 
     def state_slope(self, u: State, slope: State) -> State:
         (rho, *momenta, total), (d_rho, *strain, d_energy) = fields(u), fields(slope)
-        growth, pairs = d_rho * reciprocal(rho), list(zip(momenta, strain, strict=True))
+        growth, pairs = d_rho * (1 / rho), list(zip(momenta, strain, strict=True))
         d_total = total * growth + rho * d_energy + sum(m * s for m, s in pairs)
         return jnp.stack([d_rho, *(m * growth + rho * s for m, s in pairs), d_total])
 
 
 def _specific(u: Fields) -> list[Field]:
     """Density, velocities, and the internal energy per mass."""
-    volume = reciprocal(u[0])
+    volume = 1 / u[0]
     velocity = [momentum * volume for momentum in u[1:-1]]
     return [u[0], *velocity, u[-1] * volume - 0.5 * sum(v * v for v in velocity)]

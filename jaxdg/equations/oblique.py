@@ -6,23 +6,20 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..autodiff.extrema import maximum, minimum
-from ..compiling.kernels import reciprocal, stored
+from ..compiling.kernels import stored
 from .base import Equation, TwoPointFlux, pointwise_speed
-from .states import Field, Fields, Parts, State, each, fields, inner, join, parts
+from .states import Field, Fields, Parts, State, fields, join, parts, sum_of
+from .vectors import Vector, inner, is_exact, pointwise, spanned
 
 
-def normal_part(component: Callable[[int], State], axis: int, normal: Parts | None) -> Parts:
-    """A flux's `component` along `axis`; on a mapped mesh, its components times `normal`."""
-    if normal is None:
-        return parts(component(axis))
-    components = [parts(component(k)) for k in range(len(normal))]
-    return each(lambda *entries: inner(normal, entries), *components)
+def normal_part(component: Callable[[int], State], normal: Vector) -> Parts:
+    """A flux along `normal`, from its `component` along each axis."""
+    return sum_of([[normal[k] * part for part in parts(component(k))] for k in spanned(normal)])
 
 
-def facing(law: Equation, normal: Parts | None) -> Equation:
-    """`law` with the unit `normal` in place of every axis; on a plain mesh, `law` itself."""
-    return law if normal is None else Oblique(law, tuple(n[0] for n in normal))
+def facing(law: Equation, normal: Vector) -> Equation:
+    """`law` with the unit `normal` in place of every axis; along an axis, `law` itself."""
+    return law if is_exact(normal) else Oblique(law, tuple(pointwise(normal)))
 
 
 class Oblique(Equation):
@@ -31,7 +28,7 @@ class Oblique(Equation):
 
     def flux(self, u: State, axis: int) -> State:
         normal = [n[None] for n in self.normal]
-        return join(normal_part(functools.partial(self.law.flux, u), axis, normal))
+        return join(normal_part(functools.partial(self.law.flux, u), normal))
 
     def max_speed(self, u: State, axis: int) -> Field:
         if self.law.turns_with_momentum():
@@ -46,7 +43,7 @@ class Oblique(Equation):
         ends = [
             [n * speed for speed in self.law.speed_range(u, k)] for k, n in enumerate(self.normal)
         ]
-        slow, fast = ([pick(*pair) for pair in ends] for pick in (minimum, maximum))
+        slow, fast = ([pick(*pair) for pair in ends] for pick in (jnp.minimum, jnp.maximum))
         return functools.reduce(jnp.add, slow), functools.reduce(jnp.add, fast)
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
@@ -61,9 +58,12 @@ class Oblique(Equation):
         def along(axis: int, left: State, right: State, **options: Any) -> State:
             return flux.combine(flux.prepare(left), flux.prepare(right), axis, **options)
 
+        @stored
+        def both_turned(left: State, right: State, axis: int) -> list[Parts]:
+            return [parts(self._turned(u, axis)) for u in (left, right)]
+
         def turned(left: State, right: State, axis: int, **options: Any) -> State:
-            # Stored, since a flux may read them in several kernels.
-            states = map(join, stored([parts(self._turned(u, axis)) for u in (left, right)]))
+            states = map(join, both_turned(left, right, axis))
             return self._turned(along(axis, *states, **options), axis, back=True)
 
         def by_stairs(left: State, right: State, axis: int, **options: Any) -> State:
@@ -74,7 +74,7 @@ class Oblique(Equation):
                 states = jnp.where(forward, left, right), jnp.where(forward, right, left)
                 return along(k, *states, **options)
 
-            return join(normal_part(step, axis, [n[None] for n in self.normal]))
+            return join(normal_part(step, [n[None] for n in self.normal]))
 
         combine = turned if self.law.turns_with_momentum() else by_stairs
         return TwoPointFlux(combine, looks_along_face=flux.looks_along_face)
@@ -98,7 +98,7 @@ def _frame(normal: Fields) -> list[Fields]:
     # A Householder reflection, from whichever of the two poles is farther.
     x, y, z = normal
     sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
-    scale = reciprocal(1 + sign * x)
+    scale = 1 / (1 + sign * x)
     mixed = -y * z * scale
     return [
         normal,

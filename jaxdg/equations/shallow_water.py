@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..compiling.kernels import divide, reciprocal, sqrt
 from ..support.additions import added_field, added_value, also_by_position
 from ..support.arrays import plain, plain_state
 from ..support.checks import NON_NEGATIVE, POSITIVE, real, real_field
@@ -160,7 +159,7 @@ class ShallowWater(Equation):
             return None
         depth, *drift = _primitive(mean)
         depth = _one_if_dry(depth)
-        return _WaterFrame(reciprocal(depth), drift, reciprocal(depth * sqrt(depth * self.gravity)))
+        return _WaterFrame(1 / depth, drift, 1 / (depth * jnp.sqrt(depth * self.gravity)))
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         return {
@@ -197,10 +196,10 @@ class _WaterFrame(Frame):
         return [rise * self.per_depth, *kicks]
 
     def back(self, coordinates: Parts) -> Parts:
-        rise, kicks = divide(coordinates[0], self.per_depth), coordinates[1:]
+        rise, kicks = coordinates[0] / self.per_depth, coordinates[1:]
         return [
             rise,
-            *each(lambda k, v: divide(k, self.per_impedance) + v * rise, kicks, self.drift),
+            *each(lambda k, v: k / self.per_impedance + v * rise, kicks, self.drift),
         ]
 
     def contacts(self, axis: int) -> tuple[int, ...]:
@@ -222,8 +221,8 @@ def _one_if_dry(depth: Field) -> Field:
 
 
 def celerity(depth: Field, gravity: Any) -> Field:
-    return jnp.where(is_wet(depth), sqrt(_one_if_dry(depth) * gravity), 0)
+    return jnp.where(is_wet(depth), jnp.sqrt(_one_if_dry(depth) * gravity), 0)
 
 
 def per_depth(amount: Field, depth: Field) -> Field:
-    return jnp.where(is_wet(depth), divide(amount, _one_if_dry(depth)), 0)
+    return jnp.where(is_wet(depth), amount / _one_if_dry(depth), 0)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 State = Float[Array, "variables *points"]
@@ -48,14 +49,31 @@ def join(pieces: Parts) -> State:
     return jnp.concatenate(pieces)
 
 
-def each(function: Callable, *states: Sequence[Array]) -> list[Array]:
+def each(function: Callable, *states: Sequence[Any]) -> list[Any]:
     """`function` of the first entries of all `states`, of the second ones, and so on."""
     return [function(*pieces) for pieces in zip(*states, strict=True)]
 
 
-def inner(a: Sequence[Any], b: Sequence[Any]) -> Array:
-    """The scalar product of two vectors, given by their components."""
-    return functools.reduce(jnp.add, each(jnp.multiply, a, b))
+def sum_of(states: Sequence[Parts]) -> Parts:
+    return each(lambda *terms: functools.reduce(jnp.add, terms), *states)
+
+
+def with_added(u: Parts, variable: int, amount: State) -> Parts:
+    """`u`, with `amount` added to one variable."""
+    if len(u) > 1:
+        return [part + amount if k == variable else part for k, part in enumerate(u)]
+    is_chosen = np.arange(len(u[0])).reshape(-1, *(1,) * (amount.ndim - 1)) == variable
+    return [u[0] + jnp.where(is_chosen, amount, 0)]
+
+
+def quotient(top: Any, bottom: Array) -> Array:
+    """top / bottom, and 0 where `bottom` is too small for the derivative to be finite."""
+    usable = bottom > jnp.finfo(bottom.dtype).tiny ** 0.5
+    return jnp.where(usable, top / jnp.where(usable, bottom, 1), 0)
+
+
+def clipped(share: Array) -> Array:
+    return jnp.clip(share, 0, 1)
 
 
 def shear_indices(dimensions: int, axis: int) -> tuple[int, ...]:

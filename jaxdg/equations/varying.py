@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..compiling.kernels import pointwise
 from ..support.arrays import plain
 from ..support.checks import FINITE, Range, is_traced, real
 from ..support.tracing import inputs_read
@@ -18,6 +17,7 @@ from ..support.trees import Settings, as_pytree
 from .base import Equation
 from .oblique import normal_part
 from .states import Field, Parts, State, join
+from .vectors import Vector
 
 
 def _values(f: Any) -> Any:
@@ -107,18 +107,15 @@ class Medium(eqx.Module):
         """The equation for states at the nodes."""
         return self.at(self.fields)
 
-    def map(self, move: Callable[[State], State]) -> "Medium":
+    def map(self, move: Callable[[State], Any]) -> "Medium":
         return Medium(self.equation, list(map(move, self.fields)))
 
     @property
     def bottom(self) -> State | None:
         return with_fields(self.equation, self.fields).bottom_under_water()
 
-    def fluxes(self, u: Parts, fields: Parts, axis: int, normal: Parts | None) -> Parts:
-        def flux(u: Parts, fields: Parts, normal: Parts | None) -> Parts:
-            return normal_part(functools.partial(self.at(fields).flux, join(u)), axis, normal)
-
-        return pointwise(flux, u, fields, normal)
+    def fluxes(self, u: Parts, fields: Parts, normal: Vector) -> Parts:
+        return normal_part(functools.partial(self.at(fields).flux, join(u)), normal)
 
     def fields_in_flux(self, u: State, axes: Sequence[int]) -> Parts:
         """Those that the flux along any of these `axes` reads, for states shaped like `u`."""

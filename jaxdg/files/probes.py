@@ -14,10 +14,10 @@ from ..equations.varying import varying_fields
 from ..meshes.box import Mesh
 from ..problem import Problem
 from ..results.reference import REPRODUCIBLE, Reference
+from ..sampling.assembly import make_setup
 from ..sampling.functions import call_at
 from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
-from ..solving.assembly import make_stepper
 from ..stepping.hooks import Hook, hooks
 from ..support.checks import as_state
 from ..support.user_code import as_numpy, holds_users_code
@@ -35,9 +35,9 @@ def responses(
 ) -> dict[str, list[Numbers | str]]:
     """By each function's name, and for `more` calls. `u` gives the sizes of the variables."""
     mesh, span = make_mesh(problem, scheme), (float(problem.t_initial), until)
-    stepper = make_stepper(problem, scheme, mesh, len(u), u.dtype)
+    setup = make_setup(problem, scheme, mesh, len(u), u.dtype)
     calls: dict[str, Callable] = {
-        hook.name: functools.partial(_probe, hook, u, span) for hook in hooks(stepper)
+        hook.name: functools.partial(_probe, hook, u, span) for hook in hooks(setup)
     }
     functions = {"exact": (problem.exact, jnp.asarray(until, u.dtype))}
     if scheme.sampling == "projection":

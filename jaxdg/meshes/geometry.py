@@ -1,22 +1,27 @@
-"""The metric terms of a mapped mesh, in the inner layout.
+"""Metric terms, in the inner layout.
 
-They come from the polynomial through the mapped nodes, never from the mapping's own derivatives.
-Their discrete divergence then vanishes, so that a uniform flow stays uniform (Kopriva 2006).
+They come from the polynomial through the nodes, never from a mapping's own derivatives. Their
+discrete divergence then vanishes, so that a uniform flow stays uniform (Kopriva 2006).
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..compiling.kernels import divide, reciprocal, sqrt, stored
-from ..equations.states import Parts, State, each, inner
+from ..compiling.kernels import stored
+from ..compiling.matrices import along
+from ..compiling.steering import recomputed
+from ..equations.states import Parts, State, each
+from ..equations.vectors import ONE, Vector, inner, is_exact
+from ..support.trees import Tree
 from .basis import lobatto
-from .matrices import along, apply_matrix, product
+from .lines import line_means, product
 
 Tangents = list[Parts]  # for each axis of the reference element, the derivative of x along it
 
@@ -24,116 +29,75 @@ Tangents = list[Parts]  # for each axis of the reference element, the derivative
 class Normal(NamedTuple):
     """The Jacobian times the gradient of one reference coordinate, as direction and length."""
 
-    unit: Parts
-    area: State
+    unit: Vector
+    area: Any
 
     @classmethod
     def of(cls, vector: Parts) -> "Normal":
         # Squares of small areas would leave the range of float32.
         size = lax.stop_gradient(functools.reduce(jnp.maximum, map(jnp.abs, vector)))
-        scaled = [divide(entry, size) for entry in vector]
-        length = sqrt(inner(scaled, scaled))
-        return cls([divide(entry, length) for entry in scaled], size * length)
+        scaled = [entry / size for entry in vector]
+        length = jnp.sqrt(inner(scaled, scaled))
+        return cls([entry / length for entry in scaled], size * length)
 
 
 class Heading(NamedTuple):
     """Which way an axis runs, and one over the element's width that way."""
 
-    normal: Parts | None  # of length 1; `None` on a plain mesh
-    per_width: Array
+    normal: Vector  # of length 1
+    per_width: State
+
+
+class AtBoundary(NamedTuple):
+    """A side's geometry. Its normals point from a low side inwards, and from a high one out."""
+
+    x: Parts  # `nudged` along the side
+    normal: Vector
+    heading: Heading  # of the elements there
 
 
 class Metrics(NamedTuple):
-    """The lists have one entry for each axis. XLA drops what a run does not read."""
+    """The lists have one entry for each axis. XLA drops what a run does not read.
 
-    handedness: Float[Array, ""]  # -1 if the mapping mirrors
-    per_jacobian: State
-    weight: State  # the Jacobian over its mean in the element
-    vectors: list[Parts]  # `Normal`s at the nodes, in one piece
-    per_areas: list[State]  # one over their lengths
+    Along `axis`, a flux f adds `scales * d(vectors . f)/d xi` to the divergence.
+    """
+
+    handedness: Any  # -1 if the mapping mirrors
+    weight: Any  # the Jacobian over its mean in the element
+    scales: list[State]
+    vectors: Sequence[Vector]
+    per_areas: list[Any]  # one over their lengths
     in_elements: list[Heading]
     subcells: list[Normal]  # between neighbouring nodes
     faces: list[Normal]
-    sides: list[list[Parts]]  # the positions on its low and its high side, `nudged` along it
+    sides: dict[str, AtBoundary]
 
-    def at_nodes(self, axis: int) -> Heading:
-        per_area = self.per_areas[axis]
-        unit = [entry * per_area for entry in self.vectors[axis]]
-        return Heading(unit, 0.5 * self.per_jacobian * inner(unit, self.vectors[axis]))
-
-
-def metrics(
-    x: Parts,
-    elements: tuple[int, ...],
-    handedness: Callable[[State], Array],
-    on_faces: Callable[[Parts, int], Parts],
-) -> Metrics:
-    """`on_faces` gives the value on each face across an axis, from those at the nodes."""
-    axes, basis = range(len(x)), lobatto(x[0].shape[1] - 1)
-    slopes = stored(tangents(x))
-    jacobian = stored(determinant(slopes))
-    sign = handedness(jacobian)
-    jacobian, vectors = stored(
-        (sign * jacobian, [[sign * a for a in vector] for vector in _vectors(x, slopes)])
-    )
-
-    def heading(vector: Parts, jacobian: State) -> Heading:
-        normal = Normal.of(vector)
-        return Heading(normal.unit, divide(normal.area, 2 * jacobian))
-
-    # These telescope as the volume terms do, so any blend of the two keeps a uniform flow.
-    between = np.cumsum(basis.weights[:, None] * basis.derivative, 0)[:-1]
-    between[:, 0] += 1
-
-    def side(axis: int, end: int) -> Parts:
-        layer = [on_side(entry, axis, end) for entry in x]
-        return nudged(layer, elements, [other for other in axes if other != axis])
-
-    return Metrics(
-        sign,
-        stored(reciprocal(jacobian)),
-        stored(divide(jacobian, plain_means(jacobian))),
-        vectors,
-        stored([reciprocal(Normal.of(vector).area) for vector in vectors]),
-        [stored(heading(_at_centres(vector), *_at_centres([jacobian]))) for vector in vectors],
-        [stored(Normal.of(product(between, vectors[k], k))) for k in axes],
-        [stored(Normal.of(on_faces(vectors[k], k))) for k in axes],
-        [[side(k, end) for end in range(2)] for k in axes],
-    )
+    def at_nodes(self, axis: int, t: Float[Array, ""]) -> Heading:
+        terms = self.scales[axis], self.vectors[axis], self.per_areas[axis]
+        scale, vector, per_area = terms if is_exact(terms[1]) else recomputed(terms, t)
+        unit = [entry * per_area for entry in vector]
+        return Heading(unit, 0.5 * scale * inner(unit, vector))
 
 
-def on_side(values: State, axis: int, side: int) -> State:
-    """Nodal `values` on the low (0) or the high (1) side of the domain."""
-    d = values.ndim // 2
-    face = [slice(None)] * (2 * d)
-    face[axis] = face[d + axis] = slice(-1, None) if side else slice(1)
-    return values[(..., *face)]
-
-
-def on_lines(weight: State, axis: int) -> State:
+def on_lines(weight: Any, axis: int) -> Any:
     """`weight` over its mean on each grid line along `axis`."""
-    mean = apply_matrix(lobatto(weight.shape[1 + axis] - 1).weights[None] / 2, weight, 1 + axis)
-    return divide(weight, mean)
+    return jax.tree.map(stored(lambda w: w / line_means(w, axis)), weight)
 
 
-def _at_centres(values: Parts) -> Parts:
-    """At the nodes nearest each element's centre. A mean normal may vanish, as in a ring."""
-    count = values[0].shape[1]
-    middle = np.eye(count)[[(count - 1) // 2, count // 2]].mean(0, keepdims=True)
-    for axis in range(values[0].ndim // 2):
-        values = product(middle, values, axis)
-    return values
-
-
-def plain_means(u: State, first: int = 1) -> State:
-    """Means over the reference element's axes from `first` on, which stay with length one."""
-    for axis in range(first, 1 + u.ndim // 2):
-        u = apply_matrix(lobatto(u.shape[axis] - 1).weights[None] / 2, u, axis)
+def plain_means(u: Tree, weight: Any = ONE) -> Tree:
+    """Means over each element, whose node axes stay with length one."""
+    first = functools.partial(line_means, axis=0)
+    # A product that all nodes' terms read would be written out first.
+    u = (first if weight is ONE else stored(first))(jax.tree.map(lambda a: a * weight, u))
+    for axis in range(1, jax.tree.leaves(u)[0].ndim - 2):
+        u = line_means(u, axis)
     return u
 
 
-def _slope(values: State, axis: int) -> State:
-    return apply_matrix(lobatto(values.shape[1 + axis] - 1).derivative, values, 1 + axis)
+def slope(values: Tree, axis: int) -> Tree:
+    """The derivative along an axis of the reference element."""
+    count = jax.tree.leaves(values)[0].shape[1 + axis]
+    return product(lobatto(count - 1).derivative, values, axis)
 
 
 def _from_corners(x: Parts) -> Parts:
@@ -142,8 +106,9 @@ def _from_corners(x: Parts) -> Parts:
     return [entry - lax.stop_gradient(entry[corner]) for entry in x]
 
 
+@stored
 def tangents(x: Parts) -> Tangents:
-    return [[_slope(entry, axis) for entry in _from_corners(x)] for axis in range(len(x))]
+    return [slope(_from_corners(x), axis) for axis in range(len(x))]
 
 
 def determinant(rows: Tangents) -> State:
@@ -153,37 +118,41 @@ def determinant(rows: Tangents) -> State:
     return inner(rows[0], [-minor if k % 2 else minor for k, minor in enumerate(minors)])
 
 
-def _vectors(x: Parts, slopes: Tangents) -> list[Parts]:
+def contravariant_vectors(x: Parts, slopes: Tangents) -> list[Parts]:
+    """The Jacobian times the gradient of each reference coordinate."""
     if len(x) == 1:
         return [[jnp.ones_like(x[0])]]
     if len(x) == 2:
         (x_r, y_r), (x_s, y_s) = slopes
         return [[y_s, -x_s], [-y_r, x_r]]
+
     # Cross products have too high a degree to be free of divergence. A curl is, and this one
     # favours no axis.
-    x = _from_corners(x)
-    potentials = stored(
-        [
-            [0.5 * (x[n - 2] * row[n - 1] - x[n - 1] * row[n - 2]) for n in range(3)]
-            for row in slopes
+    @stored
+    def potentials(x: Parts) -> list[Parts]:
+        return [
+            [0.5 * (x[n - 2] * a[n - 1] - x[n - 1] * a[n - 2]) for n in range(3)] for a in slopes
         ]
-    )
 
-    def curl(i: int) -> Parts:
+    def curl(field: list[Parts], i: int) -> Parts:
         j, k = (i + 1) % 3, (i + 2) % 3
-        return each(lambda a, b: _slope(a, j) - _slope(b, k), potentials[k], potentials[j])
+        return each(jnp.subtract, slope(field[k], j), slope(field[j], k))
 
-    return [curl(i) for i in range(3)]
+    field = potentials(_from_corners(x))
+    return [curl(field, i) for i in range(3)]
 
 
-def nudged(x: Parts, elements: tuple[int, ...], axes: Sequence[int]) -> Parts:
-    """`x`, with the nodes on faces across these `axes` a few floats inside their element."""
+def nudged(x: Parts, counts: Any, axes: Sequence[int]) -> Parts:
+    """`x`, with the nodes on faces across these `axes` a few floats inside their element.
+
+    `counts` are the numbers of elements along the axes of the box.
+    """
     fixed = lax.stop_gradient(x)
     far = functools.reduce(jnp.maximum, map(jnp.abs, fixed))
     for axis in axes:
-        direction, half_width = Normal.of([_slope(a, axis) for a in _from_corners(fixed)])
+        direction, half_width = Normal.of(slope(_from_corners(fixed), axis))
         # Both the mapping's result and its argument were rounded.
-        length = 8 * jnp.finfo(far.dtype).eps * (far + 2 * elements[axis] * half_width)
+        length = 8 * jnp.finfo(far.dtype).eps * (far + 2 * counts[axis] * half_width)
         first, last = np.eye(far.shape[1 + axis])[[0, -1]]
         length *= along(first - last, far, 1 + axis)
         x = [a + jnp.nan_to_num(length * t) for a, t in zip(x, direction, strict=True)]

@@ -1,19 +1,17 @@
 """Tests of a mapped mesh. None has a derivative."""
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
 from ..compiling.kernels import stored
-from ..equations.states import join, parts
+from ..equations.states import Parts, join, parts
 from ..support.origin import FAR
 from .basis import interpolation_matrix, lobatto
-from .box import Mesh
+from .flat import FlatMesh
 from .geometry import determinant, tangents
-from .matrices import end_values, product
+from .lines import ends_along, product
+from .shapes import Curved, orientation
 
 # By size in bytes. A Jacobian below this share of its element's largest counts as 0.
 COLLAPSED = {8: 1e-9, 4: 1e-5}
@@ -21,41 +19,39 @@ ALIKE = {8: 1e-6, 4: 1e-2}  # the share by which the normals of periodic sides m
 BLUR = 1e-3  # the share by which the rounding of far coordinates may change a length or a value
 
 
-def folded(mesh: Mesh) -> Bool[Array, "*elements"]:
-    """Where the Jacobian lacks the mesh's sign, at the nodes or midway between them."""
-    slopes = stored(tangents(parts(mesh.swap(lax.stop_gradient(mesh.positions)))))
-    nodes, between = lobatto(mesh.degree).nodes, slopes
+def folded(mesh: FlatMesh) -> Bool[Array, " elements"]:
+    """Where the Jacobian lacks its due sign, at the nodes or midway between them."""
+    between = slopes = tangents(parts(lax.stop_gradient(mesh.shapes.positions)))
+    nodes = lobatto(mesh.degree).nodes
     midway = interpolation_matrix(mesh.degree, (nodes[1:] + nodes[:-1]) / 2)
     for axis in range(mesh.dimensions):
-        between = stored([product(midway, row, axis) for row in between])
-    jacobians = stored([determinant(slopes), determinant(between)])
-    sign = mesh.handedness(jacobians[0])
+        between = stored(product)(midway, between, axis)
+    jacobians = list(map(stored(determinant), (slopes, between)))
+    _, sign = orientation(mesh, jacobians[0])
     most, least = (
         side * mesh.element_maximum([side * sign * j for j in jacobians]) for side in (1, -1)
     )
     return ~(least > COLLAPSED[least.dtype.itemsize] * jnp.abs(most))
 
 
-def unlike_ends(mesh: Mesh, periodic: Sequence[bool]) -> Bool[Array, " axes"]:
-    """Whether the two sides that each axis joins differ in shape. `mesh` is measured."""
+def unlike_faces(mesh: FlatMesh) -> Bool[Array, " axes"]:
+    """Whether two faces that are joined across each axis differ in shape, as periodic ones may."""
+    vectors = lax.stop_gradient(mesh.measured().metrics.vectors)
+    own = [[join(ends_along(vector, axis))] for axis, vector in enumerate(vectors)]
 
-    def differ(axis: int) -> Array:
-        low, high = map(join, end_values(lax.stop_gradient(mesh.vector(axis) or []), axis))
-        after = mesh.neighbours(low, high, axis, None)[1]
-        gap, size = (mesh.element_maximum([jnp.abs(a)]) for a in (high - after, high))
-        return mesh.per_slab((gap > ALIKE[gap.dtype.itemsize] * size).any()).any()
+    def differ(own: Parts, outer: Parts) -> Array:
+        gap, size = (mesh.element_maximum([jnp.abs(a)]) for a in (own[0] - outer[0], own[0]))
+        return mesh.anywhere(gap > ALIKE[gap.dtype.itemsize] * size)
 
-    return jnp.stack([differ(k) if wraps else np.False_ for k, wraps in enumerate(periodic)])
+    return jnp.stack(list(map(differ, own, mesh.across_along_axes(own, lambda inner, _: inner))))
 
 
-def too_far(mesh: Mesh) -> Bool[Array, ""]:
+def too_far(mesh: FlatMesh) -> Bool[Array, ""]:
     """Whether the mesh is far from the origin, and rounding has blurred its nodes."""
-    mesh = lax.stop_gradient(mesh)
-    x = jnp.asarray(mesh.domain) if mesh.positions is None else mesh.positions
-    flat = x.reshape(len(x), -1)
-    low, high = mesh.per_slab(flat.min(1)).min(0), mesh.per_slab(flat.max(1)).max(0)
+    x = lax.stop_gradient(join(mesh.shapes.points(mesh.degree)))
+    low, high = -mesh.maxima(-x), mesh.maxima(x)
     distance, length = jnp.minimum(abs(low), abs(high)), high - low
     # A box needs only its ends. A mapped mesh takes slopes between its nodes.
-    nodes = 1 if mesh.positions is None else max(mesh.elements) * (mesh.degree + 1)
+    nodes = mesh.shapes.counts.max() * (mesh.degree + 1) if isinstance(mesh.shapes, Curved) else 1
     is_blurred = jnp.finfo(x.dtype).eps * distance * nodes > BLUR * length
     return ((distance > FAR * length) & is_blurred).any()

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from ..equations.base import Equation
 from ..equations.euler import Euler
-from ..equations.states import Field, State, inner
+from ..equations.states import Field, State
+from ..equations.vectors import inner
 from ..problem import Problem
 from ..space.boundaries import Boundary, Dirichlet, Outflow
 from ..support.checks import POSITIVE, real_field

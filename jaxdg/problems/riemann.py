@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..autodiff.extrema import maximum, minimum
 from ..equations.euler import Euler
 from ..equations.shallow_water import ShallowWater
 from ..equations.states import Field, State
@@ -87,7 +86,7 @@ class GasRiemann(Settings):
         )
         # The local sound speed over that of `gas` fixes the whole state in a fan.
         least = ratio ** ((gamma - 1) / (2 * gamma))
-        share = maximum(minimum(1 - mu + mu * (v - speed) / sound, 1), least)
+        share = jnp.maximum(jnp.minimum(1 - mu + mu * (v - speed) / sound, 1), least)
         power = 2 / (gamma - 1)
         fan = (share**power, v + power * sound * (1 - share), share ** (gamma * power))
         rho, v, p = (jnp.where(ratio > 1, a, b) for a, b in zip(shock, fan, strict=True))
@@ -133,8 +132,8 @@ class WaterRiemann(Settings):
         celerity, ratio = jnp.sqrt(g * depth), h / depth
         behind = sign * speed > v - celerity * jnp.sqrt(ratio * (ratio + 1) / 2)
         bore = (jnp.where(behind, ratio, 1), jnp.where(behind, v - self._kick(water, h), v))
-        share = minimum((v - sign * speed) / (3 * celerity) + 2 / 3, 1)
-        share = maximum(share, jnp.sqrt(ratio))
+        share = jnp.minimum((v - sign * speed) / (3 * celerity) + 2 / 3, 1)
+        share = jnp.maximum(share, jnp.sqrt(ratio))
         fan = (share**2, v + 2 * celerity * (1 - share))
         relative, v = (jnp.where(ratio > 1, a, b) for a, b in zip(bore, fan, strict=True))
         return depth * relative, sign * v

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..autodiff.extrema import largest
+from ..compiling.steering import steered
 from ..equations.states import State
 from ..meshes.basis import composite_gauss, interpolation_matrix, lobatto
 from ..meshes.box import Mesh
@@ -86,7 +86,6 @@ def _quadrature(degree: int, dimensions: int, nodal: bool) -> tuple[np.ndarray, 
     return np.pad(points, 1, constant_values=(-1, 1)), np.pad(weights, 1)
 
 
-@eqx.filter_jit
 def error_points(mesh: Mesh, nodal: bool) -> list[Array]:
     return mesh.points(_quadrature(mesh.degree, mesh.dimensions, nodal)[0], inward=True)
 
@@ -122,6 +121,7 @@ def _warn_if_undefined(truth: State, points: list[Array]) -> None:
 
 
 @eqx.filter_jit
+@steered
 def _distance(mesh: Mesh, u: State, truth: State, norm: str, nodal: bool) -> Array:
     reference, weights = _quadrature(mesh.degree, mesh.dimensions, nodal)
     others = None if nodal else reference
@@ -129,7 +129,7 @@ def _distance(mesh: Mesh, u: State, truth: State, norm: str, nodal: bool) -> Arr
     if norm == "linf":
         sizes = jnp.abs(difference).reshape(len(u), -1)
         # XLA's maximum of a large array passes over NaN.
-        return jnp.where(jnp.isnan(sizes).any(1), jnp.nan, largest(sizes, 1))
+        return jnp.where(jnp.isnan(sizes).any(1), jnp.nan, sizes.max(1))
     if norm == "l1":
         return mesh.integrate(jnp.abs(difference), weights, others)
     square = mesh.integrate(difference**2, weights, others)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..compiling.host import rearranged
 from ..equations.base import Equation
-from ..equations.shallow_water import ShallowWater
 from ..equations.states import Field
 from ..equations.varying import Medium, Varying, varying_fields, with_named_fields
 from ..meshes.box import Mesh
@@ -34,11 +34,10 @@ def nodal_fields(equation: Equation, mesh: Mesh, sampling: str) -> dict[str, Fie
 
 
 def make_medium(equation: Equation, mesh: Mesh, sampling: str) -> Medium:
-    """The medium in the inner layout."""
-    if isinstance(equation, ShallowWater):
-        equation = equation.on_ground()
+    """The medium in the public layout."""
+    equation = equation.on_ground()
     fields = nodal_fields(equation, mesh, sampling).values()
-    return Medium.of(equation, [mesh.swap(field[None]) for field in fields])
+    return Medium.of(equation, [rearranged(lambda _, a: a[None], field) for field in fields])
 
 
 def _sampled(name: str, field: Varying, mesh: Mesh, sampling: str) -> Array:

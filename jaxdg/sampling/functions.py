@@ -13,17 +13,20 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from ..autodiff.extrema import largest, maximum
 from ..capturing.limiters.positivity import limit
+from ..compiling.host import at_points, has_values
+from ..compiling.steering import steered
 from ..equations.states import AXES, State, join, parts
 from ..equations.varying import Medium
-from ..meshes.basis import composite_gauss, lagrange_values, lobatto
-from ..meshes.box import Mesh, jacobian
-from ..meshes.matrices import along_last_axes
+from ..meshes.basis import composite_gauss, interpolation_matrix, lobatto
+from ..meshes.box import Mesh
+from ..meshes.flat import FlatMesh
+from ..meshes.lines import along_last_axes
+from ..meshes.shapes import coordinates
 from ..support.arrays import MissingValuesError, plain_leaves, plain_state
 from ..support.checks import as_state, is_traced, warn
 from ..support.origin import in_full, is_beyond_precision, with_all_digits
-from ..support.user_code import fresh_jit
+from ..support.user_code import fresh_jit, holds_users_code
 
 # Quadrature points along one axis of the whole domain, by dimension, and their limits per element.
 PROJECTION_POINTS, CHECK_POINTS = {1: 2**16, 2: 2**12, 3: 2**8}, {1: 2**13, 2: 2**9, 3: 2**6}
@@ -46,14 +49,9 @@ def node_points(mesh: Mesh, inward: bool) -> list[Array]:
     """Far from the origin they are in float64, also where that is off."""
     near = mesh.near_origin()
     if near.origin is None:
-        return _node_points(mesh, inward)
+        return mesh.points(inward=inward)
     with jax.ensure_compile_time_eval():
-        return in_full(_node_points(near.replace(origin=None), inward), near.origin)
-
-
-@eqx.filter_jit
-def _node_points(mesh: Mesh, inward: bool) -> list[Array]:
-    return mesh.points(inward=inward)
+        return in_full(near.replace(origin=None).points(inward=inward), near.origin)
 
 
 def format_place(coordinates: Sequence[Any]) -> str:
@@ -65,14 +63,22 @@ def first_place(mesh: Mesh, wrong: np.ndarray) -> str:
     return format_place([np.asarray(x)[wrong][0] for x in node_points(mesh, False)])
 
 
-def call_at(name: str, function: Callable, points: Sequence[Any], *arguments: Any) -> Any:
-    """Call `initial` or `exact`. Modules are compiled; a plain function is free to use NumPy."""
+def call_at(
+    name: str, function: Callable, points: Sequence[Any], *arguments: Any, rounded: bool = True
+) -> Any:
+    """Call `initial` or `exact`. Modules are compiled; a plain function is free to use NumPy.
+
+    Far from the origin it is called in float64, and its result is then `rounded` to float32.
+    """
     if is_beyond_precision(points[0]):
-        return with_all_digits(
-            lambda *x: call_at(name, function, x, *arguments), points, rounded=name != "mapping"
-        )
+        return with_all_digits(lambda *x: call_at(name, function, x, *arguments), points, rounded)
     if isinstance(function, eqx.Module):
-        return _compiled_call(plain_leaves(function), *points, *arguments)
+
+        def call(*x: Any) -> Any:
+            return _compiled_call(plain_leaves(function), *x, *arguments)
+
+        is_ours = not holds_users_code(function) and has_values((function, arguments))
+        return at_points(call, points) if is_ours else call(*points)
     try:
         return plain_state(name, function(*points, *arguments))
     except MissingValuesError as error:
@@ -100,7 +106,10 @@ def project(function: Callable, medium: Medium | None, mesh: Mesh, sampled: Stat
         return _moments(values.astype(sampled.dtype), volume, *rule)
 
     pieces = _over_elements(function, mesh, _projector(*rule)[0], len(sampled), moments, jnp)
-    return _bounded(medium, mesh.near_origin(), sampled, *pieces)
+    layout = mesh.layout(padded=False)
+    inner = jax.tree.map(layout.inner, (sampled, *pieces))
+    medium = medium and medium.map(layout.inner)
+    return layout.public(_bounded(medium, mesh.near_origin().flat(layout), *inner))
 
 
 def warn_of_loss(function: Callable, mesh: Mesh, u: State, names: Sequence[str]) -> None:
@@ -118,7 +127,7 @@ def warn_of_loss(function: Callable, mesh: Mesh, u: State, names: Sequence[str])
         sums = means(amounts, weights), means(np.abs(amounts), weights)
         return *sums, values.min(nodes), values.max(nodes)
 
-    at_nodes = 1.0 if mesh.positions is None else np.asarray(jacobian(mesh.near_origin()), float)
+    at_nodes = 1.0 if mesh.positions is None else np.asarray(mesh.jacobian(), float)
     with np.errstate(all="ignore"):
         try:
             pieces = _over_elements(function, mesh, reference, len(u), summary, np)
@@ -161,7 +170,7 @@ def _over_elements(
     blocks = math.ceil(count / max(1, POINTS_AT_ONCE // len(reference) ** d))
     flat = np.minimum(np.arange(blocks * math.ceil(count / blocks)), count - 1)
     indices = np.stack(np.unravel_index(flat.reshape(blocks, -1), mesh.elements), 1)
-    at_nodes = None if mesh.positions is None else jacobian(mesh)
+    at_nodes = None if mesh.positions is None else mesh.jacobian()
 
     def block(index: Any) -> Any:
         points, volume = _block_points(mesh, at_nodes, index, reference)
@@ -184,21 +193,22 @@ def _over_elements(
     return jax.tree.map(assemble, stacked)
 
 
-@eqx.filter_jit
 def _block_points(
     mesh: Mesh, at_nodes: Array | None, index: Any, reference: Any
 ) -> tuple[list[Array], _Volume | None]:
     """Coordinates in the listed elements, with as many axes as a whole mesh's have."""
-    d, coordinates = mesh.dimensions, []
+    d, xp = mesh.dimensions, jnp if is_traced((mesh, index)) else np
     if at_nodes is not None:
-        nodal = jnp.concatenate([mesh.positions, at_nodes[None]])[(slice(None), *index)]
-        nodal = jnp.expand_dims(nodal, range(2, 1 + d))
-        fine = along_last_axes(jnp.stack(lagrange_values(mesh.degree, reference), 1), nodal, d)
+        nodal = xp.concatenate([mesh.positions, xp.asarray(at_nodes)[None]])[(slice(None), *index)]
+        nodal = xp.expand_dims(nodal, tuple(range(2, 1 + d)))
+        fine = along_last_axes(interpolation_matrix(mesh.degree, reference), nodal, d)
         return list(fine[:d]), _Volume(nodal[d:], fine[d:])
-    for axis, (low, _) in enumerate(mesh.domain):
-        x = low + mesh.width(axis) * (index[axis][:, None] + (reference[None] + 1) / 2)
-        coordinates.append(jnp.expand_dims(x, [k for k in range(1, 2 * d) if k != d + axis]))
-    return list(jnp.broadcast_arrays(*coordinates)), None
+    lines = [
+        coordinates(xp, *ends, mesh.elements[axis], index[axis], reference, inward=False)
+        for axis, ends in enumerate(mesh.domain)
+    ]
+    others = ([k for k in range(1, 2 * d) if k != d + axis] for axis in range(d))
+    return list(map(jnp.asarray, xp.broadcast_arrays(*map(xp.expand_dims, lines, others)))), None
 
 
 @functools.cache
@@ -209,6 +219,7 @@ def _projector(degree: int, pieces: int) -> tuple[np.ndarray, Float[np.ndarray, 
 
 
 @eqx.filter_jit
+@steered
 def _moments(
     values: State, volume: _Volume | None, degree: int, pieces: int
 ) -> tuple[State, Array, Array]:
@@ -220,22 +231,22 @@ def _moments(
     amounts = values - corner if volume is None else (values - corner) * volume.at_points
     u = along_last_axes(_projector(degree, pieces)[1], amounts, d)
     u = u if volume is None else u / volume.at_nodes
-    return u + corner, -largest(-values, nodes, True), largest(values, nodes, True)
+    return u + corner, values.min(nodes, keepdims=True), values.max(nodes, keepdims=True)
 
 
 @fresh_jit
+@steered
 def _bounded(
-    medium: Medium | None, mesh: Mesh, sampled: State, u: State, low: Array, high: Array
+    medium: Medium | None, mesh: FlatMesh, sampled: State, u: State, low: Array, high: Array
 ) -> State:
-    mesh, nodes = mesh.measured(), tuple(range(1, 1 + mesh.dimensions))
-    sampled, u, low, high = map(mesh.swap, (sampled, u, low, high))
+    mesh, nodes = mesh.measured(), mesh.node_axes
     mean = mesh.element_means(u)
     theta: Any = jnp.ones_like(mean)
     bounds = []
     for sign, bound in ((-1, low), (1, high)):
         # The nodes count too: smooth data have their extremes at an element's ends.
-        top = maximum(sign * bound, largest(sign * sampled, nodes, True))
-        room, reach = top - sign * mean, largest(sign * (u - mean), nodes, True)
+        top = jnp.maximum(sign * bound, (sign * sampled).max(nodes, keepdims=True))
+        room, reach = top - sign * mean, (sign * (u - mean)).max(nodes, keepdims=True)
         passes = reach > room + 16 * jnp.finfo(u.dtype).eps * jnp.abs(top)
         theta = jnp.where(
             passes & (room < theta * reach), room / jnp.where(passes, reach, 1), theta
@@ -244,4 +255,4 @@ def _bounded(
     u = mean + theta * (u - mean)
     # What is still beyond the bounds is round-off, and its removal has no derivative.
     u = lax.stop_gradient(jnp.clip(u, *bounds)) + (u - lax.stop_gradient(u))
-    return mesh.swap(u if medium is None else join(limit(medium, mesh, parts(u))))
+    return u if medium is None else join(limit(medium, mesh, parts(u)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..compiling.host import has_values
 from ..equations.base import in_bounds, variable_names
 from ..equations.states import State
 from ..equations.varying import Medium
@@ -81,11 +82,12 @@ def _faults(medium: Medium, u: State) -> dict[str, Array]:
 
 
 def _refuse_inadmissible(medium: Medium, mesh: Mesh, u: State) -> None:
-    equation, faults = medium.equation, _faults(medium.map(mesh.swap), u)
+    equation, layout = medium.equation, mesh.layout(padded=has_values(u))
+    faults = _faults(medium.map(layout.inner), layout.inner(u))
     for name in ("", *equation.positive_quantities()):
         if is_traced(faults) or not (wrong := np.asarray(faults[name])).any():
             continue
-        place = first_place(mesh, wrong)
+        place = first_place(mesh, np.asarray(layout.public(wrong)))
         if not name:
             raise ValueError(f"initial is not finite at {place}. Give finite initial data.")
         if name in equation.vanishing_quantities():

@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..compiling.host import constant, has_values
+from ..compiling.steering import steered
 from ..equations.states import AXES, Field, State
 from ..meshes.box import Mesh
+from ..meshes.flat import FlatMesh
 from ..meshes.places import evaluate
-from ..meshes.soundness import folded, unlike_ends
+from ..meshes.soundness import folded, unlike_faces
 from ..stepping.causes import EXPLANATIONS, Cause
 from ..support.checks import is_traced
 from ..support.origin import far_origin, is_beyond_precision
@@ -32,11 +35,12 @@ class NodalMapping(Settings):
 def mapped(box: Mesh, mapping: Callable, periodic: tuple[bool, ...]) -> Mesh:
     """The image of `box`. A mapping that is traced is tested by the run instead."""
     mesh = box.replace(positions=_positions(box, mapping))
-    folds, unlike = _faults(mesh.near_origin(), periodic)
+    layout = mesh.layout(padded=has_values(mesh))
+    folds, unlike = _faults(constant(mesh.near_origin().flat(layout, periodic)))
     if is_traced(folds):
         return mesh
     if np.any(folds):
-        element = tuple(np.argwhere(folds)[0])
+        element = tuple(np.argwhere(layout.public(folds, nodal=False))[0])
         there, here = ([x[element].mean() for x in node_points(m, False)] for m in (mesh, box))
         cause, remedy = EXPLANATIONS[Cause.FOLDED_MESH]
         raise ValueError(
@@ -50,8 +54,9 @@ def mapped(box: Mesh, mapping: Callable, periodic: tuple[bool, ...]) -> Mesh:
 
 
 @eqx.filter_jit
-def _faults(mesh: Mesh, periodic: tuple[bool, ...]) -> tuple[Array, Array]:
-    return folded(mesh), unlike_ends(mesh.measured(), periodic)
+@steered
+def _faults(mesh: FlatMesh) -> tuple[Array, Array]:
+    return mesh.real(folded(mesh)), unlike_faces(mesh)
 
 
 def _positions(box: Mesh, mapping: Callable) -> State:
@@ -65,15 +70,15 @@ def _positions(box: Mesh, mapping: Callable) -> State:
         with jax.ensure_compile_time_eval():
             x = _image(box, mapping, nodes := node_points(box, False))
             if far_origin(x) is not None:
-                x = _image(box, mapping, [np.asarray(a, np.float64) for a in nodes])
-        if far_origin(x) is not None or not is_traced(points):
-            return x if far_origin(x) is not None else jnp.asarray(x)
+                return _image(box, mapping, [np.asarray(a, np.float64) for a in nodes])
+        if not is_traced(points):
+            return jnp.asarray(x)
     return jnp.asarray(_image(box, mapping, points))
 
 
 def _image(box: Mesh, mapping: Callable, points: list) -> State:
     d = box.dimensions
-    given: Any = call_at("mapping", mapping, points)
+    given: Any = call_at("mapping", mapping, points, rounded=False)
     if not isinstance(given, tuple | list):
         given = list(given) if np.ndim(given) > 2 * d else [given]
     is_real = all(entry is not None and not jnp.iscomplexobj(entry) for entry in given)

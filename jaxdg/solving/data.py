@@ -1,20 +1,27 @@
 """What `solve` checks of rain, sources and boundary data."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+import itertools
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from ..equations.states import AXES
+from ..meshes.connectivity import side_name
 from ..meshes.soundness import BLUR
 from ..problem import Problem
+from ..space.boundaries import Across
 from ..space.open_sides import OpenSide
-from ..stepping.hooks import hooks
-from ..stepping.stepper import Stepper
+from ..stepping.causes import Cause
+from ..stepping.hooks import hooks, side_points
+from ..stepping.setup import Setup
 from ..support.checks import FINITE, Range, is_traced, warn
 from ..support.data import number_at
 from ..support.user_code import fresh_jit
@@ -23,74 +30,82 @@ Times = Float[Array, " times"]
 SAMPLES = 257  # over the run. A fault between two of them ends the run when it gets there.
 
 
-def check_data(stepper: Stepper, problem: Problem, variables: int, dtype: Any) -> None:
-    if is_traced((stepper, problem.t_initial, problem.t_final, jnp.zeros(()))):
+class Datum(eqx.Module):
+    """A function of position and time whose values have a range, and the points that it gets."""
+
+    name: str = eqx.field(static=True)
+    where: str = eqx.field(static=True)
+    allowed: Range = eqx.field(static=True)
+    function: Callable
+    x: list[Array]
+
+
+def data_of(setup: Setup) -> list[Datum]:
+    """The functions for rain and for open sides."""
+    mesh, data = setup.mesh, []
+    points = functools.cache(functools.partial(mesh.points, inward=True))
+    if callable(rain := setup.medium.local.rain_on_water()):
+        data.append(Datum("rain", "", FINITE, rain, points()))
+    for axis, side in itertools.product(range(mesh.dimensions), range(2)):
+        boundary = setup.boundaries.get(side_name(axis, side))
+        for name, given, allowed in boundary.numbers() if isinstance(boundary, OpenSide) else ():
+            if callable(given):
+                where = f" on the {('low', 'high')[side]} side of {AXES[axis]}"
+                x = side_points(mesh, points(), Across(axis, side))
+                data.append(Datum(name, where, allowed, given, x))
+    return data
+
+
+def check_data(
+    setup: Setup, data: list[Datum], problem: Problem, variables: int, dtype: Any
+) -> None:
+    if is_traced((setup, problem.t_initial, problem.t_final, jnp.zeros(()))):
         return
     times: Any = np.linspace(problem.t_initial, problem.t_final, SAMPLES).astype(dtype)
-    if has_functions(stepper):
-        for (name, allowed), values in _faults(stepper, times).items():
-            if is_traced(values):  # the function closes over a traced number
-                continue
-            for k in np.flatnonzero(np.asarray(values[0]))[:1]:
-                raise ValueError(
-                    f"{name} must be {allowed}, but is {float(values[1][k]):g} at "
-                    f"t = {times[k]:g}. Correct its function, or fill the gap in its data."
-                )
-    if stepper.mesh.origin is not None:
-        _warn_of_blur(stepper, variables, times[SAMPLES // 2])
+    for datum in data:
+        if is_traced(faults := _faults(datum, times)):  # the function closes over a traced number
+            continue
+        for k in np.flatnonzero(np.asarray(faults[0]))[:1]:
+            raise ValueError(
+                f"{datum.name}{datum.where} must be {datum.allowed}, but is "
+                f"{float(faults[1][k]):g} at t = {times[k]:g}. Correct its function, or fill the "
+                "gap in its data."
+            )
+    if setup.mesh.origin is not None:
+        _warn_of_blur(setup, variables, times[SAMPLES // 2])
 
 
-def has_functions(stepper: Stepper) -> bool:
-    sides = [side for pair in stepper.boundaries for side in pair if isinstance(side, OpenSide)]
-    data = [entry for side in sides for _, entry, _ in side.numbers()]
-    return any(map(callable, [*data, stepper.medium.local.rain_on_water()]))
-
-
-def fails_soon(stepper: Stepper, t: Float[Array, ""], end: Float[Array, ""]) -> Bool[Array, ""]:
-    """Whether the data leave their range at `t`, or at any of some times ever further on."""
+def blamed_on_data(
+    cause: Int[Array, ""], data: list[Datum], t: Float[Array, ""], end: Float[Array, ""]
+) -> Int[Array, ""]:
+    """`cause`, unless the data leave their range at `t`, or at some times ever further on."""
+    if not data:
+        return cause
     times = t + (end - t) * np.append(0.5 ** np.arange(32), 0).astype(t.dtype)
-    faults = _sampled_faults(stepper, times)
-    return jnp.stack([is_wrong for is_wrong, _ in faults.values()]).any()
+    is_wrong = jnp.stack([_sampled_faults(datum, times)[0] for datum in data]).any()
+    may_be = jnp.isin(cause, jnp.array([Cause.BREAKDOWN, Cause.STALLED, Cause.ROUGH_DATA]))
+    return jnp.where(may_be & is_wrong, Cause.BAD_DATA.value, cause)
 
 
-def _sampled_faults(stepper: Stepper, times: Times) -> dict[tuple[str, str], tuple[Array, Array]]:
-    """By name and range: whether a function is out of range at each time, and such a value."""
-    stepper = stepper.measured()
+def _sampled_faults(datum: Datum, times: Times) -> tuple[Bool[Array, " times"], Times]:
+    """Whether the function is out of range at each time, and such a value."""
 
     def at(t: Float[Array, ""]) -> Any:
-        found: dict[tuple[str, str], Any] = {}
-        for name, allowed, values in _values(stepper, t):
-            wrong = ~allowed.holds(values.ravel())
-            found[name, str(allowed)] = wrong.any(), values.ravel()[jnp.argmax(wrong)]
-        return found
+        values = lax.stop_gradient(number_at(datum.name, datum.function, datum.x, t)).ravel()
+        wrong = ~datum.allowed.holds(values)
+        return wrong.any(), values[jnp.argmax(wrong)]
 
-    return lax.map(lambda t: lax.stop_gradient(at(t)), times)
+    return lax.map(at, times)
 
 
 _faults = fresh_jit(_sampled_faults)
 
 
-def _values(stepper: Stepper, t: Float[Array, ""]) -> Iterator[tuple[str, Range, Array]]:
-    if (ground := stepper.ground) is not None and (rain := ground.rain(t)) is not None:
-        yield "rain", FINITE, rain
-    for axis, pair in enumerate(stepper.boundaries):
-        for side, boundary in enumerate(pair):
-            for name, data, allowed in boundary.numbers() if isinstance(boundary, OpenSide) else ():
-                values = number_at(name, data, stepper.sides.place(t, axis, side).x, t)
-                yield (
-                    f"{name} on the {('low', 'high')[side]} side of {'xyz'[axis]}",
-                    allowed,
-                    values,
-                )
-
-
-def _warn_of_blur(stepper: Stepper, variables: int, t: Any) -> None:
+def _warn_of_blur(setup: Setup, variables: int, t: Any) -> None:
     """The functions in the time loop get their coordinates in float32."""
-    origin = stepper.mesh.origin
-    moved = dataclasses.replace(
-        stepper, mesh=stepper.mesh.replace(origin=origin + np.spacing(origin))
-    )
-    for hook, other in zip(hooks(stepper), hooks(moved), strict=True):
+    origin = setup.mesh.origin
+    moved = dataclasses.replace(setup, mesh=setup.mesh.replace(origin=origin + np.spacing(origin)))
+    for hook, other in zip(hooks(setup), hooks(moved), strict=True):
         if not hook.is_timed:
             continue
         u = jnp.ones((variables, *hook.shape), t.dtype)

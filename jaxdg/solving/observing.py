@@ -7,9 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float
 
+from ..compiling.steering import Traced, trace
 from ..stepping.point import Point
 from ..support.checks import is_traced
 from ..support.user_code import digest
@@ -19,7 +19,7 @@ from ..support.user_code import digest
 class _Program:
     """Equal for functions that compute the same, so that a new lambda compiles nothing anew."""
 
-    jaxpr: Any = dataclasses.field(compare=False)
+    call: Traced = dataclasses.field(compare=False)
     structure: Any
     key: bytes
 
@@ -51,10 +51,10 @@ class Observer(eqx.Module):
 
         if not is_traced((point, jnp.zeros(()))):
             call(point, strength)  # only outside a trace can it refuse a gauge beyond the domain
-        traced, shapes = jax.make_jaxpr(call, return_shape=True)(point, strength)
-        program = _Program(traced.jaxpr, jax.tree.structure(shapes), digest(traced.jaxpr))
-        return cls(list(traced.consts), program)
+        traced, constants = trace(call, point, strength)
+        structure = jax.tree.structure(traced.shapes)
+        return cls(constants, _Program(traced, structure, digest(traced.jaxpr)))
 
+    @eqx.filter_jit
     def __call__(self, point: Point, strength: Float[Array, "*elements"]) -> Any:
-        function = jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.constants))
-        return self.program.structure.unflatten(function(*jax.tree.leaves((point, strength))))
+        return self.program.call(self.constants, point, strength)

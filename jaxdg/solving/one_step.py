@@ -3,25 +3,31 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..compiling.kernels import stored
+from ..compiling.steering import steered
 from ..equations.states import State, join, parts
+from ..meshes.layout import Layout
 from ..problem import Problem
+from ..sampling.assembly import make_setup
 from ..sampling.initial import checked_state
 from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
+from ..stepping.placing import placed
 from ..stepping.stepper import Stepper
 from ..support.checks import NON_NEGATIVE, real
 from ..support.trees import cast
-from .assembly import make_stepper
 
 
-def _prepare(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any) -> tuple[Stepper, State, Any]:
+def _prepare(
+    problem: Problem, scheme: Scheme, u: ArrayLike, t: Any
+) -> tuple[Stepper, Layout, State, Any]:
     mesh = make_mesh(problem, scheme)
     state = checked_state("u", u, problem, mesh)
-    stepper = make_stepper(problem, scheme, mesh, len(state), state.dtype)
-    return stepper, state, cast(real("t", t), state.dtype)
+    setup = make_setup(problem, scheme, mesh, len(state), state.dtype)
+    return *placed(setup, len(state), state.dtype), state, cast(real("t", t), state.dtype)
 
 
 def rhs(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any = 0.0) -> State:
@@ -30,12 +36,13 @@ def rhs(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any = 0.0) -> State:
 
 
 @eqx.filter_jit
-def _rhs(stepper: Stepper, u: State, t: Array) -> State:
-    stepper, state = stepper.measured(), parts(stepper.mesh.swap(u))
+@steered
+def _rhs(stepper: Stepper, layout: Layout, u: State, t: Array) -> State:
+    stepper, state = stepper.measured(), parts(layout.inner(u))
     rate = join(stepper.rhs(state, t)[0])
     if (ground := stepper.ground) is not None:
         rate += join(ground.rates(state, t))
-    return stepper.mesh.swap(rate)
+    return layout.public(rate)
 
 
 def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any, dt: Any) -> State:
@@ -43,12 +50,13 @@ def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any, dt: Any) -> Sta
 
     In a `lax.scan` it equals `solve` with that fixed `dt`, but does not check its result.
     """
-    stepper, state, t = _prepare(problem, scheme, u, t)
-    return _step(stepper, state, t, cast(real("dt", dt, NON_NEGATIVE), state.dtype))
+    stepper, layout, state, t = _prepare(problem, scheme, u, t)
+    return _step(stepper, layout, state, t, cast(real("dt", dt, NON_NEGATIVE), state.dtype))
 
 
 @eqx.filter_jit
-def _step(stepper: Stepper, u: State, t: Array, dt: Array) -> State:
-    stepper, start = stepper.measured(), stored(parts(stepper.mesh.swap(u)))
-    new = stepper.step(start, t, dt, stepper.crossing_rates(start, t), None).u
-    return stepper.mesh.swap(join(new))
+@steered
+def _step(stepper: Stepper, layout: Layout, u: State, t: Array, dt: Array) -> State:
+    stepper, start = stepper.measured(), stored(parts)(layout.inner(u))
+    new = stepper.step(start, t, dt, jnp.stack(stepper.crossing_rates(start, t)), None).u
+    return layout.public(join(new))

@@ -1,4 +1,4 @@
-"""A run in many short legs. Pausing changes no step, and needs no host callback."""
+"""A run in many short segments. Pausing changes no step, and needs no host callback."""
 
 import math
 import time
@@ -14,11 +14,10 @@ from ..stepping.point import Point
 from ..support.in_use import going_on_if_in_use
 from ..support.progress import progress_bar
 from ..support.signals import interruptions
+from .program import Fields
 
-LEG_SECONDS = 0.5  # about so long, at most, until the bar moves or a signal is heard
-GROWTH = 8  # the most by which a leg has more steps than the one before
-
-Fields = dict[str, Any]
+SEGMENT_SECONDS = 0.5  # about so long, at most, until the bar moves or a signal is heard
+GROWTH = 8  # the most by which a segment has more steps than the one before
 
 
 def series(fields: Fields) -> Fields:
@@ -35,10 +34,10 @@ class Pauses(NamedTuple):
 
 
 class _Pace:
-    """The number of steps in a leg, so that each takes about the same short time."""
+    """The number of steps in a segment, so that each takes about the same short time."""
 
     def __init__(self, seconds: float) -> None:
-        self.seconds, self.steps = min(LEG_SECONDS, seconds), 1
+        self.seconds, self.steps = min(SEGMENT_SECONDS, seconds), 1
 
     def adjust(self, took: float, was_cut_short: bool) -> None:
         factor = min(self.seconds / max(took, 1e-9), 1 if was_cut_short else GROWTH)
@@ -94,7 +93,7 @@ class _Saver:
             self.unsaved, self.saved_at = None, time.monotonic()
 
 
-def in_legs(
+def in_segments(
     run: Callable[[Point, Any, int], Fields],
     point: Point,
     begin: float,

@@ -4,11 +4,10 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..meshes.box import SLABS, Mesh
+from ..meshes.box import Mesh
 from ..problem import Problem
 from ..results.record import mesh_of
 from ..solution import Solution
@@ -98,14 +97,3 @@ def has_same_nodes(one: Mesh, other: Mesh) -> bool:
 
 def _names(earlier: Solution, problem: Problem) -> tuple[str, ...]:
     return problem.equation.variable_names(problem.dimensions) or earlier.names
-
-
-def placement(devices: Sequence[Any] | None, mesh: Mesh) -> jax.sharding.Mesh | None:
-    if devices is None:
-        return None
-    if len(devices) == 0 or mesh.elements[0] % len(devices):
-        raise ValueError(
-            f"{mesh.elements[0]} elements along x do not split evenly over {len(devices)} "
-            "devices. Choose a multiple of the number of devices."
-        )
-    return jax.sharding.Mesh(np.array(devices), (SLABS,))

@@ -1,171 +1,208 @@
-"""The compiled core of `solve`: start, march and collect, on one device or several."""
+"""The compiled programs of `solve`, and their calls from one save time to the next.
 
-import dataclasses
+Under `jit` or `vmap` they are parts of one program. Else Python calls them, so that they know
+neither the number of save times nor, with a padded layout, that of the elements.
+"""
+
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.sharding import PartitionSpec
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..autodiff.linear import linear_map
-from ..compiling.kernels import stored_scalars
-from ..equations.states import State, parts
-from ..meshes.box import SLABS, Mesh
+from ..compiling.host import constant, has_values, rearranged, stacked
+from ..compiling.replay import replayed
+from ..compiling.steering import steered
+from ..equations.states import State, join, parts
+from ..meshes.flat import FlatMesh
+from ..meshes.layout import Layout
 from ..results.failure import Failure
-from ..stepping.causes import Cause
 from ..stepping.control import Controller
-from ..stepping.march import Budget, Run, march, start
+from ..stepping.march import Budget, march
 from ..stepping.point import Point
-from ..stepping.stepper import Stepper
+from ..stepping.run import Run, start
+from ..stepping.stepper import Scalar, Stepper
+from ..support.checks import is_traced
+from ..support.memory import program_bytes
 from ..support.parameters import in_range
-from ..support.trees import select
-from . import hosts
-from .data import fails_soon, has_functions
+from ..support.trees import Tree, select
+from .data import Datum, blamed_on_data
+from .devices import Devices, gathered, on_each_device
 from .observing import Observer
+
+Fields = dict[str, Any]  # those of a `Solution`
+
+
+class Program(eqx.Module):
+    stepper: Stepper
+    controller: Controller
+    observer: Observer | None
+    data: list[Datum]
+    domain: tuple
+    layout: Layout = eqx.field(static=True)
+    devices: Devices = eqx.field(static=True)
+
+    def begin(self, point: Point, targets: Float[Array, " times"]) -> Run:
+        """The run at `point`, which is in the public layout."""
+        point = point.with_states(self.layout.inner)
+        own, fixed, targets = constant((self, point, targets))
+        xp: Any = jnp if is_traced((own, targets)) else np
+        gaps = xp.diff(targets, prepend=own.controller.begin)
+        lengths = xp.diff(xp.asarray(own.domain))
+        in_order = (gaps >= 0).all() & xp.isfinite(targets).all() & (lengths > 0).all()
+        run = _begin(self.devices, own.stepper, own.controller, fixed, in_order)
+        return run._replace(now=point, before=point) if is_traced(point) else run
+
+    def keep(self, run: Run) -> Any:
+        """What is saved at a save time, and whether the run has reached it."""
+        if self.observer is None:
+            return gathered(((run.now.u, run.strength), run.ok), self.devices)
+        now, strength, ok = gathered((run.now, run.strength, run.ok), self.devices)
+        public = now.with_states(self.layout.public), self.layout.public(strength, nodal=False)
+        return self.observer(*public), ok
+
+    def bytes_needed(self, point: Point, targets: Float[Array, " times"], budget: Budget) -> int:
+        """By XLA's own count. JAX keeps the program for the run."""
+        run, parts = self.begin(point, targets), (self.stepper, self.controller)
+        lowered = _drive_to.lower(np.int32(0), run, targets[0], *parts, budget, self.devices, 1)  # type: ignore[attr-defined]
+        return program_bytes(lowered.compile())
+
+
+def drive(
+    program: Program, point: Point, targets: Float[Array, " times"], budget: Budget
+) -> Fields:
+    """March from `point` through `targets`; states in and out have the public layout."""
+    if not has_values((program, point, targets, budget)):
+        return _drive_at_once(program, point, targets, budget)
+    run, frames = program.begin(point, targets), []
+    mass = _mass(program.stepper.mesh, run.now.u)
+    for target in targets:
+        run = replayed(
+            _drive_to, run, target, program.stepper, program.controller, budget, program.devices, 1
+        )
+        frames.append(program.keep(run))
+    frames = stacked(frames)
+    return _report(program, run, frames, gathered(mass, program.devices))
 
 
 @eqx.filter_jit
-def drive(
+def _drive_at_once(program: Program, point: Point, targets: Array, budget: Budget) -> Fields:
+    def advance(run: Run, target: Scalar) -> tuple[Run, Any]:
+        parts = program.stepper, program.controller, budget, program.devices
+        run, _ = _drive_to(None, run, target, *parts, len(targets))
+        return run, program.keep(run)
+
+    run = program.begin(point, targets)
+    mass = _mass(program.stepper.mesh, run.now.u)
+    if len(targets) > 1:
+        run, frames = lax.scan(advance, run, targets)
+    else:  # XLA is slow to find that such a scan is no loop
+        run, frame = advance(run, targets[0])
+        frames = stacked([frame])
+    return gathered(_report(program, run, frames, mass), program.devices)
+
+
+@eqx.filter_jit
+def _begin(
+    devices: Devices, stepper: Stepper, controller: Controller, point: Point, valid: Array
+) -> Run:
+    def checked(stepper: Stepper, point: Point, controller: Controller, valid: Array) -> Run:
+        valid &= in_range((stepper.medium.local, stepper.capturing, stepper.boundaries))
+        valid &= controller.is_valid()
+        return start(stepper.measured(), point, valid, controller.end)
+
+    return on_each_device(steered(checked), devices, stepper, point, controller, valid)
+
+
+@eqx.filter_jit
+def _drive_to(
+    count: Any,
+    run: Run,
+    target: Scalar,
     stepper: Stepper,
     controller: Controller,
-    point: Point,
-    targets: Float[Array, " times"],
     budget: Budget,
-    devices: jax.sharding.Mesh | None,
-    observer: Observer | None = None,
-) -> dict[str, Any]:
-    """March from `point` through `targets`; states in and out have the public layout."""
-    mesh = stepper.mesh
-    valid = (jnp.diff(targets, prepend=controller.begin) >= 0).all() & jnp.isfinite(targets).all()
-    for axis in range(mesh.dimensions):
-        valid &= mesh.width(axis) > 0
-    valid &= in_range((stepper.medium.local, stepper.capturing, stepper.boundaries))
-    valid &= controller.is_valid()
+    devices: Devices,
+    share: int,
+) -> tuple[Run, Int[Array, ""]]:
+    """The time loop, and its number of attempts. `count` and `share` are those of `loop`."""
 
-    inner = point.with_states(mesh.swap)
-    run_all = _march if devices is None else _in_slabs(devices)
-    run, (frames, reached) = run_all(stepper, inner, observer, controller, valid, targets, budget)
-    now, ok = run.now, run.cause == Cause.NONE.value
-    # A step that landed was cut short. After a pause or a failure, the last good step was whole.
-    restart = select(ok & (now.t >= targets[-1]), run.before, now)
-    # The step that failed is in no point's record yet.
-    last = jax.lax.stop_gradient(now)
-    rates = jax.lax.stop_gradient(stepper.measured().crossing_rates(parts(last.u), last.t))
-    overstep = jnp.where(ok, now.overstep, controller.overstep(stepper, last, rates))
-    flagged = now.flagged / jnp.maximum(now.steps, 1).astype(now.t.dtype)
-    cause = run.cause
-    if has_functions(stepper):
-        may_be_data = jnp.isin(cause, jnp.array([Cause.BREAKDOWN, Cause.STALLED, Cause.ROUGH_DATA]))
-        cause = jnp.where(
-            may_be_data & fails_soon(stepper, now.t, controller.end), Cause.BAD_DATA.value, cause
+    def advance(stepper: Stepper, run: Run, controller: Controller, count: Any, *rest: Any) -> Run:
+        return march(stepper.measured(), controller, run, *rest, count=count, share=share)
+
+    run = on_each_device(advance, devices, stepper, run, controller, count, target, budget)
+    return run, run.attempts
+
+
+@eqx.filter_jit
+def _mass(mesh: FlatMesh, u: State) -> Float[Array, " variables"]:
+    return mesh.replace(devices=1).integrals(u)
+
+
+@eqx.filter_jit
+def _diagnosis(devices: Devices, stepper: Stepper, controller: Controller, run: Run) -> tuple:
+    """Where the run failed, and its overstep with the step that did, which no point has noted."""
+
+    def examined(stepper: Stepper, run: Run, controller: Controller) -> tuple:
+        stepper, mesh = stepper.measured(), stepper.mesh
+        rates = jnp.stack(stepper.crossing_rates(parts(run.now.u), run.now.t))
+        # Of several elements in trouble, that with the fastest waves is the likeliest origin.
+        is_suspect = mesh.real(run.trouble == mesh.anywhere(run.trouble))
+        score = jnp.where(is_suspect, jnp.nan_to_num(rates.sum(0), nan=jnp.inf), -1)
+        nodes = join(mesh.shapes.points(mesh.degree))[..., jnp.argmax(score)]
+        centres = mesh.per_device(jnp.stack(mesh.absolute(list(nodes.mean(mesh.node_axes)))))
+        place = centres[jnp.argmax(mesh.per_device(score.max()))]
+        return place, controller.overstep(stepper, run.now, rates)
+
+    return on_each_device(steered(examined), devices, stepper, run, controller, shared=True)
+
+
+def _report(program: Program, run: Run, kept: Any, mass: Array) -> Fields:
+    frames, reached = kept
+    layout, devices, ok = program.layout, program.devices, gathered(run.ok, program.devices)
+    cause, overstep = gathered(constant((run.cause, run.now.overstep)), devices)
+    place: Any = np.zeros(len(layout.elements), overstep.dtype)
+    if is_traced(ok) or not ok:
+        stepper, controller, data, last = constant(
+            (program.stepper, program.controller, program.data, run)
         )
-    restart, ok, overstep, flagged = stored_scalars((restart, ok, overstep, flagged))
-    observed = None
-    if observer is not None:
-        observed = jax.tree.map(
-            lambda a: jax.vmap(_nan_unless)(reached, a) if eqx.is_inexact_array(a) else a, frames
-        )
-        frames, reached = (now.u[None], run.strength[None]), reached[-1:]
-    states, strength = frames
-    us = jax.vmap(_nan_unless)(reached, mesh.swap(states))
-    fields = {
-        "u": us[-1],
+        found = gathered(_diagnosis(devices, stepper, controller, last), devices)
+        place, overstep = select(ok, (place, overstep), found)
+        cause = blamed_on_data(cause, data, gathered(last.now.t, devices), controller.end)
+    run, observed = gathered(run, devices), None
+    now, restart = (point.with_states(layout.public) for point in (run.now, run.restart))
+    if program.observer is not None:
+        observed = _nan_unless_reached(reached, frames)
+        frames, reached = stacked([((run.now.u, run.strength), ok)])
+    us = _nan_unless_reached(reached, layout.public(frames[0]))
+    return {
+        "u": rearranged(lambda _, us: us[-1], us),
         "us": us,
-        "strength": strength,
+        "strength": layout.public(frames[1], nodal=False),
         "observed": observed,
         "t": now.t,
         "steps": now.steps,
         "ok": ok,
-        "flagged": flagged,
+        "flagged": now.flagged / jnp.maximum(now.steps, 1).astype(now.t.dtype),
         "capped": now.capped,
-        "initial_mass": mesh.integrate(point.u),
-        "_failure": Failure(
-            cause,
-            now.t,
-            jnp.stack(mesh.absolute(list(_place(mesh, run, rates.sum(0))))),
-            now.steps,
-            mesh.swap(now.u),
-        ),
-        "_restart": restart.with_states(mesh.swap),
-        "_overstep": jax.lax.stop_gradient(overstep),
+        "initial_mass": mass,
+        "_failure": Failure(cause, now.t, jnp.asarray(place), now.steps, now.u),
+        "_restart": restart,
+        "_overstep": overstep,
     }
-    return hosts.everywhere(fields, devices)
 
 
-def _march(
-    stepper: Stepper,
-    point: Point,
-    observer: Observer | None,
-    controller: Controller,
-    valid: Array,
-    targets: Array,
-    budget: Budget,
-) -> Any:
-    stepper = stepper.measured()
-    mesh = stepper.mesh
-
-    def whole(values: Array, axis: int) -> Array:
-        return values if mesh.slabs == 1 else lax.all_gather(values, SLABS, axis=axis, tiled=True)
-
-    def keep(run: Run) -> Any:
-        if observer is None:
-            return run.now.u, run.strength
-        now = run.now.with_states(lambda u: whole(mesh.swap(u), 1))
-        return observer(now, whole(run.strength, 0))
-
-    run = start(stepper, point, valid, controller.end)
-    return march(stepper, controller, run, targets, budget, keep)
-
-
-def _in_slabs(devices: jax.sharding.Mesh) -> Any:
-    """`_march` with the first element axis split over `devices`, which then exchange faces."""
-
-    def run(stepper: Stepper, point: Point, observer: Any, *rest: Any) -> Any:
-        mesh = dataclasses.replace(stepper.mesh, slabs=devices.size)
-        arrays, static = eqx.partition(dataclasses.replace(stepper, mesh=mesh), eqx.is_array)
-
-        def split(leading: int) -> PartitionSpec:
-            return PartitionSpec(*(None,) * leading, SLABS)
-
-        shared: Any = PartitionSpec()
-        state, elements = 1 + mesh.dimensions, split(0)
-        points: Any = jax.tree.map(lambda _: shared, point).with_states(lambda _: split(state))
-        runs = Run(points, points, elements, shared, elements, shared)  # type: ignore[arg-type]
-        specs = jax.tree.map(lambda _: shared, arrays)
-        if fields := stepper.medium.fields:
-            specs = eqx.tree_at(lambda s: s.medium.fields, specs, [split(state)] * len(fields))
-        if mesh.positions is not None:
-            specs = eqx.tree_at(lambda s: s.mesh.positions, specs, split(1))
-        return jax.shard_map(
-            lambda arrays, *arguments: _march(eqx.combine(arrays, static), *arguments),
-            mesh=devices,
-            in_specs=(specs, points, shared, *(shared,) * len(rest)),
-            out_specs=(
-                runs,
-                ((split(state + 1), split(1)) if observer is None else shared, shared),
-            ),
-            check_vma=False,
-        )(arrays, point, observer, *rest)
-
-    return run
-
-
-def _place(mesh: Mesh, run: Run, rates: Float[Array, "*elements"]) -> Float[Array, " axes"]:
-    """The centre of the first element in trouble, else of that with the fastest waves."""
-    # Of several elements in trouble, that with the fastest waves is the likeliest origin.
-    score = jnp.where(run.trouble == run.trouble.any(), jnp.nan_to_num(rates, nan=jnp.inf), -1)
-    element = jnp.unravel_index(jnp.argmax(score), score.shape)
-    if mesh.positions is not None:
-        nodes = mesh.positions[(slice(None), *element)]
-        return jax.lax.stop_gradient(nodes.reshape(len(nodes), -1).mean(1))
-    return jnp.stack(
-        [
-            mesh.domain[axis][0] + (index.astype(rates.dtype) + 0.5) * mesh.width(axis)
-            for axis, index in enumerate(element)
-        ]
+def _nan_unless_reached(reached: Bool[Array, " times"], frames: Tree) -> Tree:
+    if not is_traced(reached) and np.asarray(reached).all():
+        return frames
+    reals, others = eqx.partition(frames, eqx.is_inexact_array)
+    return eqx.combine(
+        jax.tree.map(functools.partial(jax.vmap(_nan_unless), reached), reals), others
     )
 
 

@@ -2,33 +2,38 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..compiling.host import has_values, rearranged
 from ..equations.varying import varying_fields
+from ..meshes.box import Mesh
 from ..problem import Problem
 from ..results.failure import SolverError
 from ..sampling import limits
+from ..sampling.assembly import make_controller, make_setup, with_compensation
 from ..sampling.initial import checked_initial_state
 from ..sampling.meshing import make_box, make_mesh
 from ..scheme import Scheme
 from ..solution import Solution, solution_at
 from ..stepping.march import Budget
+from ..stepping.placing import placed
 from ..stepping.point import Point, first_point
+from ..stepping.setup import Setup
 from ..support.checks import is_traced, whole
-from ..support.memory import program_bytes, require
+from ..support.memory import require
 from ..support.trees import cast
-from . import hosts, preflight
-from .assembly import make_controller, make_stepper, with_compensation
-from .data import check_data
+from . import preflight
+from .data import check_data, data_of
+from .devices import Devices, agreed, placement
 from .observing import Observer
 from .overstep import warn_of_cfl, warn_of_overstep
-from .pausing import Fields, Pauses, in_legs, series
-from .program import drive
+from .pausing import Pauses, in_segments, series
+from .program import Fields, Program, drive
 
 DEFAULT_MAX_STEPS = 1_000_000
 MOST_STEPS = 2**31 - 1
@@ -60,7 +65,7 @@ def solve(
         throw: Raise `SolverError` if the run fails. If false, and under `jit`, `grad` or
             `vmap`, the solution has `ok` false, `u` NaN, and the facts in `failure`.
         resume: An earlier solution on the same mesh to go on from, instead of from `t_initial`.
-        devices: Split the mesh along x over these devices, such as `jax.devices()`. If they
+        devices: Split the elements over these devices, such as `jax.devices()`. If they
             belong to several processes, each makes the same call, and gets the whole solution.
         on_pause: Called with the solution so far, to save it, say: at each hundredth of the run,
             after ten seconds without a call, and before Ctrl-C, SIGTERM or a failure ends it. Like
@@ -90,79 +95,125 @@ def solve_with_pauses(
     observe: Callable[[Solution], Any] | None = None,
 ) -> Solution:
     """`solve` that does not throw, with a choice of when to call `on_pause`."""
-    box = make_box(problem, scheme)
-    most = DEFAULT_MAX_STEPS if max_steps is None else max_steps
-    if not is_traced(most):
-        most = np.int32(min(whole("max_steps", most), MOST_STEPS))
-    placement = preflight.placement(devices, box)
     frames = 0 if save_at is None or observe is not None else preflight.frame_count(save_at)
-    limits.require_run(problem, box, frames, devices=devices)
-    mesh = make_mesh(problem, scheme)
-    if resume is None:
-        u = checked_initial_state(problem, scheme, mesh)
-        point = first_point(u, cast(problem.t_initial, u.dtype))
-    else:
-        preflight.check_resumable(resume, problem, mesh)
-        point = resume._restart
-    dtype = point.u.dtype
-    preflight.check_clock(problem, dtype)
-    stepper = make_stepper(problem, scheme, mesh, len(point.u), dtype)
-    point = with_compensation(point, stepper)
-    check_data(stepper, problem, len(point.u), dtype)
-    controller = make_controller(problem, scheme, stepper, dtype)
-    end = cast(problem.t_final, dtype).reshape(1)
-    ts = end if save_at is None else preflight.save_times(save_at, problem, resume, dtype)
-    targets = end if save_at is None else _join(ts, end)
+    most, spread = _step_budget(max_steps), placement(devices)
+    limits.require_run(problem, make_box(problem, scheme), frames, devices=devices)
+    job = _Job.of(problem, scheme, save_at, resume, most, spread, observe)
     warned = warn_of_cfl(scheme)
-    named = dict(zip(varying_fields(stepper.medium.equation), stepper.medium.fields, strict=True))
-    varying = {name: mesh.swap(named[name])[0] for name in varying_fields(problem.equation)}
-    known: dict[str, Any] = {"fields": varying, "_positions": mesh.positions}
-    observer = None
-    if observe is not None:
-        mass = mesh.integrate(point.u) if resume is None else resume.initial_mass
-        at = functools.partial(solution_at, problem, scheme, initial_mass=mass, **known)
-        observer = Observer.of(observe, at, point, jnp.zeros(mesh.elements, dtype))
-
-    def arguments(point: Point, targets: Any, pause: int = MOST_STEPS) -> tuple:
-        budget = Budget(most, np.int32(pause))  # type: ignore[arg-type]
-        return stepper, controller, point, targets, budget, placement, observer
-
-    def leg(point: Point, target: Any, steps: int) -> Fields:
-        pause = min(int(point.steps) + hosts.agreed(steps, placement), int(most))
-        return hosts.local(drive(*arguments(point, target, pause)), placement)
-
-    def collect(fields: Fields, problem: Problem, ts: Any) -> Solution:
-        if save_at is not None:
-            fields = fields | jax.tree.map(lambda a: a[: len(ts)], series(fields))
-        if resume is not None:
-            fields = fields | {"initial_mass": resume.initial_mass}
-        return Solution(problem, scheme, ts=jnp.asarray(ts), **fields, **known)
-
-    def hand_over(fields: Fields) -> None:
-        time = np.asarray(fields["t"])
-        so_far = time.reshape(1) if save_at is None else ts[ts <= time]
-        on_pause(collect(fields, problem.replace(t_final=time), so_far))  # type: ignore[misc]
-
-    is_eager = not is_traced((arguments(point, targets), jnp.zeros(())))
-    has_legs = is_eager and (progress or on_pause is not None)
-    used = devices or limits.default_devices()
-    if is_eager and limits.is_near_limit(limits.run_bytes(problem, mesh, frames), used):
-        lowered = drive.lower(*arguments(point, end if has_legs else targets))  # type: ignore[attr-defined]
-        needed = program_bytes(lowered.compile())  # JAX keeps it for the run
-        if has_legs:  # the frames on the host, their stack, and the leg before
-            needed += (3 * frames + 5) * point.u.nbytes // len(used)
-        require(needed, "This run", limits.SMALLER_RUN, used)
-    if has_legs:
-        begin = float((point if resume is None else resume).t)
-        receiver = hand_over if on_pause else None
-        fields = in_legs(leg, point, begin, np.asarray(targets), progress, pauses, receiver)
+    is_plain = not is_traced((job.program, job.point, job.targets, most, jnp.zeros(())))
+    if is_plain:
+        job.require_memory(frames, devices or limits.default_devices())
+    if is_plain and (progress or on_pause is not None):
+        fields = job.in_segments(progress, pauses, on_pause)
     else:
-        fields = hosts.local(drive(*arguments(point, targets)), placement)
-    solution = collect(fields, problem, ts)
+        fields = drive(job.program, job.point, job.targets, job.budget)
+    solution = job.solution(fields, problem, job.ts)
     if not warned and (scheme.dt is not None or resume is not None):
         warn_of_overstep(solution, resume)
     return solution
 
 
-def _join(*arrays: Any) -> Any:
-    return (jnp if is_traced(arrays) else np).concatenate(arrays)
+def _step_budget(max_steps: Any) -> Any:
+    most = DEFAULT_MAX_STEPS if max_steps is None else max_steps
+    return most if is_traced(most) else np.int32(min(whole("max_steps", most), MOST_STEPS))
+
+
+def _first_point(problem: Problem, scheme: Scheme, mesh: Mesh, resume: Solution | None) -> Point:
+    if resume is not None:
+        preflight.check_resumable(resume, problem, mesh)
+        return resume._restart
+    u = checked_initial_state(problem, scheme, mesh)
+    return first_point(u, cast(problem.t_initial, u.dtype))
+
+
+class _Job(NamedTuple):
+    """A call of `solve`, checked and ready to run."""
+
+    problem: Problem
+    scheme: Scheme
+    program: Program
+    point: Point
+    ts: Any  # the save times; `None` without `save_at`
+    targets: Any  # those, and the end
+    budget: Budget
+    resume: Solution | None
+    known: Fields  # those of the solution that the run does not change
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        scheme: Scheme,
+        save_at: Any,
+        resume: Solution | None,
+        most: Any,
+        devices: Devices,
+        observe: Callable | None,
+    ) -> "_Job":
+        mesh = make_mesh(problem, scheme)
+        point = _first_point(problem, scheme, mesh, resume)
+        variables, dtype = len(point.u), point.u.dtype
+        preflight.check_clock(problem, dtype)
+        setup = make_setup(problem, scheme, mesh, variables, dtype)
+        point, data = with_compensation(point, setup), data_of(setup)
+        check_data(setup, data, problem, variables, dtype)
+        controller = make_controller(problem, scheme, setup, dtype)
+        ts, targets = None, cast(problem.t_final, dtype).reshape(1)
+        if save_at is not None:
+            ts = preflight.save_times(save_at, problem, resume, dtype)
+            targets = (jnp if is_traced((ts, targets)) else np).concatenate([ts, targets])
+        known = {"fields": _named_fields(problem, setup), "_positions": mesh.positions}
+        if resume is not None:
+            known["initial_mass"] = resume.initial_mass
+        observer = None
+        if observe is not None:
+            given: Fields = {"initial_mass": mesh.integrate(point.u)} | known
+            at = functools.partial(solution_at, problem, scheme, **given)
+            observer = Observer.of(observe, at, point, jnp.zeros(mesh.elements, dtype))
+        may_pad = has_values((setup, controller, point, targets, most, observer))
+        stepper, layout = placed(setup, variables, dtype, may_pad, devices.size if devices else 1)
+        program = Program(stepper, controller, observer, data, setup.mesh.domain, layout, devices)
+        budget = Budget(most, np.int32(MOST_STEPS))  # type: ignore[arg-type]
+        return cls(problem, scheme, program, point, ts, targets, budget, resume, known)
+
+    def require_memory(self, frames: int, devices: Sequence[Any]) -> None:
+        floor = limits.run_bytes(self.problem, make_box(self.problem, self.scheme), frames)
+        if limits.is_near_limit(floor, devices):
+            needed = self.program.bytes_needed(self.point, self.targets, self.budget)
+            # The frames, their stack, its public layout, and the run's own states in that.
+            needed += (3 * frames + 5) * self.point.u.nbytes // len(devices)
+            require(needed, "This run", limits.SMALLER_RUN, devices)
+
+    def in_segments(self, progress: bool, pauses: Pauses, on_pause: Callable | None) -> Fields:
+        def segment(point: Point, target: Any, steps: int) -> Fields:
+            most = self.budget.most
+            pause = min(int(point.steps) + agreed(steps, self.program.devices), int(most))
+            return drive(self.program, point, target, Budget(most, np.int32(pause)))  # type: ignore[arg-type]
+
+        def hand_over(fields: Fields) -> None:
+            time = np.asarray(fields["t"])
+            so_far = None if self.ts is None else self.ts[self.ts <= time]
+            on_pause(self.solution(fields, self.problem.replace(t_final=time), so_far))  # type: ignore[misc]
+
+        begin, targets = float((self.resume or self.point).t), np.asarray(self.targets)
+        receiver = hand_over if on_pause else None
+        return in_segments(segment, self.point, begin, targets, progress, pauses, receiver)
+
+    def solution(self, fields: Fields, problem: Problem, ts: Any) -> Solution:
+        if ts is None:
+            ts = cast(problem.t_final, self.point.u.dtype).reshape(1)
+        else:
+            first = functools.partial(rearranged, lambda _, frames: frames[: len(ts)])
+            fields = fields | jax.tree.map(first, series(fields))
+        return Solution(
+            problem, self.scheme, ts=rearranged(lambda _, ts: ts, ts), **fields | self.known
+        )
+
+
+def _named_fields(problem: Problem, setup: Setup) -> dict[str, Any]:
+    """The nodal values of the problem's own fields; the medium may have added a flat bottom."""
+    values = dict(zip(varying_fields(setup.medium.equation), setup.medium.fields, strict=True))
+    return {
+        name: rearranged(lambda _, field: field[0], values[name])
+        for name in varying_fields(problem.equation)
+    }

@@ -7,7 +7,9 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..equations.base import Equation
-from ..equations.states import AXES, Parts, State, inner
+from ..equations.states import AXES, State
+from ..equations.vectors import Vector, inner, is_exact, pointwise
+from ..meshes.connectivity import side_name
 from ..support.checks import POSITIVE, as_state, is_traced, one_or_several, real, real_field
 from ..support.trees import Settings, as_pytree
 from .mirror import AtSide
@@ -75,10 +77,10 @@ class NoSlip(Wall):
     def sliding(self, place: "Place") -> list[Any]:
         # The wall's velocity there.
         given, axis, d = 0.0 if self.velocity is None else self.velocity, place.axis, len(place.x)
-        if place.normal is None or d == 1:
+        if is_exact(place.normal) or d == 1:
             given = given if isinstance(given, tuple) else (given,) * d
             return [0.0 if k == axis else speed for k, speed in enumerate(given)]
-        normal = [n[0] for n in place.normal]
+        normal = pointwise(place.normal)
         if isinstance(given, tuple):
             return [v - inner(given, normal) * n for v, n in zip(given, normal, strict=True)]
         speed = given * place.handedness * (1 - 2 * axis)
@@ -144,15 +146,17 @@ class Place(NamedTuple):
     axis: Across
     x: Sequence[Array]
     t: Float[Array, ""]
-    normal: Parts | None = None  # on a mapped mesh
+    normal: Vector
     handedness: Any = 1
 
 
 def outer_state(boundary: Boundary, inner: State, place: Place) -> State:
     equation: Any = place.equation
-    if place.normal is not None:
-        equation = AtSide(equation, [n[0] for n in place.normal])
+    if not is_exact(place.normal):
+        equation = AtSide(equation, pointwise(place.normal))
     outer = boundary.outer_state(equation, inner, place.axis, place.x, place.t)
+    if outer is inner:
+        return inner
     name = f"{type(boundary).__name__}.outer_state"
     return as_state(name, outer, inner.shape[1:], len(inner)).astype(inner.dtype)
 
@@ -164,6 +168,16 @@ def brings_data(side: Boundary) -> bool:
 
 def periodic_axes(boundaries: tuple[tuple[Boundary, Boundary], ...]) -> tuple[bool, ...]:
     return tuple(isinstance(low, Periodic) for low, _ in boundaries)
+
+
+def by_name(boundaries: tuple[tuple[Boundary, Boundary], ...]) -> dict[str, Boundary]:
+    """The conditions of a box's sides, but for the periodic ones."""
+    return {
+        side_name(axis, side): boundary
+        for axis, pair in enumerate(boundaries)
+        for side, boundary in enumerate(pair)
+        if not isinstance(boundary, Periodic)
+    }
 
 
 def per_axis(boundary: Any, dimensions: int) -> tuple[tuple[Boundary, Boundary], ...]:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..compiling.kernels import pointwise, stored
+from ..compiling.kernels import kernel
 from ..equations.ground import braking, friction, rainfall
 from ..equations.shallow_water import per_depth
 from ..equations.states import Field, Parts, each, fields, join, parts
 from ..equations.varying import Medium
-from ..meshes.box import Mesh
+from ..meshes.flat import FlatMesh
 from ..support.data import number_at
 
 Time = Float[Array, ""]
@@ -18,10 +18,10 @@ Time = Float[Array, ""]
 
 class Ground(NamedTuple):
     medium: Medium
-    mesh: Mesh
+    mesh: FlatMesh
 
     @classmethod
-    def of(cls, medium: Medium, mesh: Mesh) -> "Ground | None":
+    def of(cls, medium: Medium, mesh: FlatMesh) -> "Ground | None":
         law = medium.equation
         is_used = law.friction_under_water() is not None or law.rain_on_water() is not None
         return cls(medium, mesh) if is_used else None
@@ -29,7 +29,7 @@ class Ground(NamedTuple):
     def rain(self, t: Time) -> Field | None:
         mesh, rain = self.mesh, self.medium.local.rain_on_water()
         if callable(rain):
-            return mesh.swap(number_at("rain", rain, mesh.points(inward=True), t)[None])[0]
+            return mesh.inner(number_at("rain", rain, mesh.public_points(inward=True), t))
         return rain
 
     def rates(self, u: Parts, t: Time) -> Parts:
@@ -48,6 +48,7 @@ class Ground(NamedTuple):
         """What they add in the time `tau` to a stage's `trial` value, which left `before`."""
         d = self.mesh.dimensions
 
+        @kernel
         def added(before: Parts, trial: Parts, gain: Any, roughness: Any) -> Parts:
             old, new = fields(join(before)), fields(join(trial))
             change = [jnp.zeros_like(entry) for entry in new]
@@ -63,7 +64,7 @@ class Ground(NamedTuple):
             None if rate is None else jnp.broadcast_to(tau * rate, trial[0].shape[1:])[None]
             for rate in (self.rain(t), self._roughness())
         )
-        return stored(pointwise(added, before, trial, gain, roughness))
+        return added(before, trial, gain, roughness)
 
     def _roughness(self) -> Any:
         water: Any = self.medium.local

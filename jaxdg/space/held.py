@@ -1,8 +1,8 @@
 """The gradient that a source or a bottom holds up to an `Outflow` side.
 
-Nothing tells what lies outside. Two states may go on there: the even one, with a level surface or
-an even depth, and the steady one, in which the flux changes as the source demands. Each grid line
-of the outermost elements takes the steady one if it is near that already. docs/method.md says more.
+Nothing tells what lies outside. Two states may go on there: the even one, which is constant or
+follows Bernoulli, and the steady one, in which the flux changes as the source demands. Each grid
+line of the outermost elements takes the steady one if it is near that. docs/method.md says more.
 """
 
 import functools
@@ -14,14 +14,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from ..autodiff.extrema import maximum, minimum
-from ..compiling.kernels import divide, quotient
+from ..compiling.kernels import stored
+from ..compiling.matrices import apply_matrix
 from ..equations.base import Equation
 from ..equations.euler import Euler
 from ..equations.shallow_water import ShallowWater, per_depth
-from ..equations.states import Parts, State, each, inner, join
+from ..equations.states import Parts, State, clipped, each, join, quotient
+from ..equations.vectors import Vector, inner, is_exact
 from ..meshes.basis import lobatto
-from ..meshes.matrices import apply_matrix, product
+from ..meshes.geometry import slope
+from ..meshes.lines import product
 
 # A line is near the steady state if it misses that by less than this share of the way to the even
 # one. All waves count for STEADY, and only the entering ones for NEAR.
@@ -46,7 +48,7 @@ class Forcing(NamedTuple):
         Parts | None
     )  # that of the same state flowing the other way, if it has momentum
     bottom: State | None
-    positions: Parts | None  # on a mapped mesh
+    positions: Parts
 
 
 class Balance(NamedTuple):
@@ -55,7 +57,9 @@ class Balance(NamedTuple):
     residual: Parts  # the integral of -du/dt: 0 in a steady state
     held: Parts  # what the residual is in the even state, but for its sign
     ripple: Parts  # the highest mode of du/dt, which no flux of that degree can balance
-    relief: State | None  # the part of the bottom that the even state's surface follows
+    relief: (
+        State | None
+    )  # the part of the bottom that is taken off the depth before it is evened out
     freedom: Any  # 0 where friction would be stopped short of the normal depth, else 1
     noise: State  # the round-off of the residual
 
@@ -66,21 +70,19 @@ class Lines(NamedTuple):
     law: Any  # facing the normal
     axis: int
     inward: np.ndarray  # 1 or -1
-    normal: Parts | None
+    normal: Vector
     width: Any
     average: Callable[[Parts], Parts]
 
+    @stored
     def balance(self, forcing: Forcing, own: Any) -> Balance:
         """`own` is the equation itself, not turned to face the normal."""
         u, rates, source, reversed_source, bottom, positions = forcing
-        basis, d = lobatto(u[0].shape[1] - 1), (u[0].ndim - 1) // 2
-        slope = functools.partial(apply_matrix, basis.derivative, axis=1 + self.axis)
-        normal: Any = self.normal or [float(k == self.axis) for k in range(d)]
+        basis, d = lobatto(u[0].shape[1] - 1), u[0].ndim - 2
+        normal = self.normal
         tangent = [0.5 * self.width * n for n in normal]
-        if positions is not None:
-            tangent = [
-                slope(x - mean) for x, mean in zip(positions, self.average(positions), strict=True)
-            ]
+        if not is_exact(normal):
+            tangent = slope(self.varying(positions), self.axis)
         across = inner(tangent, normal)
 
         def pushed(rates: Parts, force: Any) -> Parts:
@@ -94,7 +96,7 @@ class Lines(NamedTuple):
             gain = pushed(gain, push - across * inner(source[1 : 1 + d], normal))
             drag = 0.5 * (push - inner(reversed_source[1 : 1 + d], tangent))
         relief = None if bottom is None else self.varying([bottom])[0]
-        weight = 0 if relief is None else -own.gravity * u[0] * slope(relief)
+        weight = 0 if relief is None else -own.gravity * u[0] * slope(relief, self.axis)
         drag, drive = self.average([drag, push - drag + weight])
         share = quotient(-drag * drive, drive * drive)
         # A river that enters must be near its normal flow, or it would grow with a pond below.
@@ -104,7 +106,7 @@ class Lines(NamedTuple):
             # Unbraked water follows Bernoulli. With a level surface an inflow would feed itself.
             depth, flow = self.average([u[0], inner(u[1 : 1 + d], normal)])
             margin = 1 - quotient(per_depth(flow, depth) ** 2, own.gravity * depth)
-            follows = divide(margin, maximum(margin * margin, CRITICAL**2))
+            follows = margin / jnp.maximum(margin * margin, CRITICAL**2)
             gain, relief = pushed(gain, braked * weight), (1 - (1 - braked) * follows) * relief
         flux = lax.stop_gradient(self.law.flux(join(u), self.axis))[: 1 + d]
         noise = 64 * jnp.finfo(flux.dtype).eps * jnp.abs(flux).sum(0, keepdims=True)
@@ -117,9 +119,10 @@ class Lines(NamedTuple):
             self._integral(residual), self._integral(gain), ripple, relief, freedom, noise
         )
 
+    @stored
     def steadiness(self, balance: Balance, entering: tuple[Parts, Parts], speed: State) -> State:
         """From 0 to 1. `entering` is the part of entering waves in the residual, and in `held`."""
-        d = (speed.ndim - 1) // 2
+        d = speed.ndim - 2
 
         def square(flux: Parts) -> State:
             # In the units of a momentum's flux.
@@ -136,7 +139,7 @@ class Lines(NamedTuple):
             return jnp.where(miss < 4 * allowed, 1 - _ramp((quotient(miss, allowed) - 1) / 3), 0)
 
         steady = closeness(balance.residual, balance.held, STEADY)
-        return maximum(steady, balance.freedom * closeness(*entering, NEAR))
+        return jnp.maximum(steady, balance.freedom * closeness(*entering, NEAR))
 
     def varying(self, values: Parts) -> Parts:
         return each(jnp.subtract, values, self.average(values))
@@ -156,5 +159,5 @@ def _integration(degree: int) -> Float[np.ndarray, "nodes nodes"]:
 
 
 def _ramp(x: State) -> State:
-    x = minimum(maximum(x, 0), 1)
+    x = clipped(x)
     return x * x * (3 - 2 * x)

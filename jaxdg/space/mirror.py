@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..equations.base import Equation
-from ..equations.states import Fields, State, fields, inner
+from ..equations.states import Fields, State, fields
+from ..equations.vectors import inner
 
 
 class AtSide:

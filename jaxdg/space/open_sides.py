@@ -11,14 +11,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..autodiff.extrema import maximum, minimum
-from ..compiling.kernels import divide, quotient, sqrt
 from ..equations.base import Equation
 from ..equations.euler import Euler
 from ..equations.shallow_water import ShallowWater, celerity, is_wet, per_depth
-from ..equations.states import Field, Fields, State, fields, inner
+from ..equations.states import Field, Fields, State, fields, quotient
+from ..equations.vectors import inner
 from ..support.checks import FINITE, POSITIVE, Range
 from ..support.data import data_field, number_at
+from ..support.user_code import is_users
 from .boundaries import Across, Boundary
 from .mirror import AtSide
 
@@ -46,9 +46,7 @@ class OpenSide(Boundary):
             )
 
     def numbers(self) -> list[tuple[str, Any, Range]]:
-        *_, kind = (
-            cls for cls in type(self).__mro__ if "_beyond" in vars(cls) and cls is not OpenSide
-        )
+        kind = next(cls for cls in type(self).__mro__ if not is_users(cls))
         return [
             (f"{kind.__name__}'s {field.name}", getattr(self, field.name), field.metadata["range"])
             for field in dataclasses.fields(kind)
@@ -97,10 +95,10 @@ class Discharge(_ForWater):
 
     def _beyond(self, law: Any, w: Fields, normal: list, *given: Any) -> Fields:
         flow, (q,) = _split(w, normal), given
-        q = maximum(q, -flow.mass * celerity(flow.mass, law.gravity))
+        q = jnp.maximum(q, -flow.mass * celerity(flow.mass, law.gravity))
         enters = is_wet(q)
         critical = jnp.where(enters, jnp.where(enters, q, 1) ** (2 / 3), 0) / jnp.cbrt(law.gravity)
-        depth = maximum(flow.mass, critical)
+        depth = jnp.maximum(flow.mass, critical)
         return _water(law, flow._replace(mass=depth, speed=per_depth(q, depth)), normal)
 
 
@@ -119,14 +117,14 @@ class Level(_ForWater):
     def _beyond(self, law: Any, w: Fields, normal: list, *given: Any) -> Fields:
         flow, (surface,), g = _split(w, normal), given, law.gravity
         bottom = law.bottom_under_water()
-        depth = maximum(surface if bottom is None else surface - bottom, 0)
+        depth = jnp.maximum(surface if bottom is None else surface - bottom, 0)
         h, v, c, waves = flow.mass, flow.speed, celerity(flow.mass, g), celerity(depth, g)
         # The velocity behind the one wave that enters, a bore or a rarefaction.
         mean = celerity(0.5 * (depth + h), g)
         bore = jnp.where(is_wet(h), v + g * (depth - h) * quotient(mean, c * waves), waves)
-        speed = minimum(jnp.where(depth > h, bore, v + 2 * (waves - c)), waves)
+        speed = jnp.minimum(jnp.where(depth > h, bore, v + 2 * (waves - c)), waves)
         # A rarefaction that reaches past the side is critical there.
-        critical = maximum(2 * c - v, 0) / 3
+        critical = jnp.maximum(2 * c - v, 0) / 3
         falls = (depth <= h) & (waves < critical)
         depth = jnp.where(falls, critical * critical / g, depth)
         speed = jnp.where(falls, -critical, speed)
@@ -148,10 +146,10 @@ class Reservoir(_ForGas):
 
     def _beyond(self, law: Any, w: Fields, normal: list, *given: Any) -> Fields:
         flow, (pressure, temperature), gamma = _split(w, normal), given, law._gamma(w)
-        speed = minimum(flow.speed, sqrt(2 * gamma / (gamma + 1) * temperature))
-        entering = maximum(speed, 0)
-        cooled = 1 - (gamma - 1) / (2 * gamma) * divide(entering * entering, temperature)
-        density = divide(pressure, temperature) * cooled ** (1 / (gamma - 1))
+        speed = jnp.minimum(flow.speed, jnp.sqrt(2 * gamma / (gamma + 1) * temperature))
+        entering = jnp.maximum(speed, 0)
+        cooled = 1 - (gamma - 1) / (2 * gamma) * (entering * entering / temperature)
+        density = pressure / temperature * cooled ** (1 / (gamma - 1))
         along = [jnp.where(speed > 0, 0, v) for v in flow.along]
         return _gas(
             law, _Flow(density, speed, along, flow.carried), density * temperature * cooled, normal
@@ -173,17 +171,17 @@ class BackPressure(_ForGas):
     def _beyond(self, law: Any, w: Fields, normal: list, *given: Any) -> Fields:
         flow, (back,), gamma = _split(w, normal), given, law._gamma(w)
         rho, v, p = flow.mass, flow.speed, law.pressure(jnp.stack(w))
-        c, mu = sqrt(gamma * divide(p, rho)), (gamma - 1) / (gamma + 1)
+        c, mu = jnp.sqrt(gamma * (p / rho)), (gamma - 1) / (gamma + 1)
         # The state behind the one wave that enters. A rarefaction ends at Mach 1.
-        sonic = (1 - mu) - mu * divide(v, c)
-        cooled = maximum(divide(back, p) ** ((gamma - 1) / (2 * gamma)), minimum(sonic, 1))
+        sonic = (1 - mu) - mu * (v / c)
+        cooled = jnp.maximum((back / p) ** ((gamma - 1) / (2 * gamma)), jnp.minimum(sonic, 1))
         thinned = rho * cooled ** (2 / (gamma - 1))
         is_shock = back > p
         pressure = jnp.where(is_shock, back, p * cooled ** (2 * gamma / (gamma - 1)))
-        density = jnp.where(is_shock, rho * divide(back + mu * p, p + mu * back), thinned)
-        pushed = (back - p) * sqrt(divide(1 - mu, rho * (back + mu * p)))
+        density = jnp.where(is_shock, rho * ((back + mu * p) / (p + mu * back)), thinned)
+        pushed = (back - p) * jnp.sqrt((1 - mu) / (rho * (back + mu * p)))
         speed = v + jnp.where(is_shock, pushed, 2 / (gamma - 1) * c * (cooled - 1))
-        speed = minimum(speed, sqrt(gamma * divide(pressure, density)))
+        speed = jnp.minimum(speed, jnp.sqrt(gamma * (pressure / density)))
         leaves = (v + c < 0) & (~is_shock | (density * speed <= rho * v))
         outer = _gas(law, flow._replace(mass=density, speed=speed), pressure, normal)
         return [jnp.where(leaves, a, b) for a, b in zip(w, outer, strict=True)]
@@ -210,7 +208,7 @@ def _velocity(flow: _Flow, normal: list) -> list[Field]:
 
 def _water(law: Any, flow: _Flow, normal: list) -> Fields:
     # With this share, an HLL flux brings no momentum along the side, nor takes any from a wall.
-    entering = maximum(flow.speed, 0)
+    entering = jnp.maximum(flow.speed, 0)
     kept = 1 - 2 * quotient(entering, entering + celerity(flow.mass, law.gravity))
     velocity = _velocity(flow._replace(along=[kept * v for v in flow.along]), normal)
     return [flow.mass, *(flow.mass * entry for entry in (*velocity, *flow.carried))]

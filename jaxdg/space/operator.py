@@ -1,6 +1,7 @@
 """The DG operator, written once for all axes, on states in the inner layout."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,20 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..autodiff.extrema import anywhere, largest, maximum
-from ..compiling.kernels import anew, kept, pointwise, reciprocal, stored, widened
+from ..compiling.kernels import kernel, stored
+from ..compiling.matrices import along, apply_matrix
 from ..compiling.schedule import if_needed
+from ..compiling.steering import recomputed
 from ..equations.base import Equation, TwoPointFlux, pointwise_speed
 from ..equations.fluxes import UPWIND_NAMES, FluxFunction, resolve
 from ..equations.ground import braked_flux
 from ..equations.hydrostatic import centred_crossing, far_share, sloping_crossing, upwind_crossing
 from ..equations.interface import across_jump
 from ..equations.oblique import facing, normal_part
-from ..equations.states import Parts, State, each, fields, inner, join, parts
+from ..equations.states import Parts, State, each, join, parts, sum_of, with_added
+from ..equations.vectors import Vector, inner, is_exact, pointwise, spanned
 from ..meshes.geometry import Heading, Normal
-from ..meshes.matrices import along, apply_matrix, end_values, product
-from .bottom import added_to, slope_force, with_force
-from .boundaries import brings_data
+from ..meshes.lines import Ends, ends_along, face_means, outward, product, traces
+from ..support.trees import Tree
+from .bottom import slope_force, with_force
+from .boundaries import Wall
+from .open_sides import Discharge
+from .outflow import throttle
 from .sides import Sides
 from .stencils import Pairs, stencils, with_faces
 
@@ -39,18 +45,24 @@ class Operator(NamedTuple):
         self,
         u: Parts,
         t: Float[Array, ""],
-        blending: Float[Array, "*elements"] | None,
-        thin: Float[Array, "*elements"] | None = None,
+        blending: Float[Array, " elements"] | None,
+        thin: Float[Array, " elements"] | None = None,
     ) -> Parts:
         """div f, with a bottom's force.
 
         `blending` is each element's share of subcell volumes, and `thin` its share of thin water.
         """
-        collocates = self.volume_flux == "central"
-        prepared = None if collocates else self.in_volume(self.sides.medium.local).prepared(u)
-        axes = range(self.sides.mesh.dimensions)
-        terms = [self._along(axis, u, prepared, t, blending, thin) for axis in axes]
-        return each(lambda *entries: functools.reduce(jnp.add, entries), *terms)
+        sides, collocates = self.sides, self.volume_flux == "central"
+        prepared = None if collocates else self.in_volume(sides.medium.local).prepared(u)
+        own = traces(u)
+        outer = sides.outer_states(own, t, None if thin is None else throttle(sides, u, thin, t))
+        terms = []
+        for axis, faces in enumerate(self._surface(own, outer)):
+            volume = self._volume(axis, u, prepared, t)
+            if blending is not None:
+                volume = self._blended(axis, u, volume, blending)
+            terms.append(with_faces(sides.mesh, volume, faces, axis))
+        return sum_of(terms)
 
     def in_volume(self, equation: Equation) -> TwoPointFlux:
         return resolve(equation, self.volume_flux, "volume_flux")
@@ -59,55 +71,38 @@ class Operator(NamedTuple):
         face = tuple(k for k in range(self.sides.mesh.dimensions) if k != axis)
         return resolve(equation, self.surface_flux, "surface_flux").on_faces(face)
 
-    def _along(
-        self, axis: int, u: Parts, prepared: Any, t: Array, blending: Any, thin: Any
-    ) -> Parts:
-        sides = self.sides
-        volume = self._volume(axis, u, prepared, t)
+    def _surface(self, own: Ends, outer: Ends) -> Iterator[Parts]:
+        """The numerical flux on each element's faces, axis by axis. Both neighbours compute it."""
+        sides, mesh = self.sides, self.sides.mesh
+        sealed, metered = sides.marks(Wall, sides.seals_walls), sides.marks(Discharge)
+        own_fields, outer_fields = sides.face_fields()
+        spacings = self._spacings(on_faces=True)
+        for axis, normal in enumerate(mesh.metrics.faces):
+            states = stored(_left_and_right)(own[axis], outer[axis], axis)
+            fields = _left_and_right(own_fields[axis], outer_fields[axis], axis)
+            seen = self._crossing(states, fields, normal, spacings[axis], axis)
+            flux = seen[0] if seen[0] is seen[1] else _left_and_right(*seen, axis)[0]
+            if metered:  # the outer state's own discharge passes
+                momenta = [m[None] for m in jnp.unstack(join(outer[axis]))[1 : 1 + mesh.dimensions]]
+                surplus = flux[0][:1] - normal.area * inner(momenta, normal.unit)
+                flux = with_added(flux, 0, -metered[axis] * surplus)
+            yield [(1 - sealed[axis]) * part for part in flux] if sealed else flux
 
+    def _blended(self, axis: int, u: Parts, volume: Parts, blending: Array) -> Parts:
         def blended(volume: Parts) -> Parts:
-            share = jnp.expand_dims(blending, range(u[0].ndim - blending.ndim))
+            share = jnp.expand_dims(blending, range(u[0].ndim - 1))
             subcells = self._subcells(axis, u)
             return each(lambda high, low: high + share * (low - high), volume, subcells)
 
-        if blending is not None and sides.medium.fields:  # most media never need it
-            volume = if_needed(lambda _: anywhere(blending > 0), blended, volume)
-        elif blending is not None:
-            volume = blended(volume)
-        states = stored(sides.face_states(*end_values(u, axis), t, axis, thin))
-        for_left, for_right = self._crossing(
-            states, sides.face_fields(axis), sides.mesh.face_normal(axis), axis
-        )
-        if sides.metered(axis):
-            surplus = self._surplus(u, states, for_left[0][:1], axis)
-            for_left, for_right = (added_to(a, 0, -surplus) for a in (for_left, for_right))
-        low, high = sides.at_both_faces(for_right, for_left, axis)
-        if sealed := sides.sealed(axis):
-            ones = [jnp.ones_like(low[0])]
-            marks = sides.on_faces(ones, ones, axis, lambda one, side: one * (side not in sealed))
-            (before,), (after,) = sides.at_both_faces(*marks, axis)
-            low, high = [before * part for part in low], [after * part for part in high]
-        return with_faces(sides.mesh, volume, low, high, axis)
-
-    def _surplus(self, u: Parts, states: Pair, mass_flux: State, axis: int) -> State:
-        """By how much the surface flux misses the discharge that a side asks for."""
-        sides, normal = self.sides, self.sides.mesh.face_normal(axis)
-        zero, _ = end_values([jnp.zeros_like(u[0][:1])], axis)
-        marks = sides.on_faces(zero, zero, axis, lambda a, side: a + (side in sides.metered(axis)))
-
-        def miss(mark: Parts, state: Parts) -> State:
-            momenta = [m[None] for m in fields(join(state))[1 : 1 + sides.mesh.dimensions]]
-            asked = momenta[axis] if normal is None else normal.area * inner(momenta, normal.unit)
-            return mark[0] * (mass_flux - asked)
-
-        return jnp.add(*map(miss, marks, states))
+        if self.sides.medium.fields:  # most media never need it
+            return if_needed(lambda _: (blending > 0).any(), blended, volume)
+        return blended(volume)
 
     def _volume(self, axis: int, u: Parts, prepared: Any, t: Array) -> Parts:
         medium, mesh = self.sides.medium, self.sides.mesh
-        matrices, vector = stencils(mesh.degree), anew(mesh.vector(axis), t)
+        matrices, vector = stencils(mesh.degree), recomputed(mesh.metrics.vectors[axis], t)
         if prepared is None:
-            fluxes = normal_part(functools.partial(medium.local.flux, join(u)), axis, vector)
-            volume = product(matrices.weak, stored(fluxes), axis)
+            volume = product(matrices.weak, stored(medium.fluxes)(u, medium.fields, vector), axis)
         else:
             pairs = matrices.all_pairs
             between = medium.at(product((pairs.left + pairs.right) / 2, medium.fields, axis))
@@ -119,38 +114,39 @@ class Operator(NamedTuple):
         if self.volume_flux != "entropy_conservative":
             lean = far_share(self.in_volume(water), water.gravity, join(u), axis)
         force = functools.partial(slope_force, mesh, bottom, u[0][:1], lean, prepared is None, axis)
-        return with_force(mesh, volume, lambda k: water.gravity * force(k), axis)
+        return with_force(volume, lambda k: water.gravity * force(k), vector)
 
     def _subcells(self, axis: int, u: Parts) -> Parts:
         medium, mesh = self.sides.medium, self.sides.mesh
-        pairs = stencils(mesh.degree).neighbours
-        if not medium.fields and mesh.metrics is None:  # each node is then prepared only once
+        pairs, normal = stencils(mesh.degree).neighbours, mesh.metrics.subcells[axis]
+        if not medium.fields and is_exact(normal.unit):  # each node is then prepared only once
             flux = self.on_surface(medium.equation, axis)
-            return _differences(flux, pairs, flux.prepared(u), None, axis, u[0].ndim)
+            return _differences(flux, pairs, flux.prepared(u), normal.unit, axis, u[0].ndim)
         states, fields = (
             (product(pairs.left, a, axis), product(pairs.right, a, axis))
             for a in (u, medium.fields)
         )
-        normal = None if mesh.metrics is None else mesh.metrics.subcells[axis]
-        for_left, for_right = self._crossing(states, fields, normal, axis, is_inside=True)
+        spacing = self._spacings(on_faces=False)[axis]
+        for_left, for_right = self._crossing(states, fields, normal, spacing, axis, is_inside=True)
         leaving = product(np.maximum(pairs.spread, 0), for_left, axis)
         return each(jnp.add, leaving, product(np.minimum(pairs.spread, 0), for_right, axis))
 
     def _crossing(
-        self, states: Pair, fields: Pair, normal: Normal | None, axis: int, is_inside: bool = False
+        self,
+        states: Pair,
+        fields: Pair,
+        normal: Normal,
+        spacing: Any,
+        axis: int,
+        is_inside: bool = False,
     ) -> Pair:
         """The surface flux as the left side sees it, and the right. A step parts the two."""
         medium, mesh, (left, right) = self.sides.medium, self.sides.mesh, map(join, states)
-        between: Any = medium.at(each(lambda a, b: 0.5 * (a + b), *fields))
-        unit, laws = normal and normal.unit, (medium.at(fields[0]), medium.at(fields[1]))
+        between: Any = medium.at(face_means(*fields))
+        unit, laws = normal.unit, (medium.at(fields[0]), medium.at(fields[1]))
         flux: Any = self.on_surface(facing(between, unit), axis)
-        if between.friction_under_water() is not None and self.surface_flux in UPWIND_NAMES:
-            towards = (
-                [n[0] for n in unit] if unit else np.eye(mesh.dimensions, dtype=int)[axis].tolist()
-            )
-            flux = functools.partial(
-                braked_flux, flux, between, self._spacing(axis, left.dtype, is_inside), towards
-            )
+        if spacing is not None:
+            flux = functools.partial(braked_flux, flux, between, spacing[0], pointwise(unit))
         pushes: list[Array] = []
         if medium.bottom is None:
             value = flux(left, right, axis)
@@ -164,57 +160,64 @@ class Operator(NamedTuple):
                 cross = functools.partial(sloping_crossing, shares)
             rise = laws[1].bottom_under_water() - laws[0].bottom_under_water()
             value, *pushes = cross(flux, between.gravity, left, right, rise, axis)
-        if medium.fields_in_flux(left, mesh.crossed(axis)):
+        if medium.fields_in_flux(left, spanned(unit)):
             laws = facing(laws[0], unit), facing(laws[1], unit)
             value = across_jump(value, laws, left, right, axis)
-        passing = parts(value), [push[None] for push in pushes]
-        if normal is not None:
-            passing = jax.tree.map(lambda part: normal.area * part, passing)
-        fluxes, pushes = stored(passing)
+        fluxes, pushes = _times(normal.area, (parts(value), [push[None] for push in pushes]))
 
         def pushed(push: Array) -> Parts:
-            return with_force(mesh, fluxes, lambda k: push * unit[k] if unit else push, axis)
+            return with_force(fluxes, lambda k: push * unit[k], unit)
 
         return (pushed(pushes[0]), pushed(pushes[1])) if pushes else (fluxes, fluxes)
 
-    def _spacing(self, axis: int, dtype: Any, is_inside: bool) -> Array:
-        """The mean distance of the nodes, inside the elements or at their faces."""
-        sides, mesh = self.sides, self.sides.mesh
-        spacing = reciprocal((mesh.degree + 1) * mesh.heading(axis, dtype).per_width)
-        if spacing.ndim and not is_inside:
-            (left,), (right,) = sides.on_faces([spacing], [spacing], axis, lambda inner, _: inner)
-            spacing = 0.5 * (left + right)
-        return spacing[0] if spacing.ndim else spacing
+    def _spacings(self, on_faces: bool) -> list[Any]:
+        """The mean distance of the nodes along each axis, where friction brakes the flux."""
+        mesh, law = self.sides.mesh, self.sides.medium.equation
+        if law.friction_under_water() is None or self.surface_flux not in UPWIND_NAMES:
+            return [None] * mesh.dimensions
+        spacings = [1 / ((mesh.degree + 1) * h.per_width) for h in mesh.metrics.in_elements]
+        if not on_faces:
+            return spacings
+        own = [[ends_along(spacing, axis)] for axis, spacing in enumerate(spacings)]
+        return [mean for (mean,) in map(face_means, own, mesh.across(own))]
 
-    def crossing_rate(self, u: Parts, t: Float[Array, ""], axis: int) -> Float[Array, "*elements"]:
-        """Each element's largest wave speed over its width, counting waves that an inflow sends."""
+    def crossing_rates(self, u: Parts, t: Float[Array, ""]) -> list[Float[Array, " elements"]]:
+        """Each element's largest wave speed over its width, along each axis.
+
+        The waves that an inflow sends count too.
+        """
         sides, medium, mesh = self.sides, self.sides.medium, self.sides.mesh
-        heading = mesh.nodal_heading(axis, t)
-        local = None if heading.normal is None else heading
 
-        def speed(u: Parts, fields: Parts, local: Heading | None) -> Array:
-            law = facing(medium.at(fields), local and local.normal)
-            speed = pointwise_speed(law, join(u), axis)
-            return speed if local is None else speed * local.per_width[0]
+        @kernel
+        def rates(u: Parts, fields: Parts, heading: Heading, axis: int) -> State:
+            law = facing(medium.at(fields), heading.normal)
+            return pointwise_speed(law, join(u), axis)[None] * heading.per_width
 
-        def fastest(*arguments: Any) -> Array:
-            speeds = (kept if local is None else stored)(pointwise(speed, *arguments))
-            return largest(speeds, tuple(range(mesh.dimensions)))
+        headings = [mesh.metrics.at_nodes(axis, t) for axis in range(mesh.dimensions)]
+        found = [[rates(u, medium.fields, h, axis=axis)] for axis, h in enumerate(headings)]
+        if inflows := sides.inflow_axes():
+            outer, (_, fields) = sides.outer_states(traces(u), t), sides.face_fields()
+            beyond = sides.outer_headings(headings)
+            for axis in inflows:
+                found[axis].append(rates(outer[axis], fields[axis], beyond[axis], axis=axis))
+        return list(map(mesh.element_maximum, found))
 
-        rate = fastest(u, medium.fields, local)
-        if any(brings_data(side) for side in sides.boundaries[axis]):
-            states = sides.face_states(*end_values(u, axis), t, axis)
-            headings: Any = (None, None)
-            if local is not None:
-                both = sides.continued(jax.tree.leaves(local), axis)
-                headings = [Heading(entries[:-1], entries[-1]) for entries in both]
-            left, right = map(fastest, states, sides.face_fields(axis), headings)
-            rate = maximum(rate, maximum(*mesh.at_both_faces(left, right, axis)))
-        return rate * heading.per_width if local is None else rate
+
+def _left_and_right(own: Parts, outer: Parts, axis: int) -> Pair:
+    """The two sides of each element's faces, in their order along `axis`."""
+
+    def left(own: State, outer: State) -> State:
+        return jnp.where(outward(own, axis) > 0, own, outer)
+
+    return each(left, own, outer), each(left, outer, own)
+
+
+def _times(factor: Any, arrays: Tree) -> Tree:
+    return stored(lambda: jax.tree.map(lambda array: factor * array, arrays))()
 
 
 def _differences(
-    flux: TwoPointFlux, pairs: Pairs, prepared: Any, vector: Parts | None, axis: int, rank: int
+    flux: TwoPointFlux, pairs: Pairs, prepared: Any, vector: Vector, axis: int, rank: int
 ) -> Parts:
     """The flux between the nodes of each pair, spread back over them. A state has this `rank`."""
 
@@ -222,7 +225,9 @@ def _differences(
         nodal = prepared, vector
         return jax.tree.map(lambda x: apply_matrix(matrix, x, x.ndim - rank + 1 + axis), nodal)
 
-    (left, first), (right, second) = widened((pick(pairs.left), pick(pairs.right)))
-    vector = vector and each(lambda a, b: 0.5 * (a + b), first, second)
-    fluxes = stored(normal_part(functools.partial(flux.combine, left, right), axis, vector))
-    return product(pairs.spread, fluxes, axis)
+    @kernel
+    def between(left: Any, first: Vector, right: Any, second: Vector) -> Parts:
+        mean = jax.tree.map(lambda a, b: 0.5 * (a + b), first, second)
+        return normal_part(functools.partial(flux.combine, left, right), mean)
+
+    return product(pairs.spread, between(*pick(pairs.left), *pick(pairs.right)), axis)

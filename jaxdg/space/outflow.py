@@ -10,27 +10,44 @@ nothing outside ever corrects. So the last element takes on the state behind suc
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from ..autodiff.extrema import largest, maximum, minimum
-from ..compiling.kernels import divide, pointwise, quotient, reciprocal, stored
+from ..compiling.kernels import kernel, stored
+from ..compiling.matrices import along
+from ..compiling.steering import steered
 from ..equations.base import Equation, pointwise_speed, signed_speeds
 from ..equations.fluxes import upwind
 from ..equations.oblique import facing
-from ..equations.states import Field, Parts, State, each, fields, join, parts
+from ..equations.states import (
+    Field,
+    Parts,
+    State,
+    clipped,
+    each,
+    fields,
+    join,
+    parts,
+    quotient,
+    with_added,
+)
 from ..equations.varying import Medium
+from ..equations.vectors import inner, pointwise
 from ..meshes.basis import lobatto
-from ..meshes.box import SLABS, Mesh
+from ..meshes.flat import Beyond, FlatMesh
 from ..meshes.geometry import on_lines
-from ..meshes.matrices import along, end_values, placed, product
-from .bottom import added_to
+from ..meshes.lines import low_and_high, product
+from ..meshes.partition import Side
+from ..support.trees import Tree
+from .boundaries import Outflow
+from .ground import Ground
 from .held import Forcing, Lines
+from .sides import Sides, Time
 
 # Smooth flow is left alone: a shock changes both the flow's speed and that of sound by this share
 # of the latter. What a weaker one reflects falls with the square of its strength.
@@ -41,98 +58,115 @@ HASTE = 40  # how many times faster than by its own speed it then leaves
 SLOWEST = 0.1  # an entering wave counts as at least this share of the fastest
 
 
-def calmed(
-    medium: Medium,
-    mesh: Mesh,
-    u: Parts,
-    dt: Float[Array, ""],
-    open_sides: dict[int, list[int]],
-    forcing: Forcing | None,
-) -> Parts:
-    """`u`, in the inner layout, treated at these sides (0 low, 1 high) of each axis."""
-    result = list(u)
-    for axis, sides in open_sides.items():
-        elements = 1 + mesh.dimensions + axis
-        count = u[0].shape[elements]
-        for k, change in enumerate(_change(medium, mesh, u, dt, axis, sides, forcing)):
-            for side, layer in zip(sides, jnp.split(change, len(sides), elements), strict=True):
-                result[k] += placed(layer, elements, count, side * (count - 1))
-    return stored(result)
+def relax_entering_waves(sides: Sides, u: Parts, dt: Time, forcing: Forcing | None) -> Parts:
+    """`u`, treated in the elements on all `Outflow` sides."""
+    mesh, treated = sides.mesh, []
+    changes: list[Any] = []
+    for axis in range(mesh.dimensions):
+        if alike := [side for side in sides.of_kind(Outflow) if side.axis == axis]:
+            change = _change(sides.medium, mesh, u, dt, alike, forcing)
+            ends = np.cumsum([len(side.is_real) for side in alike])[:-1]
+            changes += zip(*(jnp.split(part, ends, -1) for part in change), strict=True)
+            treated += alike
+    return mesh.with_changes(u, treated, changes)  # type: ignore[arg-type]
 
 
+def throttle(sides: Sides, u: Parts, thin: Float[Array, " elements"], t: Time) -> Beyond:
+    """Thin water enters through `Outflow` no faster than it leaves the element at its far end.
+
+    What the element gains by rain counts as having entered. Nothing else holds such water, and the
+    deeper it grew, the more would enter. `thin` is how far an element counts as shore or sheet.
+    """
+    mesh, ground, d = sides.mesh, Ground.of(sides.medium, sides.mesh), sides.mesh.dimensions
+    thin = jnp.expand_dims(thin, range(1 + d))
+    rain = ground.rain(t) if ground and sides.of_kind(Outflow) else None
+    if rain is not None:
+        rain = mesh.element_means(jnp.broadcast_to(jnp.maximum(rain, 0), u[0][:1].shape))
+
+    def throttled(outer: State, side: Side) -> State:
+        if not isinstance(sides.boundaries[side.name], Outflow):
+            return outer
+        there, sign = mesh.metrics.sides[side.name], -side.outward
+        far = low_and_high(join(mesh.outermost(u, side)), side.axis)[1 - side.side]
+        gain = 0 if rain is None else (mesh.outermost(rain, side) / there.heading.per_width)[0]
+        normal, w = pointwise(there.normal), fields(outer)
+        enters, leaves = (
+            jnp.maximum(sign * inner(a[1 : 1 + d], normal), 0) for a in (w, fields(far))
+        )
+        excess = jnp.maximum(enters - jnp.maximum(leaves - gain, 0), 0)
+        cut = sign * mesh.outermost(thin, side)[0] * excess
+        return jnp.stack([a - cut * normal[k - 1] if 1 <= k <= d else a for k, a in enumerate(w)])
+
+    return throttled
+
+
+@stored
 def _change(
-    medium: Medium,
-    mesh: Mesh,
-    u: Parts,
-    dt: Float[Array, ""],
-    axis: int,
-    sides: list[int],
-    forcing: Forcing | None,
+    medium: Medium, mesh: FlatMesh, u: Parts, dt: Time, alike: list[Side], forcing: Forcing | None
 ) -> Parts:
-    """The change to the outermost layers of elements on these `sides`."""
-    elements, (normal, per_width) = 1 + mesh.dimensions + axis, mesh.heading(axis, u[0].dtype)
+    """The change to the outermost elements on the sides of one axis, one side after the other."""
+    axis = alike[0].axis
 
-    def on_sides(ends: tuple[State, State]) -> State:
-        return jnp.concatenate([ends[side] for side in sides], elements)
+    @stored
+    def on_sides(of: Callable[[Side], Tree]) -> Tree:
+        return jax.tree.map(lambda *a: jnp.concatenate(a, -1), *map(of, alike))
 
-    def outermost(part: State) -> State:
-        return on_sides(mesh.outermost(part, part, axis))
+    def outermost(values: Tree) -> Tree:
+        return on_sides(functools.partial(mesh.outermost, values))
 
-    second = [on_sides(_second_layers(mesh, part, axis)) for part in u]
+    layers, second = on_sides(lambda side: (mesh.outermost(u, side), mesh.second(u, side)))
     if medium.bottom is not None:  # a lake that deepens inwards is no shock
         floor = mesh.element_means(medium.bottom)
-        second = added_to(second, 0, on_sides(_second_layers(mesh, floor, axis)) - outermost(floor))
-    layers, second = stored((list(map(outermost, u)), second))
-    inward = along(1 - 2 * np.array(sides), u[0], elements)
+        rise = on_sides(lambda side: mesh.second([floor], side)[0] - mesh.outermost(floor, side))
+        second = with_added(second, 0, rise)
+    signs = np.concatenate([np.full(len(side.is_real), -side.outward) for side in alike])
+    inward = along(signs, u[0], u[0].ndim - 1)
+    normal, per_width = on_sides(lambda side: mesh.metrics.sides[side.name].heading)
+    law, pace = medium.at(outermost(medium.fields)), dt * per_width
+    side = _Side(facing(law, normal), axis, inward[0])
     # Every node repeats what holds for its whole line, so that one kernel serves both.
     weights = np.tile(lobatto(mesh.degree).weights / 2, (mesh.degree + 1, 1))
-    weight = mesh.weight
-    if normal is not None and weight is not None:
-        normal, per_width, weight = jax.tree.map(outermost, (normal, per_width, weight))
-        weight = stored(on_lines(weight, axis))
-    pace = dt * per_width
+    weight = on_lines(outermost(mesh.metrics.weight), axis)
 
     def average(values: Parts) -> Parts:
-        return product(weights, values if weight is None else [weight * a for a in values], axis)
+        return product(weights, [weight * a for a in values], axis)
 
-    edge = each(functools.partial(jnp.where, inward > 0), *end_values(layers, axis))
-    edge = [jnp.broadcast_to(a, b.shape) for a, b in zip(edge, layers, strict=True)]
-    side = _Side(facing(medium.map(outermost).local, normal), axis, inward[0])
-    outgoing = pointwise(lambda u: jnp.add(*side.flow_and_sound(join(u)))[None], second)
-    mean, behind, edge, outgoing = stored((average(layers), average(second), edge, outgoing))
-
-    rate = pointwise(side.rate, mean, 2 * (mesh.degree + 1) * pace)
-    if forcing is None:
-        pull = pointwise(side.pull, mean, layers)
-    else:
-        lines = Lines(side.equation, axis, inward, normal, reciprocal(per_width), average)
-        law = medium.map(outermost).local
-        pull = _held_pull(
-            side,
-            lines,
-            law,
-            stored(jax.tree.map(outermost, forcing)),
-            mean,
-            layers,
-            quotient(dt, rate),
+    @stored
+    def measures() -> tuple[Parts, Parts, Parts, State]:
+        edge = each(functools.partial(jnp.where, inward > 0), *low_and_high(layers, axis))
+        edge = [jnp.broadcast_to(a, b.shape) for a, b in zip(edge, layers, strict=True)]
+        return (
+            average(layers),
+            average(second),
+            edge,
+            jnp.add(*side.flow_and_sound(join(second)))[None],
         )
-    haste = None
-    if sum(map(len, u)) > 1:  # a scalar has no second wave to reflect into
-        spread = sum(largest(sign * outgoing, 1 + axis, keepdims=True) for sign in (1, -1))
-        haste = pointwise(side.haste, behind, edge, spread, pace)
-    pull, rate, haste = stored((pull, rate, haste))
+
+    mean, behind, edge, outgoing = measures()
+    spread = outgoing.max(1 + axis, keepdims=True) - outgoing.min(1 + axis, keepdims=True)
+
+    @kernel
+    def relaxation(
+        mean: Parts, layers: Parts, pace: State, behind: Parts, edge: Parts, spread: State
+    ) -> tuple:
+        # A scalar has no second wave to reflect into.
+        haste = side.haste(behind, edge, spread, pace) if sum(map(len, u)) > 1 else None
+        pull = side.pull(mean, layers) if forcing is None else None
+        return pull, side.rate(mean, 2 * (mesh.degree + 1) * pace), haste
+
+    pull, rate, haste = relaxation(mean, layers, pace, behind, edge, spread)
+    if forcing is not None:
+        lines = Lines(side.equation, axis, inward, normal, 1 / per_width, average)
+        pull = _held_pull(side, lines, law, outermost(forcing), mean, layers, quotient(dt, rate))
 
     def change(pull: State, mean_pull: State, behind: State, layer: State) -> State:
         relaxed = rate * (mean_pull - pull)
         return relaxed if haste is None else relaxed + haste * (behind - layer - relaxed)
 
-    changes = each(change, pull, average(pull), behind, layers)
-    if axis == 0 and mesh.slabs > 1:
-        slabs = along(np.array(sides) * (mesh.slabs - 1), u[0], elements)
-        changes = [jnp.where(lax.axis_index(SLABS) == slabs, part, 0) for part in changes]
-    return stored(changes)
+    return each(change, pull, average(pull), behind, layers)
 
 
+@stored
 def _held_pull(
     side: "_Side",
     lines: Lines,
@@ -146,35 +180,28 @@ def _held_pull(
 
     `reach` is the step over the rate of relaxation.
     """
-    balance = stored(lines.balance(forcing, law))
+    balance = lines.balance(forcing, law)
     if balance.relief is not None:
-        layers = added_to(layers, 0, -balance.relief)
+        layers = with_added(layers, 0, -balance.relief)
     speed = pointwise_speed(side.equation, join(mean), side.axis)[None]
     slow, fast = signed_speeds(side.equation, join(mean), side.axis)
-    inflow = maximum(maximum(side.inward * slow, side.inward * fast)[None], SLOWEST * speed)
+    inflow = jnp.maximum(jnp.maximum(side.inward * slow, side.inward * fast)[None], SLOWEST * speed)
 
+    @stored
     def entering(flux: Parts) -> Parts:
         # In the linear form, which no shock can drive to a negative pressure.
         change = parts(join([quotient(side.inward[None] * entry, inflow) for entry in flux]))
-        pull = jax.jvp(functools.partial(side.pull, mean), (mean,), (change,))[1]
+        pull = jax.jvp(steered(functools.partial(side.pull, mean)), (mean,), (change,))[1]
         return [entry[None] for entry in fields(join(pull))]
 
     # The ripple is undone at once. It would else drive the mean away, slowly and for ever.
     residual = each(
         lambda f, a: f + side.inward[None] * reach * a, balance.residual, balance.ripple
     )
-    steady, held = stored((entering(residual), entering(balance.held)))
-    share = stored(lines.steadiness(balance, (steady, held), speed))
-    even = pointwise(side.pull, mean, layers)
+    steady, held = entering(residual), entering(balance.held)
+    share = lines.steadiness(balance, (steady, held), speed)
+    even = kernel(side.pull)(mean, layers)
     return each(lambda a, b: a + share * (b - a), even, parts(join(steady)))
-
-
-def _second_layers(mesh: Mesh, u: State, axis: int) -> tuple[State, State]:
-    """The elements next to the outermost ones."""
-    elements = 1 + mesh.dimensions + axis
-    if u.shape[elements] == 1:
-        return mesh.beyond_ends(u, u, axis, None)[::-1]
-    return lax.index_in_dim(u, 1, elements), lax.index_in_dim(u, -2, elements)
 
 
 class _Side(NamedTuple):
@@ -204,7 +231,7 @@ class _Side(NamedTuple):
         speed, rate = pointwise_speed(self.equation, join(mean), self.axis), outrunning[0]
         slow, fast = signed_speeds(self.equation, join(mean), self.axis)
         acts = jnp.maximum(self.inward * slow, self.inward * fast) > 0
-        return jnp.where(acts, divide(rate, maximum(1, 2 * rate * speed)), 0)[None]
+        return jnp.where(acts, rate / jnp.maximum(1, 2 * rate * speed), 0)[None]
 
     def haste(
         self, behind: Parts, edge: Parts, spread: Array, pace: Array
@@ -216,19 +243,19 @@ class _Side(NamedTuple):
 
         def rising(value: Field, start: Field) -> Field:
             """0 up to `start`, and 1 from twice that."""
-            return minimum(maximum(divide(value - start, jnp.where(start > 0, start, 1)), 0), 1)
+            return clipped((value - start) / jnp.where(start > 0, start, 1))
 
         states = fields(join(behind)), fields(join(edge))
         (flow, sound), (flow_ahead, sound_ahead) = (
             self.flow_and_sound(jnp.stack(u)) for u in states
         )
         # Behind a shock, supersonic outflow lets no wave in.
-        evidence = minimum(minimum(flow - flow_ahead, sound - sound_ahead), sound - flow)
+        evidence = jnp.minimum(jnp.minimum(flow - flow_ahead, sound - sound_ahead), sound - flow)
         jump = (flow + sound) - (flow_ahead + sound_ahead)
         share = rising(evidence, WEAKEST_SHOCK * sound) * (1 - rising(spread[0], SETTLED * jump))
         # Rankine and Hugoniot, for the first variable.
         fluxes = (fields(self.equation.flux(jnp.stack(u), self.axis))[0] for u in states)
         moved, step = -self.inward * jnp.subtract(*fluxes), states[0][0] - states[1][0]
         is_shock = (share > 0) & (step != 0)
-        speed = share * maximum(divide(moved, jnp.where(is_shock, step, 1)), 0)
-        return minimum(HASTE * jnp.where(is_shock, speed, 0) * pace[0], 1)[None]
+        speed = share * jnp.maximum(moved / jnp.where(is_shock, step, 1), 0)
+        return jnp.minimum(HASTE * jnp.where(is_shock, speed, 0) * pace[0], 1)[None]

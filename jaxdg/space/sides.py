@@ -1,135 +1,95 @@
-"""What lies on the two sides of each face, for arrays in the inner layout."""
+"""What lies beyond each face: a neighbour's values, or a boundary's ghost state."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..autodiff.extrema import maximum
-from ..equations.states import Field, Parts, State, fields, inner, join
+from ..equations.states import State, join
 from ..equations.varying import Medium
-from ..meshes.box import Ends, Mesh
-from ..meshes.geometry import on_side
-from ..meshes.matrices import end_values
-from .boundaries import Across, Boundary, Outflow, Place, Wall, outer_state, periodic_axes
-from .ground import Ground
-from .open_sides import Discharge
+from ..equations.vectors import is_exact, pointwise
+from ..meshes.flat import Beyond, FlatMesh
+from ..meshes.geometry import Heading
+from ..meshes.lines import Ends, ends_along, traces
+from ..meshes.partition import Side
+from .boundaries import Across, Boundary, Place, Wall, brings_data, outer_state
 
 Time = Float[Array, ""]
-Beyond = Callable[[State, int], State]  # of the values inside a side, and 0 or 1 for that side
 
 
 class Sides(NamedTuple):
     medium: Medium
-    mesh: Mesh
-    boundaries: tuple[tuple[Boundary, Boundary], ...]
+    mesh: FlatMesh
+    boundaries: dict[str, Boundary]  # by the names of the mesh's sides
     by_surface: bool = False  # the states hold the height of the water's surface, not its depth
 
-    def face_states(
-        self, low: Parts, high: Parts, t: Time, axis: int, thin: Array | None = None
-    ) -> tuple[Parts, Parts]:
-        """The two states on every face across `axis`, from those at each element's two ends.
+    def of_kind(self, kind: type) -> list[Side]:
+        return [side for side in self.mesh.sides if isinstance(self.boundaries[side.name], kind)]
 
-        `thin` is how far each element counts as a shore or a sheet.
-        """
+    def with_data(self) -> list[Side]:
+        return [side for side in self.mesh.sides if brings_data(self.boundaries[side.name])]
 
-        def beyond(u: State, side: int) -> State:
-            outer = self.outer_state(u, t, axis, side)
-            if thin is None or not isinstance(self.boundaries[axis][side], Outflow):
-                return outer
-            ground, like = Ground.of(self.medium, self.mesh), low[0][:1]
-            rain = None if ground is None else ground.rain(t)
-            gain = 0 * like
-            if rain is not None:
-                rain = jnp.broadcast_to(maximum(rain, 0), self.medium.fields[0].shape)
-                gain += self.mesh.element_means(rain) / self.mesh.heading(axis, t.dtype).per_width
-            both = [jnp.broadcast_to(thin, like.shape), gain]
-            share, gain = self._outermost(both, both, axis)[side]
-            far = self._outermost(high, low, axis)[side]
-            return _throttled(outer, far, share, gain, self.place(t, axis, side))
-
-        return self.on_faces(low, high, axis, beyond)
-
-    def face_fields(self, axis: int) -> tuple[Parts, Parts]:
-        """The same for the medium's fields."""
-        return self.continued(self.medium.fields, axis) if self.medium.fields else ([], [])
-
-    def continued(self, values: Parts, axis: int) -> tuple[Parts, Parts]:
-        """The two sides of every face, for nodal `values` that go on beyond the domain."""
-        return self.on_faces(*end_values(values, axis), axis, lambda inner, _: inner)
-
-    def on_faces(self, low: Parts, high: Parts, axis: int, beyond: Beyond) -> tuple[Parts, Parts]:
-        first, last = self._outermost(low, high, axis)
-        outside = None if self.periodic[axis] else (beyond(first, 0), beyond(last, 1))
-        # Joined, all variables go to another device in one message.
-        before, after = self.mesh.beyond_ends(first, last, axis, outside)
-        fours = zip(low, high, jnp.split(before, len(low)), jnp.split(after, len(low)), strict=True)
-        pairs = [self.mesh.on_faces(*four, axis) for four in fours]
-        return [left for left, _ in pairs], [right for _, right in pairs]
-
-    def at_both_faces(self, low: Parts, high: Parts, axis: int) -> tuple[Parts, Parts]:
-        pairs = [self.mesh.at_both_faces(a, b, axis) for a, b in zip(low, high, strict=True)]
-        return [before for before, _ in pairs], [after for _, after in pairs]
+    def inflow_axes(self) -> list[int]:
+        """The axes of the elements along which a side with data may lie."""
+        axes = sorted({side.axis for side in self.with_data()})
+        return (
+            list(range(self.mesh.dimensions)) if axes and not self.mesh.links.is_aligned else axes
+        )
 
     @property
-    def periodic(self) -> tuple[bool, ...]:
-        return periodic_axes(self.boundaries)
+    def seals_walls(self) -> bool:
+        """Whether there is a wall through which no flux passes."""
+        return bool(self.of_kind(Wall)) and self.medium.equation.seals_walls()
 
-    def sealed(self, axis: int) -> list[int]:
-        """The sides (0 low, 1 high) through which no flux passes."""
-        walls = [k for k, side in enumerate(self.boundaries[axis]) if isinstance(side, Wall)]
-        return walls if self.medium.equation.seals_walls() else []
+    def marks(self, kind: type, wanted: bool = True) -> list[State]:
+        """For each axis, 1 on the faces with this `kind` of boundary; nothing if there is none."""
+        if not (wanted and (names := {side.name for side in self.of_kind(kind)})):
+            return []
+        headings = self.mesh.metrics.in_elements
+        zeros = [[ends_along(jnp.zeros_like(h.per_width), k)] for k, h in enumerate(headings)]
+        marked = self.mesh.across(zeros, lambda zero, side: zero + (side.name in names))
+        return [mark for (mark,) in marked]
 
-    def metered(self, axis: int) -> list[int]:
-        """The sides through which the outer state's own discharge passes."""
-        return [k for k, side in enumerate(self.boundaries[axis]) if isinstance(side, Discharge)]
+    def outer_states(self, own: Ends, t: Time, then: Beyond | None = None) -> Ends:
+        """The states across the faces on which each element has its `own`.
 
-    def outside(self, low: Parts, high: Parts, t: Time, axis: int) -> Ends:
-        """The outer states at the domain's two ends, from those at each element's two ends."""
-        if self.periodic[axis]:
-            return None
-        first, last = self._outermost(low, high, axis)
-        return self.outer_state(first, t, axis, 0), self.outer_state(last, t, axis, 1)
+        `then` may change a ghost state further.
+        """
 
-    def _outermost(self, low: Parts, high: Parts, axis: int) -> tuple[State, State]:
-        pairs = [self.mesh.outermost(a, b, axis) for a, b in zip(low, high, strict=True)]
-        return join([first for first, _ in pairs]), join([last for _, last in pairs])
+        def beyond(inner: State, side: Side) -> State | None:
+            outer = self.ghost(inner, t, side)
+            outer = outer if then is None else then(outer, side)
+            return None if outer is inner else outer
 
-    def place(self, t: Time, axis: int, side: int) -> Place:
-        mesh = self.mesh
-        there = functools.partial(on_side, axis=axis, side=side)
-        equation = self.medium.map(there).local
-        # Along the face, a jump between two elements must not leak into either.
-        if mesh.metrics is None:
-            x = [there(mesh.swap(x)) for x in mesh.points(inward=True)]
-            x[axis] = jnp.full_like(
-                x[axis], mesh.absolute([ends[side] for ends in mesh.domain])[axis]
-            )
-            return Place(equation, Across(axis, side), x, t)
-        x = mesh.absolute([entry[0] for entry in mesh.metrics.sides[axis][side]])
-        normal = list(map(there, mesh.metrics.at_nodes(axis).normal or ()))
-        return Place(equation, Across(axis, side), x, t, normal, mesh.metrics.handedness)
+        return self.mesh.across(own, beyond)
 
-    def outer_state(self, inner: State, t: Time, axis: int, side: int) -> State:
-        boundary, place = self.boundaries[axis][side], self.place(t, axis, side)
+    def face_fields(self) -> tuple[Ends, Ends]:
+        """The medium's fields on the faces, inside and across. They go on beyond a boundary."""
+        if not self.medium.fields:
+            none: Ends = [[]] * self.mesh.dimensions
+            return none, none
+        own = traces(self.medium.fields)
+        return own, self.mesh.across(own)
+
+    def outer_headings(self, headings: list[Heading]) -> list[Heading]:
+        """The neighbours' nodal `headings` on each face."""
+        if is_exact(headings[0].normal):
+            return headings
+        own = [ends_along(heading, axis) for axis, heading in enumerate(headings)]
+        normals = self.mesh.across_along_axes([list(h.normal) for h in own], lambda n, _: n)
+        widths = self.mesh.across([[h.per_width] for h in own])
+        return [Heading(normal, *width) for normal, width in zip(normals, widths, strict=True)]
+
+    def place(self, t: Time, side: Side) -> Place:
+        mesh, there = self.mesh, self.mesh.metrics.sides[side.name]
+        equation = self.medium.at(mesh.on_side(self.medium.fields, side))
+        x, axis = mesh.absolute(pointwise(there.x)), Across(side.axis, side.side)
+        return Place(equation, axis, x, t, there.normal, mesh.metrics.handedness)
+
+    def ghost(self, inner: State, t: Time, side: Side) -> State:
+        boundary, place = self.boundaries[side.name], self.place(t, side)
         if not self.by_surface:
             return outer_state(boundary, inner, place)
         bottom = place.equation.bottom_under_water()[None]
-        outer = outer_state(boundary, join([maximum(inner[:1] - bottom, 0), inner[1:]]), place)
+        outer = outer_state(boundary, join([jnp.maximum(inner[:1] - bottom, 0), inner[1:]]), place)
         return join([outer[:1] + bottom, outer[1:]])
-
-
-def _throttled(outer: State, far: State, share: Field, gain: Field, place: Place) -> State:
-    """Thin water enters through `Outflow` no faster than it leaves the element at its `far` end.
-
-    The element's `gain` by rain counts as having entered. Nothing else holds such water,
-    and the deeper it grew, the more would enter.
-    """
-    d, sign = len(place.x), 1 - 2 * place.axis.side
-    straight: Any = [int(k == place.axis) for k in range(d)]
-    normal = [n[0] for n in place.normal] if place.normal else straight
-    enters, leaves = (maximum(sign * inner(fields(u)[1 : 1 + d], normal), 0) for u in (outer, far))
-    cut, w = sign * share * maximum(enters - maximum(leaves - gain, 0), 0), fields(outer)
-    return jnp.stack([a - cut * normal[k - 1] if 1 <= k <= d else a for k, a in enumerate(w)])

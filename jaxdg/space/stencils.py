@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..equations.states import Parts, State, each
+from ..equations.states import Parts, each
 from ..meshes.basis import lobatto
-from ..meshes.box import Mesh
-from ..meshes.matrices import apply_matrix
+from ..meshes.flat import FlatMesh
+from ..meshes.lines import product
 
 
 class Pairs(NamedTuple):
@@ -24,11 +24,9 @@ class Stencils(NamedTuple):
     weak: Float[np.ndarray, "nodes nodes"]
     all_pairs: Pairs
     neighbours: Pairs
-    left_shares: Float[
-        np.ndarray, " pairs"
-    ]  # of the way between neighbours, up to the subcells' face
-    lift_low: Float[np.ndarray, "nodes 1"]
-    lift_high: Float[np.ndarray, "nodes 1"]
+    # The left node's share of the way between neighbours, up to the subcells' face.
+    left_shares: Float[np.ndarray, " pairs"]
+    lift: Float[np.ndarray, "nodes 2"]
 
 
 @functools.cache
@@ -48,24 +46,11 @@ def stencils(degree: int) -> Stencils:
         all_pairs=pairs(i, j, 2 * weighted[i, j]),
         neighbours=pairs(np.arange(degree), np.arange(1, degree + 1), np.ones(degree)),
         left_shares=(np.cumsum(weights) - 1 - nodes)[:-1] / np.diff(nodes),
-        lift_low=-inverse_mass[:, :1],
-        lift_high=inverse_mass[:, -1:],
+        lift=inverse_mass[:, [0, -1]] * np.array([-1, 1]),
     )
 
 
-def with_faces(mesh: Mesh, volume: Parts, low: Parts, high: Parts, axis: int) -> Parts:
-    """A derivative, from its `volume` terms and the values on each element's two faces.
-
-    On a mapped mesh it is that in the reference element, over the Jacobian.
-    """
-    matrices = stencils(mesh.degree)
-    if mesh.metrics is None:
-        scale = 2 * mesh.per_width(axis, volume[0].dtype)
-    else:
-        scale = mesh.metrics.per_jacobian
-
-    def total(volume: State, low: State, high: State) -> State:
-        low = apply_matrix(matrices.lift_low, low, 1 + axis)
-        return (volume + (low + apply_matrix(matrices.lift_high, high, 1 + axis))) * scale
-
-    return each(total, volume, low, high)
+def with_faces(mesh: FlatMesh, volume: Parts, faces: Parts, axis: int) -> Parts:
+    """A derivative along `axis`, from its `volume` terms and the values on the two `faces`."""
+    lifted = product(stencils(mesh.degree).lift, faces, axis)
+    return each(lambda a, b: (a + b) * mesh.metrics.scales[axis], volume, lifted)

@@ -10,14 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..autodiff.extrema import largest, maximum, minimum
-from ..compiling.kernels import kept, pointwise, quotient, stored
+from ..compiling.kernels import kernel, stored
+from ..compiling.steering import steered
 from ..equations.base import Equation, checked_viscous_flux, pointwise_speed, viscous_jacobian
 from ..equations.euler import Euler
 from ..equations.oblique import facing, normal_part
-from ..equations.states import Field, Gradient, Parts, State, each, inner, join, parts
-from ..meshes.geometry import Heading, on_side
-from ..meshes.matrices import end_values, product
+from ..equations.states import Field, Gradient, Parts, State, each, join, parts, quotient, sum_of
+from ..equations.vectors import Vector, inner
+from ..meshes.geometry import Heading
+from ..meshes.lines import Ends, ends_along, face_means, outward, product, traces
+from ..meshes.partition import Side
 from .boundaries import Boundary, NoSlip, Outflow, Place, outer_state
 from .sides import Sides, Time
 from .stencils import stencils, with_faces
@@ -33,17 +35,17 @@ def jump_penalty(degree: int) -> float:
 
 
 class _Slopes(NamedTuple):
-    along: list[Parts]  # of the gradient variables, for each axis
-    jumps: list[tuple[Parts, Parts]]  # on each element's two faces across each axis
+    along: list[Parts]  # of the gradient variables, for each axis of space
+    jumps: Ends  # from the left of each face to its right
 
 
 class _End(NamedTuple):
-    """What the elements have at one of their ends."""
+    """What the elements have on their two faces across one axis."""
 
     u: Parts
     along: list[Parts]
     fields: Parts
-    heading: Heading | None  # on a mapped mesh
+    heading: Heading
 
 
 class Viscous(NamedTuple):
@@ -52,27 +54,36 @@ class Viscous(NamedTuple):
     positivity: bool
 
     def divergence(self, u: Parts, t: Time) -> Parts:
-        slopes = self._slopes(u, t)
-        terms = [self._along(axis, u, slopes, t) for axis in range(self.sides.mesh.dimensions)]
-        return each(lambda *entries: functools.reduce(jnp.add, entries), *terms)
+        mesh, medium, slopes = self.sides.mesh, self.sides.medium, self._slopes(u, t)
+        nodal, axes = (u, slopes.along, medium.fields), range(mesh.dimensions)
+        ends = [ends_along(_End(*nodal, mesh.metrics.at_nodes(k, t)), k) for k in axes]
+        faces = self._on_faces(u, slopes, ends, t)
+        if self.positivity and medium.equation.positive_quantities():
+            faces = self._affordable(faces, ends)
 
-    def rate(self, u: Parts, t: Time) -> Float[Array, "*elements"]:
+        @kernel
+        def flux(u: Parts, along: list[Parts], fields: Parts, vector: Vector) -> Parts:
+            return _flux(medium.at(fields), join(u), along, vector)
+
+        def term(axis: int) -> Parts:
+            passing = [mesh.metrics.faces[axis].area * part for part in faces[axis]]
+            return self._derivative(flux(*nodal, mesh.metrics.vectors[axis]), passing, axis)
+
+        return sum_of(list(map(term, axes)))
+
+    def rate(self, u: Parts, t: Time) -> Float[Array, " elements"]:
         """Each element's largest diffusivity over its squared width, summed over the axes."""
         mesh, equation, state = self.sides.mesh, self.sides.medium.local, join(u)
-        axes = tuple(range(mesh.dimensions))
         gradient = _gradient(equation, state, self._slopes(u, t).along)
-        headings = [mesh.nodal_heading(axis, t) for axis in axes]
+        headings = [mesh.metrics.at_nodes(axis, t) for axis in range(mesh.dimensions)]
 
-        def along(axis: int) -> Array:
-            normal, per_width = headings[axis]
-            nu = _diffusivity(equation, state, gradient, axis, normal)
-            if normal is None:
-                return largest(kept(nu), axes) * per_width * per_width
+        @stored
+        def along(normal: Vector, per_width: State) -> State:
             # Where the axes are askew, their derivatives add up.
-            skew = sum(jnp.abs(inner(normal, h.normal or ())) * h.per_width for h in headings)
-            return largest(kept(nu * (per_width * skew)[0]), axes)
+            skew = sum(abs(inner(normal, h.normal)) * h.per_width for h in headings)
+            return _diffusivity(equation, state, gradient, normal)[None] * per_width * skew
 
-        return functools.reduce(jnp.add, map(along, axes))
+        return functools.reduce(jnp.add, [mesh.element_maximum([along(*h)]) for h in headings])
 
     def total_diffusivity(self, u: Parts, t: Time) -> Field:
         """The sum of the signed diffusivities at each node."""
@@ -82,121 +93,93 @@ class Viscous(NamedTuple):
         return jnp.trace(functools.reduce(jnp.add, blocks))
 
     def _slopes(self, u: Parts, t: Time) -> _Slopes:
-        sides = self.sides
-        q = parts(sides.medium.local.gradient_variables(join(u)))
+        sides, mesh, q = self.sides, self.sides.mesh, u
         if type(sides.medium.equation).gradient_variables is not Equation.gradient_variables:
-            q = stored(q)
+            q = stored(lambda: parts(sides.medium.local.gradient_variables(join(u))))()
 
-        def beyond(axis: int, inner: State, side: int) -> State:
-            place = sides.place(t, axis, side)
-            held = _held(sides.boundaries[axis][side], on_side(join(u), axis, side), place)
+        def beyond(inner: State, side: Side) -> State:
+            place = sides.place(t, side)
+            held = _held(sides.boundaries[side.name], join(mesh.on_side(u, side)), place)
             return 2 * place.equation.gradient_variables(held) - inner
 
-        along, jumps = [], []
-        for axis in range(sides.mesh.dimensions):
-            pair = stored(
-                sides.on_faces(*end_values(q, axis), axis, functools.partial(beyond, axis))
-            )
-            along.append(stored(self._derivative(q, _means(*pair), axis)))
-            jump = each(lambda left, right: right - left, *pair)
-            jumps.append(sides.at_both_faces(jump, jump, axis))
-        if (metrics := sides.mesh.metrics) is not None:  # from the reference axes to those of space
-            columns = zip(*metrics.vectors, strict=True)
-            along = stored([each(lambda *d, a=a: inner(a, d), *along) for a in columns])
-        return _Slopes(along, jumps)
+        own, derivatives, jumps = traces(q), [], []
+        for axis, pair in enumerate(zip(own, mesh.across(own, beyond), strict=True)):
+            derivatives.append(stored(self._derivative)(q, face_means(*pair), axis))
+            jumps.append([outward(a, axis) * (b - a) for a, b in zip(*pair, strict=True)])
+
+        @stored
+        def in_space(derivatives: list[Parts]) -> list[Parts]:
+            columns = zip(*mesh.metrics.vectors, strict=True)
+            return [each(lambda *d, a=a: inner(a, d), *derivatives) for a in columns]
+
+        return _Slopes(in_space(derivatives), jumps)
 
     def _derivative(self, values: Parts, faces: Parts, axis: int) -> Parts:
         mesh = self.sides.mesh
-        volume = product(stencils(mesh.degree).weak, values, axis)
-        return with_faces(mesh, volume, *self.sides.at_both_faces(faces, faces, axis), axis)
+        return with_faces(mesh, product(stencils(mesh.degree).weak, values, axis), faces, axis)
 
-    def _along(self, axis: int, u: Parts, slopes: _Slopes, t: Time) -> Parts:
-        sides = self.sides
-        medium, mesh = sides.medium, sides.mesh
+    def _on_faces(self, u: Parts, slopes: _Slopes, ends: list[_End], t: Time) -> Ends:
+        """The viscous flux through each face: the mean of the two sides'."""
+        sides, mesh = self.sides, self.sides.mesh
 
-        def flux(u: Parts, along: list[Parts], fields: Parts, normal: Parts | None) -> Parts:
-            return _flux(medium.at(fields), join(u), along, axis, normal)
+        @kernel
+        def own_flux(end: _End, jump: Parts, axis: int) -> Parts:
+            normal, per_width = end.heading
+            weight = self._stillness(end, axis)[None] * (jump_penalty(mesh.degree) * per_width)
+            steeper = _with_slope(end.along, [weight * part for part in jump], normal)
+            return _flux(sides.medium.at(end.fields), join(end.u), steeper, normal)
 
-        def on_face(end: _End, jump: Parts) -> Parts:
-            normal, per_width = self._heading(end, axis)
-            weight = self._stillness(end, axis) * (jump_penalty(mesh.degree) * per_width)
-            steeper = _with_slope(end.along, [weight[None] * part for part in jump], axis, normal)
-            return flux(end.u, steeper, end.fields, normal)
-
-        def beyond(inner: State, side: int) -> State:
-            state, along = jax.tree.map(lambda a: on_side(a, axis, side), (u, slopes.along))
-            boundary, place = sides.boundaries[axis][side], sides.place(t, axis, side)
+        def beyond(inner: State, side: Side) -> State:
+            state, along = mesh.on_side((u, slopes.along), side)
+            boundary, place = sides.boundaries[side.name], sides.place(t, side)
             return 2 * _passing(boundary, join(state), along, inner, place) - inner
 
-        nodal = u, slopes.along, medium.fields
-        whole = _End(*nodal, None if mesh.metrics is None else mesh.metrics.at_nodes(axis))
-        ends = [jax.tree.map(lambda a, k=k: end_values([a], axis)[k][0], whole) for k in range(2)]
-        own = zip(ends, slopes.jumps[axis], strict=True)
-        low, high = stored([pointwise(on_face, end, jump) for end, jump in own])
-        faces = _means(*stored(sides.on_faces(low, high, axis, beyond)))
-        if self.positivity and medium.equation.positive_quantities():
-            faces = self._affordable(faces, ends, axis)
-        if (face := mesh.face_normal(axis)) is not None:
-            faces = [face.area * part for part in faces]
-        return self._derivative(stored(pointwise(flux, *nodal, mesh.vector(axis))), faces, axis)
+        own = [own_flux(end, slopes.jumps[axis], axis=axis) for axis, end in enumerate(ends)]
+        return list(map(face_means, own, mesh.across_along_axes(own, beyond)))
 
-    def _heading(self, end: _End, axis: int) -> Heading:
-        """With a `per_width` that is shaped like one variable, or a number."""
-        if end.heading is None:
-            return self.sides.mesh.heading(axis, end.u[0].dtype)
-        return end.heading._replace(per_width=end.heading.per_width[0])
-
-    def _spreading(self, end: _End, axis: int) -> Field:
+    def _spreading(self, end: _End) -> Field:
         """The diffusivity over the element's width."""
         equation, u = self.sides.medium.at(end.fields), join(end.u)
-        normal, per_width = self._heading(end, axis)
-        gradient = _gradient(equation, u, end.along)
-        return per_width * _diffusivity(equation, u, gradient, axis, normal)
+        gradient, (normal, per_width) = _gradient(equation, u, end.along), end.heading
+        return per_width[0] * _diffusivity(equation, u, gradient, normal)
 
-    def _affordable(self, faces: Parts, ends: list[_End], axis: int) -> Parts:
+    @stored
+    def _affordable(self, faces: Ends, ends: list[_End]) -> Ends:
         """The fluxes on the `faces`, cut to what the states at the elements' `ends` can give.
 
         Beside a strong front, a polynomial's slope may have the wrong sign, and would draw more
         heat from a cold element than that has.
         """
-        sides, medium = self.sides, self.sides.medium
+        mesh, medium = self.sides.mesh, self.sides.medium
 
-        def share(end: _End, inward: Parts) -> State:
+        @kernel
+        def share(end: _End, flux: Parts, axis: int) -> Parts:
             equation, state = medium.at(end.fields), join(end.u)
-            speed = (sides.mesh.degree + 1) ** 2 * self._spreading(end, axis)
-            drained = state + quotient(join(inward), jnp.broadcast_to(speed, state.shape))
+            speed = jnp.broadcast_to((mesh.degree + 1) ** 2 * self._spreading(end), state.shape)
+            drained = state + quotient(outward(state, axis) * join(flux), speed)
             shares = []
             for quantity in equation.positive_quantities().values():
                 before, after = quantity(state), quantity(drained)
                 shares.append(jnp.where(after < 0, quotient(before, before - after), 1))
-            return functools.reduce(minimum, shares)[None]
+            return [functools.reduce(jnp.minimum, shares)[None]]
 
-        before, after = sides.at_both_faces(faces, faces, axis)
-        inward = zip(ends, (list(map(jnp.negative, before)), after), strict=True)
-        low, high = stored([pointwise(share, end, flux) for end, flux in inward])
-        (left,), (right,) = sides.on_faces([low], [high], axis, lambda inner, _: inner)
-        return stored([minimum(left, right) * part for part in faces])
+        own = [share(end, faces[axis], axis=axis) for axis, end in enumerate(ends)]
+        pairs = zip(own, mesh.across(own), faces, strict=True)
+        return [[jnp.minimum(a, b) * part for part in flux] for (a,), (b,), flux in pairs]
 
     def _stillness(self, end: _End, axis: int) -> Field:
         """1 where no wave moves, and 0 from the Peclet number `STILL` on."""
-        equation = facing(self.sides.medium.at(end.fields), self._heading(end, axis).normal)
-        u = join(end.u)
+        equation, u = facing(self.sides.medium.at(end.fields), end.heading.normal), join(end.u)
         if self.spares_contacts:
             speed = 0.5 * jnp.abs(jnp.add(*equation.speed_range(u, axis)))
         else:
             speed = pointwise_speed(equation, u, axis)
-        enough = STILL * self._spreading(end, axis)
-        return quotient(maximum(enough - speed, 0), enough)
+        enough = STILL * self._spreading(end)
+        return quotient(jnp.maximum(enough - speed, 0), enough)
 
 
-def _means(left: Parts, right: Parts) -> Parts:
-    return each(lambda a, b: 0.5 * (a + b), left, right)
-
-
-def _with_slope(along: list[Parts], slope: Parts, axis: int, normal: Parts | None) -> list[Parts]:
+def _with_slope(along: list[Parts], slope: Parts, normal: Vector) -> list[Parts]:
     """The gradient, with a further `slope` across the face."""
-    if normal is None:
-        return [each(jnp.add, own, slope) if k == axis else own for k, own in enumerate(along)]
     return [
         [a + n * b for a, b in zip(own, slope, strict=True)]
         for own, n in zip(along, normal, strict=True)
@@ -207,21 +190,17 @@ def _gradient(equation: Equation, u: State, along: list[Parts]) -> Gradient:
     return jnp.stack([equation.state_slope(u, join(slope)) for slope in along])
 
 
-def _flux(
-    equation: Equation, u: State, along: list[Parts], axis: int, normal: Parts | None
-) -> Parts:
+def _flux(equation: Equation, u: State, along: list[Parts], normal: Vector) -> Parts:
     component = functools.partial(checked_viscous_flux, equation, u, _gradient(equation, u, along))
-    return normal_part(component, axis, normal)
+    return normal_part(component, normal)
 
 
-def _diffusivity(
-    equation: Equation, u: State, gradient: Gradient, axis: int, normal: Parts | None
-) -> Field:
+def _diffusivity(equation: Equation, u: State, gradient: Gradient, normal: Vector) -> Field:
     def bound(k: int) -> State:
         value = jnp.asarray(equation.max_diffusivity(u, gradient, k), u.dtype)
         return jnp.broadcast_to(value, u.shape[1:])[None]
 
-    return normal_part(bound, axis, normal and [n * n for n in normal])[0][0]
+    return normal_part(bound, [n * n for n in normal])[0][0]
 
 
 def _held(boundary: Boundary, inner: State, place: Place) -> State:
@@ -237,11 +216,11 @@ def _held(boundary: Boundary, inner: State, place: Place) -> State:
 
 def _passing(boundary: Boundary, u: State, along: list[Parts], flux: State, place: Place) -> State:
     """The viscous flux through the boundary, where `flux` is that just inside."""
-    equation, axis = place.equation, place.axis
+    equation, normal = place.equation, place.normal
     if isinstance(boundary, Outflow):
-        slope = normal_part(lambda k: join(along[k]), axis, place.normal)
-        level = _with_slope(along, list(map(jnp.negative, slope)), axis, place.normal)
-        return join(_flux(equation, u, level, axis, place.normal))
+        slope = normal_part(lambda k: join(along[k]), normal)
+        level = _with_slope(along, list(map(jnp.negative, slope)), normal)
+        return join(_flux(equation, u, level, normal))
     if isinstance(boundary, NoSlip) and isinstance(equation, Euler):
         stress = flux[1:-1]
         energy = inner(boundary.sliding(place), list(stress))
@@ -249,4 +228,4 @@ def _passing(boundary: Boundary, u: State, along: list[Parts], flux: State, plac
             energy += flux[-1] - (stress * u[1:-1]).sum(0) / u[0]
         return join([flux[:-1], energy[None]])
     # Nothing passes of what the boundary leaves free.
-    return flux - jax.jvp(lambda u: _held(boundary, u, place), (u,), (flux,))[1]
+    return flux - jax.jvp(steered(lambda u: _held(boundary, u, place)), (u,), (flux,))[1]

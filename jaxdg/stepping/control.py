@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..compiling.kernels import divide
 from ..equations.states import State
 from ..support.magnitudes import power_of_two, power_of_two_below
 from .causes import Cause
@@ -108,7 +107,7 @@ class FixedStep(Controller):
     def overstep(self, stepper: Stepper, now: Point, rates: Rates) -> Scalar:
         now, rates = lax.stop_gradient((now, rates))
         limit = largest_stable_cfl(stepper.mesh.degree, stepper.integrator)
-        rate = _wave_rate(stepper, rates) / limit
+        rate = wave_rate(stepper, rates) / limit
         if stepper.source is not None:
             decay, _ = source_rate(stepper, now.u, now.t, _sizes(stepper, now.u, now.peak))
             # The waves' damping and the decay act on the same modes, so their shares add.
@@ -147,11 +146,11 @@ class WaveStep(Controller):
         )
 
     def _wave_dt(self, stepper: Stepper, now: Point, rates: Rates, at_rest: Any) -> Scalar:
-        rate, cfl = _wave_rate(stepper, rates), self.cfl
+        rate, cfl = wave_rate(stepper, rates), self.cfl
         if self.automatic:
             cfl *= jnp.minimum(now.steps + 1, WARM_UP_STEPS).astype(rate.dtype) / WARM_UP_STEPS
         moving = rate != 0
-        return jnp.where(moving, divide(cfl, jnp.where(moving, rate, 1)), at_rest)
+        return jnp.where(moving, cfl / jnp.where(moving, rate, 1), at_rest)
 
     def overstep(self, stepper: Stepper, now: Point, rates: Rates) -> Scalar:
         if self.automatic:
@@ -205,9 +204,9 @@ class ForcedStep(WaveStep):
         return Verdict(retry, self.overstep(stepper, attempt.start, attempt.rates), peak)
 
 
-def _wave_rate(stepper: Stepper, rates: Rates) -> Scalar:
+def wave_rate(stepper: Stepper, rates: Rates) -> Scalar:
     """The Courant number of a unit step."""
-    return stepper.mesh.overall_maximum(rates.sum(0)) * (stepper.mesh.degree + 1)
+    return stepper.mesh.maximum(rates.sum(0)) * (stepper.mesh.degree + 1)
 
 
 def _sizes(stepper: Stepper, u: State, peak: Array) -> Float[Array, " variables"]:

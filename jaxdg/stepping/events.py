@@ -14,10 +14,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..compiling.schedule import uses_masks
-from ..equations.states import State
-from ..meshes.box import SLABS, Mesh
-from ..meshes.matrices import end_values, placed
-from ..space.boundaries import brings_data
+from ..equations.states import State, with_added
+from ..meshes.flat import FlatMesh
+from ..meshes.partition import Side
 from ..space.ground import Ground
 from ..support.magnitudes import power_of_two_below
 from ..support.tracing import depends_on
@@ -70,28 +69,26 @@ def _signals(stepper: Stepper, u: State) -> list[_Signal]:
     mesh, sides = stepper.mesh, stepper.sides
 
     def source(t: Scalar) -> State:
-        return lax.stop_gradient(stepper.source_at(u, t))
+        return lax.stop_gradient(mesh.real(stepper.source_at(u, t)))
 
-    def outer(axis: int, side: int, t: Scalar) -> State:
-        (low,), (high,) = end_values([u], axis)
-        inner = mesh.outermost(low, high, axis)[side]
-        state = lax.stop_gradient(sides.outer_state(inner, t, axis, side))
-        if axis == 0 and mesh.slabs > 1:
-            return jnp.where(lax.axis_index(SLABS) == side * (mesh.slabs - 1), state, 0)
-        return state
+    def outer(side: Side, t: Scalar) -> State:
+        state = lax.stop_gradient(sides.ghost(mesh.on_side(u, side), t, side))
+        return jnp.where(jnp.broadcast_to(side.is_real, state.shape), state, 0)
 
     def rain(ground: Ground, t: Scalar) -> State:
-        return lax.stop_gradient(placed(ground.rain(t)[None], 0, len(u), 0))  # type: ignore[index]
+        (rate,) = with_added([jnp.zeros_like(u)], 0, ground.rain(t)[None])  # type: ignore[index]
+        return lax.stop_gradient(mesh.real(rate))
 
     rates = [] if stepper.source is None else [source]
     if callable(stepper.medium.local.rain_on_water()):
         rates.append(functools.partial(rain, stepper.ground))  # type: ignore[arg-type]
-    return [_Signal(rate, True) for rate in rates] + [
-        _Signal(functools.partial(outer, axis, side), False)
-        for axis, pair in enumerate(stepper.boundaries)
-        for side in range(2)
-        if brings_data(pair[side])
-    ]
+    data = [_Signal(functools.partial(outer, side), False) for side in sides.with_data()]
+    return [_Signal(rate, True) for rate in rates] + data
+
+
+def _sizes(mesh: FlatMesh, signal: State) -> Float[Array, " variables"]:
+    """Each variable's largest size. A signal may lie on a side, and is 0 in all padding."""
+    return mesh.per_device(jnp.abs(signal).max((*mesh.node_axes, -1))).max(0)
 
 
 class _Fit(NamedTuple):
@@ -103,7 +100,7 @@ class _Fit(NamedTuple):
 
 
 def _resolves(
-    mesh: Mesh,
+    mesh: FlatMesh,
     signals: list[_Signal],
     t: Scalar,
     dt: Scalar,
@@ -131,26 +128,26 @@ def _resolves(
     return (smooth | (is_jump & (dt <= SHARPEST * (t - begin)))).all()
 
 
-def _fit(mesh: Mesh, signal: _Signal, t: Scalar, dt: Scalar, sizes: Array) -> _Fit:
+def _fit(mesh: FlatMesh, signal: _Signal, t: Scalar, dt: Scalar, sizes: Array) -> _Fit:
     samples = lax.map(signal.at, t + dt * np.array(SHARES, t.dtype))
     first, last, middle = samples[:3]
-    allowed: Any = TOLERANCE * mesh.largest_sizes(samples.max(0) - samples.min(0))
+    allowed: Any = TOLERANCE * _sizes(mesh, samples.max(0) - samples.min(0))
     allowed += NEGLIGIBLE * sizes / (dt if signal.is_rate else 1)
-    allowed += 16 * jnp.finfo(t.dtype).eps * mesh.largest_sizes(first)
+    allowed += 16 * jnp.finfo(t.dtype).eps * _sizes(mesh, first)
     allowed = jnp.expand_dims(allowed, range(1, first.ndim)) + _moving_jumps(mesh, first, last)
 
     def follows(share: Any, values: State, slack: float) -> Bool[Array, ""]:
         bulge = 4 * share * (1 - share) * (middle - (first + last) / 2)
         miss = jnp.abs(values - first - share * (last - first) - bulge)
-        return mesh.per_slab((miss <= slack * allowed).all()).all()
+        return mesh.per_device((miss <= slack * allowed).all()).all()
 
     smooth = follows(SHARES[3], samples[3], 1) & follows(SHARES[4], samples[4], 1)
     off_both_levels = jnp.minimum(jnp.abs(samples - first[None]), jnp.abs(samples - last[None]))
-    is_jump = mesh.per_slab((off_both_levels <= allowed[None]).all()).all()
+    is_jump = mesh.per_device((off_both_levels <= allowed[None]).all()).all()
     return _Fit(follows, smooth, is_jump)
 
 
-def _moving_jumps(mesh: Mesh, first: State, last: State) -> Any:
+def _moving_jumps(mesh: FlatMesh, first: State, last: State) -> Any:
     """An allowance for each element in which a jump in space travels, as a shock along a side.
 
     That switches one node after another, but a shorter step would not place it any better. A jump
@@ -169,6 +166,6 @@ def _moving_jumps(mesh: Mesh, first: State, last: State) -> Any:
         return functools.reduce(jnp.maximum, tops)
 
     before, after = jumps(first), jumps(last)
-    lasting = jnp.minimum(mesh.largest_sizes(before), mesh.largest_sizes(after))
+    lasting = jnp.minimum(_sizes(mesh, before), _sizes(mesh, after))
     lasting = jnp.expand_dims(lasting, range(1, first.ndim))
     return 1.5 * jnp.minimum(jnp.maximum(before, after), lasting)

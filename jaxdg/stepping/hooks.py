@@ -1,21 +1,28 @@
 """The calls that a step makes to a user's code, each by itself, to see what that code does."""
 
-import contextlib
 import functools
-import operator
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..capturing.base import StepInfo
 from ..capturing.l1.strength import FEATURES
+from ..compiling.host import rearranged
 from ..equations.base import Equation
 from ..equations.states import State
-from ..space.boundaries import Across, Boundary, Place, outer_state
-from ..support.user_code import holds_users_code, is_users, revision
-from .stepper import Scalar, Stepper
+from ..equations.vectors import unit_vector
+from ..meshes.box import Mesh
+from ..meshes.connectivity import side_name
+from ..meshes.flat import FlatMesh
+from ..space.boundaries import Across, Place, outer_state
+from ..support.data import number_at
+from ..support.user_code import holds_users_code, is_users
+from .setup import Setup
+from .stepper import Scalar
 
 
 class Hook(NamedTuple):
@@ -25,66 +32,64 @@ class Hook(NamedTuple):
     is_timed: bool = False
 
 
-def hooks(stepper: Stepper) -> Iterator[Hook]:
-    mesh, axes = stepper.mesh, range(stepper.mesh.dimensions)
-    equation = stepper.medium.map(mesh.swap).local
+def hooks(setup: Setup) -> Iterator[Hook]:
+    mesh, axes, equation = setup.mesh, range(setup.mesh.dimensions), setup.medium.local
+    source, rain = setup.source, equation.rain_on_water()
+    x = (
+        mesh.points(inward=True)
+        if callable(rain) or holds_users_code((source, setup.boundaries))
+        else []
+    )
 
     def on_faces(flux: Callable, u: State, v: State, t: Scalar) -> list[State]:
         return [flux(equation, u, v, axis) for axis in axes]
 
-    if holds_users_code(source := stepper.source):
-        assert source is not None
-        x = functools.partial(mesh.points, inward=True)
-        yield Hook("problem.source", mesh.shape, lambda u, _, t: source(u, *x(), t), True)
-    if callable(equation.rain_on_water()) and (ground := stepper.ground) is not None:
-        yield Hook("problem.equation.rain", mesh.shape, lambda u, _, t: ground.rain(t), True)
-    for axis, pair in enumerate(stepper.boundaries):
-        for side, boundary in enumerate(pair):
-            if holds_users_code(boundary):
-                yield _at_side(stepper, boundary, axis, side)
+    def rainfall(u: State, _: State, t: Scalar) -> State:
+        return mesh.swap(number_at("rain", rain, x, t))
+
+    if source is not None and holds_users_code(source):
+        yield Hook("problem.source", mesh.shape, lambda u, _, t: source(u, *x, t), True)
+    if callable(rain):
+        yield Hook("problem.equation.rain", mesh.shape, rainfall, True)
+    for axis, side in itertools.product(axes, range(2)):
+        if holds_users_code(setup.boundaries.get(side_name(axis, side))):
+            yield _at_side(setup, x, Across(axis, side))
     for name in ("surface_flux", "volume_flux"):
-        if holds_users_code(flux := getattr(stepper, name)):
+        if holds_users_code(flux := getattr(setup, name)):
             yield Hook(f"scheme.{name}", mesh.shape, functools.partial(on_faces, flux))
     for name, call in _of_equation(equation, axes).items():
         yield Hook(f"problem.equation.{name}", mesh.shape, call)
-    for name, call in _of_capturing(stepper, equation).items():
+    for name, call in _of_capturing(setup, equation).items():
         yield Hook(f"scheme.capturing.{name}", mesh.shape, call)
 
 
-def revision_of(stepper: Stepper, variables: int, dtype: Any) -> str:
-    """Changes whenever a user's code in `stepper` would compute something else."""
-
-    def responses(stepper: Stepper) -> list[Any]:
-        found = []
-        for hook in hooks(stepper):
-            state = jnp.zeros((variables, *hook.shape), dtype)
-            # A hook that the run needs raises again there, where the message is of more use.
-            with contextlib.suppress(Exception):
-                result = hook.call(state, -state, jnp.zeros((), dtype))
-                found += [jnp.asarray(leaf) for leaf in jax.tree.leaves(result)]
-        return found
-
-    return revision(responses, stepper)
+def on_box_side(values: Array, axis: Across, dimensions: int) -> Array:
+    """Nodal `values` in the public layout, on one side."""
+    end = slice(-1, None) if axis.side else slice(1)
+    there = (end if k % dimensions == axis else slice(None) for k in range(2 * dimensions))
+    return rearranged(lambda _, a, index=(..., *there): a[index], values)
 
 
-def _at_side(stepper: Stepper, boundary: Boundary, axis: int, side: int) -> Hook:
-    mesh, d = stepper.mesh, stepper.mesh.dimensions
-    end = slice(-1, None) if side else slice(1)
-    there = operator.itemgetter(
-        (..., *(end if k % d == axis else slice(None) for k in range(2 * d)))
-    )
+def side_points(mesh: Mesh, points: list[Array], axis: Across) -> list[Array]:
+    """From the nodes' `points`, which have been moved inward."""
+    x = [on_box_side(entry, axis, mesh.dimensions) for entry in points]
+    if mesh.positions is None:
+        origin = 0 if mesh.origin is None else mesh.origin[axis]
+        x[axis] = jnp.full_like(x[axis], mesh.domain[axis][axis.side] + origin)
+    return x
+
+
+def _at_side(setup: Setup, points: list[Array], axis: Across) -> Hook:
+    mesh, d, name = setup.mesh, setup.mesh.dimensions, side_name(axis, axis.side)
+    equation = setup.medium.map(lambda field: on_box_side(field, axis, d)).local
+    x = side_points(mesh, points, axis)
 
     def call(u: State, _: State, t: Scalar) -> State:
-        equation = stepper.medium.map(mesh.swap).map(there).local
-        x = list(map(there, mesh.points(inward=True)))
-        if mesh.positions is not None:
-            normal = [jnp.full_like(u[:1], d**-0.5)] * d
-            return outer_state(boundary, u, Place(equation, Across(axis, side), x, t, normal))
-        x[axis] = jnp.full_like(x[axis], mesh.absolute([ends[side] for ends in mesh.domain])[axis])
-        return outer_state(boundary, u, Place(equation, Across(axis, side), x, t))
+        oblique = [jnp.full_like(u[:1], d**-0.5)] * d
+        normal = unit_vector(axis, d) if mesh.positions is None else oblique
+        return outer_state(setup.boundaries[name], u, Place(equation, axis, x, t, normal))
 
-    shape = tuple(1 if k % d == axis else size for k, size in enumerate(mesh.shape))
-    return Hook(f"problem.boundary.{'xyz'[axis]}.{('low', 'high')[side]}", shape, call, True)
+    return Hook(f"problem.boundary.{name}", x[0].shape, call, True)
 
 
 def _of_equation(law: Equation, axes: range) -> dict[str, Callable]:
@@ -109,17 +114,20 @@ def _of_equation(law: Equation, axes: range) -> dict[str, Callable]:
     return always | _overridden(law, optional)
 
 
-def _of_capturing(stepper: Stepper, equation: Equation) -> dict[str, Callable]:
-    method: Any = stepper.capturing
+def _of_capturing(setup: Setup, equation: Equation) -> dict[str, Callable]:
+    method: Any = setup.capturing
+    box = setup.mesh
+
+    def measured(periodic: tuple[bool, ...] | None) -> FlatMesh:
+        return box.flat(box.layout(padded=False), periodic).replace(box=box).measured()
 
     def after_step(u: State, _: State, t: Scalar) -> Any:
-        mesh = stepper.measured().mesh
-        courant = jnp.full((mesh.dimensions, *mesh.elements), 0.1, u.dtype)
+        courant = jnp.full((box.dimensions, *box.elements), 0.1, u.dtype)
         dt = jnp.full_like(t, 2.0**-8)
-        return method.after_step(u, StepInfo(equation, mesh, dt, courant, jnp.int32(1)))
+        return method.after_step(u, StepInfo(equation, measured(None), dt, courant, jnp.int32(1)))
 
     def blending(u: State, _: State, t: Scalar) -> Any:
-        return method.blending(u, equation, stepper.measured().mesh, stepper.sides.periodic)
+        return method.blending(u, equation, measured(setup.periodic), setup.periodic)
 
     def ramp(u: State, _: State, t: Scalar) -> Any:
         return method.ramp(jnp.linspace(0, 2, u[0].size, dtype=u.dtype).reshape(u[:1].shape))

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..compiling.kernels import kept, stored
+from ..compiling.kernels import stored
 from ..equations.states import Parts, State, each
 
 
@@ -91,19 +91,24 @@ def runge_kutta_step(
     recomputed = jax.checkpoint(lambda u, t: slope(u, t), prevent_cse=False)
 
     def stage(carry: Any, row: Array) -> Any:
+        rest: Any
         before, registers, rest = carry
-        time, *coefficients = stored(jnp.unstack(row))
+        time, *coefficients = stored(jnp.unstack)(row)
         rule, (rates, extra) = Stage(*coefficients), recomputed(before, t + time * dt)
+
+        # One variable at a time: a kernel that reads all their fluxes outruns the prefetcher.
+        @stored
+        def update(d: State, rate: State, u: State, r: Any, lost: Any) -> tuple[State, Any, Any]:
+            d, r = rule.apply(d, dt * rate, r)
+            (value,), rest = _sum([u], [d if lost is None else d + lost], lost)
+            return value, r, rest and rest[0]
+
         changes = each(jnp.subtract, before, u)
         if lost is not None:
             changes = each(lambda d, now, then: d + (now - then), changes, rest, lost)
-        results = each(
-            lambda d, rate, r: rule.apply(d, dt * rate, r), changes, kept(rates), registers
-        )
-        changes, registers = map(list, zip(*results, strict=True))
-        values, rest = _sum(u, changes if lost is None else each(jnp.add, changes, lost), lost)
-        # Apart, since a kernel that reads all variables' fluxes at once outruns the prefetcher.
-        values, registers = ([stored(a) for a in arrays] for arrays in (values, registers))
+        news = each(update, changes, rates, u, registers, lost or [None] * len(u))
+        values, registers, rest = map(list, zip(*news, strict=True))
+        rest = lost and rest
         if local is not None:
             weight = rule.slope + rule.register * rule.from_slope
             added = local(before, values, t + time * dt, weight * dt)
@@ -121,7 +126,7 @@ def runge_kutta_step(
     return values, extras, rest
 
 
-def _sum(u: Parts, changes: Parts, lost: Parts | None) -> tuple[Parts, Any]:
+def _sum(u: Parts, changes: Parts, lost: Any) -> tuple[Parts, Any]:
     """u + changes and, if `lost` is kept at all, what rounding takes from that."""
     values = each(jnp.add, u, changes)
     if lost is None:

@@ -43,7 +43,7 @@ def source_rate(stepper: Stepper, u: State, t: Scalar, sizes: Sizes) -> tuple[Sc
     base = u + nudge
     # An uneven nudge also shows a source that couples the nodes, as diffusion does.
     parity = np.indices(u.shape[1 : 1 + mesh.dimensions]).sum(0) % 2
-    pattern = (1 - parity / 2).astype(u.dtype).reshape(1, *parity.shape, *(1,) * mesh.dimensions)
+    pattern = (1 - parity / 2).astype(u.dtype).reshape(1, *parity.shape, 1)
     directions = jnp.expand_dims(jnp.eye(len(u), dtype=u.dtype), range(2, 1 + u.ndim))
     nudged = base[None] + directions * (nudge * pattern)[None]
     values = lax.map(source, jnp.concatenate([u[None], base[None], nudged]))

@@ -2,35 +2,32 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..autodiff.extrema import maximum
-from ..capturing.base import Capturing, Past, StepInfo, Treated
+from ..capturing.base import Past, StepInfo, Treated
 from ..capturing.limiters.positivity import limit
-from ..capturing.subcells import Levelled, subcell_share
-from ..compiling.kernels import quotient, stored
-from ..equations.base import Equation
-from ..equations.states import Parts, State, each, fields, join, parts, reverse_momentum
-from ..equations.varying import Medium
-from ..meshes.box import Mesh
-from ..space.boundaries import Boundary, Outflow, brings_data
+from ..capturing.subcells import OverFlatBottom, subcell_shares
+from ..compiling.kernels import stored
+from ..equations.states import Parts, State, each, fields, join, parts, quotient, reverse_momentum
+from ..meshes.flat import FlatMesh
+from ..meshes.layout import Layout
+from ..space.boundaries import Outflow
 from ..space.ground import Ground
 from ..space.held import Forcing, has_momentum
 from ..space.operator import Operator
-from ..space.outflow import calmed
+from ..space.outflow import relax_entering_waves
 from ..space.sides import Sides
 from ..space.viscous import Viscous
 from ..support.checks import as_state
 from .runge_kutta import runge_kutta_step
+from .setup import Setup
 from .stability import diffusion_as_wave, subcells_as_wave
 
 Scalar = Float[Array, ""]
-Rates = Float[Array, "rows *elements"]
+Rates = Float[Array, "rows elements"]
 
 
 class Stepped(NamedTuple):
@@ -40,32 +37,18 @@ class Stepped(NamedTuple):
     lost: Parts | None
 
 
-class Stepper(eqx.Module):
-    """All that the time loop needs, and no more: other initial data compile nothing anew.
+class Stepper(Setup):
+    """A `Setup` on a flat mesh. Its states and fields are in the inner layout."""
 
-    Its states are in the inner layout.
-    """
+    mesh: FlatMesh
 
-    medium: Medium
-    mesh: Mesh
-    boundaries: tuple[tuple[Boundary, Boundary], ...]
-    source: Callable | None
-    surface_flux: Any
-    volume_flux: Any
-    capturing: Capturing
-    integrator: str = eqx.field(static=True)
-    positivity: bool = eqx.field(static=True)
-    revision: str = eqx.field(static=True, default="")  # of a user's code in it; a key for `jit`
-
-    @property
-    def is_forced(self) -> bool:
-        """Whether a source, rain or boundary data can stir a state that is at rest."""
-        sides = (side for pair in self.boundaries for side in pair)
-        return self.gains or any(map(brings_data, sides))
-
-    @property
-    def gains(self) -> bool:
-        return self.source is not None or self.medium.equation.rain_on_water() is not None
+    @classmethod
+    def of(cls, setup: Setup, layout: Layout, whole: bool) -> "Stepper":
+        """With `whole`, a user's code gets the whole mesh's states in the public layout."""
+        mesh = setup.mesh.flat(layout, setup.periodic).replace(box=setup.mesh if whole else None)
+        given = {field.name: getattr(setup, field.name) for field in dataclasses.fields(Setup)}
+        given.update(mesh=mesh, medium=setup.medium.map(layout.inner))
+        return cls(**given)
 
     @property
     def ground(self) -> Ground | None:
@@ -82,54 +65,57 @@ class Stepper(eqx.Module):
         return Viscous(self.sides, self.surface_flux == "hybrid", self.positivity)
 
     def measured(self) -> "Stepper":
-        """Ready to step: with the metric terms of a mapped mesh, computed once."""
-        return dataclasses.replace(self, mesh=self.mesh.measured(self.sides.periodic))
+        """Ready to step: with the mesh's metric terms, computed once."""
+        return dataclasses.replace(self, mesh=self.mesh.measured())
 
     def operator(self) -> Operator:
         return Operator(self.sides, self.surface_flux, self.volume_flux)
 
     def rhs(self, u: Parts, t: Scalar) -> tuple[Parts, Float[Array, "*elements"] | None]:
         """du/dt without the `ground`, and the share of subcells that capturing asks for."""
-        mesh = self.mesh
-        level = Levelled.of(self.medium, mesh, u)
-        seen = mesh.swap(join(u if level is None else level.u))
-        blending = subcells = self.capturing.blending(
-            seen, self._public_equation, mesh, self.sides.periodic
+        medium, mesh, shown = self.medium, self.mesh, self._shown_mesh
+        shares = subcell_shares(medium, mesh, u)
+        seen = u if shares is None else OverFlatBottom.of(medium, mesh, u, shares.hidden).u
+        blending = self.capturing.blending(
+            shown.public(join(seen)), medium.map(shown.public).local, shown, self.periodic
         )
-        if (share := subcell_share(self.medium, mesh, u)) is not None:
-            subcells = share if blending is None else maximum(blending, share)
-        thin = None if level is None or self.medium.bottom is None else level.hidden
+        subcells = blending = None if blending is None else _per_element(blending, shown)
+        if shares is not None:
+            subcells = (
+                shares.subcells if blending is None else jnp.maximum(blending, shares.subcells)
+            )
+        thin = None if shares is None or medium.bottom is None else shares.hidden
         rate = each(jnp.negative, self.operator().divergence(u, t, subcells, thin))
         if self.viscous is not None:
             rate = each(jnp.add, rate, self.viscous.divergence(u, t))
         if self.source is not None:
             rate = each(jnp.add, rate, parts(self.source_at(join(u), t)))
-        return rate, blending
+        return list(map(mesh.real, rate)), blending
 
     @property
-    def _public_equation(self) -> Equation:
-        return self.medium.map(self.mesh.swap).local
+    def _shown_mesh(self) -> FlatMesh:
+        """For the capturing method. jaxdg's own need no more than one device's elements."""
+        return self.mesh if self.captures_by_users_code else self.mesh.replace(box=None)
 
     def source_at(self, u: State, t: Scalar) -> State:
         assert self.source is not None
-        mesh, public = self.mesh, self.mesh.swap(u)
-        values = self.source(public, *mesh.points(), t)
-        return mesh.swap(as_state("source", values, public.shape[1:], len(u)).astype(u.dtype))
+        mesh, public = self.mesh, self.mesh.public(u)
+        values = self.source(public, *mesh.public_points(), t)
+        return mesh.inner(as_state("source", values, public.shape[1:], len(u)).astype(u.dtype))
 
-    def crossing_rates(self, u: Parts, t: Scalar) -> Rates:
+    def crossing_rates(self, u: Parts, t: Scalar) -> list[Float[Array, " elements"]]:
         """Each element's largest wave speed over its width, along each axis.
 
         Diffusion, and the subcells that a medium needs, each add a row: the rate of a wave that
         would limit the step as much.
         """
-        mesh, operator = self.mesh, self.operator()
-        rates = [operator.crossing_rate(u, t, axis) for axis in range(mesh.dimensions)]
-        if (share := subcell_share(self.medium, mesh, u)) is not None:
+        mesh, rates = self.mesh, self.operator().crossing_rates(u, t)
+        if (shares := subcell_shares(self.medium, mesh, u)) is not None:
             extra = subcells_as_wave(mesh.degree, self.integrator)
-            rates.append(extra * share * functools.reduce(jnp.add, rates))
+            rates.append(extra * shares.subcells * functools.reduce(jnp.add, rates))
         if self.viscous is not None:
             rates.append(diffusion_as_wave(mesh.degree, self.integrator) * self.viscous.rate(u, t))
-        return jnp.stack(rates)
+        return rates
 
     def step(
         self,
@@ -144,49 +130,48 @@ class Stepper(eqx.Module):
 
         `rates` are the `crossing_rates` of `u`, and `lost` is what rounding has taken from it.
         """
-        mesh, ground = self.mesh, self.ground
-        # What piles up at a sealed wall passes a scalar's bounds, as what a source adds does.
-        gains = self.gains or any(map(self.sides.sealed, range(mesh.dimensions)))
-        past = Past(join(u), t, self.boundaries, gains, self.medium)
-        info = StepInfo(
-            self._public_equation, mesh, dt, rates[: mesh.dimensions] * dt, number, past
-        )
-        local = ground and ground.change
+        local = self.ground and self.ground.change
         v, blending, lost = runge_kutta_step(
             self.integrator, self.rhs, self.limit, u, t, dt, local, lost
         )
         strength = jnp.zeros_like(rates[0]) if blending is None else blending[-1]
-        level = Levelled.of(self.medium, mesh, v)
-        given = v if level is None else level.u
-        w, added, capped = self._treated(given, info, functools.partial(self._forcing, u, v, t, dt))
-        if w is given:
+        shares = subcell_shares(self.medium, self.mesh, v)
+        flat = shares and OverFlatBottom.of(self.medium, self.mesh, v, shares.hidden)
+        w = given = v if flat is None else flat.u
+        if self.sides.of_kind(Outflow):
+            w = relax_entering_waves(self.sides, w, dt, self._forcing(u, v, t, dt))
+        w, added, capped = self._captured(w, self._info(u, t, dt, rates, number))
+        if w[0] is given[0]:
             return Stepped(v, strength, capped, lost)
-        w = self.limit(w if level is None else level.restored(w))
+        w = self.limit(w if flat is None else flat.restored(w))
         return Stepped(w, strength + added, capped, lost)
 
-    def _treated(self, v: Parts, info: StepInfo, forcing: Callable) -> tuple[Parts, Any, Any]:
-        """`v` after the treatment of open sides and of shocks; `v` itself if there is none."""
-        mesh = self.mesh
-        open_sides = {
-            axis: sides
-            for axis, pair in enumerate(self.boundaries)
-            if (sides := [k for k in range(2) if isinstance(pair[k], Outflow)])
-        }
-        if open_sides:
-            v = calmed(self.medium, mesh, v, info.dt, open_sides, forcing())
-        public = mesh.swap(join(v))
+    def _info(self, u: Parts, t: Scalar, dt: Scalar, rates: Rates, number: Any) -> StepInfo:
+        mesh = self._shown_mesh
+        # What piles up at a sealed wall passes a scalar's bounds, as what a source adds does.
+        past = Past(join(u), t, self.boundaries, self.gains or self.sides.seals_walls, self.medium)
+        courant = mesh.public(rates[: mesh.dimensions] * dt, nodal=False)
+        return StepInfo(self.medium.map(mesh.public).local, mesh, dt, courant, number, past)
+
+    @stored
+    def _captured(self, v: Parts, info: StepInfo) -> tuple[Parts, Any, Any]:
+        """`v` after shock capturing, the strength, and the number of capped solves."""
+        mesh = info.mesh
+        public = mesh.public(join(v))
         treated = self.capturing.after_step(public, info)
         if treated is public:
             return v, 0, 0
         if not isinstance(treated, Treated):
             treated = Treated(treated)
         name = f"{type(self.capturing).__name__}.after_step"
-        w = mesh.swap(as_state(name, treated.u, public.shape[1:], len(public)).astype(public.dtype))
+        w = mesh.inner(
+            as_state(name, treated.u, public.shape[1:], len(public)).astype(public.dtype)
+        )
         if treated.strength is None:
             strength = mesh.element_maximum([jnp.abs(w - join(v))])
         else:
-            strength = treated.strength.astype(public.dtype)
-        return stored(parts(w)), strength, treated.capped
+            strength = _per_element(treated.strength.astype(public.dtype), mesh)
+        return parts(w), strength, treated.capped
 
     def _forcing(self, start: Parts, u: Parts, t: Scalar, dt: Scalar) -> Forcing | None:
         """What may hold a gradient up to an open side."""
@@ -207,9 +192,14 @@ class Stepper(eqx.Module):
                 backward = source(functools.reduce(reverse_momentum, range(mesh.dimensions), state))
         elif self.medium.bottom is None:
             return None
-        positions = None if mesh.positions is None else singly(mesh.swap(mesh.positions))
+        positions = mesh.shapes.points(mesh.degree)
         rates = singly(quotient(state - join(start), jnp.broadcast_to(dt, state.shape)))
         return Forcing(singly(state), rates, forward, backward, self.medium.bottom, positions)
 
     def limit(self, u: Parts) -> Parts:
         return limit(self.medium, self.mesh, u) if self.positivity else u
+
+
+def _per_element(values: Array, mesh: FlatMesh) -> Float[Array, " elements"]:
+    """What a capturing method returned for each element, or for all alike."""
+    return mesh.inner(jnp.broadcast_to(values, mesh.layout.elements), nodal=False)

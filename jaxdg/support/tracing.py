@@ -1,11 +1,12 @@
 """What tracing tells about a user's function."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-from jax.extend.core import Var
+from jax.extend.core import Var, subjaxprs
 
 NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
@@ -20,6 +21,20 @@ def inputs_read(jaxpr: Any) -> list[bool]:
     operands = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
     used = {var for var in operands if isinstance(var, Var)}
     return [var in used for var in jaxpr.invars]
+
+
+def mixes_entries(jaxpr: Any, lengths: Sequence[int]) -> bool:
+    """Whether a traced program combines or reorders entries along axes of these prime `lengths`."""
+
+    def found(variables: list) -> set[int]:
+        sizes = [math.prod(getattr(var.aval, "shape", ())) for var in variables]
+        return {length for length in lengths for size in sizes if size % length == 0}
+
+    for equation in jaxpr.eqns:
+        reorders = equation.primitive.name.startswith(("cum", "conv_", "fft", "rev", "sort"))
+        if found(equation.invars) - (set() if reorders else found(equation.outvars)):
+            return True
+    return any(mixes_entries(inner, lengths) for inner in subjaxprs(jaxpr))
 
 
 def depends_on(function: Callable, argument: Any) -> bool:

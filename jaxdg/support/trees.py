@@ -79,5 +79,7 @@ def shape_of(tree: Any) -> Hashable:
 
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where`, leaf by leaf."""
+    """`jnp.where`, leaf by leaf; free if the condition is known."""
+    if not isinstance(condition, jax.core.Tracer):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -5,13 +5,13 @@ It is read from the flux alone, and between the states, where a flux that is not
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from ...autodiff.extrema import maximum
-from ...compiling.kernels import divide, pointwise, stored
+from ...compiling.kernels import kernel
 from ...equations.base import Frame
 from ...equations.states import Parts
-from ...meshes.matrices import product, total
+from ...meshes.lines import product, total
 from ..base import StepInfo
 from .norm import Elements, PerLine, dot
 
@@ -33,20 +33,22 @@ def bending(elements: Elements, longest: PerLine, step: StepInfo, axis: int) -> 
     pieces = 2 if elements.is_convex else PIECES
     first, last = np.eye(step.mesh.degree + 1)[[0, -1]]
     way = product(np.linspace(first, last, pieces + 1), elements.u, axis)
-    fluxes = stored(step.medium.fluxes(way, elements.fields, axis, elements.normal))
+    fluxes = kernel(step.medium.fluxes)(way, elements.fields, elements.heading.normal)
     bends = product(np.diff(np.eye(pieces + 1), 2, axis=0), fluxes, axis)
     chord = product((last - first)[None], y, axis)
 
+    @kernel
     def falls_and_rises(frame: Frame, chord: Parts, bends: Parts) -> list[PerLine]:
         changes = dot(chord, frame.into(bends))
-        return [maximum(sign * changes, 0) for sign in (-1, 1)]
+        return [jnp.maximum(sign * changes, 0) for sign in (-1, 1)]
 
+    @kernel
     def scaled(sums: list[PerLine], chord: Parts, longest: PerLine, pace: PerLine) -> Bending:
         square = dot(chord, chord) + LEAST_CHORD**2 * longest + np.finfo(dtype).eps
         # For a quadratic flux these add up to the difference of the speeds at the two ends.
-        scale = divide(pieces**2 / (pieces - 1) * pace, square)
+        scale = pieces**2 / (pieces - 1) * pace / square
         return Bending(*(scale * entry for entry in sums))
 
-    sums = [total(a, nodes) for a in pointwise(falls_and_rises, elements.frame, chord, bends)]
-    pace = step.dt * elements.per_width(step.mesh, axis)
-    return pointwise(scaled, sums, chord, longest, pace)
+    sums = [total(a, nodes) for a in falls_and_rises(elements.frame, chord, bends)]
+    pace = step.dt * elements.heading.per_width
+    return scaled(sums, chord, longest, pace)

@@ -6,16 +6,16 @@ that varies with position widens the bounds by what it can crowd together in the
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...autodiff.extrema import largest, maximum, minimum
-from ...compiling.kernels import divide, kept, pointwise, quotient, stored
-from ...equations.states import State
-from ...meshes.box import Mesh
-from ...meshes.matrices import end_values, product
+from ...compiling.kernels import kernel, stored
+from ...equations.states import Parts, State, clipped, join, parts, quotient
+from ...meshes.flat import FlatMesh
+from ...meshes.lines import ends_along, product, traces
+from ...meshes.partition import Side
+from ...space.boundaries import Outflow
 from ...space.sides import Sides
 from ...space.stencils import stencils, with_faces
 from ..annihilation import largest_jumps
@@ -34,73 +34,79 @@ SLACK = 1e-12
 GENTLE = 1e-3  # a flux that varies by less than this share in an element hardly widens the bounds
 
 
+@stored
 def excess(u: State, sides: Sides, past: Past, dt: Float[Array, ""]) -> State:
     """What to take from `u` to restore the bounds. It has no mass, and lowers the energy."""
-    mesh = sides.mesh
-    tops = _bounds(sides, past, dt)
-    high, minus_low = map(mesh.overall_maximum, tops)
-    round_off = 16 * jnp.finfo(u.dtype).eps * (jnp.abs(high) + jnp.abs(minus_low))
-    slack, negligible = stored(
-        (SLACK * (high + minus_low), NEGLIGIBLE * (high + minus_low) + round_off)
-    )
-    mean = mesh.element_means(u)
-    mean, above, below = stored(
-        (mean, maximum(tops[0] + slack - mean, 0), maximum(tops[1] + slack + mean, 0))
-    )
+    mesh, tops = sides.mesh, _bounds(sides, past, dt)
+
+    @stored
+    def allowances() -> tuple[Array, Array]:
+        high, minus_low = map(mesh.maximum, tops)
+        round_off = 16 * jnp.finfo(u.dtype).eps * (jnp.abs(high) + jnp.abs(minus_low))
+        return SLACK * (high + minus_low), NEGLIGIBLE * (high + minus_low) + round_off
+
+    @stored
+    def room(slack: Array) -> tuple[PerElement, PerElement, PerElement]:
+        mean = mesh.element_means(u)
+        return mean, jnp.maximum(tops[0] + slack - mean, 0), jnp.maximum(tops[1] + slack + mean, 0)
+
+    slack, negligible = allowances()
+    mean, above, below = room(slack)
     inside = -_below(-_below(u - mean, above, mesh), below, mesh)
-    return stored(_roughness(u, sides, negligible) * (u - mean - inside))
+    return _roughness(u, mesh, negligible) * (u - mean - inside)
 
 
-def _below(deviation: State, top: PerElement, mesh: Mesh) -> State:
+@stored
+def _below(deviation: State, top: PerElement, mesh: FlatMesh) -> State:
     """Clip at `top`, and hand the mass to the other nodes in proportion to their room."""
 
+    @kernel
     def share_of(lost: PerElement, top: PerElement) -> PerElement:
-        return divide(lost, jnp.where(lost > 0, top + lost, 1))
+        return lost / jnp.where(lost > 0, top + lost, 1)
 
-    over = kept(jnp.where(deviation > top, deviation - top, 0))
-    share = stored(pointwise(share_of, mesh.element_means(over), top))
-    return kept(deviation - over + share * (top - deviation + over))
+    over = jnp.where(deviation > top, deviation - top, 0)
+    return deviation - over + share_of(mesh.element_means(over), top) * (top - deviation + over)
 
 
+@stored
 def _bounds(sides: Sides, past: Past, dt: Float[Array, ""]) -> list[PerElement]:
-    """The upper bound, and minus the lower one."""
+    """The upper bound, and minus the lower one, of all elements that share a corner."""
     mesh = sides.mesh
 
-    def extremes(*states: State) -> list[PerElement]:
+    @stored
+    def extremes(*states: State) -> State:
         signed = ([sign * u for u in states] for sign in (1, -1))
-        return [_element_top(functools.reduce(maximum, values), mesh) for values in signed]
+        return join([_element_top(functools.reduce(jnp.maximum, u), mesh) for u in signed])
 
-    tops = stored(extremes(past.u))
+    def data(axis: int, corners: State, side: Side) -> State | None:
+        if side.axis != axis or isinstance(sides.boundaries[side.name], Outflow):
+            return None
+        inner = mesh.on_side(past.u, side)
+        ghosts = (sides.ghost(inner, past.t + share * dt, side) for share in (0, 0.5, 1))
+        return jnp.broadcast_to(extremes(*ghosts), corners.shape)
+
+    # Each pass carries the values at the corners across one more face.
+    corners = jnp.broadcast_to(extremes(past.u), (2, *(2,) * mesh.dimensions, mesh.capacity))
     for axis in range(mesh.dimensions):
-        outside: Any = [None, None]
-        if not sides.periodic[axis]:
-            ends = end_values([past.u], axis)
-            outer: Any = [sides.outside(*ends, past.t + share * dt, axis) for share in (0, 0.5, 1)]
-            outside = zip(*(extremes(*states) for states in zip(*outer, strict=True)), strict=True)
-        beside = [mesh.neighbours(a, a, axis, ends) for a, ends in zip(tops, outside, strict=True)]
-        tops = stored(
-            [maximum(top, maximum(*pair)) for top, pair in zip(tops, kept(beside), strict=True)]
-        )
+        outer = mesh.across([[corners]] * mesh.dimensions, functools.partial(data, axis))
+        corners = functools.reduce(jnp.maximum, [values for (values,) in outer], corners)
+    tops = parts(_element_top(corners, mesh))
     if not sides.medium.fields_in_flux(past.u, range(mesh.dimensions)):
         return tops
     pairs = zip(tops, (1, -1), strict=True)
-    return stored([top + 2 * dt * _crowding(sides, sign * top) for top, sign in pairs])
+    return [top + 2 * dt * _crowding(sides, sign * top) for top, sign in pairs]
 
 
 def _crowding(sides: Sides, level: PerElement) -> PerElement:
     """How fast a flux that varies with position changes a state that is constant at `level`."""
-    medium, mesh = sides.medium, sides.mesh
+    medium, mesh, (_, outer) = sides.medium, sides.mesh, sides.face_fields()
+    flux = functools.partial(kernel(medium.fluxes), [level])
 
     def along(axis: int) -> tuple[State, State]:
-        beside = sides.at_both_faces(*sides.face_fields(axis), axis)
-        vector = mesh.vector(axis)
-        normals = vector, *(end_values(vector, axis) if vector else (None, None))
-        places = zip((medium.fields, *beside), normals, strict=True)
-        own, before, after = (medium.fluxes([level], at, axis, normal) for at, normal in places)
-        volume = product(stencils(mesh.degree).weak, own, axis)
-        normal, per_width = mesh.heading(axis, level.dtype)
-        size = jnp.abs(medium.fluxes([level], medium.fields, axis, normal)[0]) * per_width
-        return with_faces(mesh, volume, before, after, axis)[0], size
+        vector, (normal, per_width) = mesh.metrics.vectors[axis], mesh.metrics.in_elements[axis]
+        volume = product(stencils(mesh.degree).weak, flux(medium.fields, vector), axis)
+        rate = with_faces(mesh, volume, flux(outer[axis], ends_along(vector, axis)), axis)
+        return rate[0], jnp.abs(flux(medium.fields, normal)[0]) * per_width
 
     terms = zip(*map(along, range(mesh.dimensions)), strict=True)
     rate, size = (_element_top(jnp.abs(functools.reduce(jnp.add, t)), mesh) for t in terms)
@@ -108,32 +114,32 @@ def _crowding(sides: Sides, level: PerElement) -> PerElement:
     return rate * quotient(rate, rate + GENTLE * size)
 
 
-def _roughness(u: State, sides: Sides, negligible: Float[Array, ""]) -> PerElement:
+@stored
+def _roughness(u: State, mesh: FlatMesh, negligible: Float[Array, ""]) -> PerElement:
     """0 where the element and its neighbours are smooth, rising to 1 at twice that limit."""
-    mesh = sides.mesh
 
-    def beside(low: Array, high: Array, axis: int) -> tuple[Array, Array]:
-        outside = None if sides.periodic[axis] else mesh.outermost(low, high, axis)
-        return mesh.neighbours(low, high, axis, outside)
+    @stored
+    def measures(axis: int, own: Parts, outer: Parts) -> list[PerLine]:
+        """How rough each grid line is, and how steep."""
+        first, third = largest_jumps(u, 1 + axis)
+        return [jnp.maximum(third, jnp.abs(own[0] - outer[0]).max(1 + axis, keepdims=True)), first]
 
-    def measures(axis: int) -> tuple[list[PerLine], list[PerLine]]:
-        """How rough each grid line and its neighbours are, and how steep the neighbours."""
-        (low,), (high,) = end_values([u], axis)
-        before, after = beside(low, high, axis)
-        before, after, first, third = kept((before, after, *largest_jumps(u, 1 + axis)))
-        gaps = maximum(jnp.abs(low - before), jnp.abs(high - after))
-        rough, steep = stored([maximum(third, gaps), first])
-        return kept(([rough, *beside(rough, rough, axis)], list(beside(steep, steep, axis))))
-
-    def share(rough: list[PerLine], steep: list[PerLine], negligible: PerElement) -> PerLine:
-        allowed = SMOOTH_PEAK * minimum(*steep) + negligible
-        over = functools.reduce(maximum, rough) - allowed
-        return minimum(maximum(divide(over, jnp.where(allowed > 0, allowed, 1)), 0), 1)
+    def share(axis: int, own: list[PerLine], outer: Parts) -> PerElement:
+        rough = jnp.maximum(own[0], outer[0].max(1 + axis, keepdims=True))
+        allowed = SMOOTH_PEAK * outer[1].min(1 + axis, keepdims=True) + negligible
+        return _element_top(_beyond(rough, allowed), mesh)
 
     # Line by line: beside a slanted front, a neighbour's steep corner would hide its flat flank.
-    shares = (pointwise(share, *measures(axis), negligible) for axis in range(mesh.dimensions))
-    return stored(functools.reduce(maximum, (_element_top(s, mesh) for s in shares)))
+    axes, ends = range(mesh.dimensions), traces([u])
+    own = list(map(measures, axes, ends, mesh.across(ends)))
+    outer = mesh.across(list(map(ends_along, own, axes)))
+    return functools.reduce(jnp.maximum, map(share, axes, own, outer))
 
 
-def _element_top(values: Array, mesh: Mesh) -> PerElement:
-    return largest(values, tuple(range(1, 1 + mesh.dimensions)), keepdims=True)
+@kernel
+def _beyond(rough: PerLine, allowed: PerLine) -> PerLine:
+    return clipped((rough - allowed) / jnp.where(allowed > 0, allowed, 1))
+
+
+def _element_top(values: Array, mesh: FlatMesh) -> PerElement:
+    return values.max(mesh.node_axes, keepdims=True)

@@ -6,16 +6,18 @@ a slow contact that goes on for long, and the slab no longer moves with the data
 
 from jaxtyping import Array, Float
 
-from ...compiling.kernels import divide, pointwise, quotient, stored
+from ...compiling.kernels import kernel, stored
+from ...compiling.matrices import along
 from ...equations.base import Frame
-from ...equations.states import Parts
+from ...equations.states import Parts, quotient
 from ...meshes.basis import lobatto
-from ...meshes.matrices import along, product
+from ...meshes.lines import product
 from .norm import PerLine
 
 PerNode = Float[Array, "1 ..."]
 
 
+@stored
 def centred(
     frame: Frame, y: Parts, change: Parts, compression: PerLine, courant: PerLine, axis: int
 ) -> Parts:
@@ -30,12 +32,13 @@ def centred(
     def moment(k: int, values: PerNode) -> PerLine:
         return product((w * x**k)[None], [values], axis)[0]
 
+    @kernel
     def wave(q: PerLine, shift: PerLine, m0: PerLine, m1: PerLine, m2: PerLine) -> tuple:
-        centre = divide(m1, m0)
-        return centre, q * divide(shift, m2 - centre * m1)
+        centre = m1 / m0
+        return centre, q * (shift / (m2 - centre * m1))
 
     moments = moment(1, moved), *(moment(k, rho) for k in range(3))
-    centre, slope = stored(pointwise(wave, q, *moments))
+    centre, slope = wave(q, *moments)
     # In proportion to the density, so that the wave empties no thin node.
     offset = along(x, moved, 1 + axis) - centre
-    return [stored(change[0] - slope * rho * offset), *change[1:]]
+    return [change[0] - slope * rho * offset, *change[1:]]

@@ -15,10 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...compiling.kernels import divide, pointwise, stored
+from ...compiling.kernels import kernel, stored
+from ...compiling.matrices import apply_matrix
 from ...equations.states import Parts, each
 from ...meshes.basis import lobatto
-from ...meshes.matrices import apply_matrix, product
+from ...meshes.lines import product
 from ..admm import RELAXATION
 from ..penalty import penalty
 from .norm import length
@@ -80,30 +81,36 @@ def group_change(
     jumps = each(functools.partial(joint_product, rows), y, *neighbours)
     limit = joint_product(matrices.mix / RHO, *strengths)
     # With the lines along the last node axis, all axes share their compiled kernels.
-    last = (limit.ndim - 1) // 2 - 1
-    jumps, limit = jax.tree.map(lambda a: a.swapaxes(1 + axis, 1 + last), (jumps, limit))
-    jumps, limit, start = stored((jumps, limit, (jumps, [0 * part for part in jumps])))
+    last = limit.ndim - 3
+
+    @stored
+    def arranged() -> tuple[Parts, Array, tuple[Parts, Parts]]:
+        own, bound = jax.tree.map(lambda a: a.swapaxes(1 + axis, 1 + last), (jumps, limit))
+        return own, bound, ([part + 0 for part in own], [0 * part for part in own])
+
+    jumps, limit, start = arranged()
 
     # ADMM's state s is kept as local + smoother x coupled, so that an iteration is one kernel.
     def state(local: Parts, coupled: Parts) -> Parts:
         return each(jnp.add, local, product(RELAXATION * matrices.smoother, coupled, last))
 
     def iterate(halves: tuple[Parts, Parts], _: None) -> tuple[tuple[Parts, Parts], None]:
-        return stored(pointwise(_halves, state(*halves), limit, jumps)), None
+        return _halves(state(*halves), limit, jumps), None
 
     # Two at a time write to each other's arrays, where one would have to copy its results.
     halves, _ = lax.scan(iterate, start, length=iterations, unroll=2)
-    z = stored(pointwise(_multiplier, state(*halves), limit))
-    change = stored(product(RHO * matrices.lift, z, last))
+    z = kernel(_multiplier)(state(*halves), limit)
+    change = stored(product)(RHO * matrices.lift, z, last)
     return [part.swapaxes(1 + axis, 1 + last) for part in change]
 
 
 def _multiplier(s: Parts, limit: Array) -> Parts:
     size = length(s)
-    share = jnp.where(size > limit, divide(limit, size), 1)
+    share = jnp.where(size > limit, limit / size, 1)
     return [share * part for part in s]
 
 
+@kernel
 def _halves(s: Parts, limit: Array, jumps: Parts) -> tuple[Parts, Parts]:
     z = _multiplier(s, limit)
     local = each(lambda s, z, jump: s + RELAXATION * (jump - (s - z)), s, z, jumps)

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...autodiff.extrema import maximum
 from ...compiling.blocks import on_flagged
-from ...compiling.kernels import pointwise, stored
+from ...compiling.kernels import kernel, stored
 from ...equations.states import Parts, State, each, join, parts
-from ...space.boundaries import Periodic, per_axis
+from ...meshes.lines import low_and_high
+from ...space.boundaries import Outflow
 from ...space.sides import Sides
 from ...support.additions import added_number, added_numbers
 from ...support.checks import (
@@ -31,9 +31,9 @@ from .bounds import excess
 from .centre import centred
 from .energy import joint_change, line_change
 from .group_admm import ITERATIONS, group_change, line_penalty
-from .norm import in_own_norm
+from .norm import Elements, PerLine, in_own_norm
 from .peclet import unresolved_share
-from .sensing import look_beside, read
+from .sensing import Beside, Reading, look_beside, read
 from .strength import Lines, strengths
 
 
@@ -120,47 +120,58 @@ class L1(Capturing):
 
     def after_step(self, u: State, step: StepInfo) -> Treated:
         mesh, past = step.mesh, step.past
-        pieces = parts(mesh.swap(u))
-        periodic = per_axis(Periodic(), mesh.dimensions)
-        sides = Sides(step.medium, mesh, periodic if past is None else past.boundaries)
-        elements, mean, density = in_own_norm(pieces, step)
-        numbers = _numbers(self)
+        step = step._replace(courant=mesh.inner(step.courant, nodal=False))
+        state = parts(mesh.inner(u))
+        open_sides: Any = {side.name: Outflow() for side in mesh.sides}
+        sides = Sides(step.medium, mesh, open_sides if past is None else past.boundaries)
+        elements, mean, density = in_own_norm(state, step)
         changes, strongest, capped = [], [], jnp.int32(0)
-        for axis in range(mesh.dimensions):
-            elements = elements.along(mesh, axis)
-            beside = look_beside(pieces, mean, sides, step, axis)
-            sensor, reading = read(elements, density, beside, step, axis, numbers)
-            ramp = self.ramp(sensor)
-            if step.equation.has_viscous_flux():
-                ramp *= unresolved_share(elements, step, axis)
-            ramp, reading = stored((ramp, reading))
+        for axis, beside in enumerate(look_beside(state, mean, sides, step)):
+            along = elements._replace(heading=mesh.metrics.in_elements[axis])
+            ramp, reading = self._sense(along, density, beside, step, axis)
             change, strength = on_flagged(
                 functools.partial(self._minimise, step, axis),
-                (ramp > 0).any(tuple(range(1 + mesh.dimensions))),
-                Lines(elements, beside.neighbours, reading, ramp, mesh.weight),
+                (ramp > 0).any((0, *mesh.node_axes)),
+                Lines(along, beside.neighbours, reading, ramp, mesh.metrics.weight),
             )
             changes.append(change)
             strongest.append(strength)
             if self.max_iterations < ITERATIONS:
                 capped += (ramp > 0).sum(dtype=jnp.int32)
-        if mesh.dimensions == 3:
+        if len(changes) > 2:
             changes = [joint_change(elements, changes, mesh)]
-        result = join(functools.reduce(functools.partial(each, jnp.subtract), changes, pieces))
-        strength = functools.reduce(maximum, strongest)
+        result = join(functools.reduce(functools.partial(each, jnp.subtract), changes, state))
+        strength = functools.reduce(jnp.maximum, strongest)
         if len(u) == 1 and past is not None and not past.has_source:
             # A node out of bounds flags its element as a jump would.
-            acts = self.lambda_max * self.ramp(jnp.ones((1,) * u.ndim, u.dtype)) > 0
+            acts = self.lambda_max * self.ramp(jnp.ones((1,) * result.ndim, u.dtype)) > 0
             cut = jnp.where(acts, excess(result, sides, past, step.dt), 0)
             result -= cut
             strength += mesh.element_maximum([jnp.abs(elements.frame.into([cut])[0])])
-        return Treated(mesh.swap(result), strength, capped)
+        return Treated(mesh.public(result), mesh.public(strength, nodal=False), capped)
+
+    @stored
+    def _sense(
+        self, elements: Elements, density: Any, beside: Beside, step: StepInfo, axis: int
+    ) -> tuple[PerLine, Reading]:
+        """The ramp of each grid line along `axis`."""
+        sensor, reading = read(elements, density, beside, step, axis, _numbers(self))
+        ramp = self.ramp(sensor)
+        if step.equation.has_viscous_flux():
+            ramp *= unresolved_share(elements, step, axis)
+        return step.mesh.real(ramp), reading
 
     def _minimise(self, step: StepInfo, axis: int, lines: Lines) -> tuple[Parts, Array]:
         """What to take from the state, and each element's largest lambda."""
-        u, _, frame, fields, *_ = lines.elements
-        neighbours = pointwise(lambda f, sides: list(map(f.into, sides)), frame, lines.neighbours)
-        fluxes = step.medium.fluxes(u, fields, axis, lines.elements.normal)
-        lines, fluxes = stored((lines._replace(neighbours=neighbours), fluxes))
+
+        @stored
+        def prepared() -> tuple[Lines, Parts]:
+            u, _, frame, fields, heading = lines.elements
+            ends = low_and_high(lines.neighbours, axis)
+            fluxes = step.medium.fluxes(u, fields, heading.normal)
+            return lines._replace(neighbours=list(map(frame.into, ends))), fluxes
+
+        lines, fluxes = prepared()
         (_, y, frame, *_), neighbours = lines.elements, lines.neighbours
         factors = self.strength_factors if is_users(type(self).strength_factors) else None
         lambdas, compression = strengths(
@@ -171,7 +182,7 @@ class L1(Capturing):
         change = group_change(matrices, iterations, axis, y, neighbours, lambdas)
         change = centred(frame, y, change, compression, lines.reading.courant, axis)
         change = line_change(y, change, matrices.mass, lines.weight, axis)
-        change = stored(pointwise(lambda frame, change: frame.back(change), frame, change))
+        change = kernel(type(frame).back)(frame, change)
         return change, step.mesh.element_maximum(lambdas)
 
 

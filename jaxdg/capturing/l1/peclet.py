@@ -1,17 +1,16 @@
 """How much of `L1`'s work an equation's own viscosity leaves to do."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 
-from ...autodiff.extrema import maximum, minimum
-from ...compiling.kernels import kept, pointwise, quotient
+from ...compiling.kernels import kernel
 from ...equations.base import Frame, checked_viscous_flux
 from ...equations.oblique import normal_part
-from ...equations.states import Parts, each, join
+from ...equations.states import Parts, each, join, quotient
+from ...equations.vectors import Exact
 from ...meshes.basis import lobatto
-from ...meshes.matrices import product
+from ...meshes.lines import product
 from ..base import StepInfo
 from .norm import Elements, PerLine, length, root
 from .sensing import pooled
@@ -28,26 +27,28 @@ def unresolved_share(elements: Elements, step: StepInfo, axis: int) -> PerLine:
     So a shock in variables that do not diffuse is captured, whatever the others do.
     """
     mesh, medium, basis = step.mesh, step.medium, lobatto(step.mesh.degree)
-    per_width, normal = elements.per_width(mesh, axis), elements.normal
-    direction: Any = normal or [k == axis for k in range(mesh.dimensions)]
+    normal, per_width = elements.heading
+    direction = [n.value if isinstance(n, Exact) else n for n in normal]
 
+    @kernel
     def sizes(frame: Frame, u: Parts, slope: Parts, fields: Parts) -> list[Parts]:
         own = join(slope)
         gradient = jnp.stack([own * (2 * per_width * n) for n in direction])
         component = functools.partial(checked_viscous_flux, medium.at(fields), join(u), gradient)
-        flux = normal_part(component, axis, normal)
+        flux = normal_part(component, normal)
         # Times the Courant number of a unit speed, the flux has no units.
         moved = [step.dt * per_width * part for part in frame.into(flux)]
         return [[root(part * part) for part in state] for state in (moved, frame.into(slope))]
 
+    @kernel
     def lacking(moved: Parts, steep: Parts, courant: PerLine) -> PerLine:
         needed = [courant * part for part in steep]
         scale = RESOLVED * (mesh.degree + 1) / 2
-        supplied = each(lambda m, need: minimum(scale * m, SURPLUS * need), moved, needed)
-        return quotient(maximum(length(needed) - length(supplied), 0), length(needed))
+        supplied = each(lambda m, need: jnp.minimum(scale * m, SURPLUS * need), moved, needed)
+        return quotient(jnp.maximum(length(needed) - length(supplied), 0), length(needed))
 
     slope = product(basis.derivative, elements.u, axis)
-    both = kept(pointwise(sizes, elements.frame, elements.u, slope, medium.fields))
+    both = sizes(elements.frame, elements.u, slope, medium.fields)
     moved, steep = (pooled(product(basis.weights[None], a, axis), mesh, axis) for a in both)
     courant = jnp.broadcast_to(step.courant[axis], (1, *moved[0].shape[1:]))
-    return pointwise(lacking, moved, steep, courant)
+    return lacking(moved, steep, courant)

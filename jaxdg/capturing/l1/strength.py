@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...autodiff.extrema import largest, maximum, minimum
-from ...compiling.kernels import divide, kept, pointwise, quotient, reciprocal, sqrt, stored
+from ...compiling.kernels import kernel, stored
+from ...compiling.matrices import along
 from ...equations.base import Frame
-from ...equations.states import Parts, State, each
+from ...equations.states import Parts, each, quotient
 from ...meshes.basis import lobatto
-from ...meshes.matrices import along, end_values, jumps_along, total
+from ...meshes.lines import jumps_along, low_and_high, total
 from ..base import StepInfo
 from .bending import bending
 from .norm import Elements, PerLine, length
@@ -31,10 +31,10 @@ class Lines(NamedTuple):
     """All that the problems on the grid lines along one axis depend on."""
 
     elements: Elements
-    neighbours: list[Parts]
+    neighbours: Any  # those of `Beside`; in a problem, the two apart and in its frame
     reading: Reading
     ramp: PerLine
-    weight: State | None  # on a mapped mesh, the Jacobian over its mean in the element
+    weight: Any  # the Jacobian over its mean in the element
 
 
 class _Front(NamedTuple):
@@ -57,7 +57,7 @@ class _Front(NamedTuple):
     @property
     def monotone(self) -> PerLine:
         """1 for a front that runs straight from one neighbour to the other, and 0 for ringing."""
-        return divide(self.height, self.variation)
+        return self.height / self.variation
 
 
 class _Terms(NamedTuple):
@@ -85,15 +85,15 @@ def strengths(
     contrast = lines.reading.contrast
     spacing = (4 / degree) ** 2  # the end nodes', near enough, over that at degree 4
     ramp = jnp.where(lines.ramp > 0, lines.ramp, 0)
-    terms = pointwise(_terms, front, ramp, numbers)
+    terms = _terms(front, ramp, numbers)
     if factors is not None:
         features = _shape(front, lines.reading, nodes)
-        terms = _Terms(*map(jnp.multiply, terms, _on_each_line(factors, features)))
-    terms = stored(terms)
+        terms = _Terms(*stored(each)(jnp.multiply, terms, _on_each_line(factors, features)))
 
     weights = lobatto(degree).weights
     crowding = along((weights[1:] + weights[:-1]) ** -2.0, jumps, nodes)
 
+    @kernel
     def at_midpoints(
         terms: _Terms, folding: Any, jumps: Array, contrast: Any, numbers: dict[str, Any]
     ) -> list[PerMidpoint]:
@@ -108,66 +108,70 @@ def strengths(
         pairs = zip(orders, numbers["weights"], strict=True)
         return [w * (first if order == 1 else terms.higher * jumps) for order, w in pairs]
 
+    @kernel
     def level(ramp: PerLine, full: PerLine, numbers: dict[str, Any]) -> PerLine:
         # One step must not throw the sensor across the ramp, or the next would throw it back. It
         # moves the end nodes most, by lambda over their weight.
         top = numbers["lambda_max"]
         load = numbers["damping"] / float(weights[0]) * top * full
-        return ramp * top * reciprocal(sqrt(1 + load * load))
+        return ramp * top * (1 / jnp.sqrt(1 + load * load))
 
-    inner = stored(pointwise(at_midpoints, terms, front.viscosity, jumps, contrast, numbers))
+    inner = at_midpoints(terms, front.viscosity, jumps, contrast, numbers)
     on_faces = sum(w for order, w in zip(orders, numbers["weights"], strict=True) if order == 1)
     face = on_faces * spacing * terms.face
     mean = total(functools.reduce(jnp.add, inner), nodes) * (1 / degree)
     # Much as in the sensor's denominator, which sets how far a step throws the sensor.
-    full = divide(face + mean, front.largest_jump + numbers["trend"] * front.nearer_gap)
-    scale = stored(pointwise(level, ramp, kept(full), numbers))
-    return kept([scale * strength for strength in (face, *inner)]), front.compression
+    full = (face + mean) / (front.largest_jump + numbers["trend"] * front.nearer_gap)
+    scale = level(ramp, full, numbers)
+    return [scale * strength for strength in (face, *inner)], front.compression
 
 
 def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[PerMidpoint, _Front]:
     """The jumps between the nodes, and the front."""
     elements, reading, nodes = lines.elements, lines.reading, 1 + axis
 
+    @kernel
     def lengths(frame: Frame, jumps: Parts, flux_jumps: Parts, pace: Array) -> tuple[Array, Array]:
         return length(jumps), length([pace * part for part in frame.into(flux_jumps)])
 
+    @kernel
     def outside(frame: Frame, neighbours: list[Parts], ends: tuple[Parts, Parts]) -> list[PerLine]:
         gaps = [each(jnp.subtract, *pair) for pair in zip(neighbours, ends, strict=True)]
         before, after = map(length, gaps)
         in_density = jnp.add(*(length([frame.first_variable(gap)]) for gap in gaps))
         height = length(each(jnp.subtract, *neighbours))
-        return [before + after, minimum(before, after), in_density, height]
+        return [before + after, jnp.minimum(before, after), in_density, height]
 
+    @kernel
     def front(reading: Reading, top: Array, inside: Array, moved: Array, *beyond: Array) -> _Front:
         courant, _, bent, fold = reading
         assert bent is not None
         # Flux jump over state jump, as in Rankine-Hugoniot: 0 at a contact that stands in silence.
-        speed = minimum(divide(moved, inside), courant)
-        compression, viscosity = minimum(bent.fall, 2 * courant), None
+        speed = jnp.minimum(moved / inside, courant)
+        compression, viscosity = jnp.minimum(bent.fall, 2 * courant), None
         if fold is not None:
-            viscosity = BY_FOLD * fold * courant + BY_RISE * minimum(bent.rise, 2 * courant)
+            viscosity = BY_FOLD * fold * courant + BY_RISE * jnp.minimum(bent.rise, 2 * courant)
             # On top of that viscosity, compression would flatten the elements into a staircase.
             compression *= 1 - fold
         return _Front._make((top, inside, *beyond, speed, compression, viscosity))
 
-    pace = step.dt * elements.per_width(step.mesh, axis)
+    pace = step.dt * elements.heading.per_width
     differences = jumps_along(elements.y, axis), jumps_along(fluxes, axis)
-    jumps, moved = stored(pointwise(lengths, elements.frame, *differences, pace))
-    top, inside = largest(jumps, nodes, keepdims=True), total(jumps, nodes)
-    beyond = pointwise(outside, elements.frame, lines.neighbours, end_values(elements.y, axis))
+    jumps, moved = lengths(elements.frame, *differences, pace)
+    top, inside = jumps.max(nodes, keepdims=True), total(jumps, nodes)
+    beyond = outside(elements.frame, lines.neighbours, low_and_high(elements.y, axis))
     bent = reading.bending or bending(elements, top * top, step, axis)
     reading = reading._replace(contrast=None, bending=bent)
-    measures = kept((reading, top, inside, total(moved, nodes), *beyond))
-    return jumps, stored(pointwise(front, *measures))
+    return jumps, front(reading, top, inside, total(moved, nodes), *beyond)
 
 
+@kernel
 def _terms(front: _Front, ramp: PerLine, numbers: dict[str, Any]) -> _Terms:
     top, speed, compression = front.largest_jump, front.speed, front.compression
     slowness = quotient(compression, compression + numbers["slow_shock"] * speed)
     # A flattened smooth wave is a staircase, which the sensor flags again and again. So this spares
     # what is monotone, large or barely flagged, and vortices, which hardly change the density.
-    in_density = divide(front.density_gaps, front.variation + numbers["ripple"])
+    in_density = front.density_gaps / (front.variation + numbers["ripple"])
     ripples = (1 - front.monotone) * ramp * in_density
     return _Terms(
         face=front.monotone * top * (numbers["by_speed"] * speed + slowness * compression),
@@ -185,12 +189,12 @@ def _shape(front: _Front, reading: Reading, nodes: int) -> list[PerLine]:
     contrast = jnp.zeros_like(top) if reading.contrast is None else reading.contrast
     return [
         front.monotone,
-        divide(inside, front.variation),
-        divide(top, inside),
-        divide(top, 0.1 + top),
+        inside / front.variation,
+        top / inside,
+        top / (0.1 + top),
         quotient(front.speed, reading.courant),
         quotient(front.compression, 2 * reading.courant),
-        largest(contrast, nodes, keepdims=True),
+        contrast.max(nodes, keepdims=True),
     ]
 
 
@@ -203,5 +207,5 @@ def _on_each_line(function: Callable, features: list[PerLine]) -> list[PerLine]:
             f"strength_factors returned the shape {factors.shape[1:]}. "
             f"It must return one number, or {TERMS}: one for each term of the strengths."
         )
-    factors = jnp.broadcast_to(maximum(factors, 0).reshape(len(table), -1), (len(table), TERMS))
+    factors = jnp.broadcast_to(jnp.maximum(factors, 0).reshape(len(table), -1), (len(table), TERMS))
     return [column.reshape(shape) for column in jnp.unstack(factors, axis=1)]

@@ -2,20 +2,19 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...autodiff.extrema import anywhere, largest, minimum
-from ...compiling.closures import explicit
-from ...compiling.kernels import divide, pointwise, stored
+from ...compiling.kernels import kernel
 from ...compiling.schedule import if_needed
+from ...compiling.steering import hoisted
 from ...equations.base import Equation, in_bounds
 from ...equations.states import Parts, State, each, join
 from ...equations.varying import Medium
-from ...meshes.box import Mesh
-from .drying import limit_on_shores, without_traces
+from ...meshes.flat import FlatMesh
+from .drying import are_dry, limit_on_shores
 
 REBOUND = 0.3  # the share of its mean to which a density is lifted at most
 
@@ -28,7 +27,7 @@ def _floor(u: State) -> float:
     return 1e-4 if u.dtype == jnp.float64 else 1e-2
 
 
-def limit(medium: Medium, mesh: Mesh, u: Parts) -> Parts:
+def limit(medium: Medium, mesh: FlatMesh, u: Parts) -> Parts:
     """Scale each element towards its mean, to keep density and pressure positive."""
     equation = medium.map(mesh.element_means).local
     positive = equation.positive_quantities()
@@ -41,7 +40,7 @@ def limit(medium: Medium, mesh: Mesh, u: Parts) -> Parts:
 
 
 def _scaled(
-    mesh: Mesh,
+    mesh: FlatMesh,
     u: Parts,
     positive: list[Callable],
     limited: Callable[[State], list[Callable]],
@@ -50,54 +49,54 @@ def _scaled(
     if not positive:
         return u
 
+    def quantities(means: Parts) -> list[Callable]:
+        return [positive[0], *limited(join(means))]
+
+    @kernel
+    def at_means(means: Parts) -> tuple[Parts, list[State]]:
+        return means, [quantity(join(means))[None] for quantity in quantities(means)]
+
+    @kernel
+    def at_nodes(theta: State, means: Parts, u: Parts, k: int) -> State:
+        return quantities(means)[k](join(_towards(theta, means, u)))[None]
+
+    @kernel
+    def scaled(theta: State, means: Parts, u: Parts, is_dry: Any) -> Parts:
+        result = _towards(theta, means, u)
+        return result if is_dry is None else [jnp.where(is_dry, 0, part) for part in result]
+
     def scale(u: Parts) -> Parts:
-        def quantities(means: Parts) -> list[Callable]:
-            return [positive[0], *limited(join(means))]
-
-        def at_means(means: Parts) -> list[State]:
-            return [quantity(join(means))[None] for quantity in quantities(means)]
-
-        def at_nodes(k: int, theta: State, means: Parts, u: Parts) -> State:
-            return quantities(means)[k](join(_towards(theta, means, u)))[None]
-
-        means = mesh.means_of_parts(u)
-        means, levels = stored((means, pointwise(at_means, means)))
-        theta, node_axes = jnp.ones_like(levels[0]), tuple(range(1, 1 + mesh.dimensions))
+        means, levels = at_means(mesh.element_means(u))
+        theta = jnp.ones_like(levels[0])
         for k, level in enumerate(levels):
-            values = stored(pointwise(functools.partial(at_nodes, k), theta, means, u))
-            least = -largest(-values, node_axes, keepdims=True)
-            theta = stored(pointwise(functools.partial(_lowered, k == 0), theta, level, least))
-        result = pointwise(_towards, theta, means, u)
-        return stored(without_traces(result, means) if may_dry else result)
+            least = at_nodes(theta, means, u, k=k).min(mesh.node_axes, keepdims=True)
+            theta = _lowered(theta, level, least, is_density=k == 0)
+        return scaled(theta, means, u, are_dry(mesh, means) if may_dry else None)
 
     def is_needed(u: Parts) -> Bool[Array, ""]:
-        means, state = join(mesh.means_of_parts(u)), join(u)
-        quantities = limited(means)
-        floors = [_floor(state) * quantity(means) for quantity in quantities]
+        means = join(mesh.element_means(u))
+        floors = [(quantity, _floor(means) * quantity(means)) for quantity in limited(means)]
 
         def too_low(state: State) -> Bool[Array, "..."]:
-            flags = [q(state) < floor for q, floor in zip(quantities, floors, strict=True)]
-            return functools.reduce(jnp.logical_or, flags)
+            return functools.reduce(jnp.logical_or, [q(state) < floor for q, floor in floors])
 
-        # All that the test takes from the means is computed once for each element.
-        test, constants = explicit(too_low, state)
-        per_element, others = eqx.partition(constants, lambda c: c.shape == floors[0].shape)
-        return anywhere(test(eqx.combine(stored(per_element), others), state))
+        return hoisted(too_low, join(u)).any()
 
     return if_needed(is_needed, scale, u)
 
 
-def _lowered(is_density: bool, theta: State, mean: State, least: State) -> State:
+@kernel
+def _lowered(theta: State, mean: State, least: State, is_density: bool) -> State:
     """`theta`, so much smaller that a quantity's `least` value rises to the floor."""
     target = floor = _floor(mean) * mean
     if is_density:
         # A node left with almost no mass takes its velocity from round-off, and ever more so in
         # each stage. So the density ends as far above the floor as it fell below.
-        target = minimum(2 * floor - least, REBOUND * mean)
+        target = jnp.minimum(2 * floor - least, REBOUND * mean)
     # An element whose mean is not positive is past help; the step is then rejected.
     too_low = (least < floor) & (mean > 0)
     return jnp.where(
-        too_low, theta * divide(mean - target, jnp.where(too_low, mean - least, 1)), theta
+        too_low, theta * ((mean - target) / jnp.where(too_low, mean - least, 1)), theta
     )
 
 

@@ -1,33 +1,29 @@
 """From a problem and a scheme to the objects of the time loop."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
 from ..capturing.base import Capturing
+from ..equations.fluxes import resolve
 from ..meshes.box import Mesh
 from ..problem import Problem
-from ..sampling.fields import make_medium
 from ..scheme import Scheme
-from ..space.boundaries import per_axis
+from ..space.boundaries import by_name, per_axis
 from ..stepping.control import Controller, FixedStep, ForcedStep, WaveStep
-from ..stepping.hooks import revision_of
 from ..stepping.point import Point
+from ..stepping.setup import Setup
 from ..stepping.stability import safe_cfl
-from ..stepping.stepper import Stepper
 from ..support.trees import cast
+from .fields import make_medium
 
 
-def make_stepper(
-    problem: Problem, scheme: Scheme, mesh: Mesh, variables: int, dtype: Any
-) -> Stepper:
-    boundaries = per_axis(problem.boundary, problem.dimensions)
+def make_setup(problem: Problem, scheme: Scheme, mesh: Mesh, variables: int, dtype: Any) -> Setup:
     surface, volume = problem.equation.default_fluxes(variables)
-    stepper = Stepper(
+    setup = Setup(
         medium=make_medium(problem.equation, mesh, scheme.sampling),
         mesh=mesh.near_origin(),
-        boundaries=boundaries,
+        boundaries=by_name(per_axis(problem.boundary, problem.dimensions)),
         source=problem.source,
         surface_flux=surface if scheme.surface_flux is None else scheme.surface_flux,
         volume_flux=volume if scheme.volume_flux is None else scheme.volume_flux,
@@ -35,25 +31,24 @@ def make_stepper(
         integrator=scheme.integrator,
         positivity=scheme.positivity,
     )
-    # These refuse a flux that the equation lacks.
-    stepper.operator().on_surface(problem.equation, 0)
-    stepper.operator().in_volume(problem.equation)
-    stepper = cast(stepper, dtype)
-    return dataclasses.replace(stepper, revision=revision_of(stepper, variables, dtype))
+    for role in ("surface_flux", "volume_flux"):  # this refuses a flux that the equation lacks
+        resolve(problem.equation, getattr(setup, role), role)
+    return cast(setup, dtype)
 
 
-def make_controller(problem: Problem, scheme: Scheme, stepper: Stepper, dtype: Any) -> Controller:
+def make_controller(problem: Problem, scheme: Scheme, setup: Setup, dtype: Any) -> Controller:
     span = problem.t_initial, problem.t_final
     if scheme.dt is not None:
         return cast(FixedStep(*span, scheme.dt), dtype)
     automatic = scheme.cfl is None
     cfl: Any = safe_cfl(scheme.degree, scheme.integrator) if automatic else scheme.cfl
-    return cast((ForcedStep if stepper.is_forced else WaveStep)(*span, cfl, automatic), dtype)
+    return cast((ForcedStep if setup.is_forced else WaveStep)(*span, cfl, automatic), dtype)
 
 
-def with_compensation(point: Point, stepper: Stepper) -> Point:
+def with_compensation(point: Point, setup: Setup) -> Point:
     """`point`, ready to keep what float32 would round away from a slow source."""
-    if point.u.dtype != np.float32 or not (stepper.is_forced or stepper.ground):
+    is_braked = setup.medium.equation.friction_under_water() is not None
+    if point.u.dtype != np.float32 or not (setup.is_forced or is_braked):
         return point._replace(u_error=None)
     zeros: Any = np.zeros(point.u.shape, point.u.dtype)
     return point._replace(u_error=zeros) if point.u_error is None else point

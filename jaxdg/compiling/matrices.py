@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..autodiff.linear import linear_map
-from ..compiling.kernels import reusable
-from ..equations.states import Parts
+from .primitives import reusable
 
 # Up to this many terms a row, written-out sums beat a library product, and fuse with what follows.
 MOST_TERMS = 16
@@ -40,47 +38,6 @@ class _Product:
         return _product(
             np.frombuffer(self.entries).reshape(self.rows, -1), jnp.asarray(x), self.axis
         )
-
-
-def product(matrix: Float[np.ndarray, "rows nodes"], u: Parts, axis: int) -> Parts:
-    """`matrix` times every grid line along `axis`, for a state in the inner layout."""
-    return [apply_matrix(matrix, part, 1 + axis) for part in u]
-
-
-def end_values(u: Parts, axis: int) -> tuple[Parts, Parts]:
-    """The first and the last node of every grid line along `axis`."""
-    first, last = np.eye(u[0].shape[1 + axis])[[0, -1], None]
-    return product(first, u, axis), product(last, u, axis)
-
-
-def jumps_along(u: Parts, axis: int) -> Parts:
-    """The differences of neighbouring nodes."""
-    return product(np.diff(np.eye(u[0].shape[1 + axis]), axis=0), u, axis)
-
-
-def total(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
-    """The sum along a short axis, which stays; written out, it fuses with what follows."""
-    return x if x.shape[axis] == 1 else apply_matrix(np.ones((1, x.shape[axis])), x, axis)
-
-
-def along_last_axes(matrix: Any, x: Float[Array, "..."], count: int) -> Float[Array, "..."]:
-    """Multiply each of the last `count` axes, the public layout's node axes, by `matrix`."""
-    for _ in range(count):
-        x = jnp.tensordot(x, matrix.astype(x.dtype), (x.ndim - count, 1), precision="highest")
-    return x
-
-
-def placed(layer: Float[Array, "..."], axis: int, length: int, index: int) -> Float[Array, "..."]:
-    """Zeros of this `length` along `axis`, with `layer` at `index`. Unlike padding, it fuses."""
-    shape = (*layer.shape[:axis], length, *layer.shape[axis + 1 :])
-    is_here = along(np.arange(length) == index, layer, axis) > 0
-    return linear_map(
-        lambda _, layer: jnp.where(is_here, layer, 0),
-        lambda _, whole: lax.index_in_dim(whole, index, axis),
-        None,
-        layer,
-        like=jax.ShapeDtypeStruct(shape, layer.dtype),
-    )
 
 
 def along(values: np.ndarray, x: Float[Array, "..."], axis: int) -> np.ndarray:

@@ -1,0 +1,51 @@
+"""All that the time loop needs of a problem and a scheme: other initial data compile nothing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+
+from ..capturing.base import Capturing
+from ..equations.varying import Medium
+from ..meshes.connectivity import side_name
+from ..space.boundaries import Boundary, brings_data
+from ..support.user_code import holds_users_code, is_users
+
+
+class Setup(eqx.Module):
+    """Its `mesh` is a box, and the medium's fields have the public layout."""
+
+    medium: Medium
+    mesh: Any
+    boundaries: dict[str, Boundary]  # by the names of the sides
+    source: Callable | None
+    surface_flux: Any
+    volume_flux: Any
+    capturing: Capturing
+    integrator: str = eqx.field(static=True)
+    positivity: bool = eqx.field(static=True)
+    revision: str = eqx.field(static=True, default="")  # of a user's code in it; a key for `jit`
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return tuple(side_name(k, 0) not in self.boundaries for k in range(self.mesh.dimensions))
+
+    @property
+    def gains(self) -> bool:
+        return self.source is not None or self.medium.equation.rain_on_water() is not None
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether a source, rain or boundary data can stir a state that is at rest."""
+        return self.gains or any(map(brings_data, self.boundaries.values()))
+
+    @property
+    def captures_by_users_code(self) -> bool:
+        kind = type(self.capturing)
+        return is_users(kind.after_step) or is_users(kind.blending)
+
+    @property
+    def shows_whole_states(self) -> bool:
+        """Whether a user's code gets arrays of the whole mesh, which must then have no padding."""
+        rain = self.medium.equation.rain_on_water()
+        return self.captures_by_users_code or holds_users_code((self.source, rain))
