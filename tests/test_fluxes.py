@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdg as dg
-from jaxdg.compiling.logarithm import log
+from jaxdg.compiling.logarithm import vectorized_log
 from jaxdg.equations.fluxes import resolve
 
 GENERAL = ["central", "averaged", "llf", "hll", "entropy_conservative", "entropy_stable"]
@@ -90,5 +90,6 @@ def test_hybrid_holds_contacts_and_shear_and_damps_a_whole_face_at_a_shock():
 
 def test_the_vectorized_logarithm_is_accurate():
     x = np.concatenate([np.geomspace(1e-300, 1e300, 5000), np.linspace(0.5, 2, 5001)])
-    np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15, atol=0)
+    log = jax.jit(lambda x: vectorized_log(x, lambda y: y))
+    np.testing.assert_allclose(log(x), np.log(x), rtol=1e-15, atol=0)
     assert np.isnan(log(jnp.array([-1.0, np.nan]))).all()

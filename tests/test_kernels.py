@@ -7,30 +7,41 @@ from helpers import slow
 from jax.test_util import check_grads
 
 from jaxdg.compiling.blocks import on_flagged
-from jaxdg.compiling.kernels import divide, kept, pointwise, reciprocal, sqrt, stored
+from jaxdg.compiling.kernels import kernel
 from jaxdg.compiling.schedule import if_needed
+from jaxdg.compiling.steering import steered
+from jaxdg.compiling.storing import store
 
 
 def test_storing_keeps_every_bit():
     odd = np.array([0.0, -0.0, np.inf, -np.inf, np.nan, 1e-300, -1.5])
     arrays = [odd, -odd, odd.astype("f4"), odd > 0, np.arange(7) - 3, odd[:6], np.float64(-0.0)]
-    for before, after in zip(arrays, jax.jit(stored)(arrays), strict=True):
+    for before, after in zip(arrays, jax.jit(store)(arrays), strict=True):
         assert after.dtype == before.dtype
         np.testing.assert_array_equal(after, before)
         zeros = np.asarray(before) == 0
         np.testing.assert_array_equal(np.signbit(after)[zeros], np.signbit(before)[zeros])
 
 
-def test_pointwise_work_has_the_derivatives_of_differences():
-    def function(a, b, scale):
-        results = pointwise(
-            lambda a, b, s: (divide(a, b) * s, sqrt(a) * reciprocal(b)), a, b, scale
-        )
-        return stored(kept(results))
+def test_a_steered_kernel_has_the_values_of_plain_jnp_and_the_derivatives_of_differences():
+    def formula(a, b, s):
+        return a / b * s, jnp.sqrt(a) / b, jnp.maximum(jnp.log(a), b - 1).min(1)
 
+    function = jax.jit(steered(kernel(formula)))
     rng = np.random.default_rng(0)
     arguments = rng.uniform(1, 2, (1, 3, 4)), rng.uniform(1, 2, (1, 1, 4)), 0.7
-    check_grads(jax.jit(function), arguments, order=2, rtol=1e-6)
+    for found, expected in zip(function(*arguments), formula(*arguments), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-14)
+    check_grads(function, arguments, order=2, rtol=1e-6)
+
+
+def test_steering_shares_the_derivative_of_a_maximum_among_entries_that_tie_to_round_off():
+    def tops(x):
+        return jnp.maximum(x[0], x[1]) + 2 * x.max()
+
+    x = jnp.array([1.0, 1.0 + 2e-16, 0.5])
+    np.testing.assert_array_equal(jax.grad(tops)(x), [0, 3, 0])
+    np.testing.assert_array_equal(jax.grad(steered(tops))(x), [1.5, 1.5, 0])
 
 
 @slow
@@ -54,7 +65,7 @@ def test_blocks_and_branches_equal_the_masked_formula_to_second_order_in_a_batch
         return jax.tree.leaves(jax.jit(jax.vmap(both))(jnp.array([0.5, 2.0, 1.0]), tables))
 
     # Several blocks with a ragged end, every column, and none.
-    tables = np.random.default_rng(1).normal(size=(3, 2, 5, 7))
-    tables[1:, 0] = np.abs(tables[1:, 0]) * np.array([1, -1])[:, None, None]
+    tables = np.random.default_rng(1).normal(size=(3, 2, 35))
+    tables[1:, 0] = np.abs(tables[1:, 0]) * np.array([1, -1])[:, None]
     for found, expected in zip(derivatives(sparse), derivatives(dense), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12)

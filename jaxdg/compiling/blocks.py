@@ -36,28 +36,51 @@ def on_flagged(function: Callable, flagged: Bool[Array, " columns"], *tables: An
     On a CPU, flagged columns are gathered into blocks until none is left, so that the work follows
     their number. So does that of all derivatives, for which the results must be real.
     """
+    return sum_over_flagged(lambda _, *tables: function(*tables), flagged[None], *tables)
+
+
+def sum_over_flagged(
+    function: Callable, flagged: Bool[Array, "cases columns"], *tables: Any
+) -> Any:
+    """`on_flagged` for `function(case, *tables)`, summed over the cases, which share one program.
+
+    `case` holds the number of a case for each column.
+    """
     if uses_masks():
-        return jax.tree.map(functools.partial(_masked, flagged), function(*tables))
-    count = len(flagged)
+        terms = [
+            jax.tree.map(functools.partial(_masked, row), function(np.full(len(row), k), *tables))
+            for k, row in enumerate(flagged)
+        ]
+        return jax.tree.map(lambda *terms: functools.reduce(jnp.add, terms), *terms)
+    count = flagged.size
     size = min(count, LARGEST_BLOCK, max(SMALLEST_BLOCK, count // BLOCKS // 8 * 8))
     block = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape[:-1], size), a.dtype), tables)
-    traced, constants = trace(function, *block)
+    traced, constants = trace(function, jax.ShapeDtypeStruct((size,), np.int32), *block)
 
-    def call(constants: Leaves, block: Leaves, is_real: Any) -> tuple[Leaves, Leaves]:
-        return [], jax.tree.leaves(traced(constants, block))
+    def call(constants: Leaves, block: Leaves, places: _Places) -> tuple[Leaves, Leaves]:
+        return [], jax.tree.leaves(traced(constants, places.cases, block))
 
-    # A place holds its column's index less `count`, or 0 if it has none. Those come last.
+    # A place holds its flag's index less `count`, or 0 if it has none. Those come last.
     spare = -count % size + 1
-    places = jnp.where(flagged, np.arange(-count, 0, dtype=np.int32), 0)
+    places = jnp.where(flagged.ravel(), np.arange(-count, 0, dtype=np.int32), 0)
     queue = lax.sort(jnp.pad(places, (0, spare)), is_stable=False)
-    _, results = _visit(_Task(call, size), queue, constants, jax.tree.leaves(tables))
+    task = _Task(call, size, count)
+    _, results = _visit(task, queue, constants, jax.tree.leaves(tables))
     return jax.tree.unflatten(jax.tree.structure(traced.shapes), results)
 
 
+class _Places(NamedTuple):
+    """Those of a block."""
+
+    cases: Int[Array, " size"]
+    is_real: Bool[Array, " size"]
+
+
 class _Task(NamedTuple):
-    # From constants, a block and which of its columns are real: terms to sum, and new columns.
-    call: Callable[[Leaves, Leaves, Array], tuple[Leaves, Leaves]]
+    # From constants, a block and its places: terms to sum, and what to add to the columns.
+    call: Callable[[Leaves, Leaves, _Places], tuple[Leaves, Leaves]]
     size: int
+    flags: int  # how many there are
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -67,10 +90,11 @@ def _visit(task: _Task, queue: Queue, constants: Leaves, tables: Leaves) -> tupl
     def treat(done: Array) -> tuple[Array, Leaves, Leaves]:
         places = lax.dynamic_slice_in_dim(queue, done, task.size, allow_negative_indices=False)
         # Spare places repeat the first column: it is flagged, and so has derivatives.
-        columns = jnp.where(places < 0, places, jnp.minimum(places[0], -1)) + count
-        targets, columns = store((places + count, columns))
+        index = jnp.where(places < 0, places, jnp.minimum(places[0], -1)) + task.flags
+        cases, columns = lax.div(index, np.int32(count)), lax.rem(index, np.int32(count))
+        targets, cases, columns = store((jnp.where(places < 0, columns, count), cases, columns))
         block = [_gather(table, columns) for table in tables]
-        return targets, *task.call(constants, block, targets < count)
+        return targets, *task.call(constants, block, _Places(cases, targets < count))
 
     traced, (_, terms, parts) = jax.make_jaxpr(treat, return_shape=True)(np.int32(0))
     rows = [math.prod(part.shape[:-1]) for part in parts]
@@ -81,7 +105,7 @@ def _visit(task: _Task, queue: Queue, constants: Leaves, tables: Leaves) -> tupl
         sums = list(map(jnp.add, sums, results[: len(sums)]))
         if parts:  # one scatter serves all results
             packed = jnp.concatenate([part.reshape(-1, task.size) for part in results[len(sums) :]])
-            table = table.at[:, targets].set(packed, mode="drop", wrap_negative_indices=False)
+            table = table.at[:, targets].add(packed, mode="drop", wrap_negative_indices=False)
         return done + task.size, sums, table
 
     dtype = jnp.result_type(*parts or tables)
@@ -119,30 +143,30 @@ def _(task: _Task, primals: Any, tangents: Any) -> Any:
     moves = jax.tree.map(lambda dot: dot is not None, dots, is_leaf=lambda dot: dot is None)
     counts = len(constants), len(tables)
 
-    def linearized(constants: Leaves, block: Leaves, is_real: Array) -> tuple[Callable, Any]:
+    def linearized(constants: Leaves, block: Leaves, places: _Places) -> tuple[Callable, Any]:
         some, fixed = eqx.partition((constants[: counts[0]], block[: counts[1]]), moves)
         point, structure = jax.tree.flatten(some)
 
         def function(point: Leaves) -> Any:
             constants, block = eqx.combine(jax.tree.unflatten(structure, point), fixed)
-            return task.call(constants, block, is_real)
+            return task.call(constants, block, places)
 
         return function, point
 
-    def push(constants: Leaves, block: Leaves, is_real: Array) -> Any:
-        function, point = linearized(constants, block, is_real)
+    def push(constants: Leaves, block: Leaves, places: _Places) -> Any:
+        function, point = linearized(constants, block, places)
         return jax.jvp(function, (point,), (constants[counts[0] :] + block[counts[1] :],))[1]
 
-    def pull(constants: Leaves, block: Leaves, is_real: Array) -> Any:
-        function, point = linearized(constants, block, is_real)
-        columns = store([_masked(is_real, bar) for bar in block[counts[1] :]])
+    def pull(constants: Leaves, block: Leaves, places: _Places) -> Any:
+        function, point = linearized(constants, block, places)
+        columns = store([_masked(places.is_real, bar) for bar in block[counts[1] :]])
         (bars,) = jax.vjp(function, point)[1]((constants[counts[0] :], columns))
         return bars[: sum(moves[0])], store(bars[sum(moves[0]) :])
 
     def visit(call: Callable, fixed: Any, x: Any) -> Any:
         queue, constants, tables = fixed
         more = [jax.tree.leaves(part) for part in x]
-        return _visit(_Task(call, task.size), queue, constants + more[0], tables + more[1])
+        return _visit(task._replace(call=call), queue, constants + more[0], tables + more[1])
 
     forward, transpose = (functools.partial(visit, call) for call in (push, pull))
     return results, linear_map(forward, transpose, primals, dots, like=results)

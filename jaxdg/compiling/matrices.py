@@ -46,8 +46,9 @@ def along(values: np.ndarray, x: Float[Array, "..."], axis: int) -> np.ndarray:
 
 
 def _rows(x: Float[Array, "..."], pick: np.ndarray, axis: int) -> Float[Array, "..."]:
-    if (np.diff(pick) == 1).all():
-        return lax.slice_in_dim(x, pick[0], pick[-1] + 1, axis=axis)
+    stride = pick[1] - pick[0] if len(pick) > 1 else 1
+    if stride > 0 and (np.diff(pick) == stride).all():
+        return lax.slice_in_dim(x, pick[0], pick[-1] + 1, stride, axis)
     if (pick == pick[0]).all():
         return lax.slice_in_dim(x, pick[0], pick[0] + 1, axis=axis)
     chosen = x.at[(slice(None),) * axis + (pick.astype(np.int32),)]

@@ -115,7 +115,8 @@ class Medium(eqx.Module):
         return with_fields(self.equation, self.fields).bottom_under_water()
 
     def fluxes(self, u: Parts, fields: Parts, normal: Vector) -> Parts:
-        return normal_part(functools.partial(self.at(fields).flux, join(u)), normal)
+        law = self.at([jnp.broadcast_to(field, (1, *u[0].shape[1:])) for field in fields])
+        return normal_part(functools.partial(law.flux, join(u)), normal)
 
     def fields_in_flux(self, u: State, axes: Sequence[int]) -> Parts:
         """Those that the flux along any of these `axes` reads, for states shaped like `u`."""

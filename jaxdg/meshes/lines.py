@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..compiling.matrices import along, apply_matrix
 from ..equations.states import Parts, State, each
+from ..equations.vectors import Exact
 from ..support.trees import Tree
 from .basis import lobatto
 
@@ -37,6 +38,26 @@ def low_and_high(ends: Tree, axis: int) -> tuple[Tree, Tree]:
     count = jax.tree.leaves(ends)[0].shape[1 + axis]
     first, last = np.eye(count)[[0, -1], None]
     return product(first, ends, axis), product(last, ends, axis)
+
+
+def with_axis_last(axes: Int[Array, " elements"], choices: list[Tree]) -> Tree:
+    """For each element, the choice for its axis, with that node axis and the last exchanged."""
+    last = len(choices)
+
+    def pick(*options: Any) -> Any:
+        if all(option is options[0] for option in options) and (
+            last == 1 or np.shape(options[0])[1:-1] in ((), (1,) * last)
+        ):
+            return options[0]
+        *turned, result = (
+            np.int8(a.value) if isinstance(a, Exact) else a.swapaxes(1 + k, last)
+            for k, a in enumerate(options)
+        )
+        for k, option in enumerate(turned):
+            result = jnp.where(jnp.expand_dims(axes == k, range(1 + last)), option, result)
+        return result
+
+    return jax.tree.map(pick, *choices, is_leaf=lambda leaf: isinstance(leaf, Exact))
 
 
 def outward(ends: State, axis: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import platform
 from pathlib import Path
 
 COSTS = ("capturing", "gradients", "scaling", "physics", "geometry", "batches", "data_set")
-PARTS = ("races", "quadrants", *COSTS, "compiling", "cores")
+PARTS = ("races", "quadrants", *COSTS, "compiling", "steps", "cores")
 
 
 def main() -> None:
@@ -24,7 +24,7 @@ def main() -> None:
     cores = sorted(os.sched_getaffinity(0)) if pinned else []
     if pinned:
         os.sched_setaffinity(0, cores[-1:])
-    os.environ["MPLBACKEND"] = "Agg"
+    os.environ.update(MPLBACKEND="Agg", JAXDG_CACHE_MB="0")
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -39,7 +39,7 @@ def main() -> None:
 def measure(parts: list[str] | tuple[str, ...], cores: list[int]) -> None:
     import pandas as pd
 
-    from . import costs, processes, race
+    from . import baseline, costs, processes, race
 
     if missing := set(race.PEERS) - set(race.available(race.PEERS)):
         print(f"Not installed: {', '.join(sorted(missing))}. See docs/performance.md.")
@@ -65,7 +65,9 @@ def measure(parts: list[str] | tuple[str, ...], cores: list[int]) -> None:
         if name in parts:
             show(getattr(costs, name)())
     if "compiling" in parts:
-        show(processes.first_calls())
+        show(baseline.reuse())
+    if "steps" in parts:
+        show(baseline.steps())
     if "cores" in parts:
         show(processes.two_cores(cores))
     columns = ["measure", "figure", "detail"]

@@ -1,5 +1,6 @@
-"""What needs a process of its own: the first call, and another number of cores."""
+"""What needs a process of its own: another commit, or another number of cores."""
 
+import contextlib
 import io
 import os
 import subprocess
@@ -8,11 +9,11 @@ import tarfile
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from .timing import Row, ratio
 
 ROOT = Path(__file__).parents[2]
-FIRST_RELEASE = "7aef839"
 START = """
 import os, sys, time
 if len(sys.argv) > 1:  # before JAX sizes its thread pools
@@ -26,12 +27,6 @@ def seconds(call):
     jax.block_until_ready(call())
     return time.perf_counter() - started
 """
-SOD = "dg.solve(dg.problems.sod(), dg.Scheme(3, 100, dg.L1(lam))).u[0].sum()"
-FIRST_CALLS = {
-    "1D run": "dg.solve(dg.problems.sod(), dg.Scheme(3, 100)).u",
-    "1D gradient": f"jax.grad(lambda lam: {SOD})(0.1)",
-    "2D run": "dg.solve(dg.problems.quadrants(t_final=1e-3), dg.Scheme(3, 50)).u",
-}
 QUADRANTS = "dg.solve(dg.problems.quadrants(t_final=0.05), dg.Scheme(3, 80), devices={}).u"
 SWEEP = (
     "dg.sweep(dg.problems.burgers(0.3).replace(exact=None), dg.Scheme(4, 31), progress=False, "
@@ -39,38 +34,39 @@ SWEEP = (
 )
 
 
-def in_new_process(code: str, *cores: int, source: Path = ROOT, **variables: str) -> float:
-    """The number that `code` prints, with the package in `source` and no stored compilations."""
-    settings = {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONPATH": str(source)} | variables
-    command = [sys.executable, "-c", START + code, *map(str, cores)]
-    return float(subprocess.check_output(command, env=os.environ | settings))
+def command(code: str, *cores: int, source: Path = ROOT, **variables: str) -> dict:
+    """Runs `code` with the package in `source`; by default with no stored compilations."""
+    inherited = {name: value for name, value in os.environ.items() if "COMPILATION" not in name}
+    return {
+        "args": [sys.executable, "-c", START + code, *map(str, cores)],
+        "env": inherited | {"PYTHONPATH": str(source)} | variables,
+    }
 
 
-def first_calls() -> Iterator[Row]:
-    archive = subprocess.run(
-        ["git", "archive", FIRST_RELEASE, "jaxdg"], cwd=ROOT, capture_output=True
-    )
+def in_new_process(code: str, *cores: int, **options: Any) -> float:
+    """The number that `code` prints."""
+    return float(subprocess.check_output(**command(code, *cores, **options)))
+
+
+@contextlib.contextmanager
+def checked_out(commit: str) -> Iterator[list[Path]]:
+    """Today's source, and that of `commit` unless a shallow clone lacks it."""
+    archive = subprocess.run(["git", "archive", commit, "jaxdg"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        print(f"Skipped the comparison with {commit}. Run `git fetch --unshallow` for it.")
+        yield [ROOT]
+        return
     with tempfile.TemporaryDirectory() as folder:
-        sources = [ROOT]
-        if archive.returncode == 0:  # a shallow clone lacks that commit
-            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-                files.extractall(folder, filter="data")
-            sources.append(Path(folder))
-        for name, call in FIRST_CALLS.items():
-            code = f"print(seconds(lambda: {call}))"
-            rounds = [[in_new_process(code, source=s) for s in sources] for _ in range(2)]
-            best = list(map(min, *rounds))
-            if len(best) == 2:
-                yield ratio(f"first call, {name}, over that at {FIRST_RELEASE}", *best)
-            else:
-                yield f"first call, {name}, seconds", best[0], ""
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        yield [ROOT, Path(folder)]
 
 
 def two_cores(cores: list[int]) -> Iterator[Row]:
     if len(cores) < 2:
         return
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_COMPILATION_CACHE_DIR": folder}
+        cache = {"JAX_COMPILATION_CACHE_DIR": folder}
 
         def best(call: str, count: int, **variables: str) -> float:
             code = f"print(min(seconds(lambda: {call}) for _ in range(5)))"

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...compiling.kernels import kernel, stored
+from ...compiling.kernels import kernel
 from ...equations.base import Frame
-from ...equations.states import Parts, sum_of
+from ...equations.states import Parts
 from ...meshes.flat import FlatMesh
 from ...meshes.geometry import on_lines
 from ...meshes.lines import product
@@ -28,15 +28,14 @@ def line_change(
     return [share * part for part in change]
 
 
-def joint_change(elements: Elements, changes: list[Parts], mesh: FlatMesh) -> Parts:
-    """As much of the changes along all axes as adds no energy. Up to two axes never do."""
+def joint_change(elements: Elements, change: Parts, mesh: FlatMesh) -> Parts:
+    """As much of the summed `change` along all axes as adds no energy. Up to two axes never do."""
 
     @kernel
     def gain_and_cost(frame: Frame, change: Parts, y: Parts) -> list[Array]:
         moved = frame.into(change)
         return [2 * dot(moved, y), dot(moved, moved)]
 
-    change = stored(sum_of)(changes)
     share = _safe_share(*mesh.element_means(gain_and_cost(elements.frame, change, elements.y)))
     return [share * part for part in change]
 

@@ -9,7 +9,6 @@ fixed: the result is then continuous in the data, and its derivative is that of 
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -80,19 +79,13 @@ def group_change(
     rows = np.hstack([matrices.rows, -matrices.offset])
     jumps = each(functools.partial(joint_product, rows), y, *neighbours)
     limit = joint_product(matrices.mix / RHO, *strengths)
-    # With the lines along the last node axis, all axes share their compiled kernels.
-    last = limit.ndim - 3
-
-    @stored
-    def arranged() -> tuple[Parts, Array, tuple[Parts, Parts]]:
-        own, bound = jax.tree.map(lambda a: a.swapaxes(1 + axis, 1 + last), (jumps, limit))
-        return own, bound, ([part + 0 for part in own], [0 * part for part in own])
-
-    jumps, limit, start = arranged()
+    # Written out together: the scan's first state is then no copy of `jumps`.
+    begun = stored(lambda: (jumps, limit, ([a + 0 for a in jumps], [0 * a for a in jumps])))
+    jumps, limit, start = begun()
 
     # ADMM's state s is kept as local + smoother x coupled, so that an iteration is one kernel.
     def state(local: Parts, coupled: Parts) -> Parts:
-        return each(jnp.add, local, product(RELAXATION * matrices.smoother, coupled, last))
+        return each(jnp.add, local, product(RELAXATION * matrices.smoother, coupled, axis))
 
     def iterate(halves: tuple[Parts, Parts], _: None) -> tuple[tuple[Parts, Parts], None]:
         return _halves(state(*halves), limit, jumps), None
@@ -100,8 +93,7 @@ def group_change(
     # Two at a time write to each other's arrays, where one would have to copy its results.
     halves, _ = lax.scan(iterate, start, length=iterations, unroll=2)
     z = kernel(_multiplier)(state(*halves), limit)
-    change = stored(product)(RHO * matrices.lift, z, last)
-    return [part.swapaxes(1 + axis, 1 + last) for part in change]
+    return stored(product)(RHO * matrices.lift, z, axis)
 
 
 def _multiplier(s: Parts, limit: Array) -> Parts:

@@ -5,12 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ...compiling.blocks import on_flagged
+from ...compiling.blocks import sum_over_flagged
 from ...compiling.kernels import kernel, stored
 from ...equations.states import Parts, State, each, join, parts
-from ...meshes.lines import low_and_high
+from ...meshes.lines import low_and_high, with_axis_last
 from ...space.boundaries import Outflow
 from ...space.sides import Sides
 from ...support.additions import added_number, added_numbers
@@ -125,23 +125,26 @@ class L1(Capturing):
         open_sides: Any = {side.name: Outflow() for side in mesh.sides}
         sides = Sides(step.medium, mesh, open_sides if past is None else past.boundaries)
         elements, mean, density = in_own_norm(state, step)
-        changes, strongest, capped = [], [], jnp.int32(0)
+        lines = []
         for axis, beside in enumerate(look_beside(state, mean, sides, step)):
-            along = elements._replace(heading=mesh.metrics.in_elements[axis])
-            ramp, reading = self._sense(along, density, beside, step, axis)
-            change, strength = on_flagged(
-                functools.partial(self._minimise, step, axis),
-                (ramp > 0).any((0, *mesh.node_axes)),
-                Lines(along, beside.neighbours, reading, ramp, mesh.metrics.weight),
+            heading = mesh.metrics.in_elements[axis]
+            along = elements._replace(heading=heading)
+            lines.append(
+                (heading, beside.neighbours, *self._sense(along, density, beside, step, axis))
             )
-            changes.append(change)
-            strongest.append(strength)
-            if self.max_iterations < ITERATIONS:
-                capped += (ramp > 0).sum(dtype=jnp.int32)
-        if len(changes) > 2:
-            changes = [joint_change(elements, changes, mesh)]
-        result = join(functools.reduce(functools.partial(each, jnp.subtract), changes, state))
-        strength = functools.reduce(jnp.maximum, strongest)
+        is_flagged = [ramp > 0 for *_, ramp in lines]
+        change, strength = sum_over_flagged(
+            functools.partial(self._minimise, step),
+            jnp.stack([flags.any((0, *mesh.node_axes)) for flags in is_flagged]),
+            (elements, mesh.metrics.weight),
+            lines,
+        )
+        if mesh.dimensions > 2:
+            change = joint_change(elements, change, mesh)
+        result, strength = join(each(jnp.subtract, state, change)), strength.max(0)
+        capped = jnp.int32(0)
+        if self.max_iterations < ITERATIONS:
+            capped = functools.reduce(jnp.add, [a.sum(dtype=jnp.int32) for a in is_flagged])
         if len(u) == 1 and past is not None and not past.has_source:
             # A node out of bounds flags its element as a jump would.
             acts = self.lambda_max * self.ramp(jnp.ones((1,) * result.ndim, u.dtype)) > 0
@@ -153,23 +156,32 @@ class L1(Capturing):
     @stored
     def _sense(
         self, elements: Elements, density: Any, beside: Beside, step: StepInfo, axis: int
-    ) -> tuple[PerLine, Reading]:
+    ) -> tuple[Reading, PerLine]:
         """The ramp of each grid line along `axis`."""
         sensor, reading = read(elements, density, beside, step, axis, _numbers(self))
         ramp = self.ramp(sensor)
         if step.equation.has_viscous_flux():
             ramp *= unresolved_share(elements, step, axis)
-        return step.mesh.real(ramp), reading
+        return reading, step.mesh.real(ramp)
 
-    def _minimise(self, step: StepInfo, axis: int, lines: Lines) -> tuple[Parts, Array]:
-        """What to take from the state, and each element's largest lambda."""
+    def _minimise(
+        self, step: StepInfo, axes: Int[Array, " elements"], shared: tuple, along: list[tuple]
+    ) -> tuple[Parts, Float[Array, "axes elements"]]:
+        """What to take from the state along each element's axis, and the largest lambda there.
+
+        Each element is turned so that this axis comes last. All axes then share one program.
+        """
+        d = step.mesh.dimensions
+        axis = d - 1
 
         @stored
         def prepared() -> tuple[Lines, Parts]:
-            u, _, frame, fields, heading = lines.elements
-            ends = low_and_high(lines.neighbours, axis)
-            fluxes = step.medium.fluxes(u, fields, heading.normal)
-            return lines._replace(neighbours=list(map(frame.into, ends))), fluxes
+            (elements, weight), (heading, ends, *sensed) = (
+                with_axis_last(axes, choices) for choices in ([shared] * d, along)
+            )
+            neighbours = list(map(elements.frame.into, low_and_high(ends, axis)))
+            fluxes = step.medium.fluxes(elements.u, elements.fields, heading.normal)
+            return Lines(elements._replace(heading=heading), neighbours, *sensed, weight), fluxes
 
         lines, fluxes = prepared()
         (_, y, frame, *_), neighbours = lines.elements, lines.neighbours
@@ -183,7 +195,9 @@ class L1(Capturing):
         change = centred(frame, y, change, compression, lines.reading.courant, axis)
         change = line_change(y, change, matrices.mass, lines.weight, axis)
         change = kernel(type(frame).back)(frame, change)
-        return change, step.mesh.element_maximum(lambdas)
+        strongest = step.mesh.element_maximum(lambdas)
+        by_axis = jnp.stack([jnp.where(axes == k, strongest, 0) for k in range(d)])
+        return with_axis_last(axes, [change] * d), by_axis
 
 
 def _numbers(method: L1) -> dict[str, Any]:

@@ -1,0 +1,98 @@
+"""Compile time, time per step and memory, side by side with an earlier commit."""
+
+import json
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from .processes import ROOT, checked_out, command, in_new_process
+from .timing import Row, ratio
+
+BASELINE = "d3009d0"  # its meshes are part of its programs, and its neighbours are shifts
+CASES = """
+import jax.numpy as jnp
+sod, quadrants, gas = dg.problems.sod, dg.problems.quadrants, dg.Euler()
+
+def bent(*x):
+    return [a + 0.03 * jnp.sin(np.pi * x[k - 1]) for k, a in enumerate(x)]
+
+def ball(*x):
+    inside = sum((a - 0.4) ** 2 for a in x) < 0.09
+    return gas.from_primitive(0.125 + 0.875 * inside, *(0 * a for a in x), 0.1 + 0.9 * inside)
+
+def blast(t_final):
+    return dg.Problem(gas, ((0, 1),) * 3, ball, t_final, dg.Wall())
+
+def slope(problem, elements):
+    def loss(kappa):
+        return (dg.solve(problem, dg.Scheme(3, elements, dg.L1(kappa=kappa))).u ** 2).mean()
+
+    return jax.grad(loss)(0.25)
+"""
+SESSION = """
+results = [dg.solve(sod(), dg.Scheme(3, n)).u for n in (60, 150, 310)]
+results += [dg.solve(sod(), dg.Scheme(3, 150), save_at=n).us for n in (12, 40)]
+jax.block_until_ready(results + [slope(sod(), n) for n in (60, 150)])
+print(time.process_time())
+"""
+FIRST_CALLS = {
+    "2D run": "dg.solve(quadrants(t_final=1e-3), dg.Scheme(3, 50)).u",
+    "3D gradient": "slope(blast(0.01), 4)",
+}
+STEPS = {
+    "3,000 elements in 1D": "sod(t_final=0.01), dg.Scheme(3, 3000)",
+    "50 x 50 elements": "quadrants(t_final=0.03), dg.Scheme(3, 50)",
+    "the same, mapped": "quadrants(t_final=0.03).replace(mapping=bent), dg.Scheme(3, 50)",
+    "64 x 64 elements": "quadrants(t_final=0.03), dg.Scheme(3, 64)",
+    "12 x 12 x 12 elements": "blast(0.04), dg.Scheme(3, 12)",
+}
+# Answers each line with the nanoseconds of a plain `solve` per node and step, and its bytes.
+TIMER = """
+case = {}
+run = dg.solve(*case)
+nodes, program = run.u[0].size, jax.jit(dg.solve).lower(*case).compile()
+memory = program.memory_analysis().temp_size_in_bytes / nodes
+for _ in sys.stdin:
+    print([1e9 * seconds(lambda: dg.solve(*case).u) / (nodes * int(run.steps)), memory], flush=True)
+"""
+ROUNDS = 7
+
+
+def reuse() -> Iterator[Row]:
+    with checked_out(BASELINE) as sources, tempfile.TemporaryDirectory() as folder:
+        if len(sources) < 2:
+            return
+        cache = {"XDG_CACHE_HOME": folder, "JAXDG_CACHE_MB": "1000"}
+        first, second, old = (
+            in_new_process(CASES + SESSION, source=source, **cache) for source in (ROOT, *sources)
+        )
+        yield ratio(f"processor time of the Sod session, over {BASELINE}", first, old)
+        yield ratio("the same in a second process", second, old)
+        for name, call in FIRST_CALLS.items():
+            code = f"{CASES}print(seconds(lambda: {call}))"
+            times = (in_new_process(code, source=source) for source in sources)
+            yield ratio(f"first call, {name}, over {BASELINE}", *times)
+
+
+def steps() -> Iterator[Row]:
+    with checked_out(BASELINE) as sources:
+        for name, case in STEPS.items() if len(sources) == 2 else ():
+            times, sizes = zip(*_in_turns(CASES + TIMER.format(case), sources), strict=True)
+            yield ratio(f"time per node and step, {name}, over {BASELINE}", *times, "ns")
+            yield ratio(f"memory per node, {name}", *sizes, "bytes")
+
+
+def _in_turns(code: str, sources: list[Path]) -> list[list[float]]:
+    """Each source's best answer. They take turns, so that a slow spell hits all alike."""
+    pipes: dict = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    timers = [subprocess.Popen(**command(code, source=source), **pipes) for source in sources]
+
+    def ask(timer: subprocess.Popen) -> list[float]:
+        print(file=timer.stdin, flush=True)
+        return json.loads(timer.stdout.readline())
+
+    rounds = [list(map(ask, timers)) for _ in range(ROUNDS)]
+    for timer in timers:
+        timer.communicate()
+    return list(map(min, *rounds))
