@@ -56,7 +56,7 @@ class Singly:
             own, static = eqx.partition(members, eqx.is_array)
             count = len(jax.tree.leaves(own)[0])
             if key not in self.programs:
-                program = sharded_map.lower(*arguments(own, static, 0, count)).compile()  # type: ignore[attr-defined]
+                program = sharded_map.outermost.lower(*arguments(own, static, 0, count)).compile()
                 needed = self.threads * program_bytes(program)
                 require(needed, "A run on each core", self.remedy, self.devices)
                 self.programs[key] = program

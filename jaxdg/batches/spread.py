@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..compiling.options import Compiled
 from ..support.arrays import plain_leaves
 from ..support.cgroups import core_quotas
 from ..support.memory import program_bytes, require
@@ -74,7 +75,7 @@ def spread(
         return *common, placed(own, mesh, MEMBERS)
 
     calls = list(map(arguments, shares))
-    program = sharded_map.lower(*calls[0]).compile()  # type: ignore[attr-defined]
+    program = sharded_map.outermost.lower(*calls[0]).compile()
     require(len(calls) * program_bytes(program), f"A batch of {count:,} runs", remedy, devices)
     # JAX runs one thread's calls in turn, and those of different threads side by side.
     with contextlib.ExitStack() as stack:
@@ -111,7 +112,7 @@ def _same(tree: Any) -> Any:
     return tree
 
 
-@eqx.filter_jit
+@Compiled
 def sharded_map(function: Callable, static: Any, mesh: Mesh, shared: Any, members: Any) -> Any:
     def one(shared: Any, member: Any) -> Any:
         return function(*eqx.combine((shared, member), static))

@@ -22,8 +22,8 @@ from .steering import trace
 from .storing import store
 
 # A block holds this share of all columns, which suits the share that shocks typically flag.
-# Long rows whose length is a power of two would compete for the same places in the cache.
-BLOCKS, SMALLEST_BLOCK, LARGEST_BLOCK = 12, 8, 120
+# Its size is an odd multiple of 8: rows of a rounder length would evict each other from the cache.
+BLOCKS, LARGEST_BLOCK = 12, 56
 
 Leaves = list[Any]
 Queue = Int[Array, " places"]
@@ -53,7 +53,7 @@ def sum_over_flagged(
         ]
         return jax.tree.map(lambda *terms: functools.reduce(jnp.add, terms), *terms)
     count = flagged.size
-    size = min(count, LARGEST_BLOCK, max(SMALLEST_BLOCK, count // BLOCKS // 8 * 8))
+    size = min(count, LARGEST_BLOCK, count // BLOCKS // 16 * 16 + 8)
     block = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape[:-1], size), a.dtype), tables)
     traced, constants = trace(function, jax.ShapeDtypeStruct((size,), np.int32), *block)
 

@@ -16,6 +16,7 @@ from ..autodiff.linear import linear_map
 from ..autodiff.tangents import moving, with_zeros
 from ..support.checks import is_traced
 from ..support.trees import Tree
+from .options import Compiled
 
 
 def replayed(program: Callable, carry: Tree, *constants: Any) -> Tree:
@@ -62,13 +63,13 @@ def _linearized(flat: Callable, moves: list[bool], fixed: Any) -> tuple[Callable
     return reals, eqx.filter(leaves, moves)
 
 
-@eqx.filter_jit
+@Compiled
 def _push(flat: Callable, fixed: Any, dots: list) -> list:
     function, point = _linearized(flat, [dot is not None for dot in dots], fixed)
     return jax.jvp(function, (point,), (dots,))[1]
 
 
-@eqx.filter_jit
+@Compiled
 def _pull(flat: Callable, moves: list[bool], fixed: Any, bars: list) -> list:
     function, point = _linearized(flat, moves, fixed)
     return jax.vjp(function, point)[1](bars)[0]

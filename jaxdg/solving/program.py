@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..autodiff.linear import linear_map
 from ..compiling.host import constant, has_values, rearranged, stacked
+from ..compiling.options import Compiled
 from ..compiling.replay import replayed
 from ..compiling.steering import steered
 from ..equations.states import State, join, parts
@@ -69,8 +70,8 @@ class Program(eqx.Module):
     def bytes_needed(self, point: Point, targets: Float[Array, " times"], budget: Budget) -> int:
         """By XLA's own count. JAX keeps the program for the run."""
         run, parts = self.begin(point, targets), (self.stepper, self.controller)
-        lowered = _drive_to.lower(np.int32(0), run, targets[0], *parts, budget, self.devices, 1)  # type: ignore[attr-defined]
-        return program_bytes(lowered.compile())
+        arguments = np.int32(0), run, targets[0], *parts, budget, self.devices, 1
+        return program_bytes(_drive_to.outermost.lower(*arguments).compile())
 
 
 def drive(
@@ -119,7 +120,7 @@ def _begin(
     return on_each_device(steered(checked), devices, stepper, point, controller, valid)
 
 
-@eqx.filter_jit
+@Compiled
 def _drive_to(
     count: Any,
     run: Run,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from ..meshes.capacity import sharing_a_program
 from ..problem import Problem
 from ..results.measure import NORMS
 from ..sampling.limits import require_run
@@ -47,14 +48,15 @@ def convergence(
             f"elements must be a list of meshes, such as [8, 16, 32], not {elements!r}."
         )
     schemes = [scheme.replace(elements=entry) for entry in elements]
-    counts = np.array([make_box(problem, entry).elements[0] for entry in schemes])
+    boxes = [make_box(problem, entry) for entry in schemes]
+    counts = np.array([box.elements[0] for box in boxes])
     if len(counts) == 0 or (np.diff(counts) <= 0).any():
         raise ValueError(f"elements must increase, such as [8, 16, 32], but is {elements!r}.")
-    require_run(problem, make_box(problem, schemes[-1]))
+    require_run(problem, boxes[-1])
     problem = with_truth(refinable(problem), schemes, progress)
 
     runs = []
-    with progress_bar("converge", len(schemes), progress) as bar:
+    with progress_bar("converge", len(schemes), progress) as bar, sharing_a_program(boxes):
         for entry in schemes:
             runs.append(solve(problem, entry, throw=False))
             runs[-1].u.block_until_ready()

@@ -31,7 +31,7 @@ class Lines(NamedTuple):
     """All that the problems on the grid lines along one axis depend on."""
 
     elements: Elements
-    neighbours: Any  # those of `Beside`; in a problem, the two apart and in its frame
+    neighbours: list[Parts]  # the one before and the one after, in the element's frame
     reading: Reading
     ramp: PerLine
     weight: Any  # the Jacobian over its mean in the element
