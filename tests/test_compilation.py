@@ -1,8 +1,15 @@
 import jax
 import jax.numpy as jnp
-from helpers import TUBE, compilations, finish, python, slow
+import numpy as np
+import pytest
+from helpers import TINY, TUBE, central_difference, compilations, finish, python, slow
 
 import jaxdg as dg
+from jaxdg.meshes.capacity import SMALL, capacities
+
+
+def loops(names):
+    return [name for name in names if "drive" in name or "pull" in name]
 
 
 def test_new_numbers_compile_nothing():
@@ -16,6 +23,77 @@ def test_new_numbers_compile_nothing():
     with compilations() as second:
         run(1.3, 0, 0.25, 0.05)
     assert first and not second
+
+
+def test_other_small_meshes_and_save_times_compile_nothing():
+    dg.solve(dg.problems.sod(), TUBE, save_at=3)
+    with compilations() as names:
+        for elements, save_at in (1, None), (61, 12), (310, [0.05, 0.1]), (520, 40):
+            run = dg.solve(dg.problems.sod(), TUBE.replace(elements=elements), save_at=save_at)
+            assert run.u.shape == (3, elements, 4)
+    assert not names
+
+
+def test_a_gradient_on_another_mesh_or_with_other_save_times_reuses_its_programs():
+    def loss(amplitude, elements, save_at):
+        problem = dg.problems.burgers(0.3, amplitude, 0.1)
+        return (dg.solve(problem, TINY.replace(elements=elements), save_at=save_at).us ** 2).sum()
+
+    jax.grad(loss)(1.0, 8, 2)
+    for case in (31, 2), (8, 5), (200, None):
+        with compilations() as names:
+            slope = jax.grad(loss)(1.0, *case)
+        assert not loops(names)
+        expected = central_difference(lambda a, case=case: loss(a, *case), 1.0)
+        assert slope == pytest.approx(float(expected), rel=1e-6)
+
+
+def test_convergence_compiles_one_time_loop_also_for_large_meshes():
+    with compilations() as names:
+        problem = dg.problems.advection(t_final=0.01)
+        table = dg.convergence(problem, TINY, [300, 600, 1200, 2400], progress=False)
+    assert len(loops(names)) == 1
+    np.testing.assert_allclose(table.l2_order[1:], 2, atol=0.1)
+
+
+def test_large_meshes_are_padded_by_at_most_an_eighth():
+    rng = np.random.default_rng(0)
+    for _ in range(500):
+        d, degree = rng.integers(1, 4), int(rng.integers(1, 8))
+        counts = tuple(int(n) for n in 10 ** rng.uniform(0, 6 / d, d))
+        count, (room, faces) = np.prod(counts), capacities(counts, degree, 1)
+        assert count <= room <= max(SMALL // (degree + 1) ** d, 9 / 8 * count)
+        assert faces >= count // min(counts)
+
+
+def test_sizes_are_exact_under_jit_and_padding_changes_no_result():
+    case = dg.problems.burgers(0.3), TINY.replace(elements=37)
+    lowered = jax.jit(dg.solve).lower(*case)
+    assert "x37xf64" in lowered.as_text() and f"x{SMALL // 2}xf64" not in lowered.as_text()
+    exact, padded = lowered.compile()(*case), dg.solve(*case)
+    assert exact.steps == padded.steps
+    np.testing.assert_allclose(padded.u, exact.u, rtol=0, atol=1e-13)
+
+
+def test_a_source_that_reads_the_whole_state_sees_no_padding():
+    def towards_the_mean(u, x, t):
+        return u.mean() - u
+
+    # Nothing moves, so that the deviations from the mean decay as exp(-t).
+    problem = dg.Problem(dg.Advection(0.0), (0, 1), lambda x: x, 1.0, source=towards_the_mean)
+    run = dg.solve(problem, TINY.replace(dt=0.01))
+    np.testing.assert_allclose(run.u[0], 0.5 + (run.x - 0.5) / np.e, atol=1e-7)
+
+
+def test_a_capturing_method_sees_no_padding():
+    class Levelling(dg.Capturing):
+        def after_step(self, u, step):
+            assert u.shape == (1, 8, 2) and step.courant.shape == (1, 8)
+            return jnp.full_like(u, u.mean())
+
+    problem = dg.Problem(dg.Advection(0.0), (0, 1), lambda x: x, 0.1)
+    run = dg.solve(problem, TINY.replace(capturing=Levelling(), dt=0.1))
+    np.testing.assert_allclose(run.u, 0.5, atol=1e-14)
 
 
 @slow

@@ -151,21 +151,34 @@ print(batched.initial_loss, batched.history[0].gradient["amplitude"])
     ],
 )
 @slow
-def test_one_run_split_over_devices_exchanges_only_faces(problem, scheme):
+def test_one_run_split_unevenly_over_devices_exchanges_only_faces(problem, scheme):
     code = f"""
 solve = jax.jit(lambda problem, scheme: dg.solve(problem, scheme, devices=jax.devices()).u)
 lowered = solve.lower({problem}, {scheme})
-u = lowered.compile()({problem}, {scheme})
-np.save("u.npy", u)
-print(len(u.sharding.device_set), u.addressable_shards[0].data.shape[1])
+np.save("u.npy", lowered.compile()({problem}, {scheme}))
 print(*(line.rsplit("->", 1)[1] for line in lowered.as_text().splitlines()
         if "stablehlo.collective_permute" in line or "stablehlo.all_gather" in line))
 """
-    layout, exchanged = finish(python(START + code, JAX_NUM_CPU_DEVICES="5")).splitlines()
-    assert layout == "5 2"
+    exchanged = finish(python(START + code, JAX_NUM_CPU_DEVICES="3"))
     shapes = [word.removeprefix("tensor<").split("x")[:-1] for word in exchanged.split()]
-    assert max(np.prod(list(map(int, shape))) for shape in shapes) == 4 * 10 * 4  # one face
+    # The cut runs along ten elements, and has one step in it.
+    assert max(np.prod(list(map(int, shape))) for shape in shapes) == 4 * (10 + 1) * 4
     np.testing.assert_allclose(np.load("u.npy"), dg.solve(eval(problem), eval(scheme)).u, atol=1e-7)
+
+
+@slow
+def test_any_number_of_elements_splits_over_the_devices_and_has_its_gradient():
+    code = """
+def total(amplitude, elements, devices=None):
+    problem = dg.problems.burgers(0.3, amplitude, 0.3)
+    return (dg.solve(problem, dg.Scheme(1, elements, None), devices=devices).u ** 2).sum()
+
+for n in 2, 7, 2000:
+    print(total(1.0, n, jax.devices()), total(1.0, n))
+print(*(jax.jit(jax.grad(lambda a: total(a, 7, d)))(1.0) for d in (jax.devices(), None)))
+"""
+    split, whole = np.loadtxt(finish(python(START + code, JAX_NUM_CPU_DEVICES="3")).splitlines()).T
+    np.testing.assert_allclose(split, whole, rtol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,7 @@ def rearranged(move: Callable[..., Any], *arrays: Any) -> Array:
     return linear_map(forward, transpose, None, list(arrays), like=like)
 
 
-def at_points(function: Callable, points: Sequence[Any], least: int = 2**11) -> Any:
+def at_points(function: Callable, points: Sequence[Any], least: int = 2**14) -> Any:
     """`function(*points)`, for a compiled one that treats each point by itself.
 
     Outside of `jit` it gets them in a row, whose length is one of a few.

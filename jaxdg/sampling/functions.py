@@ -208,7 +208,8 @@ def _block_points(
         for axis, ends in enumerate(mesh.domain)
     ]
     others = ([k for k in range(1, 2 * d) if k != d + axis] for axis in range(d))
-    return list(map(jnp.asarray, xp.broadcast_arrays(*map(xp.expand_dims, lines, others)))), None
+    points = xp.broadcast_arrays(*map(xp.expand_dims, lines, others))
+    return jax.device_put(list(points)) if xp is np else points, None
 
 
 @functools.cache
