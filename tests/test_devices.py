@@ -161,8 +161,8 @@ print(*(line.rsplit("->", 1)[1] for line in lowered.as_text().splitlines()
 """
     exchanged = finish(python(START + code, JAX_NUM_CPU_DEVICES="3"))
     shapes = [word.removeprefix("tensor<").split("x")[:-1] for word in exchanged.split()]
-    # The cut runs along ten elements, and has one step in it.
-    assert max(np.prod(list(map(int, shape))) for shape in shapes) == 4 * (10 + 1) * 4
+    # A cut runs along ten elements. It has a step in it, and a second one if y is periodic.
+    assert max(np.prod(list(map(int, shape))) for shape in shapes) <= 4 * (10 + 2) * 4
     np.testing.assert_allclose(np.load("u.npy"), dg.solve(eval(problem), eval(scheme)).u, atol=1e-7)
 
 

@@ -1,1 +1,1 @@
-"""What extends JAX and steers XLA. It knows nothing of conservation laws."""
+"""Linear maps with a transpose of their own, and other rules for JAX's transformations."""

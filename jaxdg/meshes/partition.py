@@ -79,8 +79,8 @@ def links(connectivity: Connectivity, layout: Layout) -> Links:
         # A device that has none of these faces looks at one of its own.
         home = np.arange(devices).repeat(room)
         outermost = np.where(outermost // capacity == home, outermost, home * capacity)
-        own, second = view(d, face, 0), elements[face ^ 1, outermost]
-        # An element that reaches from side to side stands behind itself.
+        # An element that reaches from side to side stands behind itself, and so does a spare one.
+        own, second = view(d, face, 0), np.where(is_real, elements[face ^ 1, outermost], outermost)
         behind = np.where(second == outermost, own, views[face ^ 1, outermost])
         picks = Picks((outermost % capacity).astype(np.int32), own)
         return Side(name, *group[:2], picks, _fetch(second, behind, capacity, devices), is_real)

@@ -1,1 +1,1 @@
-"""From a problem and a scheme to a solution: assembly, checks, the run and its measures."""
+"""`solve`, `step` and `rhs`: their checks, compiled programs, pauses and devices."""

@@ -1,1 +1,1 @@
-"""The Lobatto basis, the mesh, boundaries, and the DG operator."""
+"""Boundaries, and the DG operator with its viscous and ground terms."""
