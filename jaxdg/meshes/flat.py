@@ -185,7 +185,7 @@ class FlatMesh(eqx.Module):
         if self.links.is_real is None:
             return values
         is_real = jnp.broadcast_to(self.links.is_real, values.shape)
-        return jnp.where(is_real, values, np.array(otherwise, values.dtype))
+        return jnp.where(is_real, values, jnp.asarray(otherwise, values.dtype))
 
     def maxima(self, u: Float[Array, "variables ... elements"]) -> Float[Array, " variables"]:
         """Each variable's largest value on the whole mesh."""

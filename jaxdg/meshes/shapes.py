@@ -138,7 +138,9 @@ class Curved(eqx.Module):
         subcells = [stored(Normal.of)(product(between, vectors[k], k)) for k in axes]
         # Both sides of a face use one normal, so that nothing is lost there.
         own = [ends_along(vectors[k], k) for k in axes]
-        means = map(face_means, own, mesh.across_along_axes(own, lambda inner, _: inner))
+        outer = mesh.across_along_axes(own, lambda inner, _: inner)
+        # The padding meets itself head-on, so that its mean normals would vanish.
+        means = map(face_means, own, jax.tree.map(mesh.real, outer, own))
         faces, headings = list(map(stored(Normal.of), means)), list(map(heading, vectors))
 
         def leaving(vectors: Sequence[Vector], side: Side) -> Parts:
