@@ -9,8 +9,7 @@ import jax
 import numpy as np
 
 from .equations.base import Equation
-from .space.boundaries import NoSlip, Periodic, per_axis
-from .space.open_sides import OpenSide
+from .space.boundaries import Periodic, per_axis
 from .support.additions import YieldsPosition, added_field
 from .support.arrays import plain, plain_state
 from .support.checks import FINITE, Range, is_traced, real, real_field
@@ -112,10 +111,7 @@ class Problem(Settings, metaclass=YieldsPosition):
         self.equation.check(self.dimensions)
         for axis, pair in enumerate(per_axis(self.boundary, self.dimensions)):
             for side in pair:
-                if isinstance(side, NoSlip):
-                    side.check(self.equation, axis, self.dimensions, self.mapping is not None)
-                if isinstance(side, OpenSide):
-                    side.check(self.equation)
+                side.check_side(self.equation, axis, self.dimensions, self.mapping is not None)
 
     @property
     def intervals(self) -> tuple[tuple[Any, Any], ...]:

@@ -188,3 +188,8 @@ def test_a_sweep_of_an_earlier_release_resumes(version, commit):
     xr.testing.assert_equal(new[list(old)].isel(kappa=0), old.isel(kappa=0))
     assert new.ok.all() and new.stable.all() and (new.l1_error < 0.05).all()
     xr.testing.assert_identical(sweep(problem), new)
+    # The other members keep the defaults that the sweep was begun with.
+    weight, local, compression = (0.178, 1.16, 3.15) if commit == "7aef839" else (0.235, 3.04, 2.25)
+    method = dg.L1(0.1, 0.6, (1.0, weight), local=local, compression=compression)
+    expected = dg.solve(problem, SCALAR.replace(capturing=method)).error()
+    np.testing.assert_allclose(new.l1_error[1, 1], expected, rtol=1e-9)

@@ -7,7 +7,7 @@ import pytest
 from helpers import TINY, approx, central_difference, known_limit, long, slow, studies, warp
 from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import brentq
-from water import COARSE, G, channel, incline, normal_depth
+from water import COARSE, G, channel, hills, incline, normal_depth
 
 import jaxdg as dg
 
@@ -63,13 +63,9 @@ def test_outflow_keeps_a_river_on_a_bent_mesh():
 @long
 def test_a_pond_at_an_open_side_does_not_fill_itself():
     def flood(numbers, z):
-        def hills(x):
-            waves = (z[k] * jnp.sin((k + 1) * x / 25 + 9 * z[4 + k]) for k in range(4))
-            return 0.3 * sum(waves) - z[8] * x
-
         n, q, rain = numbers
         problem = channel(
-            hills,
+            lambda x: 0.3 * hills(x, z[:4], 9 * z[4:8]) - z[8] * x,
             100,
             600.0,
             n,

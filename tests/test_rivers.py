@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import TINY, approx, central_difference, long, slow, studies
-from water import COARSE, DOWNPOUR, G, channel, incline, normal_depth
+from water import COARSE, DOWNPOUR, G, channel, hills, incline, normal_depth
 
 import jaxdg as dg
 
@@ -77,13 +77,10 @@ def test_no_water_comes_from_beyond_a_rising_outlet(seed):
     waves, phases = random.uniform(-0.3, 0.3, (2, 3))
     n, q = random.uniform(0.015, 0.1), 10 ** random.uniform(-3, -2)
 
-    def hills(x):
-        rim = 0.05 * jnp.maximum(x - 80, 0)
-        return rim + sum(
-            a * jnp.sin((k + 1) * x / 25 + 30 * phases[k]) for k, a in enumerate(waves)
-        )
+    def bottom(x):
+        return 0.05 * jnp.maximum(x - 80, 0) + hills(x, waves, 30 * phases)
 
-    run = dg.solve(channel(hills, 100, 300.0, n, q, rain=1e-4), COARSE)
+    run = dg.solve(channel(bottom, 100, 300.0, n, q, rain=1e-4), COARSE)
     assert run.u[0].min() >= 0
     assert run.mass[-1, 0] < 1.05 * 300 * (q + 100 * 1e-4)
 

@@ -10,6 +10,11 @@ COARSE = dg.Scheme(3, 10)
 DOWNPOUR = 0.05 / 3600  # 50 mm an hour
 
 
+def hills(x, heights, phases):
+    waves = enumerate(zip(heights, phases, strict=True), 1)
+    return sum(height * jnp.sin(k * x / 25 + phase) for k, (height, phase) in waves)
+
+
 def channel(bottom, length, t_final, n=0.03, q=0.0, rain=0.0, start=(0.0, 0.0), outlet=None):
     """`start` is the depth, or a function that gives it, and the discharge."""
 

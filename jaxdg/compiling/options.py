@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from ..support.checks import is_traced
 
 # XLA leaves half of each register empty on a processor with AVX-512.
-OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Compiled:
@@ -23,7 +23,7 @@ class Compiled:
 
     @functools.cached_property
     def outermost(self) -> Any:
-        return eqx.filter_jit(self.nested, compiler_options=_accepted())
+        return eqx.filter_jit(self.nested, compiler_options=_accepted())  # type: ignore[call-overload]
 
     def __call__(self, *arguments: Any) -> Any:
         is_nested = is_traced((arguments, jnp.zeros(())))

@@ -32,6 +32,9 @@ class Boundary(Settings):
             "outer_state(equation, inner, axis, x, t)."
         )
 
+    def check_side(self, equation: Equation, axis: int, dimensions: int, is_mapped: bool) -> None:
+        pass  # raises ValueError if the condition makes no sense for this law, or on this side
+
 
 class Periodic(Boundary):
     """The two ends of an axis are joined."""
@@ -86,7 +89,7 @@ class NoSlip(Wall):
         speed = given * place.handedness * (1 - 2 * axis)
         return [-speed * normal[1], speed * normal[0]] if d == 2 else [0.0] * d
 
-    def check(self, equation: Equation, axis: int, dimensions: int, is_mapped: bool) -> None:
+    def check_side(self, equation: Equation, axis: int, dimensions: int, is_mapped: bool) -> None:
         if not equation.has_viscous_flux():
             raise ValueError(
                 f"NoSlip needs viscosity, and {equation!r} has none. Use Wall, or NavierStokes."

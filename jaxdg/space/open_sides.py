@@ -38,7 +38,7 @@ class OpenSide(Boundary):
     serves: ClassVar[type]
     instead: ClassVar[str]
 
-    def check(self, equation: Equation) -> None:
+    def check_side(self, equation: Equation, axis: int, dimensions: int, is_mapped: bool) -> None:
         if not isinstance(equation, self.serves):
             raise ValueError(
                 f"{type(self).__name__} is a boundary for {self.serves.__name__}, not for "

@@ -176,12 +176,13 @@ class L1(Capturing):
 
         @stored
         def prepared() -> tuple[Lines, Parts]:
-            (elements, weight), (heading, ends, *sensed) = (
+            (elements, weight), (heading, ends, reading, ramp) = (
                 with_axis_last(axes, choices) for choices in ([shared] * d, along)
             )
             neighbours = list(map(elements.frame.into, low_and_high(ends, axis)))
             fluxes = step.medium.fluxes(elements.u, elements.fields, heading.normal)
-            return Lines(elements._replace(heading=heading), neighbours, *sensed, weight), fluxes
+            elements = elements._replace(heading=heading)
+            return Lines(elements, neighbours, reading, ramp, weight), fluxes
 
         lines, fluxes = prepared()
         (_, y, frame, *_), neighbours = lines.elements, lines.neighbours
