@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import finish, python, slow
+from jax._src import path as jax_path
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxdg.compiling import cache
@@ -23,6 +24,7 @@ DEFAULTS = {
     "jax_compilation_cache_max_size": -1,
     "jax_persistent_cache_enable_xla_caches": "xla_gpu_per_fusion_autotune_cache_dir",
 }
+JAX_PATH = type(jax_path.Path("."))  # pathlib's, or that of etils where it is installed
 only_on_posix = pytest.mark.skipif(sys.platform == "win32", reason="it has no such limits or modes")
 
 
@@ -232,7 +234,7 @@ def test_a_read_only_cache_is_still_read(root, monkeypatch):
         tried.append(path)
         raise PermissionError("Read-only file system")
 
-    monkeypatch.setattr(Path, "write_bytes", refuse)
+    monkeypatch.setattr(JAX_PATH, "write_bytes", refuse)
     run(2)
     assert not tried
     run(3)
@@ -240,13 +242,13 @@ def test_a_read_only_cache_is_still_read(root, monkeypatch):
 
 
 def test_a_full_disk_leaves_no_stump(root, monkeypatch):
-    write, tried = Path.write_bytes, []
+    write, tried = JAX_PATH.write_bytes, []
 
     def write_some(path, data):
         tried.append(write(path, data[:100]))
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(Path, "write_bytes", write_some)
+    monkeypatch.setattr(JAX_PATH, "write_bytes", write_some)
     run()
     assert tried and not entries(root)
 
