@@ -6,6 +6,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from .processes import ROOT, checked_out, command, in_new_process
 from .timing import Row, ratio
 
@@ -47,14 +49,16 @@ STEPS = {
     "64 x 64 elements": "quadrants(t_final=0.03), dg.Scheme(3, 64)",
     "12 x 12 x 12 elements": "blast(0.04), dg.Scheme(3, 12)",
 }
-# Answers each line with the nanoseconds of a plain `solve` per node and step, and its bytes.
+# Answers each line with the seconds of a plain `solve`, and of its set-up: a run of one step.
 TIMER = """
-case = {}
-run = dg.solve(*case)
-nodes, program = run.u[0].size, jax.jit(dg.solve).lower(*case).compile()
-memory = program.memory_analysis().temp_size_in_bytes / nodes
+problem, scheme = {}
+problems = problem, problem.replace(t_final=1e-9)
+run, start = (dg.solve(p, scheme) for p in problems)
+nodes, program = run.u[0].size, jax.jit(dg.solve).lower(problem, scheme).compile()
+work, memory = nodes * int(run.steps - start.steps), program.memory_analysis().temp_size_in_bytes
 for _ in sys.stdin:
-    print([1e9 * seconds(lambda: dg.solve(*case).u) / (nodes * int(run.steps)), memory], flush=True)
+    times = [seconds(lambda: dg.solve(p, scheme).u) for p in problems]
+    print([*times, work, memory / nodes], flush=True)
 """
 ROUNDS = 7
 
@@ -78,13 +82,15 @@ def reuse() -> Iterator[Row]:
 def steps() -> Iterator[Row]:
     with checked_out(BASELINE) as sources:
         for name, case in STEPS.items() if len(sources) == 2 else ():
-            times, sizes = zip(*_in_turns(CASES + TIMER.format(case), sources), strict=True)
+            whole, set_up, work, sizes = _in_turns(CASES + TIMER.format(case), sources).T
+            times = 1e9 * (whole - set_up) / work
             yield ratio(f"time per node and step, {name}, over {BASELINE}", *times, "ns")
             yield ratio(f"memory per node, {name}", *sizes, "bytes")
+            yield ratio(f"set-up of a plain call, {name}", *set_up)
 
 
-def _in_turns(code: str, sources: list[Path]) -> list[list[float]]:
-    """Each source's best answer. They take turns, so that a slow spell hits all alike."""
+def _in_turns(code: str, sources: list[Path]) -> np.ndarray:
+    """Each source's best answers. They take turns, so that a slow spell hits all alike."""
     pipes: dict = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     timers = [subprocess.Popen(**command(code, source=source), **pipes) for source in sources]
 
@@ -95,4 +101,4 @@ def _in_turns(code: str, sources: list[Path]) -> list[list[float]]:
     rounds = [list(map(ask, timers)) for _ in range(ROUNDS)]
     for timer in timers:
         timer.communicate()
-    return list(map(min, *rounds))
+    return np.min(rounds, 0)
