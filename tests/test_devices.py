@@ -184,13 +184,13 @@ print(*(jax.jit(jax.grad(lambda a: total(a, 7, d)))(1.0) for d in (jax.devices()
 @pytest.mark.parametrize(
     "case",
     [
-        *studies("dg.problems.thacker_2d(0.5), dg.Scheme(3, 6)"),
+        "dg.problems.thacker_2d(0.5), dg.Scheme(3, 6)",
         "dg.problems.becker(t_final=0.02).replace(equation=dg.NavierStokes("
         "1.4, dg.Varying(lambda x: 0.01 + 0.01 * (x > 0.05)))), dg.Scheme(3, 12)",
     ],
     ids=["bottom", "viscosity"],
 )
-@slow
+@long
 def test_fields_and_viscous_terms_split_over_devices(case):
     code = f'np.save("u.npy", dg.solve({case}, devices=jax.devices()).u)'
     process = python(START + code, JAX_NUM_CPU_DEVICES="3")

@@ -12,7 +12,7 @@ import jaxdg as dg
 from jaxdg.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FIRST = {"README", "guide", "files", "batches"}  # the pages whose examples run in CI
+FIRST = {"README", "guide", "files"}  # the pages whose examples run in CI
 
 
 def blocks(page, language):

@@ -44,7 +44,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", [*slow_cases(*list(CASES)[:2]), *studies(*list(CASES)[2:])])
+@pytest.mark.parametrize("name", [*slow_cases(*list(CASES)[:1]), *studies(*list(CASES)[1:])])
 def test_a_shuffled_turned_and_mirrored_box_gives_the_same_result_through_shocks(name):
     expected = dg.solve(*CASES[name])
     assert expected.flagged > 0.1

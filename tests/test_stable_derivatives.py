@@ -102,8 +102,8 @@ def assert_follows_the_trend(drag, slopes, mach):
     np.testing.assert_allclose(slopes, [in_mach * drag, drag], rtol=0.1)
 
 
-@slow
-@pytest.mark.parametrize("mach, flow_times", [(5.0, [15.0]), *studies((3.0, [15.0, 30.0, 60.0]))])
+@long
+@pytest.mark.parametrize("mach, flow_times", [(5.0, [15.0]), (3.0, [15.0, 30.0, 60.0])])
 def test_a_steady_bow_shock_forward(manual, mach, flow_times):
     def drags(numbers):
         return manual("steady_shocks").drags(numbers, np.array(flow_times), BOW)
