@@ -53,8 +53,8 @@ class FlatMesh(eqx.Module):
     def measured(self) -> "FlatMesh":
         if self.metrics is not None:
             return self
-        mesh = self.replace(links=opaque(self.links))
-        return mesh.replace(metrics=self.shapes.metrics(mesh))
+        mesh, counts = self.replace(links=opaque(self.links)), opaque(self.shapes.counts)
+        return mesh.replace(metrics=dataclasses.replace(self.shapes, counts=counts).metrics(mesh))
 
     @property
     def capacity(self) -> int:
