@@ -6,11 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .problem import Problem
 from .results.failure import Failure
+from .results.forces import force
 from .results.record import Record
+from .results.surfaces import Surface, surface
 from .scheme import Scheme
 from .stepping.point import Point
 from .support.checks import is_traced
@@ -36,7 +38,28 @@ class Solution(Record):
         initial_mass: The integral of each variable at `t_initial`.
         fields: The nodal values of the equation's `Varying` fields, such as `"bottom"`, by name.
         observed: What `observe` returned, with a first axis for `ts`; NaN from a failure on.
+        residuals: From `steady`, the relative residual of each iteration; under `jit` padded
+            with NaN. `steps` then counts the iterations. `None` from `solve`.
     """
+
+    def force(self, name: str | int) -> Float[Array, " axes"]:
+        """The force of the final flow on a boundary: the integral of p n - tau n, with n outward.
+
+        On a wall it is the scheme's own flux of momentum, and so just what the flow loses there. On
+        an open side it leaves out the momentum that the flow carries through.
+
+        Args:
+            name: A mesh's boundary, or a box's side: `"x.low"`, `"x.high"`, `"y.low"` and so on.
+        """
+        return self._each(lambda one: force(one, name))
+
+    def surface(self, name: str | int) -> Surface:
+        """The nodes of a boundary, named as in `force`; in 2D in their order along the curve.
+
+        The result has `positions`, unit `normals` out of the flow, the final `state`, and the
+        `weights` of a quadrature. The nodes are on the last axis of each.
+        """
+        return self._each(lambda one: surface(one, name))
 
     # Matplotlib and xarray are imported on first use, since a plain solve needs neither.
 
@@ -109,7 +132,7 @@ class Solution(Record):
         if not self.ok:
             return f"{head}\n  {self.failure!r}"
         facts = (
-            f"t = {float(self.t):g} in {int(self.steps)} steps, "
+            f"{self._progress()}, "
             f"{float(self.flagged):.1%} of elements flagged; {', '.join(self.names)} "
             f"as {self.u.dtype}{list(self.u.shape)}"
         )
@@ -118,6 +141,13 @@ class Solution(Record):
         facts += f"; ADMM reached its cap {int(self.capped)} times" if self.capped else ""
         facts += "" if self.stable else "; the step was past the stable limit"
         return f"{head}\n  {facts}"
+
+    def _progress(self) -> str:
+        if self.residuals is None:
+            return f"t = {float(self.t):g} in {int(self.steps)} steps"
+        known = np.asarray(self.residuals)[~np.isnan(self.residuals)]
+        last = f", residual {known[-1]:.2g}" if known.size else ""
+        return f"steady after {int(self.steps)} iterations{last}"
 
 
 def solution_at(

@@ -47,6 +47,7 @@ class Record(eqx.Module):
     _overstep: Float[Array, ""]  # as in `Point`, after the last step
     fields: dict[str, Field] = eqx.field(default_factory=dict, kw_only=True)
     observed: Any = eqx.field(default=None, kw_only=True)
+    residuals: Float[Array, " iterations"] | None = eqx.field(default=None, kw_only=True)
     # From a file, which lacks a user's code:
     _entropy: Float[Array, " times"] | None = None
     _identity: str | None = eqx.field(static=True, default=None)

@@ -64,6 +64,11 @@ class Operator(NamedTuple):
             terms.append(with_faces(sides.mesh, volume, faces, axis))
         return sum_of(terms)
 
+    def face_fluxes(self, u: Parts, t: Float[Array, ""]) -> Ends:
+        """The numerical flux along each axis, times the faces' `area`."""
+        own = traces(u)
+        return list(self._surface(own, self.sides.outer_states(own, t)))
+
     def in_volume(self, equation: Equation) -> TwoPointFlux:
         return resolve(equation, self.volume_flux, "volume_flux")
 

@@ -56,10 +56,7 @@ class Viscous(NamedTuple):
     def divergence(self, u: Parts, t: Time) -> Parts:
         mesh, medium, slopes = self.sides.mesh, self.sides.medium, self._slopes(u, t)
         nodal, axes = (u, slopes.along, medium.fields), range(mesh.dimensions)
-        ends = [ends_along(_End(*nodal, mesh.metrics.at_nodes(k, t)), k) for k in axes]
-        faces = self._on_faces(u, slopes, ends, t)
-        if self.positivity and medium.equation.positive_quantities():
-            faces = self._affordable(faces, ends)
+        faces = self._face_fluxes(u, slopes, t)
 
         @kernel
         def flux(u: Parts, along: list[Parts], fields: Parts, vector: Vector) -> Parts:
@@ -70,6 +67,21 @@ class Viscous(NamedTuple):
             return self._derivative(flux(*nodal, mesh.metrics.vectors[axis]), passing, axis)
 
         return sum_of(list(map(term, axes)))
+
+    def fluxes_and_gradient(self, u: Parts, t: Time) -> tuple[Ends, list[Parts]]:
+        """The viscous flux along each face's unit normal, and the state's gradient at the nodes."""
+        slopes = self._slopes(u, t)
+        gradient = _gradient(self.sides.medium.local, join(u), slopes.along)
+        return self._face_fluxes(u, slopes, t), list(map(parts, gradient))
+
+    def _face_fluxes(self, u: Parts, slopes: _Slopes, t: Time) -> Ends:
+        mesh, medium = self.sides.mesh, self.sides.medium
+        nodal, axes = (u, slopes.along, medium.fields), range(mesh.dimensions)
+        ends = [ends_along(_End(*nodal, mesh.metrics.at_nodes(k, t)), k) for k in axes]
+        faces = self._on_faces(u, slopes, ends, t)
+        if self.positivity and medium.equation.positive_quantities():
+            return self._affordable(faces, ends)
+        return faces
 
     def rate(self, u: Parts, t: Time) -> Float[Array, " elements"]:
         """Each element's largest diffusivity over its squared width, summed over the axes."""

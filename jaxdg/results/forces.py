@@ -1,0 +1,80 @@
+"""The force of a flow on a boundary."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..compiling.steering import steered
+from ..equations.base import checked_viscous_flux
+from ..equations.oblique import normal_part
+from ..equations.shallow_water import per_depth
+from ..equations.states import Parts, State, each, join, momentum_names, parts
+from ..meshes.lines import Ends, outward
+from ..meshes.partition import Side
+from ..space.boundaries import Wall
+from ..space.held import has_momentum
+from ..stepping.stepper import Stepper
+from .record import Record
+from .surfaces import normals, on_flat_mesh, side_named, weights
+
+Force = Float[Array, " axes"]
+
+
+def exerts_forces(solution: Record) -> bool:
+    """Whether the state begins with a density and its momenta."""
+    d = solution.problem.dimensions
+    return has_momentum(solution.problem.equation) or solution.names[1 : 1 + d] == momentum_names(d)
+
+
+def force(solution: Record, name: str | int) -> Force:
+    if not exerts_forces(solution):
+        momenta = ", ".join(momentum_names(solution.problem.dimensions))
+        raise ValueError(
+            f"force needs a gas or water, and {solution.problem.equation!r} has no momentum. "
+            "Integrate over Solution.surface instead. A law of your own has momentum if its "
+            f"variable_names go on with {momenta} after the density."
+        )
+    stepper, u = on_flat_mesh(solution, solution.scheme)
+    side = side_named(solution, stepper.mesh, name)
+    return _forces(stepper, u, solution.t)[side.name]
+
+
+@eqx.filter_jit
+@steered
+def _forces(stepper: Stepper, state: State, t: Float[Array, ""]) -> dict[str, Force]:
+    """On all sides, so that one program serves them."""
+    stepper, u = stepper.measured(), parts(state)
+    mesh, gradient = stepper.mesh, None
+    pairs = zip(stepper.operator().face_fluxes(u, t), mesh.metrics.faces, strict=True)
+    fluxes: Ends = [[part * (1 / face.area) for part in flux] for flux, face in pairs]
+    if stepper.viscous is not None:
+        viscous, gradient = stepper.viscous.fluxes_and_gradient(u, t)
+        fluxes = [each(jnp.subtract, *pair) for pair in zip(fluxes, viscous, strict=True)]
+    leaving = [[outward(part, axis) * part for part in flux] for axis, flux in enumerate(fluxes)]
+
+    def on(side: Side) -> Force:
+        if isinstance(stepper.boundaries[side.name], Wall):
+            flux = join(mesh.from_faces(leaving, side))
+        else:
+            flux = _without_transport(stepper, state, gradient, side)
+        stress = flux[1 : 1 + mesh.dimensions] * weights(mesh, side)[None]
+        return stress.reshape(mesh.dimensions, -1).sum(1)
+
+    return {side.name: on(side) for side in mesh.sides}
+
+
+def _without_transport(
+    stepper: Stepper, state: State, gradient: list[Parts] | None, side: Side
+) -> State:
+    """The flux out through an open side, less u (v . n). Its momenta are p n - tau n."""
+    mesh, medium = stepper.mesh, stepper.medium
+    u, fields, slopes = mesh.on_side((state, medium.fields, gradient), side)
+    law, normal = medium.at(fields), normals(mesh, side, u[0])
+
+    def component(axis: int) -> State:
+        flux = law.flux(u, axis) - u * per_depth(u[1 + axis], u[0])[None]
+        if slopes is None:
+            return flux
+        return flux - checked_viscous_flux(law, u, jnp.stack(list(map(join, slopes))), axis)
+
+    return join(normal_part(component, normal))

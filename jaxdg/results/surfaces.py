@@ -1,0 +1,137 @@
+"""A solution along one of its boundaries."""
+
+import dataclasses
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..capturing.base import Capturing
+from ..compiling.host import has_values, rearranged
+from ..compiling.steering import steered
+from ..equations.states import Field, Parts, State, join
+from ..equations.varying import Varying, with_named_fields
+from ..equations.vectors import pointwise
+from ..meshes.basis import lobatto
+from ..meshes.connectivity import side_name
+from ..meshes.curves import along_curve
+from ..meshes.flat import FlatMesh
+from ..meshes.lines import Ends, ends_along
+from ..meshes.partition import Side
+from ..sampling.assembly import make_setup
+from ..scheme import Scheme
+from ..space.boundaries import Outflow, Wall
+from ..stepping.placing import placed
+from ..stepping.stepper import Stepper
+from ..support.checks import one_of
+from .record import Record, mesh_of
+
+
+class Surface(NamedTuple):
+    """The nodes of a boundary. A place where faces meet comes once for each of them."""
+
+    positions: Float[Array, "axes nodes"]
+    normals: Float[Array, "axes nodes"]  # of length 1, out of the flow
+    state: Float[Array, "variables nodes"]
+    weights: Float[Array, " nodes"]  # their sum is the boundary's length or area
+
+
+def surface(solution: Record, name: str | int) -> Surface:
+    scheme = solution.scheme.replace(surface_flux=None, volume_flux=None)
+    stepper, u = on_flat_mesh(solution, scheme)
+    side = side_named(solution, stepper.mesh, name)
+    order = _order(solution, side)
+    values = _on_sides(stepper.mesh, u)[side.name]
+    return Surface(*(rearranged(lambda _, a: a[..., order], entry) for entry in values))
+
+
+def on_flat_mesh(solution: Record, scheme: Scheme) -> tuple[Stepper, State]:
+    """The operators and the final state, in the inner layout.
+
+    No function of position is called, since it may be missing from a file, or close over a value
+    of a finished `vmap`. So the state goes on unchanged beyond every side but the walls.
+    """
+    problem, u = solution.problem, solution.u
+    nodal = {name: Varying(values) for name, values in solution.fields.items()}
+    if nodal:
+        problem = problem.replace(equation=with_named_fields(problem.equation, nodal))
+    setup = make_setup(problem, scheme, mesh_of(solution), len(u), u.dtype)
+    walls = {k: b if isinstance(b, Wall) else Outflow() for k, b in setup.boundaries.items()}
+    setup = dataclasses.replace(setup, boundaries=walls, source=None, capturing=Capturing())
+    stepper, layout = placed(setup, len(u), u.dtype, has_values((setup, u)))
+    return stepper, layout.inner(u)
+
+
+def side_named(solution: Record, mesh: FlatMesh, name: str | int) -> Side:
+    if (cells := getattr(mesh_of(solution), "cells", None)) is not None:
+        key = str(cells.key(name))
+    else:
+        ends = itertools.product(range(mesh.dimensions), range(2))
+        key = one_of("side", name, list(itertools.starmap(side_name, ends)))
+    for side in mesh.sides:
+        if side.name == key:
+            return side
+    others = ", ".join(repr(side.name) for side in mesh.sides)
+    remedy = f"Choose one of {others}." if others else "This problem has no other boundary."
+    raise ValueError(f"{name!r} is periodic, so the flow has no surface there. {remedy}")
+
+
+def weights(mesh: FlatMesh, side: Side) -> Field:
+    """The share of the side's area at each of its nodes; none in the padding."""
+    areas = [
+        [normal.area * scale]
+        for normal, (scale,) in zip(mesh.metrics.faces, _scales(mesh), strict=True)
+    ]
+    area = mesh.from_faces(areas, side)[0][0]
+    along = [lobatto(mesh.degree).weights] * mesh.dimensions
+    along[side.axis] = np.ones(1)
+    rule = functools.reduce(np.multiply.outer, along)[..., None].astype(area.dtype)
+    return jnp.where(jnp.broadcast_to(side.is_real, area.shape), rule * area, 0)
+
+
+def _scales(mesh: FlatMesh) -> Ends:
+    """What turns the faces' `area` into a true one: a box leaves its widths out of that."""
+    shape, volumes = (
+        (1, *(mesh.degree + 1,) * mesh.dimensions, mesh.capacity),
+        mesh.shapes.volumes(),
+    )
+    scales = (jnp.broadcast_to(volumes * scale, shape) for scale in mesh.metrics.scales)
+    return [[ends_along(scale, axis)] for axis, scale in enumerate(scales)]
+
+
+def normals(mesh: FlatMesh, side: Side, like: Field) -> Parts:
+    """The components of the unit normal out of the flow."""
+    inward_or_out = pointwise(mesh.metrics.sides[side.name].normal)
+    return [jnp.full_like(like, side.outward * n)[None] for n in inward_or_out]
+
+
+@eqx.filter_jit
+@steered
+def _on_sides(mesh: FlatMesh, u: State) -> dict[str, Surface]:
+    """Face after face, with the padding last."""
+    mesh = mesh.measured()
+    x = join(mesh.absolute(mesh.shapes.points(mesh.degree)))
+
+    def in_a_row(values: Any) -> Array:
+        return jnp.moveaxis(values, -1, 1).reshape(len(values), -1)
+
+    def on(side: Side) -> Surface:
+        shares = weights(mesh, side)
+        values = mesh.on_side(x, side), join(normals(mesh, side, shares)), mesh.on_side(u, side)
+        return Surface(*map(in_a_row, values), in_a_row(shares[None])[0])
+
+    return {side.name: on(side) for side in mesh.sides}
+
+
+def _order(solution: Record, side: Side) -> Int[np.ndarray, " nodes"]:
+    mesh, count = mesh_of(solution), int(np.sum(side.is_real))
+    nodes = np.arange(count * (mesh.degree + 1) ** (mesh.dimensions - 1)).reshape(count, -1)
+    if (cells := getattr(mesh, "cells", None)) is None or mesh.dimensions != 2:
+        return nodes.ravel()
+    elements, views = (np.asarray(entry)[:count] for entry in side.outermost)
+    order, is_reversed = along_curve(cells.nodes(1), elements, views // 2)
+    return np.where(is_reversed[:, None], nodes[:, ::-1], nodes)[order].ravel()

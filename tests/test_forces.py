@@ -1,0 +1,147 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import box, central_difference, ring, warp
+from numpy.testing import assert_allclose
+from unsolved import unsolved
+
+import jaxdg as dg
+
+long = pytest.mark.long
+GAS = dg.Euler()
+PLAIN = dg.Scheme(2, 3, None)
+
+
+def sides(dimensions):
+    return [f"{axis}.{end}" for axis in "xyz"[:dimensions] for end in ("low", "high")]
+
+
+def at_rest(*x):
+    return GAS.from_primitive(jnp.ones_like(x[0]), *[0.0] * len(x), 2.5)
+
+
+def test_gas_at_rest_presses_on_walls_and_open_sides():
+    walls = (dg.Wall(), dg.Outflow()), (dg.Dirichlet(lambda x, y, t: at_rest(x, y)), dg.Wall())
+    solution = unsolved(dg.Problem(GAS, ((0, 2), (0, 3)), at_rest, 1, walls), PLAIN)
+    forces = [solution.force(name) for name in sides(2)]
+    assert_allclose(forces, 2.5 * np.array([[-3, 0], [3, 0], [0, -2], [0, 2]]), atol=1e-13)
+
+
+@long
+@pytest.mark.parametrize("dimensions", [1, 3])
+def test_a_stream_presses_on_open_sides_by_its_pressure_alone(dimensions):
+    def stream(*x):
+        return GAS.from_primitive(jnp.ones_like(x[0]), *[0.7] * dimensions, 2.5)
+
+    solution = unsolved(dg.Problem(GAS, box(dimensions), stream, 1, dg.Outflow()), PLAIN)
+    normals = np.kron(np.eye(dimensions), [[-1], [1]])
+    for name, normal in zip(sides(dimensions), normals, strict=True):
+        assert_allclose(solution.force(name), 2.5 * 2 ** (dimensions - 1) * normal, atol=1e-13)
+        surface = solution.surface(name)
+        assert_allclose(surface.normals @ surface.weights, 2 ** (dimensions - 1) * normal)
+        assert_allclose(normal @ surface.positions, 1)
+
+
+@pytest.mark.parametrize("turn", [1, pytest.param(-1, marks=long)])
+def test_the_surface_of_a_ring_is_one_line_with_normals_into_the_body(turn):
+    def initial(x, y):
+        return x + 2 * y
+
+    around = (dg.Outflow(), dg.Outflow()), (dg.Periodic(), dg.Periodic())
+    domain, law = ((1, 2), (0, 2 * np.pi)), dg.Advection((1.0, 0.0))
+    problem = dg.Problem(law, domain, initial, 1, around, mapping=lambda r, a: ring(r, turn * a))
+    solution = unsolved(problem, dg.Scheme(6, (2, 8), None))
+    (x, y), normals, (state,), weights = solution.surface("x.low")
+    assert_allclose(normals, [-x, -y], atol=1e-6)
+    assert_allclose(state, x + 2 * y, atol=1e-12)
+    assert_allclose([weights.sum(), weights @ x**2], [2 * np.pi, np.pi], rtol=1e-8)
+    assert (turn * np.diff(np.unwrap(np.arctan2(y, x))) > -1e-14).all()
+    for name, message in ("y.low", r"periodic.*'x.low', 'x.high'"), ("x.lo", "mean 'x.low'"):
+        with pytest.raises(ValueError, match=message):
+            solution.surface(name)
+    with pytest.raises(ValueError, match="has no momentum"):
+        solution.force("x.low")
+
+
+@long
+def test_a_lake_presses_on_its_dams_and_a_dry_one_feels_nothing(tmp_path):
+    water = dg.ShallowWater(9.81, bottom=lambda x, y: x)
+
+    def lake(x, y):
+        return water.from_primitive(jnp.maximum(2 - x, 0), 0.0, 0.0)
+
+    solution = unsolved(dg.Problem(water, ((0, 3), (0, 5)), lake, 1, dg.Wall()), PLAIN)
+    solution.save(tmp_path / "lake.nc")
+    for one in solution, dg.load(tmp_path / "lake.nc"):
+        forces = [one.force(name) for name in sides(2)]
+        expected = [[-4 * 5, 0], [0, 0], [0, -8 / 3], [0, 8 / 3]]
+        assert_allclose(forces, 9.81 / 2 * np.array(expected), atol=1e-11)
+
+
+@long
+def test_shear_of_couette_and_poiseuille_flow():
+    gas = dg.NavierStokes(viscosity=0.1)
+
+    def flow(x, y):
+        return gas.from_primitive(jnp.ones_like(x), 0.5 * y + y * (1 - y), 0.0, 1.0)
+
+    ends = dg.Dirichlet(lambda x, y, t: flow(x, y)), dg.Outflow()
+    problem = dg.Problem(gas, ((0, 2), (0, 1)), flow, 1, (ends, (dg.NoSlip(), dg.NoSlip(0.5))))
+    solution = unsolved(problem, dg.Scheme(2, 3, None, surface_flux="hllc"))
+    forces = [solution.force(name) for name in sides(2)]
+    assert_allclose(forces, [[-1, 0.05], [1, -0.05], [0.3, -2], [0.1, 2]], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("dimensions", "mapping"),
+    [pytest.param(*case, marks=long) for case in [(1, None), (2, None), (2, warp), (3, warp)]],
+)
+def test_the_walls_take_just_the_momentum_that_any_flow_loses(dimensions, mapping):
+    gas, random = dg.NavierStokes(viscosity=0.05), np.random.default_rng(dimensions)
+    noise = random.uniform(1, 1.5, (dimensions + 2, *[3] * (2 * dimensions)))
+    u = gas.from_primitive(noise[0], *(noise[1:-1] - 1.2), noise[-1])
+    problem = dg.Problem(gas, box(dimensions), u, 1, (dg.Wall(), dg.NoSlip()), mapping=mapping)
+    solution = unsolved(problem, PLAIN)
+    gain = eqx.tree_at(lambda s: s.us, solution, dg.rhs(problem, PLAIN, u)[None]).mass[0, 1:-1]
+    assert np.abs(gain).min() > 1e-3
+    assert_allclose(sum(map(solution.force, sides(dimensions))), -gain, atol=1e-12)
+
+
+@long
+def test_derivatives_and_batches_in_the_shape():
+    def solved(angle):
+        inflow = dg.Dirichlet(lambda x, y, t: angle * at_rest(x, y))
+        problem = dg.problems.wedge(angle).replace(boundary=(dg.Wall(), inflow))
+        return unsolved(problem, PLAIN)
+
+    def drag(angle):
+        return solved(angle).force("y.low")[0]
+
+    def length(angle):
+        return solved(angle).surface("y.low").weights.sum()
+
+    slope = central_difference(drag, 10.0, 1e-4)
+    assert_allclose(jax.grad(drag)(10.0), slope, rtol=1e-7)
+    assert_allclose(jax.jit(jax.jacfwd(drag))(10.0), slope, rtol=1e-7)
+    angle = np.radians(10)
+    assert_allclose(jax.grad(length)(10.0), np.radians(np.tan(angle) / np.cos(angle)))
+    batch = jax.vmap(solved)(jnp.array([5.0, 10.0]))
+    assert_allclose(batch.force("y.low")[:, 0], [drag(5.0), drag(10.0)])
+    assert_allclose(batch.surface("y.low").weights.sum(1), 1 / np.cos(np.radians([5, 10])))
+
+
+@long
+def test_the_force_on_a_wedge_is_that_behind_its_oblique_shock(tmp_path):
+    def gauges(now):
+        return now.force("y.low"), now.surface("y.low")
+
+    solution = dg.solve(dg.problems.wedge(), dg.Scheme(3, 10), save_at=3, observe=gauges)
+    forces, surfaces = solution.observed
+    # At Mach 2 and 10 degrees, the shock relations raise the pressure 1.7066 times.
+    assert_allclose(forces[-1], 1.7066 * np.array([np.tan(np.radians(10)), -1]), rtol=5e-3)
+    assert_allclose(forces[-1], solution.force("y.low"))
+    assert_allclose(surfaces.state[-1], solution.surface("y.low").state)
+    solution.save(tmp_path / "wedge.nc")
+    assert_allclose(dg.load(tmp_path / "wedge.nc").force("y.low"), forces[-1])
