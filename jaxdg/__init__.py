@@ -19,6 +19,7 @@ from .equations.euler import Euler
 from .equations.navier_stokes import NavierStokes
 from .equations.shallow_water import ShallowWater
 from .equations.varying import Varying
+from .meshes.unstructured import Mesh
 from .problem import Problem
 from .results.failure import SolverError
 from .sampling.initial import initial_state, nodes
@@ -53,6 +54,7 @@ __all__ = [
     "GlaubitzGelb",
     "HennemannGassner",
     "Level",
+    "Mesh",
     "NavierStokes",
     "NoSlip",
     "Outflow",

@@ -1,0 +1,1 @@
+"""From points and cells to connected quadrilaterals or hexahedra. All is in NumPy."""
