@@ -19,6 +19,7 @@ from .equations.euler import Euler
 from .equations.navier_stokes import NavierStokes
 from .equations.shallow_water import ShallowWater
 from .equations.varying import Varying
+from .meshes.formats.read import read_mesh
 from .meshes.unstructured import Mesh
 from .problem import Problem
 from .results.failure import SolverError
@@ -76,6 +77,7 @@ __all__ = [
     "load",
     "nodes",
     "problems",
+    "read_mesh",
     "reference",
     "regularize",
     "rhs",

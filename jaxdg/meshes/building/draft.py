@@ -41,6 +41,14 @@ def place(x: Float[np.ndarray, " coordinates"]) -> str:
     return "(" + ", ".join(f"{value + 0.0:.6g}" for value in x) + ")"
 
 
+def unsupported(number: int, what: str, corner: Float[np.ndarray, " coordinates"]) -> ValueError:
+    return ValueError(
+        f"Cell {number} at {place(corner)} is {what}, which is not supported. Use triangles and "
+        "quadrilaterals, or tetrahedra, or hexahedra. Gmsh turns other cells into hexahedra with "
+        "Mesh.SubdivisionAlgorithm = 2."
+    )
+
+
 def is_flat(points: Float[np.ndarray, "points coordinates"]) -> bool:
     if points.shape[1] == 2:
         return True

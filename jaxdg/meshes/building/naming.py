@@ -24,7 +24,7 @@ class Names(NamedTuple):
 def named(draft: Draft, faces: Int[np.ndarray, "faces corners"]) -> tuple[Names, np.ndarray]:
     """The names, and for each of the faces on the boundary its place in their `keys`."""
     groups = [*draft.groups, *itertools.chain(*draft.links)]
-    chosen = _selections(groups, faces, draft.points)
+    chosen = _selections(groups, faces, draft)
     keys: list[Key] = list(dict.fromkeys([*(group.key for group in draft.groups), UNNAMED]))
     labels, index = np.full(len(faces), -1), {key: k for k, key in enumerate(keys)}
     for group, own in zip(draft.groups, chosen, strict=False):
@@ -50,8 +50,13 @@ def named(draft: Draft, faces: Int[np.ndarray, "faces corners"]) -> tuple[Names,
     return Names(tuple(keys), tuple(tags.items()), tuple(pairs)), labels  # type: ignore[arg-type]
 
 
-def _selections(groups: list[Group], faces: np.ndarray, points: np.ndarray) -> list[Selection]:
-    width = faces.shape[1]
+def _selections(groups: list[Group], faces: np.ndarray, draft: Draft) -> list[Selection]:
+    points, width = draft.points, faces.shape[1]
+    # A loose set with corners off the boundary is a region.
+    is_inner = np.zeros(len(points), bool)
+    for kind, nodes, _ in draft.cells:
+        is_inner[nodes[:, : len(kind.corners)]] = True
+    is_inner[faces] = False
     for group in groups:
         for rows in group.faces:
             if rows.shape[1] != width and len(rows) and not group.is_loose:
@@ -79,7 +84,7 @@ def _selections(groups: list[Group], faces: np.ndarray, points: np.ndarray) -> l
                 "A wall within the flow needs points of its own on each side."
             )
         selection = order[found[found >= 0]].ravel()
-        if group.points is not None:
+        if group.points is not None and not (group.is_loose and is_inner[group.points].any()):
             selection = np.append(selection, np.flatnonzero(np.isin(faces, group.points).all(1)))
         chosen.append(np.unique(selection))
     return chosen
@@ -126,7 +131,8 @@ def _linked(
     for side, end in [
         (s, e) for own in sides for s, e in zip(own, "lr", strict=True) if not is_whole(s)
     ]:
-        stem = "periodic" if keys[labels[side[0]]] == UNNAMED else keys[labels[side[0]]]
+        old = keys[labels[side[0]]]
+        stem = old if isinstance(old, str) and old != UNNAMED else "periodic"
         keys.append(next(n for k in itertools.count() if (n := f"{stem}_{k}_{end}") not in keys))
         labels[side] = len(keys) - 1
     return [(keys[labels[first[0]]], keys[labels[second[0]]]) for first, second in sides]
