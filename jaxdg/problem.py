@@ -1,7 +1,7 @@
 """What to solve."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -9,14 +9,19 @@ import jax
 import numpy as np
 
 from .equations.base import Equation
-from .space.boundaries import Periodic, per_axis
+from .meshes import unstructured
+from .meshes.box import bounding_box
+from .space.boundaries import Periodic, boundary_name
+from .space.conditions import Conditions, conditions, facings
 from .support.additions import YieldsPosition, added_field
 from .support.arrays import plain, plain_state
 from .support.checks import FINITE, Range, is_traced, real, real_field
 from .support.trees import Settings, as_pytree
 
 
-def _domain(domain: Any) -> tuple:
+def _domain(domain: Any) -> Any:
+    if isinstance(domain, unstructured.Mesh):
+        return domain
     domain = plain("domain", domain)
 
     def length(entry: Any) -> int:
@@ -27,7 +32,7 @@ def _domain(domain: Any) -> tuple:
         if length(entry) != 2:
             raise ValueError(
                 "domain must be (a, b), or one such pair for each of two or three axes, "
-                f"not {domain!r}."
+                f"or a Mesh from read_mesh, not {domain!r}."
             )
         low, high = (real("domain", end) for end in entry)
         if not is_traced((low, high)) and not low < high:
@@ -63,6 +68,12 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, tuple | list) else value
 
 
+def _boundary(boundary: Any) -> Any:
+    if isinstance(boundary, Mapping):
+        return {boundary_name(name): condition for name, condition in boundary.items()}
+    return _tuples(boundary)
+
+
 def _after_the_start(problem: "Problem") -> Range:
     return FINITE if is_traced(problem.t_initial) else Range(float(problem.t_initial))
 
@@ -75,10 +86,12 @@ class Problem(Settings, metaclass=YieldsPosition):
 
     Attributes:
         equation: The conservation law.
-        domain: `(a, b)`, or one such pair for each of two or three axes.
+        domain: `(a, b)`, one such pair for each of two or three axes, or a `Mesh`.
         initial: A function `initial(x)`, or a state. A float32 state gives a float32 run.
         t_final: The time to solve to.
-        boundary: One condition for all sides, a `(low, high)` pair, or one pair per axis.
+        boundary: One condition for all sides, or a dict by their names or tags. A box's are
+            `"x.low"`, `"x.high"`, `"y.low"` and so on; it also takes a `(low, high)` pair, or one
+            pair per axis. The periodic pairs of a `Mesh` are joined unless the dict names them.
         source: A function `source(u, x, t)` that is added to du/dt.
         exact: The solution `exact(x, t)`, for errors and plots.
         t_initial: The time at which `initial` holds.
@@ -87,12 +100,12 @@ class Problem(Settings, metaclass=YieldsPosition):
     """
 
     equation: Equation
-    domain: tuple = eqx.field(converter=_domain)
+    domain: Any = eqx.field(converter=_domain)
     initial: Any = eqx.field(converter=_initial)
     t_final: Any = eqx.field(
         converter=lambda t: real("t_final", t), metadata={"range": _after_the_start}
     )
-    boundary: Any = eqx.field(default=Periodic(), converter=_tuples)
+    boundary: Any = eqx.field(default=Periodic(), converter=_boundary)
     source: Callable | None = _optional_function("source")
     exact: Callable | None = _optional_function("exact")
     t_initial: Any = real_field("t_initial", default=0.0, repr=False)
@@ -109,16 +122,38 @@ class Problem(Settings, metaclass=YieldsPosition):
                 f"t_final must be at least t_initial = {self.t_initial:g}, not {self.t_final:g}."
             )
         self.equation.check(self.dimensions)
-        for axis, pair in enumerate(per_axis(self.boundary, self.dimensions)):
-            for side in pair:
-                side.check_side(self.equation, axis, self.dimensions, self.mapping is not None)
+        sides, cells, d = conditions_of(self), cells_of(self), self.dimensions
+        if cells is not None and sides.joined:
+            cells.connectivity(sides.joined)  # refuses a pair that does not match
+        for name, axis in facings(sides.by_name, d, cells is None).items():
+            sides.by_name[name].check_side(self.equation, int(axis), d, is_curved(self))
 
     @property
     def intervals(self) -> tuple[tuple[Any, Any], ...]:
-        """The domain as one `(low, high)` pair per axis."""
+        """The domain as one `(low, high)` pair per axis; for a `Mesh`, the box around it."""
+        if isinstance(self.domain, unstructured.Mesh):
+            return bounding_box(self.domain)
         return self.domain if isinstance(self.domain[0], tuple) else (self.domain,)
 
     @property
     def dimensions(self) -> int:
         """The number of space dimensions."""
         return len(self.intervals)
+
+
+def cells_of(problem: Problem) -> unstructured.Mesh | None:
+    return problem.domain if isinstance(problem.domain, unstructured.Mesh) else None
+
+
+def is_curved(problem: Problem) -> bool:
+    """Whether the elements are anything but the equal bricks of a box."""
+    return problem.mapping is not None or cells_of(problem) is not None
+
+
+def conditions_of(problem: Problem) -> Conditions:
+    return conditions(problem.boundary, problem.domain, problem.dimensions)
+
+
+def nodal_rank(problem: Problem) -> int:
+    """The number of axes of one variable of a state."""
+    return problem.dimensions + (problem.dimensions if cells_of(problem) is None else 1)

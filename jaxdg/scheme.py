@@ -36,7 +36,9 @@ def _flux_field(name: str) -> Any:
     return eqx.field(default=None, converter=convert, repr=False)
 
 
-def _elements(elements: Any) -> int | tuple[int, ...]:
+def _elements(elements: Any) -> int | tuple[int, ...] | None:
+    if elements is None:
+        return None
     if isinstance(elements, tuple | list):
         return tuple(whole("elements", count) for count in elements)
     return whole("elements", elements)
@@ -47,7 +49,8 @@ class Scheme(Settings, metaclass=YieldsPosition):
 
     Attributes:
         degree: The polynomial degree in each element, at most 128.
-        elements: The number of equal elements along every axis, or one number per axis.
+        elements: The number of equal elements along every axis, or one number per axis. On a
+            `Mesh` it may be left out; a number splits each cell so many times along each axis.
         capturing: `L1()`, `GlaubitzGelb()`, `HennemannGassner()`, your own `Capturing`, or `None`.
         surface_flux: A name, or a function `(equation, left, right, axis)`; by default the
             equation's robust choice.
@@ -64,7 +67,7 @@ class Scheme(Settings, metaclass=YieldsPosition):
     """
 
     degree: int = eqx.field(static=True, converter=checked_degree)
-    elements: int | tuple[int, ...] = eqx.field(static=True, converter=_elements)
+    elements: Any = eqx.field(static=True, default=None, converter=_elements)
     capturing: Capturing | None = eqx.field(default_factory=L1)
     surface_flux: Any = _flux_field("surface_flux")
     volume_flux: Any = _flux_field("volume_flux")

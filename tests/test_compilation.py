@@ -61,7 +61,7 @@ def test_large_meshes_are_padded_by_at_most_an_eighth():
     for _ in range(500):
         d, degree = rng.integers(1, 4), int(rng.integers(1, 8))
         counts = tuple(int(n) for n in 10 ** rng.uniform(0, 6 / d, d))
-        count, (room, faces) = np.prod(counts), capacities(counts, degree, 1)
+        count, (room, faces) = np.prod(counts), capacities(counts, degree, len(counts), 1)
         assert count <= room <= max(SMALL // (degree + 1) ** d, 9 / 8 * count)
         assert faces >= count // min(counts)
 

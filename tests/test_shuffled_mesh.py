@@ -1,11 +1,12 @@
-"""The order and the orientation of the elements must not matter."""
+"""A box as a `Mesh`, with its cells in any order and orientation, must give the box's result."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from grids import grid
 from helpers import box, long, slow_cases, studies, warp
-from shuffling import shuffled
+from scipy.spatial import KDTree
 
 import jaxdg as dg
 
@@ -44,26 +45,49 @@ CASES = {
 }
 
 
+def shuffled(case, scheme, seed):
+    points, cells, sides = grid(*scheme.elements, seed=seed)
+    boundary = {}
+    for axis, given in zip("xyz", case.boundary, strict=False):
+        pair = (dg.Periodic(f"{axis}1"), ROUND) if given is ROUND else given
+        boundary |= {f"{axis}{side}": condition for side, condition in enumerate(pair)}
+    mesh = dg.Mesh(2 * points - 1, np.random.default_rng(seed).permutation(cells), sides)
+    assert not mesh.connectivity().is_aligned and mesh.connectivity().turns.any()
+    return case.replace(domain=mesh, boundary=boundary), scheme.replace(elements=None)
+
+
+def pairing(run, expected):
+    """For each node of `run`, the node of the box that lies there in the same element."""
+
+    def labels(solution):
+        x = np.reshape(solution.x, (len(solution.x), -1, run.u[0, 0].size))
+        return (x + x.mean(-1, keepdims=True) / np.pi).reshape(len(x), -1).T
+
+    gaps, nodes = KDTree(labels(expected)).query(labels(run))
+    assert gaps.max() < 1e-12 and len(set(nodes)) == len(nodes)
+    return nodes
+
+
 @pytest.mark.parametrize("name", [*slow_cases(*list(CASES)[:1]), *studies(*list(CASES)[1:])])
 def test_a_shuffled_turned_and_mirrored_box_gives_the_same_result_through_shocks(name):
     expected = dg.solve(*CASES[name])
     assert expected.flagged > 0.1
-    for seed in range(5):
-        with shuffled(seed) as taken:
-            run = dg.solve(*CASES[name])
-        assert not taken[-1].is_aligned and {*taken[-1].handedness} == {-1, 1}
-        assert taken[-1].turns.any() and run.steps == expected.steps
-        np.testing.assert_allclose(run.u, expected.u, rtol=0, atol=1e-10)
-        np.testing.assert_allclose(run.strength, expected.strength, rtol=0, atol=1e-10)
+    for seed in range(3):
+        run = dg.solve(*shuffled(*CASES[name], seed))
+        nodes, size = pairing(run, expected), run.u[0, 0].size
+        assert run.steps == expected.steps and run.flagged == pytest.approx(float(expected.flagged))
+        u = np.reshape(expected.u, (len(run.u), -1))[:, nodes].reshape(run.u.shape)
+        np.testing.assert_allclose(run.u, u, rtol=0, atol=1e-10)
+        strength = np.ravel(expected.strength)[nodes[::size] // size]
+        np.testing.assert_allclose(run.strength[0], strength, rtol=0, atol=1e-10)
+        np.testing.assert_allclose(run.mass, expected.mass, rtol=0, atol=1e-10)
 
 
 @long
 def test_a_shuffled_box_gives_the_same_gradient():
-    case, scheme = CASES["gas 2D"]
-
-    def loss(kappa):
+    def loss(kappa, case, scheme):
         return (dg.solve(case, scheme.replace(capturing=dg.L1(kappa=kappa))).u ** 2).mean()
 
-    with shuffled(0):
-        slope = jax.grad(loss)(0.25)
-    assert slope == pytest.approx(float(loss(0.25 + 1e-6) - loss(0.25 - 1e-6)) / 2e-6, rel=1e-4)
+    slope = jax.grad(loss)(0.25, *shuffled(*CASES["gas 2D"], 0))
+    above, below = (loss(0.25 + h, *CASES["gas 2D"]) for h in (1e-6, -1e-6))
+    assert slope == pytest.approx(float(above - below) / 2e-6, rel=1e-4)

@@ -1,4 +1,4 @@
-"""A box of equal elements, or its image under a mapping, for arrays in the public layout."""
+"""The elements of a box or of a `dg.Mesh`, perhaps mapped, for arrays in the public layout."""
 
 import functools
 import math
@@ -11,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Shaped
 
-from ..compiling.host import has_values
+from ..compiling.host import has_values, rearranged
 from ..compiling.matrices import along
 from ..equations.states import State, join
 from ..support.additions import added_field
 from ..support.checks import is_traced
 from ..support.origin import far_origin, from_origin
 from ..support.trees import Settings
+from . import unstructured
 from .basis import interpolation_matrix, lobatto
 from .capacity import capacities
-from .connectivity import box_connectivity
+from .connectivity import box_connectivity, element_views, view
 from .flat import FlatMesh
 from .layout import Layout
 from .lines import along_last_axes
@@ -29,16 +30,33 @@ from .shapes import Curved, Straight, coordinates
 
 
 class Mesh(Settings):
+    """The elements of a `dg.Mesh` lie on one axis, and its `domain` is the box around it."""
+
     domain: tuple[tuple[Any, Any], ...]
     degree: int = eqx.field(static=True)
     elements: tuple[int, ...] = eqx.field(static=True)
     slabs: int = eqx.field(static=True, default=1)  # unused, but saved references name it
     positions: Any = added_field(lambda x: x)  # the mapped nodes, with one variable per axis
     origin: Any = added_field(lambda x: x)  # the point from which `near_origin` counts positions
+    coarse: Any = added_field(lambda x: x)  # the `dg.Mesh`, before its cells are split
+    joined: Any = added_field(lambda x: x, static=True)  # its periodic pairs of boundaries
 
     @property
     def dimensions(self) -> int:
-        return len(self.elements)
+        return len(self.domain)
+
+    @property
+    def divisions(self) -> tuple[int, ...]:
+        """Into how many elements the box, or each cell, is split along each axis."""
+        if self.coarse is None:
+            return self.elements
+        d = self.dimensions
+        return (round((self.elements[0] / self.coarse.elements) ** (1 / d)),) * d
+
+    @property
+    def cells(self) -> unstructured.Mesh | None:
+        """The `dg.Mesh` whose cells are the elements; `None` for a box."""
+        return None if self.coarse is None else self.coarse.refined(self.divisions[0])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,6 +66,13 @@ class Mesh(Settings):
     def width(self, axis: int) -> Any:
         low, high = self.domain[axis]
         return (high - low) / self.elements[axis]
+
+    def unmapped(self) -> "Mesh":
+        """With the nodes that a mapping starts from. Far from the origin they keep all digits."""
+        if self.cells is None:
+            return self.replace(positions=None, origin=None)
+        x = self.cells.nodes(self.degree, self.joined)
+        return self.replace(positions=jnp.asarray(x) if far_origin(x) is None else x, origin=None)
 
     def near_origin(self) -> "Mesh":
         """The same mesh, counted from a point of its own if float32 would else blur its nodes."""
@@ -60,24 +85,45 @@ class Mesh(Settings):
         return self.replace(domain=domain, origin=origin)
 
     def layout(self, padded: bool, devices: int = 1) -> Layout:
+        d = self.dimensions
         if not padded:
-            return Layout.exact(self.elements, devices)
-        elements, faces = capacities(self.elements, self.degree, devices)
-        return Layout(self.elements, elements, devices, faces)
+            return Layout.exact(self.elements, d, devices)
+        elements, faces = capacities(self.elements, self.degree, d, devices)
+        return Layout(self.elements, d, elements, devices, faces)
 
     def flat(self, layout: Layout, periodic: tuple[bool, ...] | None = None) -> FlatMesh:
-        """The mesh as the time loop takes it. By default all axes are periodic."""
-        links, places = _index_arrays(layout, periodic or (True,) * self.dimensions)
-        counts: Any = np.array(self.elements, np.int32)
-        shapes: Any = Straight(places, counts, self.domain)
-        if self.positions is not None:
-            shapes = Curved(layout.inner(self.positions), counts)
-        return FlatMesh(self.degree, self.dimensions, layout.devices, links, shapes, self.origin)
+        """The mesh as the time loop takes it. By default all axes of a box are periodic."""
+        d, count = self.dimensions, np.array(math.prod(self.elements), np.int32)
+        joined = (periodic or (True,) * d) if self.coarse is None else self.joined
+        links, shapes = _links(layout, self.cells, joined), self._shapes(layout)
+        return FlatMesh(self.degree, d, layout.devices, links, shapes, count, self.origin)
+
+    def _shapes(self, layout: Layout) -> Any:
+        d = self.dimensions
+        counts: Any = np.full(d, np.power(self.elements, len(self.elements) / d).round(), np.int32)
+        if self.positions is None:
+            return Straight(_places(layout), counts, self.domain)
+        return Curved(layout.inner(self.positions), counts)
 
     def swap(self, u: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
         """Exchange the element axes and the node axes."""
-        lead, d = u.ndim - 2 * self.dimensions, self.dimensions
-        return u.transpose(*range(lead), *range(lead + d, lead + 2 * d), *range(lead, lead + d))
+        lead, nodes = u.ndim - len(self.shape), u.ndim - self.dimensions
+        return u.transpose(*range(lead), *range(nodes, u.ndim), *range(lead, nodes))
+
+    def on_side(self, u: Array, name: str, axis: int, side: int) -> Array:
+        """Nodal values on the boundary `name`, which lies at this `side` of `axis`.
+
+        The node axis across it stays, with length one.
+        """
+        d, end = self.dimensions, slice(-1, None) if side else slice(1)
+        if self.cells is None:
+            there = [end if k % d == axis else slice(None) for k in range(2 * d)]
+            return rearranged(lambda _, a: a[(..., *there)], u)
+        group = self.cells.connectivity(self.joined).boundaries[name]
+        nodes = element_views(d, self.degree + 1, axis, side)[view(d, group.faces, 0)]
+        elements = group.elements.reshape(-1, *(1,) * d)
+        index = elements, *np.unravel_index(nodes.take([-side], 1 + axis), self.shape[1:])
+        return rearranged(lambda _, a: a[(..., *index)], u)
 
     def points(self, reference: np.ndarray | None = None, inward: bool = False) -> list[Array]:
         """Coordinates of the nodes, or of other `reference` points.
@@ -104,7 +150,7 @@ class Mesh(Settings):
 
     def _through(self, function: Callable[[Curved], Array]) -> Array:
         layout = self.layout(has_values(self))
-        return layout.public(function(self.flat(layout).shapes))
+        return layout.public(function(self._shapes(layout)))
 
     def resample(self, u: Float[Array, "..."], reference: np.ndarray | None) -> Array:
         """Polynomials at other `reference` points in every element."""
@@ -128,18 +174,30 @@ class Mesh(Settings):
             values = values * jnp.broadcast_to(weight, values.shape)
         # At a high rank, jaxlib 0.10.2 may crash in a sum of products.
         joint = functools.reduce(np.kron, [weights] * d)
-        count = math.prod(values.shape[-2 * d : -d])
-        values = values.reshape(*values.shape[: -2 * d], count, len(joint))
+        values = values.reshape(
+            *values.shape[: -len(self.shape)], math.prod(self.elements), len(joint)
+        )
         total = (values * along(joint, values, values.ndim - 1)).sum((-2, -1))
         return total * jnp.asarray(volume, total.dtype)
 
 
+@functools.lru_cache(4)
+def bounding_box(cells: unstructured.Mesh) -> tuple[tuple[float, float], ...]:
+    return tuple((float(x.min()), float(x.max())) for x in cells.nodes(cells.order))
+
+
 @functools.lru_cache(16)
-def _index_arrays(layout: Layout, periodic: tuple[bool, ...]) -> tuple[Links, Any]:
-    places = np.indices(layout.elements, np.int32).reshape(len(periodic), -1)
-    spare = layout.capacity * layout.devices - places.shape[1]
-    connectivity = box_connectivity(layout.elements, periodic)
-    return links(connectivity, layout), np.pad(places, ((0, 0), (0, spare)))
+def _links(layout: Layout, cells: unstructured.Mesh | None, joined: Any) -> Links:
+    """`joined` has the pairs of boundaries of the `cells`, or a flag for each axis of a box."""
+    if cells is None:
+        return links(box_connectivity(layout.elements, joined), layout)
+    return links(cells.connectivity(joined), layout)
+
+
+@functools.lru_cache(16)
+def _places(layout: Layout) -> Any:
+    places = np.indices(layout.elements, np.int32).reshape(layout.dimensions, -1)
+    return np.pad(places, ((0, 0), (0, layout.capacity * layout.devices - places.shape[1])))
 
 
 @jax.jit

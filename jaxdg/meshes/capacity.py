@@ -20,7 +20,7 @@ def sharing_a_program(meshes: Sequence[Any]) -> Iterator[None]:
     for mesh in meshes:
         groups.setdefault((mesh.degree, mesh.dimensions), []).append(mesh.elements)
     token = _shared.set(
-        {(degree, counts): group for (degree, _), group in groups.items() for counts in group}
+        {(*kind, counts): group for kind, group in groups.items() for counts in group}
     )
     try:
         yield
@@ -28,9 +28,9 @@ def sharing_a_program(meshes: Sequence[Any]) -> Iterator[None]:
         _shared.reset(token)
 
 
-def capacities(counts: tuple[int, ...], degree: int, devices: int) -> tuple[int, int]:
-    """How many elements a device has room for, and how many faces on each boundary."""
-    group, d = _shared.get({}).get((degree, counts), [counts]), len(counts)
+def capacities(counts: tuple[int, ...], degree: int, d: int, devices: int) -> tuple[int, int]:
+    """How many elements a device has room for, and how many faces on each boundary, in `d`D."""
+    group = _shared.get({}).get((degree, d, counts), [counts])
     small = elements = SMALL // (degree + 1) ** d // devices
     while elements * devices < max(map(math.prod, group)):
         elements = int(GROWTH * (elements + 1))

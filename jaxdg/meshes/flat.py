@@ -37,6 +37,7 @@ class FlatMesh(eqx.Module):
     devices: int = eqx.field(static=True)
     links: Links
     shapes: Any  # of the elements: `Straight` or `Curved`
+    count: Any  # of the elements on all devices, without the padding
     origin: Any = None  # the point from which coordinates are counted
     metrics: Any = None  # the `Metrics`, once it is `measured`
     box: Any = None  # the whole `Mesh`, if a user's code sees whole states
@@ -53,7 +54,8 @@ class FlatMesh(eqx.Module):
     def measured(self) -> "FlatMesh":
         if self.metrics is not None:
             return self
-        mesh, counts = self.replace(links=opaque(self.links)), opaque(self.shapes.counts)
+        links, counts = opaque((self.links, self.shapes.counts))
+        mesh = self.replace(links=links)
         return mesh.replace(metrics=dataclasses.replace(self.shapes, counts=counts).metrics(mesh))
 
     @property
@@ -91,9 +93,10 @@ class FlatMesh(eqx.Module):
 
     @property
     def layout(self) -> Layout:
+        d = self.dimensions
         if self.box is None:
-            return Layout((self.capacity, *(1,) * (self.dimensions - 1)), self.capacity)
-        return Layout(self.box.elements, self.capacity, self.devices)
+            return Layout((self.capacity, *(1,) * (d - 1)), d, self.capacity)
+        return Layout(self.box.elements, d, self.capacity, self.devices)
 
     # Neighbours
 

@@ -15,19 +15,20 @@ from ..compiling.host import rearranged
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    elements: tuple[int, ...]  # along each axis
+    elements: tuple[int, ...]  # along each axis of a box; else their number alone
+    dimensions: int
     capacity: int  # the elements that a device has room for
     devices: int = 1
     faces: int | None = None  # the room on each boundary, if other meshes are to fit too
 
     @classmethod
-    def exact(cls, elements: tuple[int, ...], devices: int = 1) -> "Layout":
-        return cls(elements, math.ceil(math.prod(elements) / devices), devices)
+    def exact(cls, elements: tuple[int, ...], dimensions: int, devices: int = 1) -> "Layout":
+        return cls(elements, dimensions, math.ceil(math.prod(elements) / devices), devices)
 
     def inner(self, u: Any, nodal: bool = True) -> Array:
         """Padded with the first element. An array that is not `nodal` has no node axes."""
         d, count = len(self.elements), math.prod(self.elements)
-        lead = u.ndim - d * (1 + nodal)
+        lead = u.ndim - d - self.dimensions * nodal
 
         def move(xp: Any, u: Any) -> Any:
             flat = xp.moveaxis(u.reshape(*u.shape[:lead], count, *u.shape[lead + d :]), lead, -1)
@@ -38,7 +39,7 @@ class Layout:
         return rearranged(move, u)
 
     def public(self, u: Any, nodal: bool = True) -> Array:
-        lead = u.ndim - 1 - len(self.elements) * nodal
+        lead = u.ndim - 1 - self.dimensions * nodal
 
         def move(xp: Any, u: Any) -> Any:
             real = xp.moveaxis(u[..., : math.prod(self.elements)], -1, lead)

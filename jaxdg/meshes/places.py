@@ -1,6 +1,7 @@
 """A piecewise polynomial at any points in space.
 
-A point's *place* counts elements along each axis of the box: 2.5 is the middle of the third.
+A point's *place* counts elements along each axis of the box: 2.5 is the middle of the third. On a
+`dg.Mesh` it has one more entry: it is the element's number, and then the reference coordinates.
 """
 
 import functools
@@ -16,10 +17,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..equations.states import State
-from .basis import lagrange_values
 from .box import Mesh
-
-Points = Float[Array, "axes points"]
+from .search import Points, Tree, found_in, interpolated
 
 # A curved side is a polynomial, which a point on the true curve misses. A point that is outside by
 # less than this share of an element counts as on the side.
@@ -33,7 +32,7 @@ POINTS_AT_ONCE = 2**12
 def evaluate(
     mesh: Mesh, u: State, points: Sequence[Array], slack: float = ON_SIDE
 ) -> Float[Array, "variables *points"]:
-    """The polynomial at `points`; on a face that of the upper element, and NaN outside."""
+    """The polynomial at `points`; on a box's face that of the upper element, and NaN outside."""
     return at_places(mesh, u, locate(mesh, points, slack))
 
 
@@ -52,7 +51,11 @@ def locate(
     if mesh.positions is None:
         return jnp.stack([_in_box(mesh, axis, entry) for axis, entry in enumerate(x)])
     flat = x.reshape(len(x), -1).astype(mesh.positions.dtype)
-    return _in_batches(functools.partial(_inverted, mesh, slack), flat).reshape(x.shape)
+    if mesh.cells is None:
+        return _in_batches(functools.partial(_inverted, mesh, slack), flat).reshape(x.shape)
+    trees = [Tree.of(mesh.cells, mesh.positions, reach) for reach in sorted({ON_SIDE, slack})]
+    search = functools.partial(found_in, trees, mesh.positions, slack)
+    return _in_batches(search, flat).reshape(1 + len(x), *x.shape[1:])
 
 
 def _in_box(mesh: Mesh, axis: int, x: Array) -> Array:
@@ -73,16 +76,13 @@ def _in_batches(function: Callable[[Points], Array], points: Points) -> Array:
 
 
 def _polynomials(mesh: Mesh, u: State, places: Points) -> Float[Array, "variables points"]:
-    indices, bases = [], []
-    for place, count in zip(places, mesh.elements, strict=True):
-        index = jnp.clip(jnp.floor(jnp.nan_to_num(place)), 0, count - 1)
-        indices.append(index.astype(jnp.int32))
-        local = (2 * (place - index) - 1).astype(u.dtype)
-        bases.append(jnp.stack(lagrange_values(mesh.degree, local), axis=1))
-    values = jnp.asarray(u)[(slice(None), *indices)]
-    for basis in reversed(bases):
-        values = jnp.einsum("vp...n,pn->vp...", values, basis, precision="highest")
-    return values
+    indices = [
+        jnp.clip(jnp.floor(jnp.nan_to_num(place)), 0, count - 1)
+        for place, count in zip(places, mesh.elements, strict=False)
+    ]
+    reference = places[1:] if mesh.coarse is not None else 2 * (places - jnp.stack(indices)) - 1
+    values = jnp.asarray(u)[(slice(None), *(index.astype(jnp.int32) for index in indices))]
+    return interpolated(values, reference)
 
 
 def _newton_step(mesh: Mesh, x: Points, places: Points) -> Points:

@@ -98,7 +98,7 @@ def coordinates(
 
 class Curved(eqx.Module):
     positions: State  # of the nodes, with one variable per axis
-    counts: Int[Array, " axes"]  # of the elements along the axes of the box
+    counts: Int[Array, " axes"]  # of the elements along each axis; without a box, roughly
 
     def points(self, degree: int, inward: bool = False) -> Parts:
         x = parts(self.positions)

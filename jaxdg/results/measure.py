@@ -14,7 +14,7 @@ from ..compiling.steering import steered
 from ..equations.states import State
 from ..meshes.basis import composite_gauss, interpolation_matrix, lobatto
 from ..meshes.box import Mesh
-from ..problem import Problem
+from ..problem import Problem, is_curved
 from ..sampling.functions import call_at, format_place
 from ..sampling.limits import default_devices
 from ..support.checks import as_state, is_traced, warn, whole
@@ -24,10 +24,11 @@ NORMS = ("l1", "l2", "linf")
 
 
 def cell_counts(cells: Any, problem: Problem) -> tuple[int, ...]:
-    if problem.mapping is not None:
+    if is_curved(problem):
         raise ValueError(
-            "Means over equal cells (averages, cells) are not offered on a mapped mesh, which such "
-            "cells do not fill. Keep the nodal values, or use Solution.evaluate on a grid."
+            "Means over equal cells (averages, cells) are not offered on a mapped mesh or a Mesh, "
+            "which such cells do not fill. Keep the nodal values, or use Solution.evaluate on a "
+            "grid."
         )
     dimensions = problem.dimensions
     counts = tuple(cells) if isinstance(cells, tuple | list) else (cells,) * dimensions

@@ -144,10 +144,11 @@ class Record(eqx.Module):
             found = places.locate(mesh, from_origin(points, mesh.origin))
             if not is_traced(found) and (beyond := np.isnan(found).any(0)).any():
                 point = [np.broadcast_to(entry, beyond.shape)[beyond][0] for entry in points]
-                domain = f"domain {describe(one.problem.domain)}"
+                domain = "mesh" if one.problem.mapping is None else "mapped mesh"
+                if one._positions is None:
+                    domain = f"domain {describe(one.problem.domain)}"
                 raise ValueError(
-                    f"{format_place(point)} is outside the "
-                    f"{domain if one._positions is None else 'mapped mesh'}. Evaluate inside it."
+                    f"{format_place(point)} is outside the {domain}. Evaluate inside it."
                 )
             return places.at_places(mesh, one.u, found)
 
@@ -157,7 +158,7 @@ class Record(eqx.Module):
         """The exact means of the states at `ts` over equal cells: `(times, variables, *cells)`.
 
         `cells` is one number for all axes, or one per axis, whatever the number of elements.
-        A mapped mesh has no such cells.
+        A mapped mesh or a `Mesh` has no such cells.
         """
         counts = measure.cell_counts(cells, self.problem)
         measure.require_averages(self._mesh, self.us, counts)

@@ -7,9 +7,8 @@ import numpy as np
 from ..capturing.base import Capturing
 from ..equations.fluxes import resolve
 from ..meshes.box import Mesh
-from ..problem import Problem
+from ..problem import Problem, conditions_of
 from ..scheme import Scheme
-from ..space.boundaries import by_name, per_axis
 from ..stepping.control import Controller, FixedStep, ForcedStep, WaveStep
 from ..stepping.point import Point
 from ..stepping.setup import Setup
@@ -23,13 +22,14 @@ def make_setup(problem: Problem, scheme: Scheme, mesh: Mesh, variables: int, dty
     setup = Setup(
         medium=make_medium(problem.equation, mesh, scheme.sampling),
         mesh=mesh.near_origin(),
-        boundaries=by_name(per_axis(problem.boundary, problem.dimensions)),
+        boundaries=conditions_of(problem).by_name,
         source=problem.source,
         surface_flux=surface if scheme.surface_flux is None else scheme.surface_flux,
         volume_flux=volume if scheme.volume_flux is None else scheme.volume_flux,
         capturing=Capturing() if scheme.capturing is None else scheme.capturing,
         integrator=scheme.integrator,
         positivity=scheme.positivity,
+        is_box=mesh.coarse is None,
     )
     for role in ("surface_flux", "volume_flux"):  # this refuses a flux that the equation lacks
         resolve(problem.equation, getattr(setup, role), role)

@@ -103,7 +103,7 @@ def project(function: Callable, medium: Medium | None, mesh: Mesh, sampled: Stat
     rule = (mesh.degree, _pieces(mesh, PROJECTION_POINTS, mesh.degree + 1))
 
     def moments(values: State, volume: _Volume | None) -> tuple[Array, Array, Array]:
-        return _moments(values.astype(sampled.dtype), volume, *rule)
+        return _moments(values.astype(sampled.dtype), volume, mesh.dimensions, *rule)
 
     pieces = _over_elements(function, mesh, _projector(*rule)[0], len(sampled), moments, jnp)
     layout = mesh.layout(padded=False)
@@ -186,7 +186,7 @@ def _over_elements(
         stacked = jax.tree.map(lambda *arrays: xp.stack(arrays), *map(block, indices))
 
     def assemble(part: Any) -> Any:
-        rest = part.shape[2 + d :]
+        rest = part.shape[2 + len(mesh.elements) :]
         part = xp.moveaxis(part, 0, 1).reshape(variables, -1, *rest)[:, :count]
         return part.reshape(variables, *mesh.elements, *rest)
 
@@ -200,7 +200,7 @@ def _block_points(
     d, xp = mesh.dimensions, jnp if is_traced((mesh, index)) else np
     if at_nodes is not None:
         nodal = xp.concatenate([mesh.positions, xp.asarray(at_nodes)[None]])[(slice(None), *index)]
-        nodal = xp.expand_dims(nodal, tuple(range(2, 1 + d)))
+        nodal = xp.expand_dims(nodal, tuple(range(2, 1 + len(mesh.elements))))
         fine = along_last_axes(interpolation_matrix(mesh.degree, reference), nodal, d)
         return list(fine[:d]), _Volume(nodal[d:], fine[d:])
     lines = [
@@ -222,11 +222,10 @@ def _projector(degree: int, pieces: int) -> tuple[np.ndarray, Float[np.ndarray, 
 @eqx.filter_jit
 @steered
 def _moments(
-    values: State, volume: _Volume | None, degree: int, pieces: int
+    values: State, volume: _Volume | None, d: int, degree: int, pieces: int
 ) -> tuple[State, Array, Array]:
     """The projection, and each element's least and largest value."""
-    d = (values.ndim - 1) // 2
-    nodes = tuple(range(1 + d, values.ndim))
+    nodes = tuple(range(values.ndim - d, values.ndim))
     # Less one of its values, constant data stay constant to the last bit.
     corner = values[(..., *(slice(1),) * d)]
     amounts = values - corner if volume is None else (values - corner) * volume.at_points

@@ -29,12 +29,12 @@ class NodalMapping(Settings):
     mesh: Mesh
 
     def __call__(self, *x: Field) -> State:
-        return evaluate(self.mesh.replace(positions=None), self.mesh.positions, x)
+        return evaluate(self.mesh.unmapped(), self.mesh.positions, x)
 
 
-def mapped(box: Mesh, mapping: Callable, periodic: tuple[bool, ...]) -> Mesh:
+def mapped(box: Mesh, mapping: Callable | None, periodic: tuple[bool, ...]) -> Mesh:
     """The image of `box`. A mapping that is traced is tested by the run instead."""
-    mesh = box.replace(positions=_positions(box, mapping))
+    mesh = box if mapping is None else box.replace(positions=_positions(box, mapping))
     layout = mesh.layout(padded=has_values(mesh))
     folds, unlike = _faults(constant(mesh.near_origin().flat(layout, periodic)))
     if is_traced(folds):
@@ -42,6 +42,12 @@ def mapped(box: Mesh, mapping: Callable, periodic: tuple[bool, ...]) -> Mesh:
     if np.any(folds):
         element = tuple(np.argwhere(layout.public(folds, nodal=False))[0])
         there, here = ([x[element].mean() for x in node_points(m, False)] for m in (mesh, box))
+        if mapping is None:
+            raise ValueError(
+                f"Near {format_place(there)}, a cell folds over or collapses once it is a "
+                f"polynomial of degree {box.degree}. Use a degree of at least the mesh's order, "
+                f"{box.coarse.order}, and float64; or mend the cell."
+            )
         cause, remedy = EXPLANATIONS[Cause.FOLDED_MESH]
         raise ValueError(
             f"Near {format_place(there)}, which comes from {format_place(here)} of the domain, "
@@ -49,7 +55,8 @@ def mapped(box: Mesh, mapping: Callable, periodic: tuple[bool, ...]) -> Mesh:
         )
     if np.any(unlike):
         cause, remedy = EXPLANATIONS[Cause.UNLIKE_ENDS]
-        raise ValueError(f"Across {AXES[np.argmax(unlike)]}, {cause}. {remedy}")
+        where = f"Across {AXES[np.argmax(unlike)]}" if box.coarse is None else "On this mesh"
+        raise ValueError(f"{where}, {cause}. {remedy}")
     return mesh
 
 
@@ -61,7 +68,10 @@ def _faults(mesh: FlatMesh) -> tuple[Array, Array]:
 
 def _positions(box: Mesh, mapping: Callable) -> State:
     points = node_points(box, False)
-    if isinstance(mapping, NodalMapping) and mapping.mesh.shape == box.shape:
+    if isinstance(mapping, NodalMapping) and (mapping.mesh.shape, mapping.mesh.cells) == (
+        box.shape,
+        box.cells,
+    ):
         known = mapping.mesh.domain, box.domain
         if is_traced(known) or np.allclose(*known, rtol=1e-6, atol=0):
             known = mapping.mesh.positions
@@ -80,7 +90,7 @@ def _image(box: Mesh, mapping: Callable, points: list) -> State:
     d = box.dimensions
     given: Any = call_at("mapping", mapping, points, rounded=False)
     if not isinstance(given, tuple | list):
-        given = list(given) if np.ndim(given) > 2 * d else [given]
+        given = list(given) if np.ndim(given) > len(box.shape) else [given]
     is_real = all(entry is not None and not jnp.iscomplexobj(entry) for entry in given)
     if not is_real or [np.shape(entry) for entry in given] != [box.shape] * d:
         names = ", ".join(AXES[:d])

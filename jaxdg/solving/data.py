@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,10 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..equations.states import AXES
-from ..meshes.connectivity import side_name
 from ..meshes.soundness import BLUR
 from ..problem import Problem
-from ..space.boundaries import Across
 from ..space.open_sides import OpenSide
 from ..stepping.causes import Cause
 from ..stepping.hooks import hooks, side_points
@@ -46,12 +43,13 @@ def data_of(setup: Setup) -> list[Datum]:
     points = functools.cache(functools.partial(mesh.points, inward=True))
     if callable(rain := setup.medium.local.rain_on_water()):
         data.append(Datum("rain", "", FINITE, rain, points()))
-    for axis, side in itertools.product(range(mesh.dimensions), range(2)):
-        boundary = setup.boundaries.get(side_name(axis, side))
+    for key, axis in setup.facings.items():
+        boundary = setup.boundaries[key]
         for name, given, allowed in boundary.numbers() if isinstance(boundary, OpenSide) else ():
             if callable(given):
-                where = f" on the {('low', 'high')[side]} side of {AXES[axis]}"
-                x = side_points(mesh, points(), Across(axis, side))
+                side = f"the {('low', 'high')[axis.side]} side of {AXES[axis]}"
+                where = f" on {side if setup.is_box else repr(key)}"
+                x = side_points(mesh, points(), key, axis)
                 data.append(Datum(name, where, allowed, given, x))
     return data
 

@@ -65,8 +65,11 @@ def check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
     if mesh_of(earlier).shape != mesh.shape or earlier.names != _names(earlier, problem):
         raise ValueError(
             f"resume holds {', '.join(earlier.names)} with degree {earlier.scheme.degree} on "
-            f"{earlier.scheme.elements} elements. Go on with the same variables and mesh."
+            f"{'x'.join(map(str, mesh_of(earlier).elements))} elements. Go on with the same "
+            "variables and mesh."
         )
+    if mesh_of(earlier).cells != mesh.cells:
+        raise ValueError("resume was computed on another mesh. Go on with the same one.")
     if jnp.asarray(earlier.t).dtype != earlier.t.dtype:
         raise ValueError(
             "resume was computed in float64, which is off. Switch it on first: "
@@ -74,7 +77,7 @@ def check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
         )
     if is_traced((earlier.t, problem.t_final, problem.domain, earlier.problem.domain)):
         return
-    if not np.allclose(problem.domain, earlier.problem.domain, rtol=1e-6, atol=0):
+    if mesh.coarse is None and not np.allclose(problem.domain, earlier.problem.domain, 1e-6, 0):
         raise ValueError("resume was computed on another domain. Go on with the same one.")
     if not has_same_nodes(mesh_of(earlier), mesh):
         raise ValueError("resume was computed with another mapping. Go on with the same one.")
@@ -86,7 +89,7 @@ def check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
 
 
 def has_same_nodes(one: Mesh, other: Mesh) -> bool:
-    """For two meshes of one box; true if that cannot be told."""
+    """For two meshes of one shape; true if that cannot be told."""
     if one.positions is None or other.positions is None:
         return one.positions is other.positions
     if is_traced((one, other)):

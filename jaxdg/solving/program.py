@@ -167,7 +167,7 @@ def _report(program: Program, run: Run, kept: Any, mass: Array) -> Fields:
     frames, reached = kept
     layout, devices, ok = program.layout, program.devices, gathered(run.ok, program.devices)
     cause, overstep = gathered(constant((run.cause, run.now.overstep)), devices)
-    place: Any = np.zeros(len(layout.elements), overstep.dtype)
+    place: Any = np.zeros(layout.dimensions, overstep.dtype)
     if is_traced(ok) or not ok:
         stepper, controller, data, last = constant(
             (program.stepper, program.controller, program.data, run)

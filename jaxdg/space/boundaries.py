@@ -1,5 +1,6 @@
 """Boundary conditions. Each gives the outer state that the surface flux sees."""
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float
 from ..equations.base import Equation
 from ..equations.states import AXES, State
 from ..equations.vectors import Vector, inner, is_exact, pointwise
-from ..meshes.connectivity import side_name
+from ..support.additions import added_field, also_by_position
 from ..support.checks import POSITIVE, as_state, is_traced, one_or_several, real, real_field
 from ..support.trees import Settings, as_pytree
 from .mirror import AtSide
@@ -25,7 +26,7 @@ class Boundary(Settings):
 
         `x` holds one array of coordinates per axis, each shaped like `inner[0]`. On a mapped mesh,
         so does `equation.normal`: the side's unit normal, towards the high end of `axis`.
-        `equation.reflect` mirrors in it.
+        `equation.reflect` mirrors in it. On a `Mesh`, `axis` is 0 and the normal points outwards.
         """
         raise NotImplementedError(
             f"{type(self).__name__} gives no outer state. A subclass of Boundary needs a method "
@@ -36,8 +37,23 @@ class Boundary(Settings):
         pass  # raises ValueError if the condition makes no sense for this law, or on this side
 
 
+def boundary_name(name: Any) -> str:
+    """A tag becomes its digits, since JAX cannot sort a dict with keys of both kinds."""
+    if isinstance(name, bool) or not isinstance(name, str | numbers.Integral):
+        raise TypeError(f"A boundary is named by a string or an integer tag, not by {name!r}.")
+    return str(name)
+
+
+@also_by_position
 class Periodic(Boundary):
-    """The two ends of an axis are joined."""
+    """Joins a boundary to a shifted copy of it.
+
+    Attributes:
+        other: The copy's name or tag. By default it is the other end of a box's axis, or the
+            partner that a mesh's file gives.
+    """
+
+    other: Any = added_field(boundary_name, static=True)
 
 
 class Outflow(Boundary):
@@ -71,6 +87,7 @@ class NoSlip(Wall):
     Attributes:
         velocity: How the wall slides along itself: one number per axis, or in 2D just its speed.
             By default it is at rest. On a mapped mesh, only the part along the wall counts.
+            On a `Mesh`, a positive speed goes along the wall with the flow on its left.
         temperature: The wall's p / rho. By default no heat passes.
     """
 
@@ -167,48 +184,3 @@ def outer_state(boundary: Boundary, inner: State, place: Place) -> State:
 def brings_data(side: Boundary) -> bool:
     """Whether the outer state may hold waves of its own."""
     return not isinstance(side, Periodic | Outflow | Wall)
-
-
-def periodic_axes(boundaries: tuple[tuple[Boundary, Boundary], ...]) -> tuple[bool, ...]:
-    return tuple(isinstance(low, Periodic) for low, _ in boundaries)
-
-
-def by_name(boundaries: tuple[tuple[Boundary, Boundary], ...]) -> dict[str, Boundary]:
-    """The conditions of a box's sides, but for the periodic ones."""
-    return {
-        side_name(axis, side): boundary
-        for axis, pair in enumerate(boundaries)
-        for side, boundary in enumerate(pair)
-        if not isinstance(boundary, Periodic)
-    }
-
-
-def per_axis(boundary: Any, dimensions: int) -> tuple[tuple[Boundary, Boundary], ...]:
-    """Spell out `boundary` as one checked (low, high) pair per axis."""
-
-    def pair(entry: Any) -> tuple[Boundary, Boundary]:
-        sides = tuple(entry) if isinstance(entry, tuple | list) else (entry, entry)
-        if len(sides) != 2 or not all(isinstance(side, Boundary) for side in sides):
-            raise TypeError(
-                "boundary must be Periodic(), Outflow(), Wall(), NoSlip(), Dirichlet(f), "
-                "Discharge(q), Level(surface), Reservoir(p, T), BackPressure(p) or your own "
-                f"Boundary, a (low, high) pair of them, or one pair per axis, not {boundary!r}."
-            )
-        if isinstance(sides[0], Periodic) != isinstance(sides[1], Periodic):
-            raise ValueError(
-                f"boundary pairs {sides[0]!r} with {sides[1]!r}. Periodic joins the two ends of "
-                "an axis: use it on both, or on neither."
-            )
-        return sides
-
-    is_nested = isinstance(boundary, tuple | list) and any(
-        isinstance(entry, tuple | list) for entry in boundary
-    )
-    if not is_nested:
-        return (pair(boundary),) * dimensions
-    if len(boundary) != dimensions:
-        raise ValueError(
-            f"boundary has {len(boundary)} pairs, but the domain is {dimensions}D. "
-            "Give one (low, high) pair per axis."
-        )
-    return tuple(map(pair, boundary))

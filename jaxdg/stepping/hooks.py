@@ -1,7 +1,6 @@
 """The calls that a step makes to a user's code, each by itself, to see what that code does."""
 
 import functools
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,12 +10,10 @@ from jaxtyping import Array
 
 from ..capturing.base import StepInfo
 from ..capturing.l1.strength import FEATURES
-from ..compiling.host import rearranged
 from ..equations.base import Equation
 from ..equations.states import State
 from ..equations.vectors import unit_vector
 from ..meshes.box import Mesh
-from ..meshes.connectivity import side_name
 from ..meshes.flat import FlatMesh
 from ..space.boundaries import Across, Place, outer_state
 from ..support.data import number_at
@@ -51,9 +48,9 @@ def hooks(setup: Setup) -> Iterator[Hook]:
         yield Hook("problem.source", mesh.shape, lambda u, _, t: source(u, *x, t), True)
     if callable(rain):
         yield Hook("problem.equation.rain", mesh.shape, rainfall, True)
-    for axis, side in itertools.product(axes, range(2)):
-        if holds_users_code(setup.boundaries.get(side_name(axis, side))):
-            yield _at_side(setup, x, Across(axis, side))
+    for name, axis in setup.facings.items():
+        if holds_users_code(setup.boundaries[name]):
+            yield _at_side(setup, x, name, axis)
     for name in ("surface_flux", "volume_flux"):
         if holds_users_code(flux := getattr(setup, name)):
             yield Hook(f"scheme.{name}", mesh.shape, functools.partial(on_faces, flux))
@@ -63,26 +60,19 @@ def hooks(setup: Setup) -> Iterator[Hook]:
         yield Hook(f"scheme.capturing.{name}", mesh.shape, call)
 
 
-def on_box_side(values: Array, axis: Across, dimensions: int) -> Array:
-    """Nodal `values` in the public layout, on one side."""
-    end = slice(-1, None) if axis.side else slice(1)
-    there = (end if k % dimensions == axis else slice(None) for k in range(2 * dimensions))
-    return rearranged(lambda _, a, index=(..., *there): a[index], values)
-
-
-def side_points(mesh: Mesh, points: list[Array], axis: Across) -> list[Array]:
+def side_points(mesh: Mesh, points: list[Array], name: str, axis: Across) -> list[Array]:
     """From the nodes' `points`, which have been moved inward."""
-    x = [on_box_side(entry, axis, mesh.dimensions) for entry in points]
+    x = [mesh.on_side(entry, name, axis, axis.side) for entry in points]
     if mesh.positions is None:
         origin = 0 if mesh.origin is None else mesh.origin[axis]
         x[axis] = jnp.full_like(x[axis], mesh.domain[axis][axis.side] + origin)
     return x
 
 
-def _at_side(setup: Setup, points: list[Array], axis: Across) -> Hook:
-    mesh, d, name = setup.mesh, setup.mesh.dimensions, side_name(axis, axis.side)
-    equation = setup.medium.map(lambda field: on_box_side(field, axis, d)).local
-    x = side_points(mesh, points, axis)
+def _at_side(setup: Setup, points: list[Array], name: str, axis: Across) -> Hook:
+    mesh, d = setup.mesh, setup.mesh.dimensions
+    equation = setup.medium.map(lambda field: mesh.on_side(field, name, axis, axis.side)).local
+    x = side_points(mesh, points, name, axis)
 
     def call(u: State, _: State, t: Scalar) -> State:
         oblique = [jnp.full_like(u[:1], d**-0.5)] * d

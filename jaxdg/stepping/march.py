@@ -142,7 +142,7 @@ def _moved(
         result.u,
         jnp.where(step.lands, target, t),
         lax.stop_gradient((t - now.t) - increment),
-        now.flagged + flagged / mesh.shapes.counts.prod().astype(t.dtype),
+        now.flagged + flagged / mesh.count.astype(t.dtype),
         now.steps + counted,
         now.capped + counted * mesh.per_device(jnp.int32(result.capped)).sum(dtype=jnp.int32),
         verdict.overstep,

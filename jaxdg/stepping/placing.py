@@ -57,12 +57,10 @@ def _revision(setup: Setup, variables: int, dtype: Any) -> str:
 
 
 def _on_trial_mesh(setup: Setup) -> Setup:
-    """With one shape for all meshes, to see what the code does with it."""
+    """On one box for all meshes, to see what the code does with it."""
     box = setup.mesh
-    counts = tuple(
-        pair[pair[0] == own] for pair, own in zip(TRIAL_COUNTS, box.elements, strict=False)
-    )
-    trial = box.replace(elements=counts, positions=None)
+    counts = tuple(pair[pair[0] in box.elements] for pair in TRIAL_COUNTS[: box.dimensions])
+    trial = box.replace(elements=counts, positions=None, coarse=None, joined=None)
     if box.positions is not None:
         trial = trial.replace(positions=np.ones((len(counts), *trial.shape), box.positions.dtype))
     medium = setup.medium.map(lambda field: np.ones((1, *trial.shape), field.dtype))

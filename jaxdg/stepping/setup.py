@@ -7,13 +7,13 @@ import equinox as eqx
 
 from ..capturing.base import Capturing
 from ..equations.varying import Medium
-from ..meshes.connectivity import side_name
-from ..space.boundaries import Boundary, brings_data
+from ..space.boundaries import Across, Boundary, brings_data
+from ..space.conditions import facings, periodic_axes
 from ..support.user_code import holds_users_code, is_users
 
 
 class Setup(eqx.Module):
-    """Its `mesh` is a box, and the medium's fields have the public layout."""
+    """Its `mesh` and the medium's fields have the public layout."""
 
     medium: Medium
     mesh: Any
@@ -25,10 +25,15 @@ class Setup(eqx.Module):
     integrator: str = eqx.field(static=True)
     positivity: bool = eqx.field(static=True)
     revision: str = eqx.field(static=True, default="")  # of a user's code in it; a key for `jit`
+    is_box: bool = eqx.field(static=True, default=True)  # or else the domain is a `dg.Mesh`
 
     @property
     def periodic(self) -> tuple[bool, ...]:
-        return tuple(side_name(k, 0) not in self.boundaries for k in range(self.mesh.dimensions))
+        return periodic_axes(self.boundaries, self.mesh.dimensions, self.is_box)
+
+    @property
+    def facings(self) -> dict[str, Across]:
+        return facings(self.boundaries, self.mesh.dimensions, self.is_box)
 
     @property
     def gains(self) -> bool:

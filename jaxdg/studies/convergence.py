@@ -32,14 +32,15 @@ def convergence(
     Args:
         problem: What to solve.
         scheme: How; its own `elements` is replaced.
-        elements: The meshes, coarsest first; by default the scheme's, doubled three times.
+        elements: The meshes, coarsest first; by default the scheme's, doubled three times. On a
+            `Mesh` they are the numbers of splits, as in `Scheme`.
         progress: Show a progress bar.
 
     Returns:
         A Dataset over `elements` and `variable` with `l1_error`, `l2_error`, `linf_error`, their
         orders such as `l1_order` (from the mesh before), `steps` and `ok`.
     """
-    first = make_box(problem, scheme).elements
+    first = make_box(problem, scheme).divisions
     if elements is None:
         elements = [tuple(count << k for count in first) for k in range(4)]  # type: ignore[misc]
     elements = plain("elements", elements)
@@ -49,7 +50,7 @@ def convergence(
         )
     schemes = [scheme.replace(elements=entry) for entry in elements]
     boxes = [make_box(problem, entry) for entry in schemes]
-    counts = np.array([box.elements[0] for box in boxes])
+    counts = np.array([box.divisions[0] for box in boxes])
     if len(counts) == 0 or (np.diff(counts) <= 0).any():
         raise ValueError(f"elements must increase, such as [8, 16, 32], but is {elements!r}.")
     require_run(problem, boxes[-1])

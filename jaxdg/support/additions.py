@@ -15,11 +15,14 @@ from .checks import FINITE, Range, real
 Class = TypeVar("Class", bound=type)
 
 
-def added_field(convert: Callable, allowed: Range = FINITE, default: Any = None) -> Any:
+def added_field(
+    convert: Callable, allowed: Range = FINITE, default: Any = None, static: bool = False
+) -> Any:
     """An optional field. As a keyword, it leaves the positions of a subclass's own fields alone."""
     return eqx.field(
         default=default,
         kw_only=True,
+        static=static,
         repr=False,
         converter=lambda value: None if value is None else convert(value),
         metadata={"range": allowed, "added": True},

@@ -43,13 +43,17 @@ def parameters(tree: Any) -> Iterator[Parameter]:
                 node = getattr(node, key.name, None)
             elif isinstance(key, jax.tree_util.SequenceKey) and isinstance(node, tuple | list):
                 node = node[key.idx]
+            elif isinstance(key, jax.tree_util.DictKey) and isinstance(node, dict):
+                node = node[key.key]
             else:
                 node = None
         yield Parameter(_path(keys), leaf, allowed, gives_way)
 
 
 def _path(keys: tuple) -> Path:
-    return tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
+    """A key with a dot in it, such as the side `x.low`, gives two parts, as it does in a name."""
+    words = (jax.tree_util.keystr((key,), simple=True) for key in keys)
+    return tuple(part for word in words for part in word.split("."))
 
 
 def find(tree: Any, name: str) -> list[Parameter]:

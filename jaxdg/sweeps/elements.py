@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..equations.varying import varying_fields
-from ..problem import Problem
+from ..problem import Problem, nodal_rank
 from ..sampling.limits import require_run
 from ..sampling.meshing import make_box
 from ..scheme import Scheme
@@ -22,7 +22,7 @@ def counts(problem: Problem, scheme: Scheme, given: Any) -> np.ndarray:
     boxes = [make_box(problem, scheme.replace(elements=n)) for n in entries]
     for box in boxes:
         require_run(problem, box)
-    table = np.array([box.elements for box in boxes])
+    table = np.array([box.divisions for box in boxes])
     return table if problem.dimensions > 1 and any(map(np.ndim, entries)) else table[:, 0]
 
 
@@ -39,7 +39,7 @@ def refuse_nodal(problem: Problem, has_ensemble: bool) -> None:
         )
     data = {name: field.f for name, field in varying_fields(problem.equation).items()}
     for name, values in ({"initial": problem.initial} | data).items():
-        if not callable(values) and np.ndim(values) >= 2 * problem.dimensions:
+        if not callable(values) and np.ndim(values) >= nodal_rank(problem):
             raise ValueError(
                 f"{name} holds values at the nodes of one mesh, so elements cannot be swept. "
                 "Give it as a function of position."

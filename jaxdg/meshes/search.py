@@ -1,0 +1,169 @@
+"""Which element of an unstructured mesh holds a point, and where in it.
+
+A binary tree of bounding boxes proposes elements, and Newton's method tries each in turn. Only the
+order of the tree's leaves is fixed beforehand, so both the points and the nodes may be traced.
+Node k of the tree has the children 2 k and 2 k + 1. The root is 1, and 0 stands for the end.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..equations.states import State
+from . import unstructured
+from .basis import lagrange_values, lobatto
+from .geometry import determinant
+
+Points = Float[Array, "axes points"]
+Gathered = Float[Array, "variables points *nodes"]  # the nodal values of each point's element
+Nodes = Int[Array, " points"]  # of the tree
+
+BULGE = 0.25  # a curved element may pass the range of its nodes by this share of it
+MOST_ITERATIONS = 24
+
+
+class Tree(NamedTuple):
+    low: Float[Array, "axes nodes"]
+    high: Float[Array, "axes nodes"]
+    elements: Int[Array, " leaves"]
+
+    @classmethod
+    def of(cls, cells: unstructured.Mesh, positions: State, slack: float) -> "Tree":
+        """Its boxes reach `slack` elements past their own."""
+        order, count = jnp.asarray(_leaf_order(cells)), positions.shape[1]
+        x = lax.stop_gradient(positions).reshape(len(positions), count, -1)
+        margin = (BULGE + slack) * (x.max(-1) - x.min(-1))
+
+        def heap(tops: Array) -> Array:
+            levels = [tops.at[:, order].get(mode="fill", fill_value=-np.inf)]
+            while levels[0].shape[1] > 1:
+                levels.insert(0, jnp.maximum(levels[0][:, ::2], levels[0][:, 1::2]))
+            return jnp.concatenate([levels[0], *levels], 1)
+
+        return cls(-heap(margin - x.min(-1)), heap(x.max(-1) + margin), order % count)
+
+    def next_leaf(self, x: Points, nodes: Nodes) -> Nodes:
+        """From `nodes` on, the first leaf whose box holds each point."""
+
+        def visit(state: tuple[Nodes, Array]) -> tuple[Nodes, Array]:
+            nodes, _ = state
+            holds = ((self.low[:, nodes] <= x) & (x <= self.high[:, nodes])).all(0)
+            stays = (nodes == 0) | (holds & (nodes >= len(self.elements)))
+            return jnp.where(stays, nodes, jnp.where(holds, 2 * nodes, _after(nodes))), stays.all()
+
+        return lax.while_loop(lambda state: ~state[1], visit, (nodes, jnp.bool_(False)))[0]
+
+
+def _after(nodes: Nodes) -> Nodes:
+    """The next node that is not below these: go up while on the right, and then right."""
+    following = (nodes + 1) // ((nodes + 1) & -(nodes + 1))
+    return jnp.where(following == 1, 0, following)
+
+
+@functools.lru_cache(4)
+def _leaf_order(cells: unstructured.Mesh) -> Int[np.ndarray, " leaves"]:
+    """Halves the elements again and again along their widest axis. Spare leaves count past them."""
+    centres = cells.nodes(1).reshape(cells.dimensions, cells.elements, -1).mean(-1)
+    order = np.arange(1 << (cells.elements - 1).bit_length(), dtype=np.int32)[None]
+    while (half := order.shape[1] // 2) > 0:
+        x = centres[:, order % cells.elements]
+        widest = x[np.ptp(x, axis=-1).argmax(0), np.arange(len(order))]
+        order = np.take_along_axis(order, np.argpartition(widest, half), 1).reshape(-1, half)
+    return order.ravel()
+
+
+def interpolated(values: Gathered, reference: Any) -> Float[Array, "variables points"]:
+    """At one point of the reference element each."""
+    for local in reversed(list(reference)):
+        basis = jnp.stack(lagrange_values(values.shape[-1] - 1, local.astype(values.dtype)), axis=1)
+        values = jnp.einsum("vp...n,pn->vp...", values, basis, precision="highest")
+    return values
+
+
+def found_in(
+    trees: list[Tree], positions: State, slack: float, x: Points
+) -> Float[Array, "1+axes points"]:
+    """Each point's element and reference coordinates; NaN if it is over `slack` elements outside.
+
+    A point outside goes to the nearest side. Later `trees` serve those that the earlier ones miss.
+    """
+    fixed, target = lax.stop_gradient((positions, x))
+    elements, distance = jnp.zeros(x.shape[1], jnp.int32), jnp.full_like(target[0], jnp.inf)
+    best = elements, jnp.zeros_like(target), distance
+
+    def attempt(tree: Tree, state: Any) -> Any:
+        leaves, best = state
+        elements = tree.elements[jnp.maximum(leaves - len(tree.elements), 0)]
+        reference, step, distance = _inverted(*_local(fixed, elements, target), leaves > 0)
+        miss = jnp.abs(step).max(0) / 2
+        is_inside = (jnp.abs(reference + step) <= 1).all(0) & (miss < jnp.finfo(x.dtype).eps ** 0.5)
+        is_better = (leaves > 0) & (is_inside | ((miss <= slack) & (distance < best[2])))
+        new = elements, reference, distance
+        best = jax.tree.map(lambda a, b: jnp.where(_like(is_better, a), a, b), new, best)
+        return tree.next_leaf(target, jnp.where(is_inside, 0, _after(leaves))), best
+
+    for tree in trees:
+        first = tree.next_leaf(target, jnp.isinf(best[2]).astype(jnp.int32))
+        _, best = lax.while_loop(
+            lambda state: (state[0] > 0).any(), functools.partial(attempt, tree), (first, best)
+        )
+    elements, reference, distance = best
+    # At the root, a Newton step has the root's own derivative.
+    step, _ = _newton_step(*_local(positions, elements, x), reference)
+    places = jnp.concatenate(
+        [elements.astype(x.dtype)[None], reference + (step - lax.stop_gradient(step))]
+    )
+    return jnp.where(jnp.isinf(distance)[None], jnp.nan, places)
+
+
+def _like(flags: Bool[Array, " points"], values: Array) -> Array:
+    return jnp.broadcast_to(flags, values.shape)
+
+
+def _local(positions: State, elements: Array, x: Points) -> tuple[Gathered, Points]:
+    """The elements' nodes and the points, counted from a corner, which saves digits."""
+    nodes = positions[:, elements]
+    corner = lax.stop_gradient(nodes[(..., *(slice(1),) * len(x))])
+    return nodes - corner, x - corner.reshape(x.shape)
+
+
+def _newton_step(nodes: Gathered, x: Points, reference: Points) -> tuple[Points, Array]:
+    """The step towards `x`, and the distance from it."""
+    value, linear = jax.linearize(functools.partial(interpolated, nodes), reference)
+    rows = [linear(jnp.zeros_like(x).at[k].set(1)) for k in range(len(x))]
+    # Cramer's rule: a library's solver would be called once for each point.
+    size = lax.stop_gradient(jnp.abs(nodes).max((0, *range(2, nodes.ndim))))[None]
+    rows, gap = [list(row / size) for row in rows], list((x - value) / size)
+    step = [determinant([*rows[:k], gap, *rows[k + 1 :]]) for k in range(len(x))]
+    return jnp.stack(step) / determinant(rows)[None], jnp.linalg.norm(x - value, axis=0)
+
+
+def _inverted(nodes: Gathered, x: Points, wanted: Array) -> tuple[Points, Points, Array]:
+    """Newton's method inside each element, from near its nearest node: the end, and its step."""
+    d, count = len(x), nodes.shape[-1]
+    grid = jnp.asarray(lobatto(count - 1).nodes[np.indices((count,) * d).reshape(d, -1)], x.dtype)
+    nearest = jnp.abs(nodes.reshape(*x.shape, -1) - x[..., None]).sum(0).argmin(-1)
+    settled = 4 * jnp.finfo(x.dtype).eps ** 0.75
+
+    def iterate(state: Any) -> Any:
+        k, reference, move, *_ = state
+        reference += move
+        step, distance = _newton_step(nodes, x, reference)
+        move = jnp.nan_to_num(jnp.clip(reference + step, -1, 1) - reference)
+        return k + 1, reference, move, step, distance
+
+    def goes_on(state: Any) -> Array:
+        k, _, move, *_ = state
+        return (k == 0) | (
+            (k < MOST_ITERATIONS) & (wanted & (jnp.abs(move) > settled).any(0)).any()
+        )
+
+    zeros = jnp.zeros_like(x)
+    first = 0, 0.9 * grid[:, nearest], zeros, zeros, zeros[0]
+    _, reference, move, step, distance = lax.while_loop(goes_on, iterate, first)
+    return reference + move, step - move, distance
