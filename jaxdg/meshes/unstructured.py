@@ -156,6 +156,15 @@ class Mesh:
             return self
         return self._cached(k, lambda: _of(subdivided(self._tables, k), self._names))
 
+    def plot(self, ax: Any = None, zoom: Any = None) -> Any:
+        """Draw the elements and the named boundaries, in 3D only those; return the axes.
+
+        `zoom` is a boundary's name or tag, or a `(low, high)` pair for each axis.
+        """
+        from .drawing import plot_mesh
+
+        return plot_mesh(self, ax, zoom)
+
     def to_arrays(self) -> dict[str, Any]:
         """All that the mesh holds, as arrays and one string, for `from_arrays`."""
         return {**self._tables._asdict(), "names": json.dumps(self._names._asdict())}

@@ -1,0 +1,114 @@
+"""Pictures of an unstructured mesh, and the windows through which all plots look at one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from .building.patches import resampled
+
+Window = Float[np.ndarray, "axes 2"]  # the low and the high end along each axis
+MARGIN = 0.6  # around a boundary, as a share of its size
+EDGE_POINTS = 400_000  # about so many, on all curved edges together
+OUTLINES_AT_ONCE = 500  # Matplotlib is slow with many lines, and refuses a very long one
+
+
+def window_of(zoom: Any, nodes_of: Callable[[Any], np.ndarray], axes: list[int]) -> Window | None:
+    """From a boundary's name, whose coordinates `nodes_of` gives, or one range for each of `axes`."""
+    if zoom is None:
+        return None
+    if isinstance(zoom, str | int | np.integer):
+        x = np.asarray(nodes_of(zoom), float)
+        margin = MARGIN * np.ptp(x, axis=1).max()
+        return np.stack([x.min(1) - margin, x.max(1) + margin], 1)[axes]
+    try:
+        window = np.array(zoom, float)
+    except (TypeError, ValueError):
+        window = np.empty(0)
+    if window.shape != (len(axes), 2) or not (
+        np.isfinite(window).all() and np.diff(window).min() > 0
+    ):
+        raise ValueError(
+            f"zoom must be a boundary's name, or {len(axes)} pairs (low, high), not {zoom!r}."
+        )
+    return window
+
+
+def in_window(x: Float[np.ndarray, "axes elements ..."], window: Window | None) -> np.ndarray:
+    """Which of these elements may show. A curved one may bulge beyond its nodes."""
+    if window is None:
+        return np.ones(x.shape[1], bool)
+    low, high = (extreme(x, tuple(range(2, x.ndim))) for extreme in (np.min, np.max))
+    bulge = 0.25 * (high - low)
+    shows = ((high + bulge >= window[:, :1]) & (low - bulge <= window[:, 1:])).all(0)
+    if not shows.any():
+        spans = ", ".join(f"({a:g}, {b:g})" for a, b in zip(low.min(1), high.max(1), strict=True))
+        raise ValueError(f"zoom shows no part of the mesh, which lies within ({spans}).")
+    return shows
+
+
+def outlines(x: Float[np.ndarray, "axes patches n n"]) -> Float[np.ndarray, "patches points axes"]:
+    """Once round each patch."""
+    edges = x[..., :-1, 0], x[..., -1, :-1], x[..., :0:-1, -1], x[..., 0, ::-1]
+    return np.moveaxis(np.concatenate(edges, -1), 0, -1)
+
+
+def plot_mesh(mesh: Any, ax: Any = None, zoom: Any = None) -> Axes:
+    x, d = mesh.nodes(mesh.order), mesh.dimensions
+    groups = mesh.connectivity().boundaries
+    count = np.clip(EDGE_POINTS // (4 * mesh.elements), mesh.order, 4 * mesh.order - 3)
+    reference = np.linspace(-1, 1, count + 1)
+
+    def faces_of(name: Any) -> np.ndarray:
+        group = groups[str(mesh.key(name))]
+        elements = [x[:, group.elements[group.faces == face]] for face in range(2 * d)]
+        faces = [a.take(-(face % 2), 2 + face // 2) for face, a in enumerate(elements)]
+        return resampled(np.concatenate(faces, 1), reference)
+
+    window = window_of(zoom, lambda name: faces_of(name).reshape(d, -1), list(range(d)))
+    shows = in_window(x, window)
+    if ax is None:
+        options = {"projection": "3d"} if d == 3 else {}
+        ax = plt.subplots(figsize=(6.4, 4.8), layout="constrained", subplot_kw=options)[1]
+    if (ax.name == "3d") != (d == 3):
+        raise ValueError('A 3D mesh needs axes with projection="3d", and a 2D mesh plain ones.')
+    if d == 2:
+        _draw_lines(ax, outlines(resampled(x[:, shows], reference)), color="0.45", linewidth=0.35)
+    handles = []
+    for k, key in enumerate(mesh.boundaries):
+        if d == 2:
+            _draw_lines(ax, np.moveaxis(faces_of(key), 0, -1), color=f"C{k}", linewidth=1.8)
+        else:
+            _draw_faces(ax, outlines(faces_of(key)), f"C{k}", window)
+        handles.append(Line2D([], [], color=f"C{k}", linewidth=3))
+    if handles:
+        labels = [str(key).replace("$", r"\$") for key in mesh.boundaries]
+        ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1 + 0.1 * (d - 2), 1))
+    if window is None:
+        window = np.array([(a.min(), a.max()) for a in x])
+        window += 0.02 * np.ptp(window, axis=1).max() * np.array([-1, 1])
+    for name, ends in zip("xyz", window, strict=False):
+        ax.set(**{f"{name}lim": tuple(ends), f"{name}label": name})
+    ax.set_aspect("equal")
+    return ax
+
+
+def _draw_lines(ax: Axes, lines: Float[np.ndarray, "lines points 2"], **style: Any) -> None:
+    apart = np.pad(lines, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    groups = np.array_split(apart, 1 + len(apart) // OUTLINES_AT_ONCE)
+    ax.add_collection(LineCollection([a.reshape(-1, 2) for a in groups], **style), autolim=False)
+
+
+def _draw_faces(ax: Any, faces: np.ndarray, colour: str, window: Window | None) -> None:
+    """Translucent, since the outer boundaries hide the inner ones. 3D axes clip nothing."""
+    if window is not None:
+        faces = faces[((faces >= window[:, 0]) & (faces <= window[:, 1])).all((1, 2))]
+    if len(faces):
+        style: Any = {"facecolors": [(colour, 0.15)], "edgecolors": colour, "linewidths": 0.4}
+        ax.add_collection3d(Poly3DCollection(faces, **style))
