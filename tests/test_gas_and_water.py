@@ -34,7 +34,8 @@ def assert_positive(solution):
     [
         pytest.param(name, degree, marks=tier(name, degree))
         for name, make in P.CATALOGUE.items()
-        if make().dimensions < 3  # test_three_dimensions.py has the others
+        # test_three_dimensions.py and test_bodies.py have the others.
+        if make().dimensions < 3 and not isinstance(make().domain, dg.Mesh)
         for degree in ([5] if name in LONG else [3, 4, 5, 7])
     ],
 )

@@ -57,7 +57,9 @@ def test_solve_warns_and_names_the_remedy():
 @pytest.mark.parametrize("name", dg.problems.CATALOGUE)
 def test_the_catalogue_is_quiet(name):
     problem = dg.problems.CATALOGUE[name]()
-    assert not complaints(problem, dg.Scheme(3, 21 if problem.dimensions < 3 else 12))
+    elements = 21 if problem.dimensions < 3 else 12
+    is_meshed = isinstance(problem.domain, dg.Mesh)
+    assert not complaints(problem, dg.Scheme(3, None if is_meshed else elements))
 
 
 def test_a_jump_inside_an_element_is_quiet_and_projects_within_its_bounds():

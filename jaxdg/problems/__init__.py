@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from ..problem import Problem
 from .blasts import double_mach, sedov, sedov_3d
+from .bodies import cylinder, forward_step
 from .gas import blast_waves, quadrants, shu_osher, vortex
 from .nonconvex import buckley_leverett, kpp
 from .ramp import wedge
@@ -21,9 +22,11 @@ __all__ = [
     "bump_with_jump",
     "burgers",
     "chaos_burgers",
+    "cylinder",
     "dam_break",
     "double_mach",
     "double_rarefaction",
+    "forward_step",
     "kpp",
     "lax",
     "leblanc",
