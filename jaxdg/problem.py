@@ -78,7 +78,18 @@ def _after_the_start(problem: "Problem") -> Range:
     return FINITE if is_traced(problem.t_initial) else Range(float(problem.t_initial))
 
 
-class Problem(Settings, metaclass=YieldsPosition):
+class _TakesNamesAndTags(YieldsPosition):
+    """Equinox flattens the arguments, and JAX cannot sort a dict with keys of both kinds."""
+
+    def __call__(cls, *arguments: Any, **options: Any) -> Any:
+        def named(value: Any) -> Any:
+            is_mixed = isinstance(value, dict) and len({isinstance(k, str) for k in value}) > 1
+            return _boundary(value) if is_mixed else value
+
+        return super().__call__(*map(named, arguments), **{k: named(v) for k, v in options.items()})
+
+
+class Problem(Settings, metaclass=_TakesNamesAndTags):
     """A conservation law with its domain and data.
 
     The functions take arrays, with `x, y` or `x, y, z` for `x`, and return the conserved variables
