@@ -8,7 +8,7 @@ import xarray as xr
 from .equations.varying import varying_fields
 from .files import netcdf
 from .files.dataset import FORMAT, VERSION, solution_fields
-from .problem import Problem
+from .problem import Problem, cells_of
 from .results.record import mesh_of
 from .sampling.meshing import make_box, make_mesh
 from .scheme import Scheme
@@ -40,10 +40,14 @@ def load(
     problem = solution.problem if problem is None else problem.replace(**span)
     scheme = solution.scheme if scheme is None else scheme
     if make_box(problem, scheme).shape != mesh_of(solution).shape:
-        raise ValueError(f"{path} was computed with {solution.scheme!r}. Give the same mesh.")
+        where = "" if (cells := cells_of(solution.problem)) is None else f" on {cells!r}"
+        raise ValueError(
+            f"{path} was computed with {solution.scheme!r}{where}. Give the same mesh."
+        )
     is_given = problem is not solution.problem
     if is_given and not has_same_nodes(make_mesh(problem, scheme), mesh_of(solution)):
-        raise ValueError(f"{path} was computed with another mapping. Give the same one.")
+        other = "mapping" if cells_of(problem) is None else "mesh or mapping"
+        raise ValueError(f"{path} was computed with another {other}. Give the same one.")
     if missing := varying_fields(problem.equation).keys() - solution.fields.keys():
         raise ValueError(f"{path} was computed without a varying {min(missing)}. Give its problem.")
     return eqx.tree_at(lambda s: (s.problem, s.scheme), solution, (problem, scheme))

@@ -25,7 +25,8 @@ class Solution(Record):
         problem: What was solved.
         scheme: How it was solved.
         u: The final state, shaped `(variables, elements, nodes)`, in 2D
-            `(variables, ex, ey, nx, ny)`, and in 3D alike; NaN if the run failed.
+            `(variables, ex, ey, nx, ny)`, and in 3D alike. On a `Mesh` it is
+            `(variables, elements, n, n)`, with one more `n` in 3D. NaN if the run failed.
         t: The time that was reached.
         steps: The number of time steps.
         ok: Whether the run reached `t_final`.
@@ -72,7 +73,8 @@ class Solution(Record):
             ax: One Matplotlib axes per drawn variable; a single one gets the first variable.
             **options: `variable` (a name or an index, or a list of them), `index` (which of `ts`;
                 by default the end), `exact` and `flagged` (whether to show those); in 3D the
-                plane to draw, such as `x=0.5`, by default the middle in z. The rest goes to
+                plane to draw, such as `x=0.5`, by default the middle in z. In 2D and 3D, `zoom` is
+                a boundary's name, or a `(low, high)` pair for each drawn axis. The rest goes to
                 Matplotlib.
         """
         from .plots.solutions import plot_solution
@@ -82,7 +84,7 @@ class Solution(Record):
     def plot_strength(self, ax: Any = None, **plane: Any) -> Any:
         """Draw where and when regularization acted, from the times of `save_at`.
 
-        In 3D, `plane` chooses the slice, as in `plot`.
+        It takes `zoom`, and in 3D the plane, as `plot` does.
         """
         from .plots.solutions import plot_strength
 
@@ -93,7 +95,7 @@ class Solution(Record):
 
         Args:
             path: Also write it here, as `.gif`, or as `.mp4` if ffmpeg is installed.
-            **options: `variable` (a name or an index), `fps`, `ax`, and in 3D the plane.
+            **options: `variable` (a name or an index), `fps`, `ax`, `zoom`, and in 3D the plane.
         """
         from .plots.animation import animate
 

@@ -1,6 +1,9 @@
-"""A solution at its initial time, for tests of results and files that need no time loop."""
+"""A solution at its initial time and a small mesh, for tests that need no time loop."""
 
 import jax.numpy as jnp
+import numpy as np
+from grids import grid
+from helpers import ring
 
 import jaxdg as dg
 from jaxdg.sampling.fields import nodal_fields
@@ -20,3 +23,16 @@ def unsolved(problem, scheme):
         fields=nodal_fields(problem.equation, mesh, scheme.sampling),
         _positions=mesh.positions,
     )
+
+
+def annulus(around=12, layers=2, height=None):
+    """From radius 1 to 2 between polygons, of quadrilaterals or hexahedra in any order and turn."""
+    counts = (layers, around) if height is None else (layers, around, 2)
+    points, cells, sides = grid(*counts, seed=around)
+    numbers = np.arange(len(points)).reshape(np.add(counts, 1))
+    numbers[:, -1] = numbers[:, 0]
+    radius, angle, *z = 1 + points[:, 0], 2 * np.pi * points[:, 1], *points[:, 2:].T
+    points = np.stack([*ring(radius, angle), *(height * a for a in z)], 1)
+    joined, shuffled = numbers.ravel(), np.random.default_rng(0).permutation
+    names = {"body": joined[sides["x0"]], 7: joined[sides["x1"]]}
+    return dg.Mesh(points, shuffled(joined[cells]), names)

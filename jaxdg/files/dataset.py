@@ -13,7 +13,7 @@ import xarray as xr
 from ..equations.states import AXES
 from ..equations.varying import Varying, varying_fields, with_named_fields
 from ..meshes.box import Mesh
-from ..problem import Problem
+from ..problem import Problem, cells_of, is_curved
 from ..results.failure import Failure
 from ..results.record import Internals, Record, internals_of, mesh_of, state_times
 from ..sampling.functions import node_points
@@ -27,30 +27,42 @@ from .names import labels
 from .observed import read_observed, with_observed
 from .settings import Absent, decode, encode
 
-FORMAT, VERSION = "jaxdg solution", 2
+FORMAT, VERSION = "jaxdg solution", 3
 _COUNTS = ("t", "steps", "ok", "flagged", "capped")
+ITERATION = "iteration"
 
 
-def state_dimensions(dimensions: int) -> tuple[str, ...]:
+def state_dimensions(dimensions: int, is_box: bool = True) -> tuple[str, ...]:
     """The names of the axes of one variable."""
+    if not is_box:
+        return "element", *(f"node_{axis}" for axis in "ijk"[:dimensions])
     if dimensions == 1:
         return "element", "node"
     return tuple(f"{kind}_{axis}" for kind in ("element", "node") for axis in AXES[:dimensions])
 
 
-def space_names(dimensions: int) -> set[str]:
+def nodal_axes(problem: Problem) -> tuple[str, ...]:
+    return state_dimensions(problem.dimensions, cells_of(problem) is None)
+
+
+def space_names(problem: Problem) -> set[str]:
     """What a file calls coordinates and axes. In 1D and 2D, z is free for a user's variable."""
-    most = max(dimensions, 2)
-    return {*AXES[:most], *state_dimensions(most)}
+    most = max(problem.dimensions, 2)
+    return {*AXES[:most], *state_dimensions(most, cells_of(problem) is None)}
+
+
+def _version(problem: Problem) -> int:
+    """The earliest that can hold the problem, so that earlier releases open what they can."""
+    return 2 if cells_of(problem) is None and not isinstance(problem.boundary, dict) else VERSION
 
 
 def to_dataset(solution: Record, identity: str | None = None) -> xr.Dataset:
     internals = internals_of(solution)
     problem, failure, d = solution.problem, internals.failure, solution.problem.dimensions
-    space = state_dimensions(d)
+    space = nodal_axes(problem)
     state = ("variable", *space)
     data: dict[str, Any] = {
-        "strength": (("time", *space[:d]), solution.strength),
+        "strength": (("time", *space[:-d]), solution.strength),
         "total_mass": (("time", "variable"), solution.mass),
         "total_entropy": ("time", solution.entropy),
         "initial_mass": ("variable", solution.initial_mass),
@@ -65,11 +77,13 @@ def to_dataset(solution: Record, identity: str | None = None) -> xr.Dataset:
             data[f"restart_{name}"] = (axes, value)
     if not solution.ok:
         data["last_good_state"] = (state, failure.u)
+    if solution.residuals is not None:
+        data["residuals"] = (ITERATION, solution.residuals)
     settings, arrays = encoded_settings(problem, solution.scheme, solution.u.shape)
     data |= arrays
 
     fields = {}
-    names = labels([*solution.names, *solution.fields], functools.partial(_is_free, d))
+    names = labels([*solution.names, *solution.fields], functools.partial(_is_free, solution))
     stored, varying = names[: len(solution.names)], names[len(solution.names) :]
     for k, label in enumerate(stored):
         fields[label] = (space, np.asarray(solution.u)[k])
@@ -86,7 +100,7 @@ def to_dataset(solution: Record, identity: str | None = None) -> xr.Dataset:
         },
         attrs={
             "format": FORMAT,
-            "format_version": VERSION,
+            "format_version": _version(problem),
             "equation": repr(problem.equation),
             "capturing": repr(solution.scheme.capturing),
             "degree": solution.scheme.degree,
@@ -116,7 +130,7 @@ def encoded_settings(
         if array.dtype.kind == "c":
             array = np.stack([array.real, array.imag], -1)
         if _is_initial_state(settings["problem"], k) and array.size == math.prod(shape):
-            state = ("variable", *state_dimensions(problem.dimensions))
+            state = ("variable", *nodal_axes(problem))
             data["initial_state"] = (state, array.reshape(shape))
         else:
             data[f"array_{k}"] = ([f"array_{k}_{axis}" for axis in range(array.ndim)], array)
@@ -124,7 +138,7 @@ def encoded_settings(
 
 
 def node_coordinates(mesh: Mesh) -> dict[str, tuple]:
-    d, space = mesh.dimensions, state_dimensions(mesh.dimensions)
+    d, space = mesh.dimensions, state_dimensions(mesh.dimensions, mesh.cells is None)
     if mesh.positions is not None:
         return {name: (space, np.asarray(x)) for name, x in zip(AXES, mesh.positions, strict=False)}
     points = zip(AXES, map(np.asarray, node_points(mesh, False)), strict=False)
@@ -138,11 +152,12 @@ def _is_initial_state(problem: dict, position: int) -> bool:
     return problem["initial"].get("array") == position
 
 
-def _is_free(dimensions: int, name: str) -> bool:
+def _is_free(solution: Record, name: str) -> bool:
     """Whether the format has no use for `name`."""
     taken = {*_COUNTS, "strength", "overstep", "time", "variable", "axis", "planned"}
     taken |= {"total_mass", "total_entropy", "initial_mass", "initial_state", "last_good_state"}
-    taken |= {"failure_code", "failure_place", *state_dimensions(1), *space_names(dimensions)}
+    taken |= {"failure_code", "failure_place", *state_dimensions(1), *space_names(solution.problem)}
+    taken |= set() if solution.residuals is None else {"residuals", ITERATION}
     taken |= {f"restart_{field}" for field in Point._fields}
     return name not in taken and not re.fullmatch(r".*_saved|array(_\d+)+", name)
 
@@ -169,7 +184,7 @@ def solution_fields(dataset: xr.Dataset) -> dict[str, Any]:
     last_good = array("last_good_state") if "last_good_state" in dataset else u
     place = array("failure_place")
     positions = None
-    if problem.mapping is not None:
+    if is_curved(problem):
         positions = _as_saved(np.stack([dataset[x].values for x in AXES[: problem.dimensions]]))
     if isinstance(problem.mapping, Absent):
         mesh = make_box(problem, scheme).replace(positions=positions)
@@ -186,6 +201,8 @@ def solution_fields(dataset: xr.Dataset) -> dict[str, Any]:
     varying = {k: array(v) for k, v in json.loads(dataset.attrs.get("fields", "{}")).items()}
     fields |= {"problem": _with_saved_fields(problem, varying), "scheme": scheme}
     fields |= {"ts": array("time")} | read_observed(dataset, array)
+    if "residuals" in dataset and dataset["residuals"].dims == (ITERATION,):
+        fields["residuals"] = array("residuals")
     fields |= {f"_{name}": value for name, value in internals._asdict().items()}
     return fields | {"u": u, "us": us, "fields": varying}
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..equations.states import State
 from ..equations.varying import varying_fields
+from ..meshes.unstructured import Mesh
 from ..problem import Problem
 from ..results.reference import REPRODUCIBLE, Reference
 from ..sampling.fields import nodal_fields
@@ -122,6 +123,12 @@ def _entries(value: Any, path: str, shape: tuple[int, ...]) -> Iterator[tuple[st
         if array.dtype.kind in "biufc":
             is_nodal = shape and array.shape[-len(shape) :] == shape
             yield path, Numbers(array, len(shape) if is_nodal else 0)
+    elif isinstance(value, Mesh):
+        # Not by its digest: the points of a generated mesh differ by round-off between machines.
+        parts = value.to_arrays()
+        x = parts.pop("x")
+        yield path, f"a mesh of {value.elements} elements"
+        yield f"{path}.points", Numbers(x, x.ndim)
     elif isinstance(value, Absent):
         yield path, f"{value.description} (from a file, without its code)"
         parts = value.numbers

@@ -14,6 +14,7 @@ import numpy as np
 from ..capturing.base import Capturing
 from ..equations.base import Equation
 from ..meshes.basis import MOST_DEGREE
+from ..meshes.unstructured import Mesh
 from ..space.boundaries import Boundary
 from ..support.additions import fields_in_use
 from ..support.trees import Settings, describe
@@ -77,6 +78,10 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return value
     if isinstance(value, tuple):
         return [encode(entry, arrays) for entry in value]
+    if isinstance(value, dict):
+        return {"dict": [[key, encode(entry, arrays)] for key, entry in value.items()]}
+    if isinstance(value, Mesh):
+        return {"cells": {key: encode(entry, arrays) for key, entry in value.to_arrays().items()}}
     if isinstance(value, float) or eqx.is_array(value):
         array = as_numpy(value)
         if array.ndim == 0 and array.dtype.kind != "c":
@@ -110,6 +115,10 @@ def decode(value: Any, names: tuple[str, ...], array: Callable[[dict], Any] | No
         return value
     if "array" in value:
         return array and array(value)
+    if value.keys() == {"dict"}:
+        return {key: decode(entry, names, array) for key, entry in value["dict"]}
+    if value.keys() == {"cells"}:
+        return Mesh.from_arrays({k: decode(v, names, array) for k, v in value["cells"].items()})
     if "absent" in value:
         numbers = {key: decode(n, names, array) for key, n in value.get("numbers", {}).items()}
         if value["absent"] == "equation":

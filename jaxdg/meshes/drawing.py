@@ -20,7 +20,7 @@ OUTLINES_AT_ONCE = 500  # Matplotlib is slow with many lines, and refuses a very
 
 
 def window_of(zoom: Any, nodes_of: Callable[[Any], np.ndarray], axes: list[int]) -> Window | None:
-    """From a boundary's name, whose coordinates `nodes_of` gives, or one range for each of `axes`."""
+    """From a name, whose boundary `nodes_of` finds, or from a range for each of `axes`."""
     if zoom is None:
         return None
     if isinstance(zoom, str | int | np.integer):
@@ -73,9 +73,10 @@ def plot_mesh(mesh: Any, ax: Any = None, zoom: Any = None) -> Axes:
 
     window = window_of(zoom, lambda name: faces_of(name).reshape(d, -1), list(range(d)))
     shows = in_window(x, window)
-    if ax is None:
-        options = {"projection": "3d"} if d == 3 else {}
-        ax = plt.subplots(figsize=(6.4, 4.8), layout="constrained", subplot_kw=options)[1]
+    if ax is None and d == 2:
+        ax = plt.subplots(figsize=(7, 4.8), layout="compressed")[1]
+    elif ax is None:  # no layout engine leaves room for the legend of 3D axes
+        ax = plt.figure(figsize=(7, 4.8)).add_axes((0.05, 0.1, 0.62, 0.85), projection="3d")
     if (ax.name == "3d") != (d == 3):
         raise ValueError('A 3D mesh needs axes with projection="3d", and a 2D mesh plain ones.')
     if d == 2:
@@ -89,12 +90,13 @@ def plot_mesh(mesh: Any, ax: Any = None, zoom: Any = None) -> Axes:
         handles.append(Line2D([], [], color=f"C{k}", linewidth=3))
     if handles:
         labels = [str(key).replace("$", r"\$") for key in mesh.boundaries]
-        ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1 + 0.1 * (d - 2), 1))
+        ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1 + 0.15 * (d - 2), 1))
     if window is None:
         window = np.array([(a.min(), a.max()) for a in x])
         window += 0.02 * np.ptp(window, axis=1).max() * np.array([-1, 1])
     for name, ends in zip("xyz", window, strict=False):
         ax.set(**{f"{name}lim": tuple(ends), f"{name}label": name})
+        ax.locator_params(name, nbins=1 + int(6 * np.ptp(ends) / np.ptp(window, axis=1).max()))
     ax.set_aspect("equal")
     return ax
 

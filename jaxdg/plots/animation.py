@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.animation import FuncAnimation, writers
 
-from ..results.record import Record, mesh_of, state_times
+from ..results.record import Record, state_times
 from ..support.checks import POSITIVE, real
 from ..support.paths import atomic, writable
 from .solutions import draw_curve, draw_image, drawable, exact_curve, new_axes, usual_variables
@@ -46,7 +46,7 @@ def animate(
     good = [k for k, u in enumerate(np.asarray(solution.us)) if np.isfinite(u).all()]
     if len(good) < 2:
         raise ValueError("An animation needs several saved times. Solve with save_at=50, say.")
-    view = view_of(mesh_of(solution), plane)
+    view = view_of(solution, **plane)
     drawn = (drawable(solution, view, solution.us[k], variable) for k in good)
     names, frames = zip(*drawn, strict=True)
     low, high = np.nanmin(frames), np.nanmax(frames)

@@ -118,7 +118,7 @@ def plot_solution(
         variable = usual_variables(solution)[:count]
     variables = [variable] if isinstance(variable, str | int | np.integer) else list(variable)
     u, t, strength = _frame(solution, index)
-    view = view_of(mesh_of(solution), {k: style.pop(k) for k in AXES if k in style})
+    view = view_of(solution, **{k: style.pop(k) for k in (*AXES, "zoom") if k in style})
     drawn = [drawable(solution, view, u, entry) for entry in variables]
     axes = new_axes(ax, len(drawn), (4.6, 3.4) if flat else (4.8, 4.4))
     if len(axes) < len(drawn):
@@ -133,10 +133,10 @@ def plot_solution(
         else:
             draw_image(panel, solution, view, name, values, **style)
             if flags is not None:
-                shade = np.where(view.spread(flags)[..., None] > 0, (1.0, 0.5, 0.05, 0.5), 0.0)
-                view.show(panel, shade, aspect=panel.get_aspect())
+                view.shade(panel, flags, (1.0, 0.5, 0.05, 0.5))
         failed = index is None and not solution.ok
-        panel.set_title(f"{'last good state, ' * failed}{view.caption}t = {float(t):.4g}")
+        when = f"t = {float(t):.4g}" if solution.residuals is None or failed else "steady"
+        panel.set_title(f"{'last good state, ' * failed}{view.caption}{when}")
     if flat:
         axes[0].legend(fontsize="small")
     return axes[0] if len(axes) == 1 else np.array(axes)
@@ -170,8 +170,7 @@ def draw_image(
     image = view.show(ax, values, **style)
     if (bottom := _bottom_under(solution, view, name)) is not None and np.ptp(bottom) > 0:
         ax.set_facecolor(GROUND_COLOUR)
-        contours: Any = {"levels": 6, "colors": "black", "linewidths": 0.5}
-        ax.clabel(ax.contour(*view.centres(), bottom, **contours), fontsize="x-small")
+        view.contour(ax, bottom, levels=6, colors="black", linewidths=0.5)
     ax.set(xlabel=view.labels[0], ylabel=view.labels[1])
     ax.figure.colorbar(image, ax=ax, label=name, shrink=0.85)
     return image
@@ -201,7 +200,7 @@ def _annotate(ax: Axes, solution: Record, exact: Any, flags: np.ndarray | None) 
 def plot_strength(solution: Record, ax: Any = None, **plane: Any) -> Axes:
     if len(state_times(solution)) < 2:
         raise ValueError("plot_strength needs several times. Solve with save_at=100, say.")
-    view = view_of(mesh_of(solution), plane)
+    view = view_of(solution, **plane)
     (panel,) = new_axes(ax, 1)
     strength = np.asarray(solution.strength)
     if solution.problem.dimensions > 1:

@@ -11,6 +11,7 @@ from ..equations.shallow_water import per_depth
 from ..equations.states import Parts, State, each, join, momentum_names, parts
 from ..meshes.lines import Ends, outward
 from ..meshes.partition import Side
+from ..problem import Problem, conditions_of
 from ..space.boundaries import Wall
 from ..space.held import has_momentum
 from ..stepping.stepper import Stepper
@@ -24,6 +25,10 @@ def exerts_forces(solution: Record) -> bool:
     """Whether the state begins with a density and its momenta."""
     d = solution.problem.dimensions
     return has_momentum(solution.problem.equation) or solution.names[1 : 1 + d] == momentum_names(d)
+
+
+def wall_names(problem: Problem) -> list[str]:
+    return [name for name, side in conditions_of(problem).by_name.items() if isinstance(side, Wall)]
 
 
 def force(solution: Record, name: str | int) -> Force:

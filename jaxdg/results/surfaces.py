@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +16,6 @@ from ..equations.states import Field, Parts, State, join
 from ..equations.varying import Varying, with_named_fields
 from ..equations.vectors import pointwise
 from ..meshes.basis import lobatto
-from ..meshes.connectivity import side_name
 from ..meshes.curves import along_curve
 from ..meshes.flat import FlatMesh
 from ..meshes.lines import Ends, ends_along
@@ -25,6 +23,7 @@ from ..meshes.partition import Side
 from ..sampling.assembly import make_setup
 from ..scheme import Scheme
 from ..space.boundaries import Outflow, Wall
+from ..space.conditions import box_sides
 from ..stepping.placing import placed
 from ..stepping.stepper import Stepper
 from ..support.checks import one_of
@@ -67,11 +66,10 @@ def on_flat_mesh(solution: Record, scheme: Scheme) -> tuple[Stepper, State]:
 
 
 def side_named(solution: Record, mesh: FlatMesh, name: str | int) -> Side:
-    if (cells := getattr(mesh_of(solution), "cells", None)) is not None:
+    if (cells := mesh_of(solution).cells) is not None:
         key = str(cells.key(name))
     else:
-        ends = itertools.product(range(mesh.dimensions), range(2))
-        key = one_of("side", name, list(itertools.starmap(side_name, ends)))
+        key = one_of("side", name, box_sides(mesh.dimensions))
     for side in mesh.sides:
         if side.name == key:
             return side
@@ -130,7 +128,7 @@ def _on_sides(mesh: FlatMesh, u: State) -> dict[str, Surface]:
 def _order(solution: Record, side: Side) -> Int[np.ndarray, " nodes"]:
     mesh, count = mesh_of(solution), int(np.sum(side.is_real))
     nodes = np.arange(count * (mesh.degree + 1) ** (mesh.dimensions - 1)).reshape(count, -1)
-    if (cells := getattr(mesh, "cells", None)) is None or mesh.dimensions != 2:
+    if (cells := mesh.cells) is None or mesh.dimensions != 2:
         return nodes.ravel()
     elements, views = (np.asarray(entry)[:count] for entry in side.outermost)
     order, is_reversed = along_curve(cells.nodes(1), elements, views // 2)

@@ -10,7 +10,7 @@ Tree = TypeVar("Tree")
 
 # How jaxdg's files name the axes of a state, in their order.
 _AXES = ["variable", "element", "element_x", "element_y", "element_z"]
-_AXES += ["node", "node_x", "node_y", "node_z"]
+_AXES += ["node", "node_x", "node_y", "node_z", "node_i", "node_j", "node_k"]
 
 
 class MissingValuesError(ValueError):

@@ -15,7 +15,7 @@ import xarray as xr
 from ..equations.base import variable_names
 from ..equations.states import State
 from ..files import netcdf, version_1
-from ..files.dataset import state_dimensions
+from ..files.dataset import nodal_axes
 from ..files.earlier_defaults import closest_reading, note_on_defaults
 from ..files.identity import Identity, as_json, differences, identify, listed
 from ..problem import Problem
@@ -94,9 +94,8 @@ class Results:
         )
 
     def _axes(self, name: str, members: np.ndarray) -> tuple[str, ...]:
-        d = self.problem.dimensions
-        special = self.trajectories.axes(d) if self.trajectories else {}
-        usual = ("variable", *state_dimensions(d))[: members.ndim - 1]
+        special = self.trajectories.axes(self.problem) if self.trajectories else {}
+        usual = ("variable", *nodal_axes(self.problem))[: members.ndim - 1]
         return *self.grid.values, *special.get(name, usual)
 
     def _frame(self) -> xr.Dataset:

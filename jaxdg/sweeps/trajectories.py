@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..equations.states import AXES, State
-from ..files.dataset import encoded_settings, node_coordinates, space_names, state_dimensions
+from ..files.dataset import encoded_settings, nodal_axes, node_coordinates, space_names
 from ..problem import Problem
 from ..results.measure import cell_counts
 from ..sampling import limits
@@ -33,7 +33,7 @@ class Trajectories(NamedTuple):
         """`None` if neither is given."""
         if save_at is None and cells is None:
             return None
-        refuse_taken(grid, TAKEN | space_names(problem.dimensions))
+        refuse_taken(grid, TAKEN | space_names(problem))
         if save_at is not None:
             limits.require_run(problem, make_box(problem, scheme), preflight.frame_count(save_at))
         if isinstance(save_at, numbers.Integral):
@@ -60,8 +60,8 @@ class Trajectories(NamedTuple):
         states = solution.us if self.cells is None else solution.averages(self.cells)
         return {"ts": solution.ts, "us": states}
 
-    def axes(self, dimensions: int) -> dict[str, tuple[str, ...]]:
-        space = state_dimensions(dimensions) if self.cells is None else AXES[:dimensions]
+    def axes(self, problem: Problem) -> dict[str, tuple[str, ...]]:
+        space = nodal_axes(problem) if self.cells is None else AXES[: problem.dimensions]
         return {"ts": ("time",), "us": ("time", "variable", *space)}
 
     def coordinates(self, problem: Problem, scheme: Scheme, grid: Grid) -> dict[str, Any]:
@@ -89,7 +89,7 @@ def provenance(
     states = grid.values.get("initial")
     given = problem if states is None else problem.replace(initial=u)
     settings, data = encoded_settings(given, scheme, u.shape)
-    axes = ("variable", *state_dimensions(problem.dimensions))
+    axes = ("variable", *nodal_axes(problem))
     if states is not None:
         data["initial_state"] = (("initial", *axes), states)
     attributes = {f"{name}_settings": text for name, text in settings.items()}
