@@ -15,6 +15,7 @@ from .words import count, known_name, number
 _EXAMPLES = """examples:
   jaxdg run sod --degree 3 --elements 200 --output sod.nc
   jaxdg run flows.py:traffic --method hennemann-gassner
+  jaxdg mesh wing.msh --zoom wall
   jaxdg tune burgers --set offset=0.3 --t-final 1
   jaxdg sweep burgers lambda_max=0.01:1:15:log kappa=0.3,0.5,0.7 --output sweep.nc
   jaxdg sweep viscous_burgers viscosity=0.01,0.02 --save-at 50 --cells 64 --output data.nc
@@ -68,6 +69,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     converge = add("converge", "Measure errors and orders on finer and finer meshes.")
     _case_flags(converge, meshes=True)
     converge.add_argument("-o", "--output", metavar="FILE.csv", help="also write the table")
+    _mesh_flags(add("mesh", "Describe a mesh and its boundaries, and write a plot."))
     _paper_flags(add("paper", "Reproduce the experiments of Glaubitz and Gelb."))
     add("list", "Show the problems of the catalogue.", "catalogue")
 
@@ -103,7 +105,8 @@ def _case_flags(command: Any, meshes: bool = False, problems: bool = False) -> N
         "--elements",
         nargs="+" if meshes else None,
         metavar="N",
-        help=("the meshes, each as " if meshes else "") + "elements per axis, or NXxNY[xNZ]",
+        help=("the meshes, each as " if meshes else "")
+        + "elements per axis, or NXxNY[xNZ]; on a mesh, splits of each cell per axis",
     )
     add(
         "-m",
@@ -161,9 +164,25 @@ def _plot_flags(command: Any, default: str) -> None:
     command.add_argument("--no-plot", action="store_true", help="write no plot")
 
 
+def _zoom_flag(command: Any, default: str) -> None:
+    command.add_argument(
+        "--zoom",
+        nargs="+",
+        metavar="WHERE",
+        help=f"a boundary's name, or each drawn axis's ends, as -1 2 -1 1 (default: {default})",
+    )
+
+
+def _mesh_flags(command: Any) -> None:
+    command.add_argument("mesh", help="a .msh, .su2 or .inp file; or a problem, as for run")
+    _plot_flags(command, "NAME-mesh.png")
+    _zoom_flag(command, "all")
+
+
 def _run_flags(command: Any) -> None:
     _case_flags(command)
     _plot_flags(command, "PROBLEM.png")
+    _zoom_flag(command, "all, or a small body")
     add = command.add_argument
     add("-o", "--output", metavar="FILE", help="save as .nc, or export .csv (1D), .vtu or .pvd")
     add("--save-at", type=_count, metavar="N", help="keep N equally spaced times, for .nc or .pvd")

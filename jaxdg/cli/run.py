@@ -1,18 +1,22 @@
 """`jaxdg run`."""
 
 from argparse import Namespace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ..equations.states import AXES
 from ..files.settings import encode
 from ..files.solutions import solution_path
 from ..files.tables import as_text
 from ..plots.animation import animation_path
 from ..plots.solutions import write_figure
+from ..problem import Problem
 from ..results.failure import SolverError
+from ..results.forces import exerts_forces, wall_names
 from ..results.measure import NORMS, require_error
 from ..sampling.initial import variable_count
 from ..sampling.limits import require_run
@@ -25,6 +29,7 @@ from ..support.in_use import going_on_if_in_use
 from .checkpoint import Continuation, earlier_runs
 from .report import plot_path, report
 from .setup import make_case, stem
+from .zoom import small_body, zoom_for
 
 ANIMATION_FRAMES = 50
 
@@ -43,12 +48,37 @@ def command(args: Namespace) -> int:
     plot = plot_path(args, f"{stem(args.problem)}.png")
     output = args.output and solution_path(args.output, problem.dimensions)
     animation = args.animate and animation_path(args.animate)
+    zoom = zoom_for(problem, args.zoom)
     run = Continuation(args.checkpoint, found, problem, scheme, frames)
+    solution = _marched(args, problem, run, devices, seconds)
+    if (failure := solution.failure) is not None:
+        if args.json:
+            facts = {
+                name: getattr(failure, name) for name in ("cause", "remedy", "t", "x", "steps")
+            }
+            report(args, {"problem": args.problem, "ok": False, "failure": facts})
+        raise SolverError(failure)
+    if jax.process_index() != 0:
+        return 0
+    if output:
+        solution.save(output)
+    if zoom is None and (plot or animation):
+        zoom = small_body(solution)
+    if plot:
+        write_figure(solution.plot(zoom=zoom), plot)
+    if animation:
+        solution.animate(animation, zoom=zoom)
+    _print(
+        args, solution, [str(path) for path in (plot, output, animation, args.checkpoint) if path]
+    )
+    return 0
 
-    writes = jax.process_index() == 0
 
+def _marched(
+    args: Namespace, problem: Problem, run: Continuation, devices: Any, seconds: float
+) -> Solution:
     def save(solution: Solution) -> None:
-        if writes:
+        if jax.process_index() == 0:
             with going_on_if_in_use():
                 run.save(solution)
 
@@ -65,26 +95,7 @@ def command(args: Namespace) -> int:
     )
     if args.checkpoint and solution.ok:
         save(solution)
-    solution = run.whole(solution)
-    if (failure := solution.failure) is not None:
-        if args.json:
-            facts = {
-                name: getattr(failure, name) for name in ("cause", "remedy", "t", "x", "steps")
-            }
-            report(args, {"problem": args.problem, "ok": False, "failure": facts})
-        raise SolverError(failure)
-    if not writes:
-        return 0
-    if output:
-        solution.save(output)
-    if plot:
-        write_figure(solution.plot(), plot)
-    if animation:
-        solution.animate(animation)
-    _print(
-        args, solution, [str(path) for path in (plot, output, animation, args.checkpoint) if path]
-    )
-    return 0
+    return run.whole(solution)
 
 
 def _print(args: Namespace, solution: Solution, files: list[str]) -> None:
@@ -92,6 +103,8 @@ def _print(args: Namespace, solution: Solution, files: list[str]) -> None:
     errors = {norm: np.asarray(solution.error(norm)) for norm in NORMS if has_exact}
     drift = np.asarray(solution.mass_drift)
     columns = {f"{norm} error": values for norm, values in errors.items()}
+    walls = wall_names(solution.problem) if exerts_forces(solution) else []
+    forces = {name: np.asarray(solution.force(name)) for name in walls}
     facts = {
         "problem": args.problem,
         "scheme": encode(solution.scheme, []),
@@ -102,6 +115,8 @@ def _print(args: Namespace, solution: Solution, files: list[str]) -> None:
         "variables": solution.names,
         "errors": errors or None,
         "mass_drift": drift,
+        "forces": forces or None,
+        "residuals": solution.residuals,
         "files": files,
         "notes": args.notes,
     }
@@ -109,6 +124,10 @@ def _print(args: Namespace, solution: Solution, files: list[str]) -> None:
         repr(solution),
         as_text(pd.DataFrame({"variable": solution.names, **columns, "mass drift": drift})),
     ]
+    if forces:
+        components = [f"force {axis}" for axis in AXES[: solution.problem.dimensions]]
+        table = pd.DataFrame(list(forces.values()), pd.Index(walls, name="wall"), components)
+        lines.append(as_text(table.reset_index()))
     if not has_exact:
         lines.append("There is no exact solution; `jaxdg converge` compares with a finer run.")
     report(args, facts, *lines, *(f"Wrote {path}" for path in files))

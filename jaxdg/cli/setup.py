@@ -10,7 +10,7 @@ from typing import Any
 from ..capturing.glaubitz_gelb import GlaubitzGelb
 from ..capturing.hennemann_gassner import HennemannGassner
 from ..capturing.l1.method import L1
-from ..problem import Problem
+from ..problem import Problem, cells_of
 from ..problems import CATALOGUE
 from ..sampling.initial import variable_count
 from ..scheme import Scheme
@@ -87,6 +87,8 @@ def make_case(args: Namespace, name: str, elements: str | None) -> tuple[Problem
     problem = problem.replace(**{key: time for key, time in span.items() if time is not None})
     if elements is not None:
         size = mesh_size(elements, problem.dimensions)
+    elif cells_of(problem) is not None:
+        size = None
     elif problem.dimensions > 1:
         size = 20 if problem.dimensions == 2 else 12
     else:  # an odd number puts the standing shock of `burgers` inside an element, as in the paper

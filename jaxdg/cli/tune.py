@@ -44,7 +44,8 @@ def _flags(args: Namespace, result: Tuning) -> str:
     """The flags that repeat the tuned run: those given, with the tuned values in their place."""
     kept = ("degree", "method", "every", "surface_flux", "volume_flux", *_OWN_FLAGS)
     flags = {name: getattr(args, name) for name in kept}
-    flags["elements"] = "x".join(map(str, np.atleast_1d(result.scheme.elements)))
+    elements = result.scheme.elements
+    flags["elements"] = elements and "x".join(map(str, np.atleast_1d(elements)))
     flags["integrator"] = None if args.integrator == "ssprk33" else args.integrator
     flags["sampling"] = None if args.sampling == "nodes" else args.sampling
     pairs = (setting.split("=", 1) for setting in args.set)

@@ -30,7 +30,7 @@ def new_axes(ax: Any, count: int, size: tuple[float, float] = (4.6, 3.4)) -> lis
     """The given axes as a list, or `count` new ones in a row."""
     if ax is None:
         figsize = (size[0] * count + 0.8, size[1])
-        ax = plt.subplots(1, count, figsize=figsize, layout="constrained")[1]
+        ax = plt.subplots(1, count, figsize=figsize, layout="compressed")[1]
     return list(np.ravel(ax))
 
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from matplotlib.tri import Triangulation
 
 from ..equations.states import AXES
@@ -52,8 +53,9 @@ class Triangles(NamedTuple):
         triangles = self.triangulation.triangles
         flagged = triangles[self.spread(flags)[triangles[:, 0]]]
         corners = np.stack([self.triangulation.x[flagged], self.triangulation.y[flagged]], -1)
-        style: Any = {"linewidths": 0, "antialiased": False, "rasterized": True}
-        ax.add_collection(PolyCollection(corners, facecolors=[colour], **style), autolim=False)
+        # As one path, or triangles that share a pixel would each tint it.
+        path = Path.make_compound_path_from_polys(corners)
+        ax.add_artist(PathPatch(path, facecolor=colour, linewidth=0, rasterized=True))
 
     def contour(self, ax: Axes, values: np.ndarray, **style: Any) -> None:
         ax.tricontour(self.triangulation, values, **style)
