@@ -70,7 +70,7 @@ def find_unknowns(case: tuple[Problem, Scheme], names: Sequence[str]) -> list[Un
         groups: list[list[Parameter]] = [[p] for p in found]
         if all(p.path[0] == "0" and np.ndim(p.value) == 0 for p in found):
             is_module = all(p.path[-1] != name.split(".")[-1] for p in found)
-            members = dict.fromkeys(short_name(p.path) for p in found) if is_module else [name]
+            members = dict.fromkeys(_member(case[0], p) for p in found) if is_module else [name]
             # A problem's number has copies, which move as one.
             groups = [find_number(case, member) for member in members]
         for first, *rest in groups:
@@ -80,6 +80,12 @@ def find_unknowns(case: tuple[Problem, Scheme], names: Sequence[str]) -> list[Un
                 label = ".".join(first.path[1:])
             unknowns[paths] = Unknown(label, paths, np.asarray(first.value, float), first.allowed)
     return list(unknowns.values())
+
+
+def _member(problem: Problem, parameter: Parameter) -> str:
+    """An inlet's pressure is no copy of the outlet's, so a named boundary's goes by its path."""
+    is_named = parameter.path[1] == "boundary" and isinstance(problem.boundary, dict)
+    return ".".join(parameter.path[1:]) if is_named else short_name(parameter.path)
 
 
 class _Measure(NamedTuple):
