@@ -237,21 +237,23 @@ def test_a_source_and_a_varying_speed_see_the_nodes_in_float32():
         return x + y * t
 
     law = dg.Advection((dg.Varying(lambda x, y: 1 + y), 0.0))
-    for offset in (0.0, 4e6):
-        points, corners, _ = grid(2, 2, simplices=True, seed=0)
-        mesh = dg.Mesh(points + np.array([0, offset]), corners)
-        if offset:
-            problem = dg.Problem(
-                dg.Advection((1.0, 0.0)), mesh, lambda x, y: y - 4e6, 0.2, dg.Outflow()
-            )
-        else:
-            sides, source = dg.Dirichlet(exact), lambda u, x, y, t: 1 + 2 * y
-            problem = dg.Problem(law, mesh, exact, 0.2, sides, source)
-        with jax.enable_x64(False):
-            run = dg.solve(problem, dg.Scheme(3, capturing=None))
-            value = run.evaluate(0.3, offset + 0.6)
-        assert run.u.dtype == np.float32
-        assert value[0] == approx(0.6 if offset else exact(0.3, 0.6, 0.2), abs=1e-4)
+    problem = dg.Problem(
+        law, cells(2, 2), exact, 0.2, dg.Dirichlet(exact), lambda u, x, y, t: 1 + 2 * y
+    )
+    with jax.enable_x64(False):
+        value = dg.solve(problem, dg.Scheme(3, capturing=None)).evaluate(0.3, 0.6)
+    assert value.dtype == np.float32 and value[0] == approx(exact(0.3, 0.6, 0.2), abs=1e-4)
+
+
+@long
+def test_float32_keeps_its_digits_in_a_maps_coordinates():
+    points, corners, sides = grid(2, 2, simplices=True, seed=0)
+    mesh = dg.Mesh(points + np.array([0, 4e6]), corners, sides)
+    ends = {"x0": dg.Periodic("x1"), "y0": dg.Outflow(), "y1": dg.Outflow()}
+    problem = dg.Problem(dg.Advection((1.0, 0.0)), mesh, lambda x, y: y - 4e6, 0.2, ends)
+    with jax.enable_x64(False):
+        value = dg.solve(problem, dg.Scheme(3, capturing=None)).evaluate(0.3, 4e6 + 0.6)
+    assert value.dtype == np.float32 and value[0] == approx(0.6, abs=1e-4)
 
 
 class Stretch(eqx.Module):

@@ -14,17 +14,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..equations.states import State
+from ..equations.states import Parts, State
+from ..equations.vectors import inner
 from . import unstructured
 from .basis import lagrange_values, lobatto
-from .geometry import determinant
+from .geometry import Tangents, determinant
 
 Points = Float[Array, "axes points"]
 Gathered = Float[Array, "variables points *nodes"]  # the nodal values of each point's element
 Nodes = Int[Array, " points"]  # of the tree
 
 BULGE = 0.25  # a curved element may pass the range of its nodes by this share of it
-MOST_ITERATIONS = 24
+MOST_ITERATIONS = 30
+HELD = 1e-3  # a move that is this share of its Newton step has come to rest
 
 
 class Tree(NamedTuple):
@@ -101,7 +103,7 @@ def found_in(
         elements = tree.elements[jnp.maximum(leaves - len(tree.elements), 0)]
         reference, step, distance = _inverted(*_local(fixed, elements, target), leaves > 0)
         miss = jnp.abs(step).max(0) / 2
-        is_inside = (jnp.abs(reference + step) <= 1).all(0) & (miss < jnp.finfo(x.dtype).eps ** 0.5)
+        is_inside = (jnp.abs(reference) < 1).all(0) & (miss < jnp.finfo(x.dtype).eps ** 0.5)
         is_better = (leaves > 0) & (is_inside | ((miss <= slack) & (distance < best[2])))
         new = elements, reference, distance
         best = jax.tree.map(lambda a, b: jnp.where(_like(is_better, a), a, b), new, best)
@@ -114,7 +116,7 @@ def found_in(
         )
     elements, reference, distance = best
     # At the root, a Newton step has the root's own derivative.
-    step, _ = _newton_step(*_local(positions, elements, x), reference)
+    step = _newton_step(*_linearized(*_local(positions, elements, x), reference)[:2])
     places = jnp.concatenate(
         [elements.astype(x.dtype)[None], reference + (step - lax.stop_gradient(step))]
     )
@@ -132,38 +134,57 @@ def _local(positions: State, elements: Array, x: Points) -> tuple[Gathered, Poin
     return nodes - corner, x - corner.reshape(x.shape)
 
 
-def _newton_step(nodes: Gathered, x: Points, reference: Points) -> tuple[Points, Array]:
-    """The step towards `x`, and the distance from it."""
+def _linearized(nodes: Gathered, x: Points, reference: Points) -> tuple[Tangents, Parts, Array]:
+    """The tangents, the way to `x`, and the element's size, in units of which both are given."""
     value, linear = jax.linearize(functools.partial(interpolated, nodes), reference)
+    size = lax.stop_gradient(jnp.abs(nodes).max((0, *range(2, nodes.ndim))))
     rows = [linear(jnp.zeros_like(x).at[k].set(1)) for k in range(len(x))]
-    # Cramer's rule: a library's solver would be called once for each point.
-    size = lax.stop_gradient(jnp.abs(nodes).max((0, *range(2, nodes.ndim))))[None]
-    rows, gap = [list(row / size) for row in rows], list((x - value) / size)
-    step = [determinant([*rows[:k], gap, *rows[k + 1 :]]) for k in range(len(x))]
-    return jnp.stack(step) / determinant(rows)[None], jnp.linalg.norm(x - value, axis=0)
+    return [list(row / size[None]) for row in rows], list((x - value) / size[None]), size
+
+
+def _newton_step(rows: Tangents, gap: Parts) -> Points:
+    """By Cramer's rule: a library's solver would be called once for each point."""
+    step = [determinant([*rows[:k], gap, *rows[k + 1 :]]) for k in range(len(gap))]
+    return jnp.stack(step) / determinant(rows)[None]
+
+
+def _within(reference: Points, step: Points, rows: Tangents) -> Points:
+    """`step`, cut off at the element's faces. The other axes then make up for what they can."""
+    move = list(jnp.clip(reference + step, -1, 1) - reference)
+    for k, row in enumerate(rows):
+        lost = sum(
+            (s - m) * inner(row, other) for s, m, other in zip(step, move, rows, strict=True)
+        )
+        move[k] = jnp.clip(reference[k] + move[k] + lost / inner(row, row), -1, 1) - reference[k]
+    return jnp.nan_to_num(jnp.stack(move))
 
 
 def _inverted(nodes: Gathered, x: Points, wanted: Array) -> tuple[Points, Points, Array]:
-    """Newton's method inside each element, from near its nearest node: the end, and its step."""
+    """Newton's method inside each element: the end, the last step, and the distance left.
+
+    It starts near the nearest node. Its longest move halves whenever it turns back.
+    """
     d, count = len(x), nodes.shape[-1]
     grid = jnp.asarray(lobatto(count - 1).nodes[np.indices((count,) * d).reshape(d, -1)], x.dtype)
     nearest = jnp.abs(nodes.reshape(*x.shape, -1) - x[..., None]).sum(0).argmin(-1)
     settled = 4 * jnp.finfo(x.dtype).eps ** 0.75
 
     def iterate(state: Any) -> Any:
-        k, reference, move, *_ = state
-        reference += move
-        step, distance = _newton_step(nodes, x, reference)
-        move = jnp.nan_to_num(jnp.clip(reference + step, -1, 1) - reference)
-        return k + 1, reference, move, step, distance
+        k, reference, last, reach, *_ = state
+        rows, gap, size = _linearized(nodes, x, reference)
+        move = _within(reference, step := _newton_step(rows, gap), rows)
+        reach = jnp.where((move * last).sum(0, keepdims=True) < 0, reach / 2, reach)
+        move *= reach / jnp.maximum(jnp.abs(move).max(0, keepdims=True), reach)
+        return k + 1, reference + move, move, reach, step, size * jnp.sqrt(inner(gap, gap))
 
     def goes_on(state: Any) -> Array:
-        k, _, move, *_ = state
-        return (k == 0) | (
-            (k < MOST_ITERATIONS) & (wanted & (jnp.abs(move) > settled).any(0)).any()
-        )
+        k, _, move, _, step, _ = state
+        # A point outside is held at a face, where few digits will do.
+        least = jnp.clip(HELD * jnp.abs(step).max(0), settled, HELD)
+        is_moving = (wanted & (jnp.abs(move).max(0) > least)).any()
+        return (k == 0) | ((k < MOST_ITERATIONS) & is_moving)
 
     zeros = jnp.zeros_like(x)
-    first = 0, 0.9 * grid[:, nearest], zeros, zeros, zeros[0]
-    _, reference, move, step, distance = lax.while_loop(goes_on, iterate, first)
-    return reference + move, step - move, distance
+    first = 0, 0.9 * grid[:, nearest], zeros, jnp.ones_like(x[:1]), zeros, zeros[0]
+    _, reference, _, _, step, distance = lax.while_loop(goes_on, iterate, first)
+    return reference, step, distance
