@@ -30,9 +30,9 @@ class Mesh:
 
     `points` has the shape (points, 2 or 3). `cells` has a row of point numbers, from 0, for each
     triangle, quadrilateral, tetrahedron or hexahedron, or is a list of such arrays. Corners go
-    round either way, and the further nodes of curved cells follow in Gmsh's order. Triangles and
-    tetrahedra are split. `boundaries` holds, by name or by integer tag, the faces of each boundary
-    as rows of their corners. Faces in none of them form the boundary "unnamed".
+    round either way, and the further nodes of curved cells follow in Gmsh's order; 20 nodes mean a
+    hexahedron. Triangles and tetrahedra are split. `boundaries` holds, by name or by integer tag,
+    the faces of each boundary as rows of their corners. The other faces are called "unnamed".
 
     A mesh never changes. To move it, with derivatives, give the problem a `mapping`.
     """

@@ -16,6 +16,8 @@ from ..building.draft import Cells, Draft, Group, unsupported
 from .abaqus_cards import FACES, ORDERS, Card, cards, described, kind_of
 from .numbers import Labels, Lines, floats, integers, truncated
 
+SPARE = 32  # unused nodes that may end a whole file
+
 
 class Set(NamedTuple):
     name: str  # as it was first spelt
@@ -46,6 +48,8 @@ class Sets(dict[str, Set]):
 def parse(content: bytes) -> Draft:
     deck, node_sets, element_sets = list(cards(content)), Sets(), Sets()
     _check_supported(deck)
+    if re.fullmatch(rb"(?i)\*(?!\*|END).*", content[content.rfind(b"\n") + 1 :]) and deck:
+        raise truncated(deck[-1].where, "nothing follows")
     if b"HOHQMesh boundary information" in content:
         warn("The curves and names in HOHQMesh's comments are not read. The cells are straight.")
 
@@ -60,6 +64,8 @@ def parse(content: bytes) -> Draft:
     blocks = [_elements(c, element_sets, nodes, points) for c in of("ELEMENT") if c.body.strip()]
     if (d := max((block.kind.dimensions for block in blocks), default=0)) < 2:
         raise truncated("its list of keywords", "there is no *ELEMENT in two or three dimensions")
+    if deck[-1].keyword == "ELEMENT":
+        _check_whole(blocks, len(points))
     elements = Elements(blocks, d)
     for card in of("ELSET"):
         element_sets.add(card.options.get("ELSET"), _listed(card, element_sets, elements.labels))
@@ -96,6 +102,15 @@ def _check_supported(deck: list[Card]) -> None:
     for keyword in ("PART", "INSTANCE"):
         if sum(card.keyword == keyword for card in deck) > 1:
             raise ValueError(f"It has more than one *{keyword}. Merge them, or write it flat.")
+
+
+def _check_whole(blocks: list[Cells], count: int) -> None:
+    """Nothing marks the end of the file, but a cut leaves the last nodes without elements."""
+    if (unused := count - 1 - max(block.nodes.max() for block in blocks)) > SPARE:
+        raise ValueError(
+            f"It ends among its elements, and none has any of the last {unused:,} nodes, so it "
+            "seems truncated. If it is whole, add a last line *END."
+        )
 
 
 def _nodes(card: Card, sets: Sets) -> tuple[np.ndarray, np.ndarray]:

@@ -23,16 +23,20 @@ def read_mesh(path: str | os.PathLike) -> Mesh:
     that is damaged, or whose cells do not fit together, raises a `ValueError` that says where.
     """
     path = Path(path).expanduser()
+    content = path.read_bytes().removeprefix(codecs.BOM_UTF8)
     try:
-        return from_draft(parse(path.read_bytes()))
+        return from_draft(parse(content))
     except ValueError as error:
-        raise ValueError(f"Cannot read {path}. {error}") from error.__cause__
+        # A number that was cut short is still a number, and causes any other fault.
+        is_cut = content[-1:].isdigit() and "truncated" not in str(error)
+        hint = " The last line has no end, so the file may be truncated." * is_cut
+        raise ValueError(f"Cannot read {path}. {error}{hint}") from None
 
 
 def parse(content: bytes) -> Draft:
     for mark, parser in MARKS.items():
         if re.search(mark, content):
-            return parser(content.removeprefix(codecs.BOM_UTF8))
+            return parser(content)
     raise ValueError(
         f"It {f'starts with {content[:24]!r}' if content else 'is empty'}, and is truncated or no "
         "mesh in the format of Gmsh ($MeshFormat), SU2 (NDIME=) or Abaqus (*NODE). Save it in one "

@@ -40,7 +40,9 @@ def parse(content: bytes) -> Draft:
             raise truncated(f"the marker {tag!r}", "there is no MARKER_ELEMS=")
         faces = _cells(_lines(sections[k + 1], f"the marker {tag!r}"), d - 1, labels, points)
         groups.append(Group(tag, [block.nodes for block in faces]))
-    if (count := count_in(first("NMARK")[1], "NMARK")) != len(groups):
+    # Without groups Gmsh writes no NMARK, so that only the last line shows a cut.
+    has_none = "NMARK" not in names and re.search(rb"\n\s*\Z", text[-256:])
+    if (count := 0 if has_none else count_in(first("NMARK")[1], "NMARK")) != len(groups):
         raise truncated("NMARK", f"it promises {count:,} markers, but holds {len(groups)}")
     return Draft(points, cells, groups)
 
