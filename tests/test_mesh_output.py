@@ -4,6 +4,7 @@ import dataclasses
 import json
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import meshio
@@ -81,6 +82,13 @@ def test_a_picture_has_the_values_in_their_places_and_a_hole(still):
     for zoom, message in (((5, 6), (0, 1)), "no part"), ((1, 2), "2 pairs"), ("bod", "'body'"):
         with pytest.raises(ValueError, match=message):
             still.plot(zoom=zoom)
+
+
+def test_flagged_elements_are_half_tinted(still):
+    flags = (still.x[1].mean((1, 2)) > 0)[None] * 1.0
+    ax = dataclasses.replace(still, strength=flags).plot(flagged=True, cmap="gray", vmin=9, vmax=10)
+    assert_allclose(colour_at(ax, 0.4, 1.3), (0.5, 0.25, 0.025, 1), atol=0.02)
+    assert_allclose(colour_at(ax, 0.4, -1.3), (0, 0, 0, 1))
 
 
 @pytest.mark.parametrize("level", [0, 0.37, 1.5, 3])
@@ -225,3 +233,29 @@ def test_an_aerofoil_from_gmsh_has_its_area_and_one_outline():
     x = np.asarray(solution.surface(1001).positions).reshape(2, -1, 4)
     assert_allclose(x[:, :, -1], np.roll(x[:, :, 0], -1, 1), atol=1e-12)
     assert x[0, 0, 0] == x[0].max() and x[1, 1, 0] > 0
+
+
+@long
+def test_forces_balance_a_viscous_flow_on_cells_that_meet_in_any_way():
+    gas, mesh = dg.NavierStokes(viscosity=0.05), annulus()
+    noise = np.random.default_rng(0).uniform(1, 1.5, (4, mesh.elements, 3, 3))
+    u = gas.from_primitive(noise[0], *(noise[1:-1] - 1.2), noise[-1])
+    problem = dg.Problem(gas, mesh, u, 1, {"body": dg.NoSlip(0.3), 7: dg.Wall()})
+    solution = unsolved(problem, PLAIN)
+    gain = dataclasses.replace(solution, us=dg.rhs(problem, PLAIN, u)[None]).mass[0, 1:3]
+    assert np.abs(gain).min() > 1e-3
+    assert_allclose(solution.force("body") + solution.force(7), -gain, atol=1e-12)
+
+
+@long
+def test_buoyancy_follows_the_shape_under_grad_and_vmap():
+    mesh = annulus()
+
+    def stretched(width):
+        return unsolved(around(mesh, mapping=lambda x, y: (width * x, y)), PLAIN)
+
+    assert_allclose(jax.grad(lambda width: stretched(width).force("body")[1])(1.2), POLYGON)
+    widths = np.array([0.5, 1.2])
+    batch = jax.jit(jax.vmap(stretched))(widths)
+    assert_allclose(batch.force("body")[:, 1], widths * POLYGON)
+    assert_allclose(batch.surface("body").positions[:, 0, 0], widths)

@@ -19,7 +19,7 @@ EDGE_POINTS = 400_000  # about so many, on all curved edges together
 OUTLINES_AT_ONCE = 500  # Matplotlib is slow with many lines, and refuses a very long one
 
 
-def window_of(zoom: Any, nodes_of: Callable[[Any], np.ndarray], axes: list[int]) -> Window | None:
+def window_of(zoom: Any, nodes_of: Callable[[Any], Any], axes: list[int]) -> Window | None:
     """From a name, whose boundary `nodes_of` finds, or from a range for each of `axes`."""
     if zoom is None:
         return None

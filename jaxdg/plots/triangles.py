@@ -53,7 +53,10 @@ class Triangles(NamedTuple):
         triangles = self.triangulation.triangles
         flagged = triangles[self.spread(flags)[triangles[:, 0]]]
         corners = np.stack([self.triangulation.x[flagged], self.triangulation.y[flagged]], -1)
-        # As one path, or triangles that share a pixel would each tint it.
+        # As one path, or triangles that share a pixel would each tint it. They must then all go
+        # round one way, or they cancel.
+        is_clockwise = np.linalg.det(np.diff(corners, axis=1)) < 0
+        corners[is_clockwise] = corners[is_clockwise, ::-1]
         path = Path.make_compound_path_from_polys(corners)
         ax.add_artist(PathPatch(path, facecolor=colour, linewidth=0, rasterized=True))
 
@@ -63,7 +66,8 @@ class Triangles(NamedTuple):
 
 def whole(x: Float[np.ndarray, "2 elements n n"], window: Window | None) -> Triangles:
     sample, elements, triangles = _split(x, np.flatnonzero(in_window(x, window)))
-    return Triangles(sample, Triangulation(*sample(x), triangles), elements, window)
+    across, up = sample(x)
+    return Triangles(sample, Triangulation(across, up, triangles), elements, window)
 
 
 def sliced(
@@ -97,7 +101,8 @@ def sliced(
         values = sample(u)
         return values[:, first] + share * (values[:, second] - values[:, first])
 
-    triangulation = Triangulation(*move(x[shown]), np.arange(len(first)).reshape(-1, 3))
+    along, up = move(x[shown])
+    triangulation = Triangulation(along, up, np.arange(len(first)).reshape(-1, 3))
     return Triangles(move, triangulation, elements[first], window)
 
 
@@ -111,7 +116,7 @@ def _split(x: np.ndarray, chosen: np.ndarray) -> tuple[Callable, np.ndarray, np.
         return resampled(np.asarray(u)[:, chosen], reference).reshape(len(u), -1)
 
     points = np.arange(len(chosen) * len(reference) ** d).reshape(-1, *reference.shape * d)
-    first = points[(..., *(slice(-1),) * d)].reshape(-1, 1, 1)
+    first = points[(slice(None),) + (slice(-1),) * d].reshape(-1, 1, 1)
     # Each path along edges from a cube's first corner to its last spans one simplex.
     strides = itertools.permutations(len(reference) ** np.arange(d))
     paths = np.array([np.cumsum([0, *steps]) for steps in strides])

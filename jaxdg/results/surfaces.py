@@ -59,7 +59,9 @@ def on_flat_mesh(solution: Record, scheme: Scheme) -> tuple[Stepper, State]:
     if nodal:
         problem = problem.replace(equation=with_named_fields(problem.equation, nodal))
     setup = make_setup(problem, scheme, mesh_of(solution), len(u), u.dtype)
-    walls = {k: b if isinstance(b, Wall) else Outflow() for k, b in setup.boundaries.items()}
+    walls = setup.boundaries | {
+        name: Outflow() for name, side in setup.boundaries.items() if not isinstance(side, Wall)
+    }
     setup = dataclasses.replace(setup, boundaries=walls, source=None, capturing=Capturing())
     stepper, layout = placed(setup, len(u), u.dtype, has_values((setup, u)))
     return stepper, layout.inner(u)
@@ -119,8 +121,9 @@ def _on_sides(mesh: FlatMesh, u: State) -> dict[str, Surface]:
 
     def on(side: Side) -> Surface:
         shares = weights(mesh, side)
-        values = mesh.on_side(x, side), join(normals(mesh, side, shares)), mesh.on_side(u, side)
-        return Surface(*map(in_a_row, values), in_a_row(shares[None])[0])
+        positions, state = map(in_a_row, mesh.on_side((x, u), side))
+        outward = in_a_row(join(normals(mesh, side, shares)))
+        return Surface(positions, outward, state, in_a_row(shares[None])[0])
 
     return {side.name: on(side) for side in mesh.sides}
 
