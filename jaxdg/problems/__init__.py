@@ -12,9 +12,11 @@ from .scalar import advection, burgers, chaos_burgers, square_wave
 from .terrain import bump, bump_with_jump, thacker, thacker_2d
 from .tubes import dam_break, double_rarefaction, lax, leblanc, shock_tube, sod, strong_shock
 from .viscous import becker, taylor_green, viscous_burgers
+from .wing import aerofoil
 
 __all__ = [
     "advection",
+    "aerofoil",
     "becker",
     "blast_waves",
     "buckley_leverett",
