@@ -16,9 +16,11 @@ from ..space.boundaries import Dirichlet, NoSlip, Outflow, Wall
 from ..support.checks import POSITIVE, Range, real, real_field
 from ..support.trees import Settings
 
-# In diameters. Drag feels the far field even at 50, so the outer rings grow fast.
-RINGS = (0.5, 0.63, 0.82, 1.08, 1.43, 1.9, 2.5, 3.25, 4.2, 5.4, 7, 9.2, 12.5, 18, 28, 50, 100)
-SECTORS, ORDER = 24, 4
+# Radii, in diameters. Rings stay thin through the shear layers, which `L1` would otherwise damp.
+# Then they grow fast, since the drag feels even a distant far field.
+NEAR = (0.5, 0.62, 0.74, 0.86, 0.99, 1.14, 1.32, 1.53, 1.8, 2.15, 2.65, 3.35, 4.3, 5.7, 7.7, 11)
+RINGS = (*NEAR, 16, 26, 48, 100)
+SECTORS, ORDER = 26, 4
 CELLS_IN_HEIGHT = 20  # of the step's channel; a multiple of 5 puts the step on their faces
 
 
@@ -86,7 +88,7 @@ class StirredWake(Settings):
 
     def __call__(self, x: Field, y: Field) -> State:
         doublet = 0.25 / (x * x + y * y) ** 2
-        eddy = 2 * jnp.exp(-3 * ((x - 1.5) ** 2 + y * y))
+        eddy = 3 * jnp.exp(-3 * ((x - 1.5) ** 2 + y * y))
         u = 1 - doublet * (x * x - y * y) - eddy * y
         return self.stream.with_velocity(u, eddy * (x - 1.5) - 2 * doublet * x * y)
 
@@ -102,7 +104,7 @@ class FastStream(Settings):
 
 
 def cylinder(
-    reynolds: Any = 100.0, mach: Any = 0.1, gamma: Any = 1.4, t_final: Any = 60.0
+    reynolds: Any = 100.0, mach: Any = 0.1, gamma: Any = 1.4, t_final: Any = 50.0
 ) -> Problem:
     """Viscous flow past a cylinder; its diameter, and the stream's density and speed, are 1."""
     stream = SlowStream(Euler(gamma), mach)
