@@ -29,6 +29,7 @@ from .solution import Solution
 from .solving.one_step import rhs, step
 from .solving.reference import reference
 from .solving.solve import solve
+from .solving.steady import steady
 from .space.boundaries import Boundary, Dirichlet, NoSlip, Outflow, Periodic, Wall
 from .space.open_sides import BackPressure, Discharge, Level, Reservoir
 from .support.version import __version__ as __version__
@@ -84,6 +85,7 @@ __all__ = [
     "schedule",
     "sensor",
     "solve",
+    "steady",
     "step",
     "sweep",
     "tune",

@@ -13,6 +13,7 @@ LAYERS = [
     "space",
     "capturing",
     "stepping",
+    "settling",
     "problem",
     "scheme",
     "sampling",

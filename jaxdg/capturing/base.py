@@ -21,6 +21,8 @@ class Past(NamedTuple):
     boundaries: dict[str, Boundary]
     has_source: bool
     medium: Medium
+    local_dt: Float[Array, "1 ... elements"] | None = None  # if each element took its own step
+    share: Float[Array, "1 ... elements"] | None = None  # of `L1`'s ramp, if not all of it
 
 
 class _StepFields(NamedTuple):
@@ -59,6 +61,15 @@ class StepInfo(_StepFields):
         if self.past is not None and self.past.medium.fields:
             return self.past.medium
         return Medium(self.equation, [])
+
+    @property
+    def local_dt(self) -> Float[Array, "1 ... elements"] | None:
+        return None if self.past is None else self.past.local_dt
+
+    @property
+    def lengths(self) -> Float[Array, "..."]:
+        """Of the elements' steps."""
+        return self.dt if self.local_dt is None else self.local_dt
 
     def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
         values: dict[str, Any] = self._asdict() | {"past": self.past} | changes

@@ -21,7 +21,7 @@ from ..support.trees import Settings
 from . import unstructured
 from .basis import interpolation_matrix, lobatto
 from .capacity import capacities
-from .connectivity import box_connectivity, element_views, view
+from .connectivity import Connectivity, box_connectivity, element_views, view
 from .flat import FlatMesh
 from .layout import Layout
 from .lines import along_last_axes
@@ -97,6 +97,11 @@ class Mesh(Settings):
         joined = (periodic or (True,) * d) if self.coarse is None else self.joined
         links, shapes = _links(layout, self.cells, joined), self._shapes(layout)
         return FlatMesh(self.degree, d, layout.devices, links, shapes, count, self.origin)
+
+    def connectivity(self, periodic: tuple[bool, ...]) -> Connectivity:
+        if self.cells is None:
+            return box_connectivity(self.elements, periodic)
+        return self.cells.connectivity(self.joined)
 
     def _shapes(self, layout: Layout) -> Any:
         d = self.dimensions

@@ -24,7 +24,7 @@ SECTORS, ORDER = 26, 4
 CELLS_IN_HEIGHT = 20  # of the step's channel; a multiple of 5 puts the step on their faces
 
 
-def _along(points: np.ndarray) -> np.ndarray:
+def faces_along(points: np.ndarray) -> np.ndarray:
     """The faces between consecutive points."""
     return np.stack([points[:-1], points[1:]], 1)
 
@@ -42,7 +42,7 @@ def _round_cylinder() -> Mesh:
     numbers = np.pad(np.arange(len(points)).reshape(ring.shape), ((0, 0), (0, 1)), "wrap")
     firsts = ORDER * np.indices((rings, SECTORS)).reshape(2, -1, 1)
     cells = numbers[*(firsts + lattice("quadrilateral", ORDER).T[:, None])]
-    sides = {"wall": _along(numbers[0, ::ORDER]), "far": _along(numbers[-1, ::ORDER])}
+    sides = {"wall": faces_along(numbers[0, ::ORDER]), "far": faces_along(numbers[-1, ::ORDER])}
     return Mesh(points, cells, sides)
 
 
@@ -56,10 +56,10 @@ def _over_step() -> Mesh:
     firsts = np.stack([i, j])[:, (i < front) | (j >= top), None]
     cells = numbers[*(firsts + lattice("quadrilateral", 1).T[:, None])]
     sides = {
-        "inlet": _along(numbers[0]),
-        "outlet": _along(numbers[-1, top:]),
-        "wall": [_along(numbers[front, : top + 1]), _along(numbers[front:, top])],
-        "channel": [_along(numbers[: front + 1, 0]), _along(numbers[:, -1])],
+        "inlet": faces_along(numbers[0]),
+        "outlet": faces_along(numbers[-1, top:]),
+        "wall": [faces_along(numbers[front, : top + 1]), faces_along(numbers[front:, top])],
+        "channel": [faces_along(numbers[: front + 1, 0]), faces_along(numbers[:, -1])],
     }
     return Mesh(points, cells, sides)
 

@@ -14,10 +14,12 @@ from ..problem import Problem
 from ..space.boundaries import Dirichlet, Wall
 from ..support.checks import POSITIVE, real_field
 from ..support.trees import Settings
+from .bodies import faces_along
 
 # The grid lines, in the plane of sqrt(z - FOCUS), where the section is almost flat.
 FOCUS = 0.008  # half the nose's radius
-ALONG_CHORD = (0, 0.045, 0.1, 0.17, 0.26, 0.36, 0.46, 0.55, 0.63, 0.7, 0.76, 0.82, 0.88, 0.94, 0.98, 1)  # fmt: skip
+ALONG_NOSE = (0, 0.045, 0.1, 0.17, 0.26, 0.36)
+ALONG_CHORD = (*ALONG_NOSE, 0.46, 0.55, 0.63, 0.7, 0.76, 0.82, 0.88, 0.94, 0.98, 1)
 ALONG_WAKE = (0, 0.02, 0.08, 0.25, 0.7, 1.8, 4.5, 11)
 OUTWARDS = (0, 0.035, 0.09, 0.17, 0.29, 0.48, 0.8, 1.4, 2.7, 5.6, 12)
 ORDER = 4
@@ -45,11 +47,8 @@ def _c_grid() -> Mesh:
     firsts = ORDER * np.indices(np.array(z.shape) // ORDER).reshape(2, -1, 1)
     cells = numbers[*(firsts + lattice("quadrilateral", ORDER).T[:, None])]
 
-    def faces(line: np.ndarray) -> np.ndarray:
-        return np.stack([line[:-1:ORDER], line[ORDER::ORDER]], 1)
-
-    far = [faces(line) for line in (numbers[0], numbers[-1], numbers[:, -1])]
-    sides = {"wall": faces(numbers[wake:-wake, 0]), "far": far}
+    far = [faces_along(line[::ORDER]) for line in (numbers[0], numbers[-1], numbers[:, -1])]
+    sides = {"wall": faces_along(numbers[wake:-wake:ORDER, 0]), "far": far}
     return Mesh(np.stack([z.real.ravel(), z.imag.ravel()], 1), cells, sides)
 
 

@@ -91,6 +91,11 @@ def drive(
     return _report(program, run, frames, gathered(mass, program.devices))
 
 
+def ending_with(program: Program, run: Run, initial: State) -> Fields:
+    """The fields of a `run` that has got where it is in some other way than by `drive`."""
+    return _report(program, run, stacked([program.keep(run)]), _mass(program.stepper.mesh, initial))
+
+
 @eqx.filter_jit
 def _drive_at_once(program: Program, point: Point, targets: Array, budget: Budget) -> Fields:
     def advance(run: Run, target: Scalar) -> tuple[Run, Any]:

@@ -98,7 +98,7 @@ def solve_with_pauses(
     frames = 0 if save_at is None or observe is not None else preflight.frame_count(save_at)
     most, spread = _step_budget(max_steps), placement(devices)
     limits.require_run(problem, make_box(problem, scheme), frames, devices=devices)
-    job = _Job.of(problem, scheme, save_at, resume, most, spread, observe)
+    job = Job.of(problem, scheme, save_at, resume, most, spread, observe)
     warned = warn_of_cfl(scheme)
     is_plain = not is_traced((job.program, job.point, job.targets, most, jnp.zeros(())))
     if is_plain:
@@ -126,7 +126,7 @@ def _first_point(problem: Problem, scheme: Scheme, mesh: Mesh, resume: Solution 
     return first_point(u, cast(problem.t_initial, u.dtype))
 
 
-class _Job(NamedTuple):
+class Job(NamedTuple):
     """A call of `solve`, checked and ready to run."""
 
     problem: Problem
@@ -149,7 +149,8 @@ class _Job(NamedTuple):
         most: Any,
         devices: Devices,
         observe: Callable | None,
-    ) -> "_Job":
+        may_pad: bool = True,
+    ) -> "Job":
         mesh = make_mesh(problem, scheme)
         point = _first_point(problem, scheme, mesh, resume)
         variables, dtype = len(point.u), point.u.dtype
@@ -170,7 +171,7 @@ class _Job(NamedTuple):
             given: Fields = {"initial_mass": mesh.integrate(point.u)} | known
             at = functools.partial(solution_at, problem, scheme, **given)
             observer = Observer.of(observe, at, point, jnp.zeros(mesh.elements, dtype))
-        may_pad = has_values((setup, controller, point, targets, most, observer))
+        may_pad &= has_values((setup, controller, point, targets, most, observer))
         stepper, layout = placed(setup, variables, dtype, may_pad, devices.size if devices else 1)
         program = Program(stepper, controller, observer, data, setup.mesh.domain, layout, devices)
         budget = Budget(most, np.int32(MOST_STEPS))  # type: ignore[arg-type]

@@ -122,6 +122,7 @@ def _change(
     signs = np.concatenate([np.full(len(side.is_real), -side.outward) for side in alike])
     inward = along(signs, u[0], u[0].ndim - 1)
     normal, per_width = on_sides(lambda side: mesh.metrics.sides[side.name].heading)
+    dt = outermost(dt) if jnp.ndim(dt) else dt  # each element may take its own step
     law, pace = medium.at(outermost(medium.fields)), dt * per_width
     side = _Side(facing(law, normal), axis, inward[0])
     # Every node repeats what holds for its whole line, so that one kernel serves both.

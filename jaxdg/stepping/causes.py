@@ -20,6 +20,8 @@ class Cause(enum.IntEnum):
     UNLIKE_ENDS = 11
     TOO_FAR = 12
     BAD_DATA = 13
+    UNSETTLED = 14
+    UNSTEADY_DATA = 15
 
 
 EXPLANATIONS = {
@@ -83,5 +85,14 @@ EXPLANATIONS = {
         "the rain or the function of an open side is NaN or infinite, or gives a pressure or "
         "temperature that is not positive",
         "Correct it, or fill the gap in its data, just after that time.",
+    ),
+    Cause.UNSETTLED: (
+        "the flow did not settle within max_iterations",
+        "If the residuals still fall, raise max_iterations. If they level off, the flow may have "
+        "no steady state: follow it with solve. A larger tolerance accepts a rougher result.",
+    ),
+    Cause.UNSTEADY_DATA: (
+        "the source, the rain or the boundary data change in time, so the flow cannot settle",
+        "Give steady their final values, or follow the flow with solve.",
     ),
 }

@@ -135,18 +135,27 @@ class Stepper(Setup):
             self.integrator, self.rhs, self.limit, u, t, dt, local, lost
         )
         strength = jnp.zeros_like(rates[0]) if blending is None else blending[-1]
+        w, added, capped = self.treated(v, self.info(u, t, dt, rates, number))
+        if w is v:
+            return Stepped(v, strength, capped, lost)
+        return Stepped(self.limit(w), strength + added, capped, lost)
+
+    def treated(self, v: Parts, info: StepInfo) -> tuple[Parts, Any, Any]:
+        """As `_captured`, with what `Outflow` needs before. It is `v` itself if nothing acts."""
+        assert info.past is not None
         shares = subcell_shares(self.medium, self.mesh, v)
         flat = shares and OverFlatBottom.of(self.medium, self.mesh, v, shares.hidden)
         w = given = v if flat is None else flat.u
         if self.sides.of_kind(Outflow):
-            w = relax_entering_waves(self.sides, w, dt, self._forcing(u, v, t, dt))
-        w, added, capped = self._captured(w, self._info(u, t, dt, rates, number))
+            forcing = self._forcing(info.past.u, v, info.past.t, info.dt)
+            w = relax_entering_waves(self.sides, w, info.lengths, forcing)
+        w, strength, capped = self._captured(w, info)
         if w[0] is given[0]:
-            return Stepped(v, strength, capped, lost)
-        w = self.limit(w if flat is None else flat.restored(w))
-        return Stepped(w, strength + added, capped, lost)
+            return v, strength, capped
+        return w if flat is None else flat.restored(w), strength, capped
 
-    def _info(self, u: Parts, t: Scalar, dt: Scalar, rates: Rates, number: Any) -> StepInfo:
+    def info(self, u: Parts, t: Scalar, dt: Scalar, rates: Rates, number: Any) -> StepInfo:
+        """Of a step from `u`."""
         mesh = self._shown_mesh
         # What piles up at a sealed wall passes a scalar's bounds, as what a source adds does.
         past = Past(join(u), t, self.boundaries, self.gains or self.sides.seals_walls, self.medium)
@@ -173,7 +182,7 @@ class Stepper(Setup):
             strength = _per_element(treated.strength.astype(public.dtype), mesh)
         return parts(w), strength, treated.capped
 
-    def _forcing(self, start: Parts, u: Parts, t: Scalar, dt: Scalar) -> Forcing | None:
+    def _forcing(self, start: State, u: Parts, t: Scalar, dt: Scalar) -> Forcing | None:
         """What may hold a gradient up to an open side."""
         mesh, ground, state = self.mesh, self.ground, join(u)
 
@@ -193,7 +202,7 @@ class Stepper(Setup):
         elif self.medium.bottom is None:
             return None
         positions = mesh.shapes.points(mesh.degree)
-        rates = singly(quotient(state - join(start), jnp.broadcast_to(dt, state.shape)))
+        rates = singly(quotient(state - start, jnp.broadcast_to(dt, state.shape)))
         return Forcing(singly(state), rates, forward, backward, self.medium.bottom, positions)
 
     def limit(self, u: Parts) -> Parts:

@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 
-def progress_bar(description: str, total: float, show: bool = True, **options: Any) -> Any:
+def progress_bar(description: str, total: float | None, show: bool = True, **options: Any) -> Any:
     """A tqdm bar that stays silent where standard error is a pipe or a file.
 
     tqdm's environment variable TQDM_DISABLE silences it everywhere.

@@ -6,7 +6,7 @@ import platform
 from pathlib import Path
 
 COSTS = ("capturing", "gradients", "scaling", "physics", "geometry", "batches", "data_set")
-PARTS = ("races", "quadrants", *COSTS, "compiling", "steps", "cores")
+PARTS = ("races", "quadrants", *COSTS, "meshes", "compiling", "steps", "cores")
 
 
 def main() -> None:
@@ -39,7 +39,7 @@ def main() -> None:
 def measure(parts: list[str] | tuple[str, ...], cores: list[int]) -> None:
     import pandas as pd
 
-    from . import baseline, costs, processes, race
+    from . import baseline, costs, meshes, processes, race
 
     if missing := set(race.PEERS) - set(race.available(race.PEERS)):
         print(f"Not installed: {', '.join(sorted(missing))}. See docs/performance.md.")
@@ -64,6 +64,8 @@ def measure(parts: list[str] | tuple[str, ...], cores: list[int]) -> None:
     for name in COSTS:
         if name in parts:
             show(getattr(costs, name)())
+    if "meshes" in parts:
+        show(meshes.steps())
     if "compiling" in parts:
         show(baseline.reuse())
     if "steps" in parts:

@@ -50,5 +50,4 @@ def bending(elements: Elements, longest: PerLine, step: StepInfo, axis: int) -> 
         return Bending(*(scale * entry for entry in sums))
 
     sums = [total(a, nodes) for a in falls_and_rises(elements.frame, chord, bends)]
-    pace = step.dt * elements.heading.per_width
-    return scaled(sums, chord, longest, pace)
+    return scaled(sums, chord, longest, elements.pace(step))

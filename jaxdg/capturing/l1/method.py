@@ -162,6 +162,8 @@ class L1(Capturing):
         ramp = self.ramp(sensor)
         if step.equation.has_viscous_flux():
             ramp *= unresolved_share(elements, step, axis)
+        if step.past is not None and step.past.share is not None:
+            ramp *= step.past.share
         return reading, step.mesh.real(ramp)
 
     def _minimise(

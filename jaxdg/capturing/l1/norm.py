@@ -29,7 +29,12 @@ class Elements(NamedTuple):
     y: Parts
     frame: Frame
     fields: Parts  # the means of the medium's
+    local_dt: PerLine | None  # as in `Past`
     heading: Any = None  # that of the axis in hand
+
+    def pace(self, step: StepInfo) -> PerLine:
+        """The Courant number of a unit speed."""
+        return (step.dt if self.local_dt is None else self.local_dt) * self.heading.per_width
 
     @property
     def is_convex(self) -> bool:
@@ -78,7 +83,7 @@ def in_own_norm(u: Parts, step: StepInfo) -> tuple[Elements, Parts, State | None
 
     mean, frame = with_frame(mesh.element_means(u))
     frame = frame or _frame_of_sizes(medium.local, join(u), join(mean), step)
-    elements = Elements(u, deviation(frame, u, mean), frame, medium.fields)
+    elements = Elements(u, deviation(frame, u, mean), frame, medium.fields, step.local_dt)
     return elements, mean, density(medium.local, u, mean, mesh)
 
 
@@ -91,7 +96,7 @@ def _frame_of_sizes(equation: Equation, u: State, mean: State, step: StepInfo) -
         for axis, (normal, per_width) in enumerate(mesh.metrics.in_elements):
             courant = jnp.broadcast_to(step.courant[axis], per_width.shape)
             flux = facing(equation, normal).flux(mean, axis)
-            size += jnp.abs(flux) * quotient(step.dt * per_width, courant)
+            size += jnp.abs(flux) * quotient(step.lengths * per_width, courant)
     size += LEAST_SIZE * jnp.expand_dims(mesh.maxima(size), range(1, u.ndim))
     return _Sizes(parts(1 / jnp.where(size > jnp.finfo(u.dtype).tiny ** 0.75, size, 1)))
 

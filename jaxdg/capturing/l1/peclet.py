@@ -37,7 +37,7 @@ def unresolved_share(elements: Elements, step: StepInfo, axis: int) -> PerLine:
         component = functools.partial(checked_viscous_flux, medium.at(fields), join(u), gradient)
         flux = normal_part(component, normal)
         # Times the Courant number of a unit speed, the flux has no units.
-        moved = [step.dt * per_width * part for part in frame.into(flux)]
+        moved = [elements.pace(step) * part for part in frame.into(flux)]
         return [[root(part * part) for part in state] for state in (moved, frame.into(slope))]
 
     @kernel

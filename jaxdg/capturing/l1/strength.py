@@ -155,9 +155,8 @@ def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[Pe
             compression *= 1 - fold
         return _Front._make((top, inside, *beyond, speed, compression, viscosity))
 
-    pace = step.dt * elements.heading.per_width
     differences = jumps_along(elements.y, axis), jumps_along(fluxes, axis)
-    jumps, moved = lengths(elements.frame, *differences, pace)
+    jumps, moved = lengths(elements.frame, *differences, elements.pace(step))
     top, inside = jumps.max(nodes, keepdims=True), total(jumps, nodes)
     beyond = outside(elements.frame, lines.neighbours, low_and_high(elements.y, axis))
     bent = reading.bending or bending(elements, top * top, step, axis)

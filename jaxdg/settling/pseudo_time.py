@@ -1,0 +1,154 @@
+"""The steady equations, and steps in pseudo-time, which come to rest where they hold.
+
+The equations are F(u) = dt rhs(u) + c(u) = 0. Here c is what shock capturing and `Outflow` would
+change after a step of length dt, which is each element's own longest stable one.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..capturing.base import Capturing
+from ..capturing.l1.method import L1
+from ..compiling.kernels import stored
+from ..equations.base import signed_speeds
+from ..equations.states import Parts, State, clipped, each, join, parts, quotient
+from ..meshes.lines import traces
+from ..space.boundaries import brings_data
+from ..stepping.control import SMALLEST_SIZE
+from ..stepping.runge_kutta import runge_kutta_step
+from ..stepping.sources import Sizes, source_rate
+from ..stepping.stability import largest_stable_cfl, largest_stable_decay
+from ..stepping.stepper import Rates, Scalar, Stepper
+
+Lengths = Float[Array, "1 ... elements"]
+
+# An element's waves count as at least this share of the fastest, which may enter it in the step.
+SLOWEST = 0.5
+WEAK_SHOCK = 0.1  # `L1` has its full strength at a Mach number this far above 1
+
+
+class Treatment(NamedTuple):
+    dt: Lengths
+    change: Parts  # c
+    strength: Float[Array, " elements"]
+
+
+class PseudoTime(eqx.Module):
+    """States are in the inner layout. All data are those of the time `t`."""
+
+    stepper: Stepper
+    t: Scalar
+    cfl: Scalar | None
+    dt: Scalar | None  # the user's, in place of `cfl`
+
+    def measured(self) -> "PseudoTime":
+        return dataclasses.replace(self, stepper=self.stepper.measured())
+
+    def shortened(self, share: Scalar) -> "PseudoTime":
+        cfl, dt = (None if number is None else share * number for number in (self.cfl, self.dt))
+        return dataclasses.replace(self, cfl=cfl, dt=dt)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether boundary data set the steady state. Else the initial mass has a say in it."""
+        return any(map(brings_data, self.stepper.boundaries.values()))
+
+    @property
+    def is_local(self) -> bool:
+        """Steps of their own keep no mass, and other methods' strengths depend on the step."""
+        scales = type(self.stepper.capturing).after_step in (L1.after_step, Capturing.after_step)
+        return self.is_open and scales and self.dt is None
+
+    def sizes(self, u: State) -> Sizes:
+        """A momentum at rest has no size of its own; its flux over the wave speed gives it one."""
+        mesh, law = self.stepper.mesh, self.stepper.medium.local
+        fluxes = sum(mesh.largest_sizes(law.flux(u, axis)) for axis in range(mesh.dimensions))
+        speed = self._fastest(jnp.stack(self.stepper.crossing_rates(parts(u), self.t)))
+        sizes = jnp.maximum(mesh.largest_sizes(u), quotient(fluxes, speed))
+        return jnp.maximum(sizes, SMALLEST_SIZE)
+
+    def lengths(self, u: Parts, rates: Rates) -> Lengths:
+        stepper, mesh = self.stepper, self.stepper.mesh
+        shape = (1,) * (1 + mesh.dimensions) + (mesh.capacity,)
+        if self.dt is not None:
+            return jnp.full(shape, self.dt)
+        # Whatever spans the whole mesh has no derivative, so that the Jacobian stays sparse.
+        least = SLOWEST * lax.stop_gradient(self._fastest(rates)) * self._per_widths().sum(0)
+        rate = (mesh.degree + 1) * jnp.maximum(rates.sum(0), least)
+        if stepper.source is not None:
+            state = lax.stop_gradient(join(u))
+            sizes = mesh.largest_sizes(state)
+            decay, _ = source_rate(stepper, state, self.t, jnp.where(sizes > 0, sizes, 1))
+            method = stepper.integrator
+            rate += decay * largest_stable_cfl(mesh.degree, method) / largest_stable_decay(method)
+        if not self.is_local:
+            rate = jnp.full_like(rate, lax.stop_gradient(rate.max()))
+        # Where nothing moves yet, any step is stable; one that then breaks down is halved.
+        return (self.cfl / jnp.where(rate > 0, rate, self._per_widths().max())).reshape(shape)
+
+    def treatment(self, u: Parts, number: Any = None) -> Treatment:
+        stepper = self.stepper
+        rates = jnp.stack(stored(stepper.crossing_rates)(u, self.t))
+        dt = stored(self.lengths)(u, rates)
+        shortest = lax.stop_gradient(dt.min())
+        info = stepper.info(u, self.t, shortest, rates * (dt.ravel() / shortest), number)
+        assert info.past is not None
+        # A scalar's bounds come from the step before, and so say nothing of a state at rest.
+        past = info.past._replace(has_source=True, local_dt=dt, share=self._supersonic(u))
+        w, strength, _ = stepper.treated(u, info._replace(past=past))
+        return Treatment(dt, each(jnp.subtract, w, u), strength + jnp.zeros_like(rates[0]))
+
+    def rate(self, u: State) -> State:
+        """du/dt, as `dg.rhs` has it."""
+        stepper, state = self.stepper, parts(u)
+        rate = join(stepper.rhs(state, self.t)[0])
+        ground = stepper.ground
+        return rate if ground is None else rate + join(ground.rates(state, self.t))
+
+    def step(self, u: Parts, number: Any) -> tuple[Parts, Float[Array, " elements"]]:
+        """A Runge-Kutta step of u' = F(u), with dt and c held fixed; and the strength."""
+        stepper, ground = self.stepper, self.stepper.ground
+        dt, change, strength = self.treatment(u, number)
+
+        def slope(v: Parts, _: Scalar) -> tuple[Parts, Any]:
+            rate, blending = stepper.rhs(v, self.t)
+            return each(lambda rate, c: dt * rate + c, rate, change), blending
+
+        def by_ground(before: Parts, trial: Parts, _: Scalar, tau: Scalar) -> Parts:
+            assert ground is not None
+            return ground.change(before, trial, self.t, tau * dt[0])
+
+        one, local = jnp.ones_like(self.t), ground and by_ground
+        v, blending, _ = runge_kutta_step(
+            stepper.integrator, slope, stepper.limit, u, self.t, one, local
+        )
+        return v, strength if blending is None else strength + blending[-1]
+
+    @stored
+    def _supersonic(self, u: Parts) -> Float[Array, "1 ... elements"] | None:
+        """From 0 to 1: whether a shock could stand in each element, or on its faces.
+
+        It can only where gas or water outruns its waves. Elsewhere `L1` would take the nose of a
+        body for a shock, and the entropy that it made there would be a drag.
+        """
+        mesh, law, state = self.stepper.mesh, self.stepper.medium.local, join(u)
+        if law.wave_frame(u, mesh.dimensions) is None:
+            return None
+        ranges = [signed_speeds(law, state, axis) for axis in range(mesh.dimensions)]
+        square = sum(quotient(fast + slow, fast - slow) ** 2 for slow, fast in ranges)[None]
+        beside = [values for (values,) in mesh.across(traces([square]))]
+        mach = jnp.sqrt(jnp.maximum(mesh.element_maximum([square, *beside]), 1))
+        return jnp.expand_dims(clipped((mach - 1) / WEAK_SHOCK), range(1 + mesh.dimensions))
+
+    def _per_widths(self) -> Float[Array, "axes elements"]:
+        mesh = self.stepper.mesh
+        widths = [heading.per_width.ravel() for heading in mesh.metrics.in_elements]
+        return jnp.stack([jnp.broadcast_to(entry, (mesh.capacity,)) for entry in widths])
+
+    def _fastest(self, rates: Rates) -> Scalar:
+        return (rates[: self.stepper.mesh.dimensions] / self._per_widths()).max()

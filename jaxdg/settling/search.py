@@ -1,0 +1,158 @@
+"""The iteration towards a steady state: relax, judge, and correct at a low degree."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..compiling.host import has_values
+from ..equations.states import State
+from ..stepping.causes import Cause
+from ..stepping.control import MOST_HALVINGS
+from ..stepping.run import first_cause
+from ..stepping.stepper import Scalar
+from ..support.trees import select
+from .coarse import Coarse
+from .pseudo_time import PseudoTime
+from .relaxing import Relaxed, relaxed, stretch
+
+# The default tolerances, by the bytes of a number. Both lie a little above round-off.
+TOLERANCES = {8: 1e-12, 4: 1e-8}
+PATIENCE = 20  # iterations in which the residual should halve
+# Shock capturing may keep a state trembling. Up to this share of its variation, that is at rest.
+TREMOR = 3e-3
+
+
+class Stall(NamedTuple):
+    """The iterations since the residual last halved."""
+
+    residual: Scalar
+    u: State  # where they began
+    path: Scalar  # the sum of their moves
+    count: Int[Array, ""]
+
+
+class Search(NamedTuple):
+    start: State  # of the next iteration
+    u: State  # the end of the last good one
+    strength: Float[Array, " elements"]
+    trouble: Bool[Array, " elements"]  # where it broke down, or else changed most
+    residual: Scalar
+    residuals: Float[Array, " iterations"]
+    count: Int[Array, ""]
+    span: Scalar  # of a correction, in steps
+    share: Scalar  # of the stable step
+    corrects: Bool[Array, ""]
+    stall: Stall
+    cause: Int[Array, ""]
+    is_over: Bool[Array, ""]
+
+
+def search(
+    flow: PseudoTime,
+    coarse: Coarse | None,
+    u: State,
+    cause: Int[Array, ""],
+    tolerance: Scalar | None,
+    most: int,
+    show: Callable[[Search], None],
+) -> Search:
+    """From `u`, unless there is a `cause` not to begin. `show` sees iterations that have values."""
+    steps = np.int32(stretch(flow.stepper.mesh.degree))
+
+    def iterate(now: Search) -> Search:
+        result = relaxed(flow.shortened(now.share), now.start, now.count * steps, steps)
+        new, is_due = _judged(now, result, tolerance, steps)
+        if coarse is None:
+            return new
+
+        def corrected() -> State:
+            v = coarse.corrected(
+                flow.shortened(new.share), result.mean, result.change, result.sizes, new.span
+            )
+            return jnp.where(jnp.isfinite(v).all(), v, new.u)
+
+        if has_values(is_due):
+            return new._replace(start=corrected()) if is_due else new
+        return new._replace(start=lax.cond(is_due, corrected, lambda: new.u))
+
+    now = _first(u, cause, most, steps)
+    if not has_values((flow, now, tolerance)):
+        return lax.while_loop(lambda now: ~now.is_over, iterate, now)
+    while not now.is_over:
+        show(now := iterate(now))
+    return now
+
+
+@eqx.filter_jit
+def _first(u: State, cause: Int[Array, ""], most: int, steps: Any) -> Search:
+    one, none, zeros = jnp.ones((), u.dtype), jnp.int32(0), jnp.zeros(u.shape[-1], u.dtype)
+    stall, residuals = Stall(one * jnp.inf, u, 0 * one, none), jnp.full(most, jnp.nan, u.dtype)
+    known = u, u, zeros, zeros > 0, stall.residual, residuals, none, one * steps, one
+    return Search(*known, jnp.bool_(True), stall, cause, cause != Cause.NONE.value)
+
+
+@eqx.filter_jit
+def _judged(
+    now: Search, result: Relaxed, tolerance: Scalar | None, steps: Any
+) -> tuple[Search, Bool[Array, ""]]:
+    """The search after `result`, and whether a correction is due."""
+    u, eps = result.u, jnp.finfo(now.u.dtype).eps
+
+    def size(change: State) -> Scalar:
+        return jnp.sqrt(((change / result.sizes) ** 2).mean())
+
+    residual, move = size(result.change), size(u - now.u)
+    activity = jnp.maximum(move, size(result.last_change))
+    # A state that grows for ever changes by an ever smaller share in a step, but not in a `span`.
+    # And a wave may come round just once in the steps that are averaged.
+    goal = TOLERANCES[u.dtype.itemsize] if tolerance is None else tolerance
+    is_settled = (residual <= goal) & (activity <= jnp.sqrt(goal))
+
+    stall = now.stall._replace(path=now.stall.path + move, count=now.stall.count + 1)
+    has_halved = residual < stall.residual / 2
+    is_stuck = ~has_halved & (stall.count >= PATIENCE)
+    if tolerance is None:
+        variation = size(u - u.mean(range(1, u.ndim), keepdims=True))
+        is_slight = jnp.maximum(activity, stall.path / PATIENCE) <= TREMOR * variation + 8 * eps
+        is_settled |= is_stuck & is_slight & (size(u - stall.u) <= stall.path / 2)
+    stall = select(has_halved | is_stuck, Stall(residual, u, 0 * move, jnp.int32(0)), stall)
+
+    factor = jnp.where(residual < now.residual, 2, 1 / 2).astype(u.dtype)
+    changes = abs(result.change / result.sizes).max(range(u.ndim - 1))
+    good = now._replace(
+        start=u,
+        u=u,
+        strength=result.strength,
+        trouble=changes == changes.max(),
+        residual=residual,
+        span=now.span * factor,
+        corrects=now.corrects ^ is_stuck,  # what has not helped may be what hinders
+        stall=stall,
+    )
+    # After a breakdown it goes back, and blames the correction if there was one, else the step.
+    was_corrected = (now.start != now.u).any()
+    back = now._replace(
+        start=now.u,
+        trouble=result.trouble,
+        span=now.span / 4,
+        share=jnp.where(was_corrected, now.share, now.share / 2),
+    )
+    broke, count = result.trouble.any(), now.count + 1
+    new, is_settled = select(broke, back, good), is_settled & ~broke
+    cause = first_cause(
+        (new.share < 0.5**MOST_HALVINGS, Cause.BREAKDOWN),
+        (~is_settled & (count >= len(now.residuals)), Cause.UNSETTLED),
+    )
+    new = new._replace(
+        residuals=now.residuals.at[now.count].set(new.residual),
+        count=count,
+        span=jnp.clip(new.span, steps / 2, eps**-0.5).astype(u.dtype),
+        cause=cause,
+        is_over=is_settled | (cause != Cause.NONE.value),
+    )
+    return new, new.corrects & ~broke & ~new.is_over

@@ -1,0 +1,133 @@
+"""Find a problem's steady state."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from ..compiling.host import constant, has_values
+from ..compiling.steering import steered
+from ..equations.states import State
+from ..problem import Problem
+from ..results.failure import SolverError
+from ..sampling import limits
+from ..sampling.meshing import make_box
+from ..scheme import Scheme
+from ..settling.coarse import Coarse, coarse_degree
+from ..settling.derivative import implicit
+from ..settling.pseudo_time import PseudoTime
+from ..settling.search import Search, search
+from ..settling.sparse import colouring
+from ..solution import Solution
+from ..stepping.causes import Cause
+from ..stepping.run import Run, first_cause
+from ..support.checks import POSITIVE, is_traced, real, whole
+from ..support.progress import progress_bar
+from ..support.trees import cast
+from .program import ending_with
+from .solve import Job
+
+# How long after `t_initial` the data are compared: in any units, and at no round time.
+LATER = 0.737 * 10.0 ** np.arange(-9, 10, 0.5)
+
+
+def steady(
+    problem: Problem,
+    scheme: Scheme,
+    *,
+    tolerance: Any = None,
+    max_iterations: int = 500,
+    progress: bool = False,
+    throw: bool = True,
+) -> Solution:
+    """The steady state from `problem.initial`. Works under `jit`, `vmap`, `grad` and `jvp`.
+
+    `t_final` is not used. Derivatives come from the steady equations, not from the iterations.
+
+    Args:
+        problem: What to solve. Its source and boundary data must not change in time.
+        scheme: How to solve it.
+        tolerance: The residual to reach: the change in a step, as a share of the state's size.
+            By default 1e-12, or 1e-8 in float32, or the level at which the state only trembles.
+        max_iterations: The most iterations, each of 16 (degree + 1)^2 steps and a correction.
+        progress: Show a progress bar. Has no effect under `jit` or `vmap`.
+        throw: Raise `SolverError` if the flow does not settle. If false, and under `jit`, `grad`
+            or `vmap`, the solution has `ok` false, `u` NaN, and the facts in `failure`.
+    """
+    most, box = whole("max_iterations", max_iterations), make_box(problem, scheme)
+    limits.require_run(problem, box)
+    job = Job.of(problem, scheme, None, None, 0, None, None, may_pad=False)
+    stepper, controller = job.program.stepper, job.program.controller
+    run = job.program.begin(job.point, job.targets)
+    initial, t = run.now.u, jnp.asarray(controller.begin)
+    if tolerance is not None:
+        tolerance = cast(real("tolerance", tolerance, POSITIVE), t.dtype)
+    flow = PseudoTime(stepper, t, *(getattr(controller, name, None) for name in ("cfl", "dt")))
+
+    # Viscous terms read past the neighbours, at the corners; shores and a user's method anywhere.
+    far = bool(stepper.medium.fields) or stepper.captures_by_users_code
+    is_viscous = stepper.viscous is not None
+    colours = functools.cache(
+        lambda: colouring(box.connectivity(stepper.periodic), is_viscous or far, far)
+    )
+    degree, coarse = coarse_degree(stepper.mesh, len(initial)), None
+    # An implicit step would still the waves of a flow that nothing drives or damps.
+    if degree is not None and (stepper.is_forced or is_viscous):
+        coarse = Coarse(degree, colours())
+
+    fixed, u, cause, tolerance = constant((flow, initial, run.cause, tolerance))
+    cause = _with_unsteady_data(fixed, u, cause) if stepper.is_forced else cause
+    with progress_bar("steady", None, progress and has_values((fixed, u))) as bar:
+        found = search(fixed, coarse, u, cause, tolerance, most, _shown_on(bar))
+    u = implicit(flow.shortened(found.share), initial, found.u, colouring=colours)
+
+    fields = ending_with(job.program, _ended(run, found, u), initial)
+    fields["residuals"] = found.residuals
+    if not is_traced(found.count):
+        fields["residuals"] = jnp.asarray(np.asarray(found.residuals)[: int(found.count)])
+    solution = job.solution(fields, problem, t.reshape(1))
+    if throw and not is_traced(solution) and not solution.ok:
+        raise SolverError(solution._failure)
+    return solution
+
+
+def _shown_on(bar: Any) -> Callable[[Search], None]:
+    def show(now: Search) -> None:
+        bar.set_postfix_str(f"residual {float(now.residual):.1e}", refresh=False)
+        bar.update()
+
+    return show
+
+
+@eqx.filter_jit
+@steered
+def _with_unsteady_data(flow: PseudoTime, u: State, cause: Int[Array, ""]) -> Int[Array, ""]:
+    flow = flow.measured()
+
+    def rate(delay: Array) -> State:
+        return eqx.tree_at(lambda flow: flow.t, flow, flow.t + delay).rate(u)
+
+    def compared(first: State, delay: Array) -> tuple[State, Array]:
+        now = rate(delay)
+        first = jnp.where(delay == 0, now, first)
+        # Data such as sin(t)^2 + cos(t)^2 differ by round-off.
+        slack = jnp.finfo(u.dtype).eps ** 0.75 * abs(first).max()
+        return first, ~(abs(now - first) <= slack).all()
+
+    _, differs = lax.scan(compared, u, np.append(0, LATER).astype(u.dtype))
+    own = first_cause((differs[0], Cause.BREAKDOWN), (differs.any(), Cause.UNSTEADY_DATA))
+    return jnp.where(cause == Cause.NONE.value, own, cause)
+
+
+def _ended(run: Run, found: Search, u: State) -> Run:
+    flagged = found.count * (found.strength > 0).mean(dtype=u.dtype)  # as if summed over the steps
+    now = run.now._replace(u=u, steps=found.count, flagged=flagged)
+    trouble = jnp.where(found.count > 0, found.trouble, run.trouble)
+    return run._replace(
+        now=now, before=now, strength=found.strength, trouble=trouble, cause=found.cause
+    )

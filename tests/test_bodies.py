@@ -1,0 +1,54 @@
+"""The catalogue's cylinder and forward step."""
+
+import jax
+import numpy as np
+import pytest
+from grids import on_boundary
+from helpers import long
+from pytest import approx
+
+import jaxdg as dg
+
+
+def test_the_meshes_have_their_shapes():
+    ring, channel = dg.problems.cylinder().domain, dg.problems.forward_step().domain
+    assert np.hypot(*on_boundary(ring, "wall", 7)) == approx(0.5, abs=1e-7)
+    assert (ring.size, channel.size) == approx((np.pi * (100**2 - 0.25), 3 - 2.4 * 0.2))
+    x, y = on_boundary(channel, "wall")
+    assert (np.isclose(x, 0.6) | np.isclose(y, 0.2)).all()
+    assert "unnamed" not in ring.boundaries + channel.boundaries
+
+
+def test_the_cylinder_has_its_reynolds_and_mach_numbers():
+    problem = dg.problems.cylinder(reynolds=40, mach=0.3)
+    density, momentum, _, energy = problem.initial(np.array(-1e5), np.array(0.0))
+    pressure = 0.4 * (energy - momentum**2 / density / 2)
+    assert momentum / problem.equation.viscosity == approx(40)
+    assert momentum / np.sqrt(1.4 * pressure * density) == approx(0.3)
+    assert jax.grad(lambda r: dg.problems.cylinder(r).equation.viscosity)(2.0) == -0.25
+    with pytest.raises(ValueError, match="reynolds"):
+        dg.problems.cylinder(0)
+
+
+@long
+def test_the_cylinder_sheds_at_the_published_rate():
+    """At a Reynolds number of 100: Strouhal number 0.164 to 0.166, and drag 1.33 to 1.35."""
+    times = np.linspace(30, 50, 401)
+    run = dg.solve(
+        dg.problems.cylinder(), dg.Scheme(3), save_at=times, observe=lambda now: now.force("wall")
+    )
+    drag, lift = 2 * np.asarray(run.observed).T
+    rising = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))
+    zeros = [np.interp(0, lift[k : k + 2], times[k : k + 2]) for k in rising]
+    assert len(zeros) > 2 and 1 / np.diff(zeros) == approx(0.165, rel=0.03)
+    assert drag[rising[-2] : rising[-1]].mean() == approx(1.34, rel=0.03)
+
+
+@long
+def test_the_forward_step_stops_the_stream_at_the_pitot_pressure():
+    """Rayleigh's formula gives 12.061 behind a normal shock at Mach 3."""
+    run = dg.solve(dg.problems.forward_step(), dg.Scheme(3))
+    pressure = run.problem.equation.pressure
+    assert pressure(run.evaluate(0.59, 0.01)) == approx(12.061, rel=0.02)
+    assert pressure(run.evaluate(0.2, 0.5)) == approx(1, rel=1e-3)
+    assert pressure(run.u).min() > 0
