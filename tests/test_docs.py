@@ -35,6 +35,7 @@ def commands(page):
     ids=lambda p: p.name,
 )
 def test_examples_run(page, capsys):
+    Path("docs").symlink_to(ROOT / "docs")
     Path("example.py").write_text("\n".join(blocks(page, "python")))
     runpy.run_path("example.py")
     for arguments in commands(page):

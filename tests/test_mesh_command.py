@@ -59,6 +59,8 @@ def test_a_mesh_is_described_and_drawn(jaxdg):
     [
         ("mesh hal.su2", "hal.su2"),
         ("mesh sod", "has no mesh"),
+        ("run flows.py:calm --steady --checkpoint a.nc", "--checkpoint is for a run in time"),
+        ("run flows.py:calm --tolerance 1e-6", "Add --steady"),
         ("mesh flows.py", "flows.py:name"),
         ("mesh hall.su2 --zoom flor", "Did you mean 'floor'"),
         ("run flows.py:calm --zoom flor", "Did you mean 'floor'"),

@@ -16,6 +16,7 @@ _EXAMPLES = """examples:
   jaxdg run sod --degree 3 --elements 200 --output sod.nc
   jaxdg run flows.py:traffic --method hennemann-gassner
   jaxdg mesh wing.msh --zoom wall
+  jaxdg run aerofoil --steady --degree 3 --set angle=2
   jaxdg tune burgers --set offset=0.3 --t-final 1
   jaxdg sweep burgers lambda_max=0.01:1:15:log kappa=0.3,0.5,0.7 --output sweep.nc
   jaxdg sweep viscous_burgers viscosity=0.01,0.02 --save-at 50 --cells 64 --output data.nc
@@ -188,6 +189,9 @@ def _run_flags(command: Any) -> None:
     add("--save-at", type=_count, metavar="N", help="keep N equally spaced times, for .nc or .pvd")
     add("--animate", metavar="FILE.gif", help="write an animation")
     add("--max-steps", type=_count, help="give up after this many steps (default: a million)")
+    add("--steady", action="store_true", help="find the steady state, and do not march in time")
+    add("--tolerance", type=_number, help="the residual at which --steady stops")
+    add("--max-iterations", type=_count, help="give --steady up after this many (default: 500)")
     add("--checkpoint", metavar="FILE.nc", help="save the run here as it goes, and at the end")
     add(
         "--checkpoint-seconds",

@@ -24,6 +24,7 @@ from ..sampling.meshing import make_box
 from ..solution import Solution
 from ..solving.pausing import Pauses
 from ..solving.solve import solve_with_pauses
+from ..solving.steady import steady
 from ..support.checks import NON_NEGATIVE, real, whole
 from ..support.in_use import going_on_if_in_use
 from .checkpoint import Continuation, earlier_runs
@@ -32,9 +33,12 @@ from .setup import make_case, stem
 from .zoom import small_body, zoom_for
 
 ANIMATION_FRAMES = 50
+STEADY_FLAGS = "tolerance", "max_iterations"
+MARCHING_FLAGS = "save_at", "animate", "max_steps", "checkpoint", "resume", "shard", "distributed"
 
 
 def command(args: Namespace) -> int:
+    _check_flags(args)
     found = earlier_runs(args)  # first, since they settle the precision
     problem, scheme = make_case(args, args.problem, args.elements)
     frames = None if args.save_at is None else whole("--save-at", args.save_at, least=2)
@@ -49,8 +53,11 @@ def command(args: Namespace) -> int:
     output = args.output and solution_path(args.output, problem.dimensions)
     animation = args.animate and animation_path(args.animate)
     zoom = zoom_for(problem, args.zoom)
-    run = Continuation(args.checkpoint, found, problem, scheme, frames)
-    solution = _marched(args, problem, run, devices, seconds)
+    if args.steady:
+        solution = steady(problem, scheme, progress=True, throw=False, **_given(args, STEADY_FLAGS))
+    else:
+        run = Continuation(args.checkpoint, found, problem, scheme, frames)
+        solution = _marched(args, problem, run, devices, seconds)
     if (failure := solution.failure) is not None:
         if args.json:
             facts = {
@@ -72,6 +79,19 @@ def command(args: Namespace) -> int:
         args, solution, [str(path) for path in (plot, output, animation, args.checkpoint) if path]
     )
     return 0
+
+
+def _given(args: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    values = {name: getattr(args, name) for name in names}
+    return {name: v for name, v in values.items() if v is not None and v is not False}
+
+
+def _check_flags(args: Namespace) -> None:
+    for name in _given(args, MARCHING_FLAGS if args.steady else STEADY_FLAGS):
+        flag = "--" + name.replace("_", "-")
+        if args.steady:
+            raise ValueError(f"{flag} is for a run in time. Leave out either it or --steady.")
+        raise ValueError(f"{flag} is for a steady state. Add --steady, or leave it out.")
 
 
 def _marched(

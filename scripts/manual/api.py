@@ -18,7 +18,8 @@ from jaxdg.tuning.tune import Tuning
 
 PAGE = Path(__file__).parents[2] / "docs/api.md"
 SECTIONS = {
-    "Solving": "Problem Scheme solve schedule Solution SolverError reference load",
+    "Solving": "Problem Scheme solve steady schedule Solution SolverError reference load",
+    "Meshes": "read_mesh Mesh",
     "Equations": "Advection Burgers ChaosBurgers Euler NavierStokes ShallowWater Varying Equation",
     "Boundaries": "Periodic Outflow Wall NoSlip Dirichlet Discharge Level Reservoir BackPressure "
     "Boundary",

@@ -1,0 +1,254 @@
+"""`steady`, against exact steady states and their derivatives."""
+
+import runpy
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from grids import grid
+from helpers import ROOT, TINY, central_difference, long, slow, studies
+
+import jaxdg as dg
+from jaxdg.settling.sparse import blocks_of, colouring, solved
+
+
+def approx(expected, **tolerances):
+    return pytest.approx(np.asarray(expected), **tolerances)
+
+
+PLAIN, GAS = dg.Scheme(4, 8, None), dg.Euler()
+
+
+class Decay(eqx.Module):
+    rate: float
+
+    def __call__(self, u, x, t):
+        return -self.rate * u
+
+
+def level(x, t):
+    return 1 + 0 * x
+
+
+def plume(speed=1.0, rate=2.0, length=1.0):
+    """It settles to exp(-rate x / speed)."""
+    sides, rate = (dg.Dirichlet(level), dg.Outflow()), jnp.asarray(rate)
+    return dg.Problem(dg.Advection(speed), (0, length), jnp.zeros_like, 1.0, sides, Decay(rate))
+
+
+def held(numbers):
+    return dg.steady(plume(*numbers), PLAIN).mass[0, 0]
+
+
+def truly_held(numbers):
+    speed, rate, length = numbers
+    return speed / rate * (1 - jnp.exp(-rate * length / speed))
+
+
+@pytest.mark.parametrize("corners, opposites", [(False, False), (True, False), (True, True)])
+@pytest.mark.parametrize("counts", [(5, 4), (2, 2, 1)])
+def test_coloured_products_give_the_matrix_and_its_solution(counts, corners, opposites):
+    links = dg.Mesh(*grid(*counts, simplices=True, seed=1)).connectivity()
+    colours, count = colouring(links, corners, opposites), links.neighbours.shape[1]
+    reads = np.eye(count, dtype=bool)
+    for element in range(count):
+        for face, near in enumerate(links.neighbours[:, element]):
+            reads[element, near] = True
+            for other, beyond in enumerate(links.neighbours[:, element]):
+                reads[near, beyond] |= opposites if other // 2 == face // 2 else corners
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(2, count, 2, count)) * reads[None, :, None]
+    right = jnp.asarray(rng.normal(size=(2, count)))
+    blocks = blocks_of(lambda x: jnp.tensordot(matrix, x), right, colours)
+    assert np.tensordot(matrix, solved(blocks, colours, right)) == approx(right, abs=1e-7)
+    assert np.isnan(solved(0 * blocks, colours, right)).all()
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [({"tolerance": 0}, "tolerance must be"), ({"max_iterations": 0}, "max_iterations must be")],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        dg.steady(plume(), PLAIN, **options)
+
+
+@slow
+def test_a_plume_settles_to_its_exact_state_and_is_saved():
+    run = dg.steady(plume(), PLAIN)
+    assert run.u[0] == approx(np.exp(-2 * run.x), abs=1e-6)
+    assert len(run.residuals) == run.steps < 10 and run.residuals[-1] <= 1e-12
+    run.save("plume.nc")
+    assert (dg.load("plume.nc").residuals == run.residuals).all()
+    assert dg.steady(plume(), PLAIN, tolerance=1e-3).steps < run.steps
+
+
+@slow
+def test_derivatives_in_both_modes_in_a_batch():
+    numbers = jnp.asarray(np.random.default_rng(0).uniform(0.5, 2, (3, 3)))
+    truth = jax.vmap(jax.grad(truly_held))(numbers)
+    assert jax.jit(jax.vmap(jax.grad(held)))(numbers) == approx(truth, rel=1e-6)
+    assert jax.jacfwd(held)(numbers[0]) == approx(truth[0], rel=1e-6)
+
+
+@long
+def test_second_derivatives():
+    numbers = jnp.array([1.0, 2.0, 0.7])
+    assert jax.hessian(held)(numbers) == approx(jax.hessian(truly_held)(numbers), abs=1e-5)
+
+
+@long
+def test_a_derivative_needs_no_memory_for_iterations():
+    def needed(most):
+        def loss(rate):
+            return dg.steady(plume(rate=rate), PLAIN, max_iterations=most).mass[0, 0]
+
+        return jax.jit(jax.grad(loss)).lower(2.0).compile().memory_analysis().temp_size_in_bytes
+
+    assert needed(1010) - needed(10) <= 1000 * 8 * 2  # the record of the residuals
+
+
+@slow
+def test_a_wave_that_goes_round_does_not_settle():
+    wave, scheme = dg.problems.advection(), dg.Scheme(4, 8, None)
+    with pytest.raises(dg.SolverError, match="did not settle within max_iterations"):
+        dg.steady(wave, scheme)
+    run = dg.steady(wave, scheme, max_iterations=3, throw=False)
+    assert not run.ok and np.isnan(run.u).all() and np.isfinite(run.failure.u).all()
+    assert run.failure.code == 14 and len(run.residuals) == 3
+
+
+def heated(u, x, t):
+    return 1 + 0 * u
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    studies(
+        ({"boundary": dg.Dirichlet(lambda x, t: jnp.sin(t) + 0 * x)}, "change in time"),
+        ({"source": lambda u, x, t: (t > 300) - u}, "change in time"),
+        ({"source": heated, "boundary": dg.Periodic()}, "did not settle"),
+        ({"initial": lambda x: x / 0}, "initial"),
+    ),
+)
+@pytest.mark.parametrize("tolerance", [None, 1e-6])
+def test_a_flow_without_a_steady_state_fails(changes, message, tolerance):
+    with pytest.raises((dg.SolverError, ValueError), match=message):
+        dg.steady(plume().replace(**changes), TINY, tolerance=tolerance)
+
+
+@long
+def test_a_failed_member_spoils_no_other():
+    def loss(rate):
+        return dg.steady(plume(rate=rate), PLAIN).mass[0, 0]
+
+    values, slopes = jax.vmap(jax.value_and_grad(loss))(jnp.array([2.0, np.nan]))
+    assert slopes[0] == approx(jax.grad(truly_held)(jnp.array([1.0, 2.0, 1.0]))[1], rel=1e-6)
+    assert np.isnan(values[1]) and np.isnan(slopes[1])
+
+
+@long
+def test_a_closed_domain_keeps_its_mass_and_so_does_the_derivative():
+    def final(numbers):
+        height, power = numbers
+        problem = dg.Problem(
+            dg.Advection(0.0, 0.1),
+            (1, 2),
+            lambda x: height * x**2,
+            1.0,
+            dg.Wall(),
+            mapping=lambda x: x**power,
+        )
+        return dg.steady(problem, PLAIN).u.mean()
+
+    def mean(numbers):
+        end = 2 ** numbers[1]
+        return numbers[0] * (end**3 - 1) / (3 * (end - 1))
+
+    numbers = jnp.array([0.7, 1.5])
+    assert final(numbers) == approx(mean(numbers), rel=1e-8)
+    for mode in (jax.jacfwd, jax.jacrev):
+        assert mode(final)(numbers) == approx(jax.grad(mean)(numbers), rel=1e-4)
+
+
+@long
+def test_a_source_may_couple_all_elements():
+    def held(coupling):
+        def source(u, x, t):
+            return -coupling * u.mean() + 0 * u
+
+        return dg.steady(plume().replace(source=source), PLAIN).u.mean()
+
+    assert jax.grad(held)(0.1) == approx(-0.5 / 1.05**2, rel=1e-6)  # held = 1 / (1 + coupling / 2)
+
+
+@long
+def test_float32():
+    start = np.zeros((1, 8, 5), np.float32)
+
+    def held(rate):
+        return dg.steady(plume(rate=rate).replace(initial=start), PLAIN).mass[0, 0]
+
+    value, slope = jax.value_and_grad(held)(2.0)
+    assert value.dtype == np.float32 and value == approx((1 - np.exp(-2)) / 2, rel=1e-4)
+    assert slope == approx((3 * np.exp(-2) - 1) / 4, rel=1e-3)
+
+
+@long
+def test_a_nozzle_has_its_shock_in_place_and_the_derivative_of_the_scheme():
+    known = runpy.run_path(str(ROOT / "scripts/manual/steady_shocks.py"))
+    x = (np.arange(4000) + 0.5) / 4000
+
+    def mass(back):
+        sides = dg.Reservoir(1.0, 1.0), dg.BackPressure(back)
+        problem = dg.Problem(GAS, (0, 1), known["_at_rest"], 1.0, sides, known["_widening"])
+        return (dg.steady(problem, dg.Scheme(3, 40)).evaluate(x)[0] * known["area"](x)).mean()
+
+    for back in np.random.default_rng(0).uniform(0.6, 0.85, 6):
+        assert mass(back) == approx(known["true_nozzle_mass"](back), rel=5e-3)
+        assert jax.grad(mass)(back) == approx(central_difference(mass, back), rel=1e-3)
+
+
+@long
+@pytest.mark.parametrize("method", [dg.L1(), dg.HennemannGassner()], ids=repr)
+def test_a_hydraulic_jump(method):
+    run = dg.steady(dg.problems.bump_with_jump(), dg.Scheme(3, 50, method))
+    assert run.error()[0] < 0.03
+
+
+@long
+def test_a_river_with_friction_finds_its_normal_depth():
+    def depth(manning):
+        water = dg.ShallowWater(9.81, lambda x: -1e-3 * x, manning=manning)
+        normal = (manning * 2.0 / 1e-3**0.5) ** 0.6
+        sides = dg.Discharge(2.0), dg.Level(normal - 2.0)
+        problem = dg.Problem(water, (0, 2000), lambda x: (1 + 0 * x, 0 * x), 1.0, sides)
+        return dg.steady(problem, dg.Scheme(3, 10)).evaluate(300.0)[0]
+
+    value, slope = jax.value_and_grad(depth)(0.03)
+    assert value == approx((0.06 / 1e-3**0.5) ** 0.6, rel=1e-6)
+    assert slope == approx(0.6 * value / 0.03, rel=1e-5)
+
+
+@long
+@pytest.mark.parametrize("counts", [(3, 2), (1, 1, 1)], ids=["2D", "3D"])
+def test_a_harmonic_polynomial_on_split_simplices_and_its_derivative(counts):
+    def centre(weight):
+        def harmonic(x, y, *_):
+            return x + weight * (x * x - y * y)
+
+        law, mesh = dg.Advection((0.0,) * len(counts), 1.0), dg.Mesh(*grid(*counts, simplices=True))
+        problem = dg.Problem(law, mesh, lambda x, *_: 0 * x, 1.0, dg.Dirichlet(harmonic))
+        return dg.steady(problem, dg.Scheme(4, capturing=None)).evaluate(
+            *(0.7, 0.2, 0.4)[: len(counts)]
+        )[0]
+
+    assert jax.value_and_grad(centre)(2.0) == approx((1.6, 0.45), abs=1e-5)
+
+
+@long
+def test_the_command(jaxdg):
+    facts = jaxdg("run bump --steady -p 3 -n 25 --tolerance 1e-9 --no-plot --json")
+    assert facts["ok"] and facts["residuals"][-1] <= 1e-9 and facts["errors"]["linf"][0] < 0.01
