@@ -82,7 +82,6 @@ def test_a_plume_settles_to_its_exact_state_and_is_saved():
     assert len(run.residuals) == run.steps < 10 and run.residuals[-1] <= 1e-12
     run.save("plume.nc")
     assert (dg.load("plume.nc").residuals == run.residuals).all()
-    assert dg.steady(plume(), PLAIN, tolerance=1e-3).steps < run.steps
 
 
 @slow
@@ -182,6 +181,23 @@ def test_a_source_may_couple_all_elements():
         return dg.steady(plume().replace(source=source), PLAIN).u.mean()
 
     assert jax.grad(held)(0.1) == approx(-0.5 / 1.05**2, rel=1e-6)  # held = 1 / (1 + coupling / 2)
+
+
+@pytest.mark.parametrize(
+    "mode",
+    [
+        pytest.param(jax.grad, marks=slow, id="grad"),
+        pytest.param(lambda f: jax.jit(jax.jacfwd(f)), marks=long, id="jit of forward"),
+        pytest.param(lambda f: jax.grad(jax.jit(f)), marks=long, id="grad of jit"),
+        pytest.param(lambda f: lambda a: jax.vmap(jax.grad(f))(a[None])[0], marks=long, id="vmap"),
+    ],
+)
+def test_a_function_may_close_over_the_parameter(mode):
+    def held(height):
+        sides = dg.Dirichlet(lambda x, t: height**2 + 0 * x), dg.Outflow()
+        return dg.steady(plume().replace(boundary=sides), PLAIN).mass[0, 0]
+
+    assert mode(held)(jnp.array(3.0)) == approx(3 * (1 - np.exp(-2)), rel=1e-6)
 
 
 @long

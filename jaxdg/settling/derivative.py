@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool
 
-from ..compiling.host import constant
 from ..compiling.steering import steered
 from ..equations.states import State, join, parts
 from ..support.checks import warn
@@ -25,19 +25,20 @@ FILL = 40  # the entries of the factors, over the square of the unknowns on a cu
 
 
 @eqx.filter_custom_jvp
-def implicit(flow: PseudoTime, initial: State, u: State, *, colouring: Callable) -> State:
-    """`u`, with the derivatives of the steady state that `flow` reaches from `initial`."""
+def implicit(equations: Partial, u: State, sizes: State, *, colouring: Callable) -> State:
+    """`u`, with the derivatives that it has as a root of the `equations`."""
     return u
 
 
 @implicit.def_jvp
 def _(primals: Any, tangents: Any, *, colouring: Callable) -> tuple[State, State]:
-    u = implicit(*primals, colouring=colouring)
+    (equations, _, sizes), u = primals, implicit(*primals, colouring=colouring)
     _require_memory(u, colours := colouring())
-    return u, _tangent(primals[:2], tangents[:2], u, colours)
+    return u, _tangent(equations, tangents[0], u, sizes, colours)
 
 
-def _equations(flow: PseudoTime, initial: State, u: State) -> State:
+@steered
+def steady_equations(flow: PseudoTime, initial: State, u: State) -> State:
     """G: F without its factor dt, as a change of mass, and scaled by what has no derivative."""
     flow = flow.measured()
     dt, change, _ = flow.treatment(parts(u))
@@ -50,14 +51,11 @@ def _equations(flow: PseudoTime, initial: State, u: State) -> State:
 
 
 @eqx.filter_jit
-def _tangent(given: tuple, given_dot: tuple, u: State, colouring: Colouring) -> State:
-    equations, shape = steered(_equations), (-1, u.shape[-1])
-    _, pushed = eqx.filter_jvp(lambda *given: equations(*given, u), given, given_dot)
+def _tangent(equations: Partial, dot: Any, u: State, sizes: State, colouring: Colouring) -> State:
+    _, pushed = eqx.filter_jvp(lambda equations: equations(u), (equations,), (dot,))
     if pushed is None:
         return jnp.zeros_like(u)
-    flow, state = constant((given[0], u))
-    sizes = jnp.expand_dims(flow.measured().sizes(state), range(1, u.ndim))
-    _, slope = jax.linearize(functools.partial(equations, *given), u)
+    (_, slope), shape = jax.linearize(equations, u), (-1, u.shape[-1])
 
     def operator(x: Vector) -> Vector:
         return (slope(sizes * x.reshape(u.shape)) / sizes).reshape(shape)

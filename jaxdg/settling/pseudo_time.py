@@ -15,21 +15,19 @@ from jaxtyping import Array, Float
 from ..capturing.base import Capturing
 from ..capturing.l1.method import L1
 from ..compiling.kernels import stored
-from ..equations.base import signed_speeds
-from ..equations.states import Parts, State, clipped, each, join, parts, quotient
-from ..meshes.lines import traces
+from ..equations.states import Parts, State, each, join, parts, quotient
 from ..space.boundaries import brings_data
 from ..stepping.control import SMALLEST_SIZE
 from ..stepping.runge_kutta import runge_kutta_step
 from ..stepping.sources import Sizes, source_rate
 from ..stepping.stability import largest_stable_cfl, largest_stable_decay
 from ..stepping.stepper import Rates, Scalar, Stepper
+from .shocks import may_hold_shock
 
 Lengths = Float[Array, "1 ... elements"]
 
 # An element's waves count as at least this share of the fastest, which may enter it in the step.
 SLOWEST = 0.5
-WEAK_SHOCK = 0.1  # `L1` has its full strength at a Mach number this far above 1
 
 
 class Treatment(NamedTuple):
@@ -91,15 +89,17 @@ class PseudoTime(eqx.Module):
         # Where nothing moves yet, any step is stable; one that then breaks down is halved.
         return (self.cfl / jnp.where(rate > 0, rate, self._per_widths().max())).reshape(shape)
 
-    def treatment(self, u: Parts, number: Any = None) -> Treatment:
+    def treatment(self, u: Parts, before: Parts | None = None, number: Any = None) -> Treatment:
+        """`before` is the state of the step before, where there is one."""
         stepper = self.stepper
         rates = jnp.stack(stored(stepper.crossing_rates)(u, self.t))
         dt = stored(self.lengths)(u, rates)
         shortest = lax.stop_gradient(dt.min())
-        info = stepper.info(u, self.t, shortest, rates * (dt.ravel() / shortest), number)
+        info = stepper.info(u, self.t, shortest, rates * (dt.reshape(1, -1) / shortest), number)
         assert info.past is not None
+        share = stored(may_hold_shock)(stepper.medium.local, stepper.mesh, u, before)
         # A scalar's bounds come from the step before, and so say nothing of a state at rest.
-        past = info.past._replace(has_source=True, local_dt=dt, share=self._supersonic(u))
+        past = info.past._replace(has_source=True, local_dt=dt, share=share)
         w, strength, _ = stepper.treated(u, info._replace(past=past))
         return Treatment(dt, each(jnp.subtract, w, u), strength + jnp.zeros_like(rates[0]))
 
@@ -110,10 +110,10 @@ class PseudoTime(eqx.Module):
         ground = stepper.ground
         return rate if ground is None else rate + join(ground.rates(state, self.t))
 
-    def step(self, u: Parts, number: Any) -> tuple[Parts, Float[Array, " elements"]]:
+    def step(self, u: Parts, before: Parts, number: Any) -> tuple[Parts, Float[Array, " elements"]]:
         """A Runge-Kutta step of u' = F(u), with dt and c held fixed; and the strength."""
         stepper, ground = self.stepper, self.stepper.ground
-        dt, change, strength = self.treatment(u, number)
+        dt, change, strength = self.treatment(u, before, number)
 
         def slope(v: Parts, _: Scalar) -> tuple[Parts, Any]:
             rate, blending = stepper.rhs(v, self.t)
@@ -128,22 +128,6 @@ class PseudoTime(eqx.Module):
             stepper.integrator, slope, stepper.limit, u, self.t, one, local
         )
         return v, strength if blending is None else strength + blending[-1]
-
-    @stored
-    def _supersonic(self, u: Parts) -> Float[Array, "1 ... elements"] | None:
-        """From 0 to 1: whether a shock could stand in each element, or on its faces.
-
-        It can only where gas or water outruns its waves. Elsewhere `L1` would take the nose of a
-        body for a shock, and the entropy that it made there would be a drag.
-        """
-        mesh, law, state = self.stepper.mesh, self.stepper.medium.local, join(u)
-        if law.wave_frame(u, mesh.dimensions) is None:
-            return None
-        ranges = [signed_speeds(law, state, axis) for axis in range(mesh.dimensions)]
-        square = sum(quotient(fast + slow, fast - slow) ** 2 for slow, fast in ranges)[None]
-        beside = [values for (values,) in mesh.across(traces([square]))]
-        mach = jnp.sqrt(jnp.maximum(mesh.element_maximum([square, *beside]), 1))
-        return jnp.expand_dims(clipped((mach - 1) / WEAK_SHOCK), range(1 + mesh.dimensions))
 
     def _per_widths(self) -> Float[Array, "axes elements"]:
         mesh = self.stepper.mesh

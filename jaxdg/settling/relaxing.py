@@ -40,10 +40,10 @@ def relaxed(flow: PseudoTime, u: State, before: Int[Array, ""], steps: Int[Array
     stepper = flow.stepper
 
     def advance(carry: Any) -> Any:
-        k, u, _, middle, total, *_ = carry
+        k, u, previous, middle, total, *_ = carry
         number = before + k + 1
         warmth = jnp.minimum(number, WARM_UP_STEPS).astype(flow.t.dtype) / WARM_UP_STEPS
-        v, strength = flow.shortened(warmth).step(u, number)
+        v, strength = flow.shortened(warmth).step(u, previous, number)
         middle = each(lambda old, new: jnp.where(k <= half, new, old), middle, u)
         # Summing differences keeps their digits.
         total = each(lambda sum, now, then: sum + (now - then), total, u, middle)

@@ -39,6 +39,7 @@ class Stall(NamedTuple):
 class Search(NamedTuple):
     start: State  # of the next iteration
     u: State  # the end of the last good one
+    sizes: Float[Array, "variables ..."]
     strength: Float[Array, " elements"]
     trouble: Bool[Array, " elements"]  # where it broke down, or else changed most
     residual: Scalar
@@ -46,7 +47,8 @@ class Search(NamedTuple):
     count: Int[Array, ""]
     span: Scalar  # of a correction, in steps
     share: Scalar  # of the stable step
-    corrects: Bool[Array, ""]
+    corrects: Bool[Array, ""]  # as a rule
+    is_due: Bool[Array, ""]  # a correction, between `u` and `start`
     stall: Stall
     cause: Int[Array, ""]
     is_over: Bool[Array, ""]
@@ -66,7 +68,7 @@ def search(
 
     def iterate(now: Search) -> Search:
         result = relaxed(flow.shortened(now.share), now.start, now.count * steps, steps)
-        new, is_due = _judged(now, result, tolerance, steps)
+        new = _judged(now, result, tolerance, steps)
         if coarse is None:
             return new
 
@@ -76,9 +78,9 @@ def search(
             )
             return jnp.where(jnp.isfinite(v).all(), v, new.u)
 
-        if has_values(is_due):
-            return new._replace(start=corrected()) if is_due else new
-        return new._replace(start=lax.cond(is_due, corrected, lambda: new.u))
+        if has_values(new):
+            return new._replace(start=corrected()) if new.is_due else new
+        return new._replace(start=lax.cond(new.is_due, corrected, lambda: new.u))
 
     now = _first(u, cause, most, steps)
     if not has_values((flow, now, tolerance)):
@@ -92,15 +94,15 @@ def search(
 def _first(u: State, cause: Int[Array, ""], most: int, steps: Any) -> Search:
     one, none, zeros = jnp.ones((), u.dtype), jnp.int32(0), jnp.zeros(u.shape[-1], u.dtype)
     stall, residuals = Stall(one * jnp.inf, u, 0 * one, none), jnp.full(most, jnp.nan, u.dtype)
-    known = u, u, zeros, zeros > 0, stall.residual, residuals, none, one * steps, one
-    return Search(*known, jnp.bool_(True), stall, cause, cause != Cause.NONE.value)
+    sizes = jnp.ones((len(u), *(1,) * (u.ndim - 1)), u.dtype)
+    known = u, u, sizes, zeros, zeros > 0, stall.residual, residuals, none, one * steps, one
+    return Search(
+        *known, jnp.bool_(True), jnp.bool_(False), stall, cause, cause != Cause.NONE.value
+    )
 
 
 @eqx.filter_jit
-def _judged(
-    now: Search, result: Relaxed, tolerance: Scalar | None, steps: Any
-) -> tuple[Search, Bool[Array, ""]]:
-    """The search after `result`, and whether a correction is due."""
+def _judged(now: Search, result: Relaxed, tolerance: Scalar | None, steps: Any) -> Search:
     u, eps = result.u, jnp.finfo(now.u.dtype).eps
 
     def size(change: State) -> Scalar:
@@ -111,7 +113,7 @@ def _judged(
     # A state that grows for ever changes by an ever smaller share in a step, but not in a `span`.
     # And a wave may come round just once in the steps that are averaged.
     goal = TOLERANCES[u.dtype.itemsize] if tolerance is None else tolerance
-    is_settled = (residual <= goal) & (activity <= jnp.sqrt(goal))
+    is_settled = (residual <= goal) & (activity <= jnp.sqrt(goal)) & now.is_due
 
     stall = now.stall._replace(path=now.stall.path + move, count=now.stall.count + 1)
     has_halved = residual < stall.residual / 2
@@ -127,6 +129,7 @@ def _judged(
     good = now._replace(
         start=u,
         u=u,
+        sizes=result.sizes,
         strength=result.strength,
         trouble=changes == changes.max(),
         residual=residual,
@@ -148,11 +151,12 @@ def _judged(
         (new.share < 0.5**MOST_HALVINGS, Cause.BREAKDOWN),
         (~is_settled & (count >= len(now.residuals)), Cause.UNSETTLED),
     )
-    new = new._replace(
+    is_over = is_settled | (cause != Cause.NONE.value)
+    return new._replace(
+        is_due=(new.corrects | (residual <= goal)) & ~broke & ~is_over,
         residuals=now.residuals.at[now.count].set(new.residual),
         count=count,
         span=jnp.clip(new.span, steps / 2, eps**-0.5).astype(u.dtype),
         cause=cause,
-        is_over=is_settled | (cause != Cause.NONE.value),
+        is_over=is_over,
     )
-    return new, new.corrects & ~broke & ~new.is_over

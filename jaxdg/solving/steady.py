@@ -7,11 +7,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Int
+from jax.tree_util import Partial
+from jaxtyping import Array
 
 from ..compiling.host import constant, has_values
-from ..compiling.steering import steered
+from ..compiling.steering import trace
 from ..equations.states import State
 from ..problem import Problem
 from ..results.failure import SolverError
@@ -19,21 +19,19 @@ from ..sampling import limits
 from ..sampling.meshing import make_box
 from ..scheme import Scheme
 from ..settling.coarse import Coarse, coarse_degree
-from ..settling.derivative import implicit
+from ..settling.data import with_unsteady_data
+from ..settling.derivative import implicit, steady_equations
 from ..settling.pseudo_time import PseudoTime
 from ..settling.search import Search, search
 from ..settling.sparse import colouring
 from ..solution import Solution
-from ..stepping.causes import Cause
-from ..stepping.run import Run, first_cause
+from ..stepping.run import Run
 from ..support.checks import POSITIVE, is_traced, real, whole
 from ..support.progress import progress_bar
 from ..support.trees import cast
+from ..support.user_code import holds_users_code
 from .program import ending_with
 from .solve import Job
-
-# How long after `t_initial` the data are compared: in any units, and at no round time.
-LATER = 0.737 * 10.0 ** np.arange(-9, 10, 0.5)
 
 
 def steady(
@@ -80,11 +78,20 @@ def steady(
     if degree is not None and (stepper.is_forced or is_viscous):
         coarse = Coarse(degree, colours())
 
-    fixed, u, cause, tolerance = constant((flow, initial, run.cause, tolerance))
-    cause = _with_unsteady_data(fixed, u, cause) if stepper.is_forced else cause
-    with progress_bar("steady", None, progress and has_values((fixed, u))) as bar:
-        found = search(fixed, coarse, u, cause, tolerance, most, _shown_on(bar))
-    u = implicit(flow.shortened(found.share), initial, found.u, colouring=colours)
+    def find(flow: PseudoTime, tolerance: Any, u: State, cause: Array) -> Search:
+        cause = with_unsteady_data(flow, u, cause) if stepper.is_forced else cause
+        with progress_bar("steady", None, progress and has_values((flow, u))) as bar:
+            return search(flow, coarse, u, cause, tolerance, most, _shown_on(bar))
+
+    searching = Partial(find, *constant((flow, tolerance, initial, run.cause)))
+    # What a user's function closes over must become an argument, to have a derivative or none.
+    if hides := _closes_over_tracers(flow, initial):
+        searching = constant(_opened(searching))
+    found = searching()
+    equations = Partial(steady_equations, flow.shortened(found.share), initial)
+    if hides:
+        equations = _opened(equations, found.u)
+    u = implicit(equations, found.u, found.sizes, colouring=colours)
 
     fields = ending_with(job.program, _ended(run, found, u), initial)
     fields["residuals"] = found.residuals
@@ -96,32 +103,26 @@ def steady(
     return solution
 
 
+def _closes_over_tracers(flow: PseudoTime, u: State) -> bool:
+    if not holds_users_code(flow):
+        return False
+    arrays, static = eqx.partition((flow, u, u), eqx.is_array)
+    equations = eqx.filter_jit(steady_equations)  # its trace is kept
+    return is_traced(trace(lambda arrays: equations(*eqx.combine(arrays, static)), arrays)[1])
+
+
+def _opened(function: Partial, *examples: Array) -> Partial:
+    """The same function, with all that it closes over among its leaves."""
+    traced, constants = trace(function, *examples)
+    return Partial(traced.__call__, constants)
+
+
 def _shown_on(bar: Any) -> Callable[[Search], None]:
     def show(now: Search) -> None:
         bar.set_postfix_str(f"residual {float(now.residual):.1e}", refresh=False)
         bar.update()
 
     return show
-
-
-@eqx.filter_jit
-@steered
-def _with_unsteady_data(flow: PseudoTime, u: State, cause: Int[Array, ""]) -> Int[Array, ""]:
-    flow = flow.measured()
-
-    def rate(delay: Array) -> State:
-        return eqx.tree_at(lambda flow: flow.t, flow, flow.t + delay).rate(u)
-
-    def compared(first: State, delay: Array) -> tuple[State, Array]:
-        now = rate(delay)
-        first = jnp.where(delay == 0, now, first)
-        # Data such as sin(t)^2 + cos(t)^2 differ by round-off.
-        slack = jnp.finfo(u.dtype).eps ** 0.75 * abs(first).max()
-        return first, ~(abs(now - first) <= slack).all()
-
-    _, differs = lax.scan(compared, u, np.append(0, LATER).astype(u.dtype))
-    own = first_cause((differs[0], Cause.BREAKDOWN), (differs.any(), Cause.UNSTEADY_DATA))
-    return jnp.where(cause == Cause.NONE.value, own, cause)
 
 
 def _ended(run: Run, found: Search, u: State) -> Run:
