@@ -18,8 +18,8 @@ class Failure(eqx.Module):
             5 parameter out of range, 6 units beyond float32, 7 stiff source,
             8 data too rough in time, 9 negative viscosity, 10 folded mesh,
             11 periodic sides of different shapes, 12 too far from the origin for float32,
-            13 rain or boundary data out of range; from `steady`, 14 not settled, and
-            15 data that change in time.
+            13 rain or boundary data out of range; from `steady`, 14 not settled,
+            15 data that change in time, 16 trembling above the tolerance.
         t: The time of the last good state.
         x: The centre of the first element that broke down, else of that with the fastest waves.
         steps: The number of good steps.

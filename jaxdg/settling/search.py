@@ -22,7 +22,7 @@ from .relaxing import Relaxed, relaxed, stretch
 
 # The default tolerances, by the bytes of a number. Both lie a little above round-off.
 TOLERANCES = {8: 1e-12, 4: 1e-8}
-PATIENCE = 20  # iterations in which the residual should halve
+PATIENCE = 10  # iterations in which the residual should halve
 # Shock capturing may keep a state trembling. Up to this share of its variation, that is at rest.
 TREMOR = 3e-3
 
@@ -118,10 +118,11 @@ def _judged(now: Search, result: Relaxed, tolerance: Scalar | None, steps: Any) 
     stall = now.stall._replace(path=now.stall.path + move, count=now.stall.count + 1)
     has_halved = residual < stall.residual / 2
     is_stuck = ~has_halved & (stall.count >= PATIENCE)
-    if tolerance is None:
-        variation = size(u - u.mean(range(1, u.ndim), keepdims=True))
-        is_slight = jnp.maximum(activity, stall.path / PATIENCE) <= TREMOR * variation + 8 * eps
-        is_settled |= is_stuck & is_slight & (size(u - stall.u) <= stall.path / 2)
+    variation = size(u - u.mean(range(1, u.ndim), keepdims=True))
+    is_slight = jnp.maximum(activity, stall.path / PATIENCE) <= TREMOR * variation + 8 * eps
+    # A correction may be undone by the steps, again and again. So only a stall without any tells.
+    trembles = is_stuck & ~now.corrects & is_slight & (size(u - stall.u) <= stall.path / 2)
+    is_settled |= trembles & (tolerance is None)
     stall = select(has_halved | is_stuck, Stall(residual, u, 0 * move, jnp.int32(0)), stall)
 
     factor = jnp.where(residual < now.residual, 2, 1 / 2).astype(u.dtype)
@@ -149,6 +150,7 @@ def _judged(now: Search, result: Relaxed, tolerance: Scalar | None, steps: Any) 
     new, is_settled = select(broke, back, good), is_settled & ~broke
     cause = first_cause(
         (new.share < 0.5**MOST_HALVINGS, Cause.BREAKDOWN),
+        (~is_settled & trembles & ~broke, Cause.TREMBLING),
         (~is_settled & (count >= len(now.residuals)), Cause.UNSETTLED),
     )
     is_over = is_settled | (cause != Cause.NONE.value)

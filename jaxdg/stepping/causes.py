@@ -22,6 +22,7 @@ class Cause(enum.IntEnum):
     BAD_DATA = 13
     UNSETTLED = 14
     UNSTEADY_DATA = 15
+    TREMBLING = 16
 
 
 EXPLANATIONS = {
@@ -89,10 +90,14 @@ EXPLANATIONS = {
     Cause.UNSETTLED: (
         "the flow did not settle within max_iterations",
         "If the residuals still fall, raise max_iterations. If they level off, the flow may have "
-        "no steady state: follow it with solve. A larger tolerance accepts a rougher result.",
+        "no steady state: follow it with solve.",
     ),
     Cause.UNSTEADY_DATA: (
         "the source, the rain or the boundary data change in time, so the flow cannot settle",
         "Give steady their final values, or follow the flow with solve.",
+    ),
+    Cause.TREMBLING: (
+        "the state keeps trembling slightly, with a residual above the tolerance",
+        "Leave tolerance out to accept that, or raise it to the level of the last residuals.",
     ),
 }

@@ -1,0 +1,80 @@
+"""The figures of docs/steady.md: `bodies.py [PART ...] [--mesh philip_naca0012.msh]`."""
+
+import argparse
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxdg as dg
+
+ANGLE, STEP = 1.25, 0.25  # in degrees; the trend is the slope over one step to either side
+
+
+def aerofoil(mach: float, angle: Any, mesh: dg.Mesh | None) -> dg.Problem:
+    problem = dg.problems.aerofoil(mach, angle)
+    if mesh is None:
+        return problem
+    return problem.replace(domain=mesh, boundary={1001: dg.Wall(), 1004: problem.boundary["far"]})
+
+
+def lift_and_drag(run: dg.Solution, angle: Any) -> tuple[Any, Any]:
+    x, y = 2 * run.force("wall" if "wall" in run.problem.boundary else 1001)
+    cos, sin = jnp.cos(jnp.radians(angle)), jnp.sin(jnp.radians(angle))
+    return y * cos - x * sin, x * cos + y * sin
+
+
+def slope_and_trend(mach: float, mesh: dg.Mesh | None, start: dg.Solution) -> tuple[Any, Any]:
+    def lift(angle: Any) -> Any:
+        problem = aerofoil(mach, angle, mesh).replace(initial=start.u)
+        return lift_and_drag(dg.steady(problem, start.scheme), angle)[0]
+
+    return jax.grad(lift)(ANGLE), (lift(ANGLE + STEP) - lift(ANGLE - STEP)) / (2 * STEP)
+
+
+def _reported(mach: float, mesh: dg.Mesh | None, scheme: dg.Scheme) -> dg.Solution:
+    started, run = time.time(), dg.steady(aerofoil(mach, ANGLE, mesh), scheme)
+    lift, drag = lift_and_drag(run, ANGLE)
+    print(
+        f"Mach {mach}, degree {scheme.degree}: lift {lift:.4f}, drag {drag:.6f}; {run.steps} "
+        f"iterations to {run.residuals[-1]:.0e} in {time.time() - started:.0f} s"
+    )
+    return run
+
+
+def transonic(mesh: dg.Mesh | None, mach: float = 0.8) -> None:
+    slope, trend = slope_and_trend(mach, mesh, _reported(mach, mesh, dg.Scheme(3)))
+    print(f"  the lift's derivative is {slope:.5f} a degree, and its trend {trend:.5f}")
+
+
+def subsonic(mesh: dg.Mesh | None) -> None:
+    transonic(mesh, 0.5)
+
+
+def finer(mesh: dg.Mesh | None) -> None:
+    _reported(0.5, mesh, dg.Scheme(4))
+
+
+def marching(mesh: dg.Mesh | None) -> None:
+    """Without capturing, `solve` tends to the same state."""
+    problem, scheme = aerofoil(0.5, ANGLE, mesh), dg.Scheme(3, capturing=None)
+    dg.steady(problem, scheme, max_iterations=2, throw=False)  # these two compile
+    dg.solve(problem.replace(t_final=1e-3), scheme)
+    final, run, started = lift_and_drag(_reported(0.5, mesh, scheme), ANGLE)[0], None, time.time()
+    for t in np.arange(10.0, 41, 10):
+        run = dg.solve(problem.replace(t_final=t), scheme, resume=run)
+        error = lift_and_drag(run, ANGLE)[0] / final - 1
+        print(f"  solve to t = {t:g}, {time.time() - started:.0f} s: the lift is {error:.2%} off")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    parts = {part.__name__: part for part in (transonic, subsonic, finer, marching)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--mesh", type=dg.read_mesh, help="with the tags 1001 and 1004")
+    args = parser.parse_args()
+    for name in args.parts or parts:
+        parts[name](args.mesh)
