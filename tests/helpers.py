@@ -38,7 +38,7 @@ def studies(*cases):
 
 
 def known_limit(reason):
-    """A target that the defaults miss; docs/accuracy.md says why."""
+    """A target that the defaults miss; the manual says why."""
     return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
 
 

@@ -1,13 +1,26 @@
-"""The catalogue's cylinder and forward step."""
+"""The catalogue's aerofoil, cylinder and forward step, against published values."""
+
+import runpy
 
 import jax
 import numpy as np
 import pytest
 from grids import on_boundary
-from helpers import long
+from helpers import ROOT, known_limit, long
 from pytest import approx
 
 import jaxdg as dg
+
+KNOWN = runpy.run_path(str(ROOT / "scripts/manual/bodies.py"))
+PHILIP = ROOT.parent / "shared/data/meshes/philip_naca0012.msh"
+MESHES = ["catalogue", "philip"]
+
+
+def aerofoil(mach, name):
+    if name == "philip" and not PHILIP.exists():
+        pytest.skip("the sample meshes are not here")
+    mesh = dg.read_mesh(PHILIP) if name == "philip" else None
+    return mesh, dg.steady(KNOWN["aerofoil"](mach, 1.25, mesh), dg.Scheme(3))
 
 
 def test_the_meshes_have_their_shapes():
@@ -19,6 +32,11 @@ def test_the_meshes_have_their_shapes():
     assert "unnamed" not in ring.boundaries + channel.boundaries
 
 
+def test_the_aerofoil_has_its_section():
+    x, y = on_boundary(dg.problems.aerofoil().domain, "wall", 7)
+    assert (x.min(), x.max(), y.max(), y.min()) == approx((0, 1, 0.06, -0.06), abs=2e-5)
+
+
 def test_the_cylinder_has_its_reynolds_and_mach_numbers():
     problem = dg.problems.cylinder(reynolds=40, mach=0.3)
     density, momentum, _, energy = problem.initial(np.array(-1e5), np.array(0.0))
@@ -28,6 +46,36 @@ def test_the_cylinder_has_its_reynolds_and_mach_numbers():
     assert jax.grad(lambda r: dg.problems.cylinder(r).equation.viscosity)(2.0) == -0.25
     with pytest.raises(ValueError, match="reynolds"):
         dg.problems.cylinder(0)
+
+
+@long
+@pytest.mark.parametrize("name", MESHES)
+def test_the_transonic_aerofoil(name):
+    """Vassberg and Jameson (2010): lift 0.348 to 0.356, and drag 0.0225."""
+    lift, drag = KNOWN["lift_and_drag"](aerofoil(0.8, name)[1], 1.25)
+    assert 0.96 * 0.348 < lift < 1.04 * 0.356 and drag == approx(0.0225, rel=0.04)
+
+
+@long
+@pytest.mark.parametrize(
+    "name", ["catalogue", pytest.param("philip", marks=known_limit("a coarse nose"))]
+)
+def test_the_subsonic_aerofoil_has_no_drag(name):
+    assert abs(KNOWN["lift_and_drag"](aerofoil(0.5, name)[1], 1.25)[1]) < 2e-4
+
+
+@long
+@pytest.mark.parametrize("mach", [0.5, 0.8])
+def test_the_lifts_derivative_follows_its_trend(mach):
+    slope, trend = KNOWN["slope_and_trend"](mach, *aerofoil(mach, "catalogue"))
+    assert slope == approx(float(trend), rel=0.05)
+
+
+@long
+def test_the_cylinder_has_its_steady_drag():
+    """At a Reynolds number of 40: 1.49 to 1.52 (Dennis and Chang 1970; Gautier et al. 2013)."""
+    drag, lift = 2 * dg.steady(dg.problems.cylinder(40), dg.Scheme(3)).force("wall")
+    assert 1.49 < drag < 1.52 and abs(lift) < 1e-6
 
 
 @long

@@ -46,9 +46,19 @@ def test_stored_settings_give_every_catalogue_problem(name):
 
     from jaxdg.files.settings import decode
 
-    first, later = ((ROOT / f"tests/data/problems_version_{k}.json").read_text() for k in (1, 2))
-    stored = json.loads(later) | json.loads(first)
-    assert decode(stored[name], (), None) == dg.problems.CATALOGUE[name]()
+    files = (ROOT / f"tests/data/problems_version_{k}.json" for k in (1, 2, 3))
+    stored = next(known[name] for file in files if name in (known := json.loads(file.read_text())))
+    problem = dg.problems.CATALOGUE[name]()
+    # The meshes are left out. solution_version_3.nc has one.
+    assert decode({"domain": problem.domain} | stored, (), None) == problem
+
+
+def test_version_3_holds_a_mesh_its_conditions_and_residuals():
+    loaded = dg.load(ROOT / "tests/data/solution_version_3.nc")
+    mesh = loaded.problem.domain
+    assert (mesh.elements, mesh.size, mesh.boundaries[:2]) == (6, pytest.approx(1), ("floor", 7))
+    assert loaded.problem.boundary["floor"] == dg.Wall() and len(loaded.residuals) == loaded.steps
+    assert np.asarray(loaded.u) == pytest.approx(2 * np.ones((1, 6, 2, 2)))
 
 
 def test_version_1_may_hold_a_degree_past_the_limit():

@@ -213,6 +213,16 @@ def test_float32():
 
 
 @long
+@pytest.mark.parametrize("dtype, error", [(np.float32, 1e-3), (np.float64, 1e-9)])
+def test_diffusion_that_hardly_changes_in_a_step(dtype, error):
+    """Its slowest mode decays by less than 1e-6 in a step."""
+    sides = dg.Dirichlet(lambda x, t: 1 + x)
+    problem = dg.Problem(dg.Advection(0.0, 1.0), (0, 1), np.ones((1, 200, 4), dtype), 1.0, sides)
+    run = dg.steady(problem, dg.Scheme(3, 200))
+    assert run.u[0] == approx(1 + run.x, abs=error) and run.steps < 100
+
+
+@long
 def test_a_nozzle_has_its_shock_in_place_and_the_derivative_of_the_scheme():
     known = runpy.run_path(str(ROOT / "scripts/manual/steady_shocks.py"))
     x = (np.arange(4000) + 0.5) / 4000
@@ -225,6 +235,26 @@ def test_a_nozzle_has_its_shock_in_place_and_the_derivative_of_the_scheme():
     for back in np.random.default_rng(0).uniform(0.6, 0.85, 6):
         assert mass(back) == approx(known["true_nozzle_mass"](back), rel=5e-3)
         assert jax.grad(mass)(back) == approx(central_difference(mass, back), rel=1e-3)
+
+
+@long
+def test_a_bow_shock_stops_the_stream_at_the_pitot_pressure():
+    """Rayleigh's formula gives 16.242 at Mach 3.5."""
+
+    def stream(x, *_):
+        return GAS.from_primitive(1.4 + 0 * x, 3.5, 0.0, 1.0)
+
+    def mapping(s, angle):
+        return -(1 + s) * jnp.cos(angle), (1 + 2.6 * s) * jnp.sin(angle)
+
+    box, sides = (
+        ((0, 1), (-np.pi / 2, np.pi / 2)),
+        ((dg.Wall(), dg.Dirichlet(stream)), dg.Outflow()),
+    )
+    run = dg.steady(
+        dg.Problem(GAS, box, stream, 1.0, sides, mapping=mapping), dg.Scheme(3, (10, 20))
+    )
+    assert GAS.pressure(run.evaluate(-1.0, 0.0)) == approx(16.242, rel=5e-3)
 
 
 @long

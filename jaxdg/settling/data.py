@@ -32,6 +32,6 @@ def with_unsteady_data(flow: PseudoTime, u: State, cause: Int[Array, ""]) -> Int
         slack = jnp.finfo(u.dtype).eps ** 0.75 * abs(first).max()
         return first, ~(abs(now - first) <= slack).all()
 
-    _, differs = lax.scan(compared, u, np.append(0, LATER).astype(u.dtype))
+    _, differs = lax.scan(compared, u, jnp.asarray(np.append(0, LATER), u.dtype))
     own = first_cause((differs[0], Cause.BREAKDOWN), (differs.any(), Cause.UNSTEADY_DATA))
     return jnp.where(cause == Cause.NONE.value, own, cause)

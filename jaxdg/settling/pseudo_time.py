@@ -21,7 +21,7 @@ from ..stepping.control import SMALLEST_SIZE
 from ..stepping.runge_kutta import runge_kutta_step
 from ..stepping.sources import Sizes, source_rate
 from ..stepping.stability import largest_stable_cfl, largest_stable_decay
-from ..stepping.stepper import Rates, Scalar, Stepper
+from ..stepping.stepper import Rates, Scalar, Stepped, Stepper
 from .shocks import may_hold_shock
 
 Lengths = Float[Array, "1 ... elements"]
@@ -73,7 +73,8 @@ class PseudoTime(eqx.Module):
     def lengths(self, u: Parts, rates: Rates) -> Lengths:
         stepper, mesh = self.stepper, self.stepper.mesh
         shape = (1,) * (1 + mesh.dimensions) + (mesh.capacity,)
-        if self.dt is not None:
+        if self.cfl is None:
+            assert self.dt is not None
             return jnp.full(shape, self.dt)
         # Whatever spans the whole mesh has no derivative, so that the Jacobian stays sparse.
         least = SLOWEST * lax.stop_gradient(self._fastest(rates)) * self._per_widths().sum(0)
@@ -110,8 +111,8 @@ class PseudoTime(eqx.Module):
         ground = stepper.ground
         return rate if ground is None else rate + join(ground.rates(state, self.t))
 
-    def step(self, u: Parts, before: Parts, number: Any) -> tuple[Parts, Float[Array, " elements"]]:
-        """A Runge-Kutta step of u' = F(u), with dt and c held fixed; and the strength."""
+    def step(self, u: Parts, before: Parts, number: Any, lost: Parts | None) -> Stepped:
+        """A Runge-Kutta step of u' = F(u), with dt and c held fixed. See `Stepper.step`."""
         stepper, ground = self.stepper, self.stepper.ground
         dt, change, strength = self.treatment(u, before, number)
 
@@ -124,10 +125,10 @@ class PseudoTime(eqx.Module):
             return ground.change(before, trial, self.t, tau * dt[0])
 
         one, local = jnp.ones_like(self.t), ground and by_ground
-        v, blending, _ = runge_kutta_step(
-            stepper.integrator, slope, stepper.limit, u, self.t, one, local
+        v, blending, lost = runge_kutta_step(
+            stepper.integrator, slope, stepper.limit, u, self.t, one, local, lost
         )
-        return v, strength if blending is None else strength + blending[-1]
+        return Stepped(v, strength if blending is None else strength + blending[-1], 0, lost)
 
     def _per_widths(self) -> Float[Array, "axes elements"]:
         mesh = self.stepper.mesh

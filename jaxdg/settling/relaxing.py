@@ -11,7 +11,7 @@ from ..compiling.steering import steered
 from ..equations.states import Parts, State, each, join, parts
 from ..stepping.control import WARM_UP_STEPS
 from ..stepping.run import in_trouble
-from ..stepping.stepper import Scalar
+from ..support.trees import select
 from .pseudo_time import PseudoTime
 
 
@@ -27,6 +27,17 @@ class Relaxed(NamedTuple):
     trouble: Bool[Array, " elements"]  # where it broke down, if it did
 
 
+class _Carry(NamedTuple):
+    number: Int[Array, ""]
+    u: Parts
+    lost: Parts | None  # what rounding has taken from it
+    previous: Parts
+    middle: tuple[Parts, Any]  # `u` and `lost` after half of the steps
+    total: Parts  # the sum of the differences from there
+    strength: Float[Array, " elements"]
+    trouble: Bool[Array, " elements"]
+
+
 def stretch(degree: int) -> int:
     """The number of steps. In so many, a wave crosses about thirty elements at degree 3."""
     return 16 * (degree + 1) ** 2
@@ -39,26 +50,26 @@ def relaxed(flow: PseudoTime, u: State, before: Int[Array, ""], steps: Int[Array
     flow, half = flow.measured(), steps // 2
     stepper = flow.stepper
 
-    def advance(carry: Any) -> Any:
-        k, u, previous, middle, total, *_ = carry
-        number = before + k + 1
+    def advance(now: _Carry) -> _Carry:
+        number = before + now.number + 1
         warmth = jnp.minimum(number, WARM_UP_STEPS).astype(flow.t.dtype) / WARM_UP_STEPS
-        v, strength = flow.shortened(warmth).step(u, previous, number)
-        middle = each(lambda old, new: jnp.where(k <= half, new, old), middle, u)
+        v, strength, _, lost = flow.shortened(warmth).step(now.u, now.previous, number, now.lost)
+        middle = select(now.number <= half, (now.u, now.lost), now.middle)
         # Summing differences keeps their digits.
-        total = each(lambda sum, now, then: sum + (now - then), total, u, middle)
-        return k + 1, v, u, middle, total, strength, in_trouble(stepper, v)
+        total = each(lambda sum, a, b: sum + (a - b), now.total, now.u, middle[0])
+        trouble = in_trouble(stepper, v)
+        return _Carry(now.number + 1, v, lost, now.u, middle, total, strength, trouble)
 
-    def goes_on(carry: Any) -> Bool[Array, ""]:
-        return (carry[0] < steps) & ~carry[-1].any()
+    state, none = parts(u), jnp.zeros(stepper.mesh.capacity, u.dtype)
+    zeros = each(jnp.zeros_like, state)
+    lost = zeros if u.dtype == jnp.float32 else None  # else a slow change would pass for none
+    first = _Carry(jnp.int32(0), state, lost, state, (state, lost), zeros, none, none > 0)
+    end = lax.while_loop(lambda now: (now.number < steps) & ~now.trouble.any(), advance, first)
 
-    state: Parts = parts(u)
-    none = jnp.zeros(stepper.mesh.capacity, u.dtype)
-    first = jnp.int32(0), state, state, state, each(jnp.zeros_like, state), none, none > 0
-    _, *states, strength, trouble = lax.while_loop(goes_on, advance, first)
-    u, previous, middle, total = map(join, states)
-    count: Scalar = (steps - half).astype(u.dtype)
+    u, middle, count = join(end.u), join(end.middle[0]), (steps - half).astype(u.dtype)
+    change = u - middle
+    if end.lost is not None:
+        change += join(end.lost) - join(end.middle[1])
+    mean, last_change = middle + join(end.total) / count, u - join(end.previous)
     sizes = jnp.expand_dims(flow.sizes(u), range(1, u.ndim))
-    return Relaxed(
-        u, middle + total / count, (u - middle) / count, u - previous, strength, sizes, trouble
-    )
+    return Relaxed(u, mean, change / count, last_change, end.strength, sizes, end.trouble)

@@ -22,6 +22,7 @@ from .relaxing import Relaxed, relaxed, stretch
 
 # The default tolerances, by the bytes of a number. Both lie a little above round-off.
 TOLERANCES = {8: 1e-12, 4: 1e-8}
+LONGEST_SPAN = 1e8
 PATIENCE = 10  # iterations in which the residual should halve
 # Shock capturing may keep a state trembling. Up to this share of its variation, that is at rest.
 TREMOR = 3e-3
@@ -33,7 +34,7 @@ class Stall(NamedTuple):
     residual: Scalar
     u: State  # where they began
     path: Scalar  # the sum of their moves
-    count: Int[Array, ""]
+    length: Int[Array, ""]
 
 
 class Search(NamedTuple):
@@ -44,7 +45,7 @@ class Search(NamedTuple):
     trouble: Bool[Array, " elements"]  # where it broke down, or else changed most
     residual: Scalar
     residuals: Float[Array, " iterations"]
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     span: Scalar  # of a correction, in steps
     share: Scalar  # of the stable step
     corrects: Bool[Array, ""]  # as a rule
@@ -65,10 +66,13 @@ def search(
 ) -> Search:
     """From `u`, unless there is a `cause` not to begin. `show` sees iterations that have values."""
     steps = np.int32(stretch(flow.stepper.mesh.degree))
+    # A correction multiplies round-off by its span, and a closed domain would keep that as mass.
+    eps = float(jnp.finfo(u.dtype).eps)
+    longest = min(LONGEST_SPAN, 0.1 / eps) if flow.is_open else eps**-0.5
 
     def iterate(now: Search) -> Search:
-        result = relaxed(flow.shortened(now.share), now.start, now.count * steps, steps)
-        new = _judged(now, result, tolerance, steps)
+        result = relaxed(flow.shortened(now.share), now.start, now.iterations * steps, steps)
+        new = _judged(now, result, tolerance, steps, longest)
         if coarse is None:
             return new
 
@@ -93,16 +97,29 @@ def search(
 @eqx.filter_jit
 def _first(u: State, cause: Int[Array, ""], most: int, steps: Any) -> Search:
     one, none, zeros = jnp.ones((), u.dtype), jnp.int32(0), jnp.zeros(u.shape[-1], u.dtype)
-    stall, residuals = Stall(one * jnp.inf, u, 0 * one, none), jnp.full(most, jnp.nan, u.dtype)
-    sizes = jnp.ones((len(u), *(1,) * (u.ndim - 1)), u.dtype)
-    known = u, u, sizes, zeros, zeros > 0, stall.residual, residuals, none, one * steps, one
     return Search(
-        *known, jnp.bool_(True), jnp.bool_(False), stall, cause, cause != Cause.NONE.value
+        start=u,
+        u=u,
+        sizes=jnp.ones((len(u), *(1,) * (u.ndim - 1)), u.dtype),
+        strength=zeros,
+        trouble=zeros > 0,
+        residual=one * jnp.inf,
+        residuals=jnp.full(most, jnp.nan, u.dtype),
+        iterations=none,
+        span=one * steps,
+        share=one,
+        corrects=jnp.bool_(True),
+        is_due=jnp.bool_(False),
+        stall=Stall(one * jnp.inf, u, 0 * one, none),
+        cause=cause,
+        is_over=cause != Cause.NONE.value,
     )
 
 
 @eqx.filter_jit
-def _judged(now: Search, result: Relaxed, tolerance: Scalar | None, steps: Any) -> Search:
+def _judged(
+    now: Search, result: Relaxed, tolerance: Scalar | None, steps: Any, longest: float
+) -> Search:
     u, eps = result.u, jnp.finfo(now.u.dtype).eps
 
     def size(change: State) -> Scalar:
@@ -115,9 +132,9 @@ def _judged(now: Search, result: Relaxed, tolerance: Scalar | None, steps: Any) 
     goal = TOLERANCES[u.dtype.itemsize] if tolerance is None else tolerance
     is_settled = (residual <= goal) & (activity <= jnp.sqrt(goal)) & now.is_due
 
-    stall = now.stall._replace(path=now.stall.path + move, count=now.stall.count + 1)
+    stall = now.stall._replace(path=now.stall.path + move, length=now.stall.length + 1)
     has_halved = residual < stall.residual / 2
-    is_stuck = ~has_halved & (stall.count >= PATIENCE)
+    is_stuck = ~has_halved & (stall.length >= PATIENCE)
     variation = size(u - u.mean(range(1, u.ndim), keepdims=True))
     is_slight = jnp.maximum(activity, stall.path / PATIENCE) <= TREMOR * variation + 8 * eps
     # A correction may be undone by the steps, again and again. So only a stall without any tells.
@@ -146,7 +163,7 @@ def _judged(now: Search, result: Relaxed, tolerance: Scalar | None, steps: Any) 
         span=now.span / 4,
         share=jnp.where(was_corrected, now.share, now.share / 2),
     )
-    broke, count = result.trouble.any(), now.count + 1
+    broke, count = result.trouble.any(), now.iterations + 1
     new, is_settled = select(broke, back, good), is_settled & ~broke
     cause = first_cause(
         (new.share < 0.5**MOST_HALVINGS, Cause.BREAKDOWN),
@@ -156,9 +173,9 @@ def _judged(now: Search, result: Relaxed, tolerance: Scalar | None, steps: Any) 
     is_over = is_settled | (cause != Cause.NONE.value)
     return new._replace(
         is_due=(new.corrects | (residual <= goal)) & ~broke & ~is_over,
-        residuals=now.residuals.at[now.count].set(new.residual),
-        count=count,
-        span=jnp.clip(new.span, steps / 2, eps**-0.5).astype(u.dtype),
+        residuals=now.residuals.at[now.iterations].set(new.residual),
+        iterations=count,
+        span=jnp.clip(new.span, steps / 2, longest).astype(u.dtype),
         cause=cause,
         is_over=is_over,
     )

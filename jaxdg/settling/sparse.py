@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..meshes.connectivity import Connectivity
 from ..support.checks import is_traced
@@ -67,7 +67,7 @@ def solved(blocks: Blocks, colouring: Colouring, right: Vector) -> Vector:
     return jax.pure_callback(_on_host, like, *arguments, vmap_method="expand_dims")
 
 
-def _on_host(*arguments: np.ndarray) -> np.ndarray:
+def _on_host(*arguments: ArrayLike) -> np.ndarray:
     """Leading axes are a batch's. Right-hand sides that share a matrix share its factors."""
     blocks, sources, right = map(np.asarray, arguments)
     batch = np.broadcast_shapes(blocks.shape[:-4], right.shape[:-2])

@@ -95,8 +95,8 @@ def steady(
 
     fields = ending_with(job.program, _ended(run, found, u), initial)
     fields["residuals"] = found.residuals
-    if not is_traced(found.count):
-        fields["residuals"] = jnp.asarray(np.asarray(found.residuals)[: int(found.count)])
+    if not is_traced(found.iterations):
+        fields["residuals"] = jnp.asarray(np.asarray(found.residuals)[: int(found.iterations)])
     solution = job.solution(fields, problem, t.reshape(1))
     if throw and not is_traced(solution) and not solution.ok:
         raise SolverError(solution._failure)
@@ -126,9 +126,11 @@ def _shown_on(bar: Any) -> Callable[[Search], None]:
 
 
 def _ended(run: Run, found: Search, u: State) -> Run:
-    flagged = found.count * (found.strength > 0).mean(dtype=u.dtype)  # as if summed over the steps
-    now = run.now._replace(u=u, steps=found.count, flagged=flagged)
-    trouble = jnp.where(found.count > 0, found.trouble, run.trouble)
+    flagged = found.iterations * (found.strength > 0).mean(
+        dtype=u.dtype
+    )  # as if summed over the steps
+    now = run.now._replace(u=u, steps=found.iterations, flagged=flagged)
+    trouble = jnp.where(found.iterations > 0, found.trouble, run.trouble)
     return run._replace(
         now=now, before=now, strength=found.strength, trouble=trouble, cause=found.cause
     )

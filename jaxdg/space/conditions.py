@@ -96,10 +96,11 @@ def _assigned(
         if (key := find(name)) in given:
             raise ValueError(f"boundary has two conditions for {key!r}, by its name and its tag.")
         given[key] = condition
-    joined = []
+    joined: list[Pair] = []
     for key, condition in given.items():
-        if isinstance(condition, Periodic) and (name := partner_of(condition)) is not None:
-            pair = tuple(sorted((key, find(name)), key=keys.index))
+        if isinstance(condition, Periodic) and (partner := partner_of(condition)) is not None:
+            first, second = sorted((key, find(partner)), key=keys.index)
+            pair = first, second
             joined.append(next((own for own in known if set(own) == set(pair)), pair))
     named = set(itertools.chain(*joined))
     for pair in known:

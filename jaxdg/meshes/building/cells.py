@@ -56,8 +56,7 @@ class Kind(NamedTuple):
         return len(SHAPES[self.shape].corners) == self.dimensions + 1
 
     @property
-    def count(self) -> int:
-        """Of nodes."""
+    def node_count(self) -> int:
         if not self.is_complete:
             return len(self.corners) + len(SHAPES[self.shape].edges) * (self.order - 1)
         d = self.dimensions
@@ -72,7 +71,7 @@ def kind_with(count: int, dimensions: int) -> Kind | None:
         for is_complete in (True, False)
         for shape in SHAPES
     )
-    fitting = [k for k in kinds if k.dimensions == dimensions and k.count == count]
+    fitting = [k for k in kinds if k.dimensions == dimensions and k.node_count == count]
     # Complete cells are far more common, but for the two quadratic serendipity cells.
     return min(fitting, key=lambda k: not k.is_complete and k.order > 2, default=None)
 
@@ -112,7 +111,7 @@ def shape_functions(
     return np.stack(table, -1)[:, np.arange(nodes.shape[1]), nodes].prod(-1)
 
 
-def _one_at(node: int, zeros: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _one_at(node: int | np.integer, zeros: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The polynomial that is 1 at `node`, and 0 at the other `zeros`."""
     zeros = zeros[zeros != node]
     return ((x[..., None] - zeros) / (node - zeros)).prod(-1)
@@ -131,6 +130,6 @@ def _blended(kind: Kind, points: np.ndarray) -> np.ndarray:
         bulges += [
             bubble * order**2 / (i * (order - i)) * _one_at(i, ticks, order * t) for i in ticks
         ]
-    on_edges = lattice(kind.shape, order)[len(corners) : kind.count] / order
+    on_edges = lattice(kind.shape, order)[len(corners) : kind.node_count] / order
     shares = np.stack(bulges, 1)
     return np.hstack([weights - shares @ shape_functions(straight, on_edges), shares])

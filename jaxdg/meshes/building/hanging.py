@@ -55,7 +55,8 @@ def check_conforming(
 
 def _widths(ends: np.ndarray) -> Float[np.ndarray, " faces"]:
     """The length of each face's shorter side."""
-    sides = [np.diff(ends, axis=k)[:, :, *(0,) * (ends.ndim - 2)] for k in range(2, ends.ndim)]
+    first: tuple = (..., *(0,) * (ends.ndim - 2))
+    sides = [np.diff(ends, axis=k)[first] for k in range(2, ends.ndim)]
     return np.linalg.norm(sides, axis=1).min(0)
 
 

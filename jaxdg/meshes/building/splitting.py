@@ -98,7 +98,9 @@ def _corners(
     """Gives one number to each middle of an edge, then of a face, then of a cell."""
     means = [sorted({among for piece in own for among in piece}) for own in pieces]
     wanted = [(b, among) for b, own in enumerate(means) for among in own]
-    numbers = {(b, among): blocks[b].nodes[:, among[0]] for b, among in wanted if len(among) == 1}
+    numbers: dict[tuple, np.ndarray] = {
+        (b, among): blocks[b].nodes[:, among[0]] for b, among in wanted if len(among) == 1
+    }
     levels = []
     for size in sorted({len(among) for _, among in wanted} - {1}):
         own = [(b, among) for b, among in wanted if len(among) == size]

@@ -131,7 +131,7 @@ def _elements(card: Card, sets: Sets, nodes: Labels, points: np.ndarray) -> Cell
             values[0], described(name), points[nodes.rows(values[1:2], card.where)[0]]
         )
     # A long element goes on in the next line, but each starts a line.
-    width = 1 + kind.count if kind else 2
+    width = 1 + kind.node_count if kind else 2
     is_first = np.zeros(len(values) + width, bool)
     is_first[[*lines.starts, len(values)]] = True
     starts = np.arange(0, len(values), width)

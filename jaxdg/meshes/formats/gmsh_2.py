@@ -14,7 +14,7 @@ def nodes(body: bytes, form: Format) -> tuple[np.ndarray, np.ndarray]:
     count, stream = Stream.counted("Nodes", body, form)
     stream.promise(count, "nodes")
     if form.byte_order:
-        record = np.dtype([("label", "i4"), ("x", "f8", 3)]).newbyteorder(form.byte_order)  # type: ignore[call-overload]
+        record = np.dtype([("label", f"{form.byte_order}i4"), ("x", f"{form.byte_order}f8", 3)])
         table = stream.take(count * record.itemsize, "u1").view(record)
         labels, points = table["label"], table["x"]
     else:

@@ -30,7 +30,7 @@ KINDS = {
     for shape, numbers in table.items()
     for order, number in enumerate(numbers, 1 + len(COMPLETE[shape]) - len(numbers))
 }
-COUNTS = {POINT: 1} | {number: kind.count for number, kind in KINDS.items()}
+COUNTS = {POINT: 1} | {number: kind.node_count for number, kind in KINDS.items()}
 REFUSED = dict.fromkeys((6, 13, 18, 90, 91, *range(106, 118)), "a prism") | dict.fromkeys(
     (7, 14, 19, *range(118, 132)), "a pyramid"
 )

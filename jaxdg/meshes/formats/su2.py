@@ -70,7 +70,7 @@ def _cells(lines: Lines, dimensions: int, labels: Labels, points: np.ndarray) ->
     for number in np.unique(types).tolist():
         among = np.flatnonzero(types == number)
         kind = Kind(SHAPES[number]) if number in SHAPES else None
-        nodes = integers(lines.columns(1 + (kind.count if kind else 1), among), lines.where)
+        nodes = integers(lines.columns(1 + (kind.node_count if kind else 1), among), lines.where)
         rows = labels.rows(nodes[:, 1:], lines.where)
         if kind is None or kind.dimensions != dimensions:
             what = REFUSED.get(number, f"of type {number} in {lines.where}")
