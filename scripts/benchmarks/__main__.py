@@ -39,7 +39,7 @@ def main() -> None:
 def measure(parts: list[str] | tuple[str, ...], cores: list[int]) -> None:
     import pandas as pd
 
-    from . import baseline, costs, meshes, processes, race
+    from . import baseline, costs, meshes, processes, race, reading
 
     if missing := set(race.PEERS) - set(race.available(race.PEERS)):
         print(f"Not installed: {', '.join(sorted(missing))}. See docs/performance.md.")
@@ -66,6 +66,7 @@ def measure(parts: list[str] | tuple[str, ...], cores: list[int]) -> None:
             show(getattr(costs, name)())
     if "meshes" in parts:
         show(meshes.steps())
+        show(reading.files())
     if "compiling" in parts:
         show(baseline.reuse())
     if "steps" in parts:

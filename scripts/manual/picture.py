@@ -1,5 +1,7 @@
-"""Draws the README's gallery, docs/picture.png."""
+"""Draws the README's gallery, docs/picture.png. Its aerofoil.png is notebook 12's figure."""
 
+import base64
+import json
 from pathlib import Path
 
 import jax
@@ -10,6 +12,12 @@ import jaxdg as dg
 
 jax.config.update("jax_enable_x64", True)
 plt.switch_backend("Agg")
+
+ROOT = Path(__file__).parents[2]
+cells = json.loads((ROOT / "notebooks/12-a-transonic-aerofoil.ipynb").read_text())["cells"]
+outputs = [output.get("data", {}) for cell in cells for output in cell.get("outputs", ())]
+(picture,) = (output["image/png"] for output in outputs if "image/png" in output)
+(ROOT / "docs/aerofoil.png").write_bytes(base64.b64decode(picture))
 
 figure, axes = plt.subplots(1, 4, figsize=(14, 3.1), layout="constrained")
 problem = tubes.with_truth(dg.problems.shu_osher())
@@ -26,4 +34,4 @@ for ax, title, problem, elements, plane in [
 ]:
     dg.solve(problem, dg.Scheme(3, elements), progress=True).plot(ax, **plane)
     ax.set_title(title)
-figure.savefig(Path(__file__).parents[2] / "docs/picture.png", dpi=80)
+figure.savefig(ROOT / "docs/picture.png", dpi=80)
