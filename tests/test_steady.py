@@ -213,9 +213,9 @@ def test_float32():
 
 
 @long
-@pytest.mark.parametrize("dtype, error", [(np.float32, 1e-3), (np.float64, 1e-9)])
+@pytest.mark.parametrize("dtype, error", [(np.float32, 1e-3), (np.float64, 1e-6)])
 def test_diffusion_that_hardly_changes_in_a_step(dtype, error):
-    """Its slowest mode decays by less than 1e-6 in a step."""
+    """Its slowest mode decays by 1e-6 in a step, so a residual of 1e-12 allows an error of 1e-6."""
     sides = dg.Dirichlet(lambda x, t: 1 + x)
     problem = dg.Problem(dg.Advection(0.0, 1.0), (0, 1), np.ones((1, 200, 4), dtype), 1.0, sides)
     run = dg.steady(problem, dg.Scheme(3, 200))

@@ -94,6 +94,7 @@ def _beyond_float32(stepper: Stepper, point: Point, end: Scalar) -> Bool[Array, 
     rates, headings = stepper.crossing_rates(parts(u), point.t), mesh.metrics.in_elements
     speeds = [rate / h.per_width.ravel() for rate, h in zip(rates, headings, strict=False)]
     speed, rate = (mesh.maximum(jnp.stack(values)) for values in (speeds, rates))
+    speed = jnp.where(speed > 0, speed, 1)  # pure diffusion has no flux that could underflow
     first, largest_entry = (each := mesh.largest_sizes(u))[0], each.max()
     # A system's first variable is a density. Momentum and energy have a flux even at rest.
     density = jnp.where(first > 0, first, largest_entry)
