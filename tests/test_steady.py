@@ -11,6 +11,8 @@ from grids import grid
 from helpers import ROOT, TINY, central_difference, long, slow, studies
 
 import jaxdg as dg
+from jaxdg.settling import search
+from jaxdg.settling.relaxing import Relaxed
 from jaxdg.settling.sparse import blocks_of, colouring, solved
 
 
@@ -119,6 +121,23 @@ def test_a_wave_that_goes_round_does_not_settle():
     assert run.failure.code == 14 and len(run.residuals) == 3
 
 
+@pytest.mark.parametrize("drift, settles", [(0.0, True), (1e-7, False)])
+def test_a_tremor_is_known_though_it_comes_round_once_an_iteration(drift, settles):
+    steps, ramp = 256, np.linspace(1, 2, 8).reshape(1, 4, 2)
+
+    def state(step):
+        return ramp + 1e-6 * np.cos(2 * np.pi * 1.002 * step / steps + 1) + drift * step
+
+    now = search._first(state(0), jnp.int32(0), 40, steps)
+    while not now.is_over:
+        end = steps * (int(now.iterations) + 1)
+        u, middle, last = state(end), state(end - steps / 2), state(end - 1)
+        change = (u - middle) / (steps / 2)
+        result = Relaxed(u, u, change, u - last, now.strength, now.sizes, now.strength > 0)
+        now = search._judged(now, result, None, steps, 1e8)
+    assert (now.cause == 0) == settles
+
+
 def heated(u, x, t):
     return 1 + 0 * u
 
@@ -215,7 +234,7 @@ def test_float32():
 @long
 @pytest.mark.parametrize("dtype, error", [(np.float32, 1e-3), (np.float64, 1e-6)])
 def test_diffusion_that_hardly_changes_in_a_step(dtype, error):
-    """Its slowest mode decays by 1e-6 in a step, so a residual of 1e-12 allows an error of 1e-6."""
+    """Its slowest mode decays by 1e-6 in a step, so a residual of 1e-12 allows that error."""
     sides = dg.Dirichlet(lambda x, t: 1 + x)
     problem = dg.Problem(dg.Advection(0.0, 1.0), (0, 1), np.ones((1, 200, 4), dtype), 1.0, sides)
     run = dg.steady(problem, dg.Scheme(3, 200))

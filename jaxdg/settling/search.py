@@ -132,13 +132,16 @@ def _judged(
     goal = TOLERANCES[u.dtype.itemsize] if tolerance is None else tolerance
     is_settled = (residual <= goal) & (activity <= jnp.sqrt(goal)) & now.is_due
 
-    stall = now.stall._replace(path=now.stall.path + move, length=now.stall.length + 1)
+    # A tremor whose period nearly divides the steps hardly shows in `move`.
+    way = jnp.maximum(move, residual * jnp.asarray(steps, u.dtype) / 2)
+    stall = now.stall._replace(path=now.stall.path + way, length=now.stall.length + 1)
+    goes_nowhere = size(u - stall.u) <= stall.path / 2
     has_halved = residual < stall.residual / 2
     is_stuck = ~has_halved & (stall.length >= PATIENCE)
     variation = size(u - u.mean(range(1, u.ndim), keepdims=True))
     is_slight = jnp.maximum(activity, stall.path / PATIENCE) <= TREMOR * variation + 8 * eps
     # A correction may be undone by the steps, again and again. So only a stall without any tells.
-    trembles = is_stuck & ~now.corrects & is_slight & (size(u - stall.u) <= stall.path / 2)
+    trembles = is_stuck & ~now.corrects & is_slight & goes_nowhere
     is_settled |= trembles & (tolerance is None)
     stall = select(has_halved | is_stuck, Stall(residual, u, 0 * move, jnp.int32(0)), stall)
 
@@ -152,7 +155,8 @@ def _judged(
         trouble=changes == changes.max(),
         residual=residual,
         span=now.span * factor,
-        corrects=now.corrects ^ is_stuck,  # what has not helped may be what hinders
+        # What has not helped may be what hinders; but a shock on its way keeps the residual up too.
+        corrects=jnp.where(is_stuck, ~(now.corrects & goes_nowhere), now.corrects),
         stall=stall,
     )
     # After a breakdown it goes back, and blames the correction if there was one, else the step.
