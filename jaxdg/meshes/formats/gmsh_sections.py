@@ -109,7 +109,8 @@ class Stream:
         """So many items of a NumPy `kind`, which text does not tell apart."""
         dtype = np.dtype(self.form.byte_order + kind if self.form.byte_order else float)
         width = dtype.itemsize // self.data.itemsize
-        if not 0 <= count <= (left := (len(self.data) - self.at) // width):
+        left = (len(self.data) - self.at) // width
+        if not 0 <= count <= left:
             raise truncated(self.where, f"it promises {count:,} more numbers, but holds {left:,}")
         self.at += count * width
         return self.data[self.at - count * width : self.at].view(dtype)
