@@ -121,7 +121,11 @@ def _change(
         second = with_added(second, 0, rise)
     signs = np.concatenate([np.full(len(side.is_real), -side.outward) for side in alike])
     inward = along(signs, u[0], u[0].ndim - 1)
-    normal, per_width = on_sides(lambda side: mesh.metrics.sides[side.name].heading)
+    # The face's own normal tells what enters. A distorted element heads another way.
+    at = mesh.metrics.sides
+    normal, per_width = on_sides(
+        lambda side: (at[side.name].normal, at[side.name].heading.per_width)
+    )
     dt = outermost(dt) if jnp.ndim(dt) else dt  # each element may take its own step
     law, pace = medium.at(outermost(medium.fields)), dt * per_width
     side = _Side(facing(law, normal), axis, inward[0])
