@@ -22,7 +22,7 @@ def _write(path: Path, d: int, count: int) -> None:
     cells = np.lib.stride_tricks.sliding_window_view(numbers, (2,) * d).reshape(-1, 2**d)
     kind, order = ("quad", [0, 2, 3, 1]) if d == 2 else ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3])
     cells = np.random.default_rng(0).permutation(cells[:, order])
-    tags = dict.fromkeys(("gmsh:physical", "gmsh:geometrical"), [np.ones(len(cells), int)])
+    tags = {key: [np.ones(len(cells), int)] for key in ("gmsh:physical", "gmsh:geometrical")}
     meshio.write(path, meshio.Mesh(points, [(kind, cells)], cell_data=tags), "gmsh22", binary=False)
 
 
@@ -34,9 +34,9 @@ def _read(path: Path) -> tuple[float, float]:
 
 def files() -> Iterator[Row]:
     for d, count in ((2, 500), (2, 1000), (3, 63), (3, 100)):
-        with tempfile.TemporaryDirectory() as folder:
-            with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-                pool.apply(_write, (path := Path(folder) / "cube.msh", d, count))
-                seconds, peak = pool.apply(_read, (path,))
+        pool = multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1)
+        with tempfile.TemporaryDirectory() as folder, pool:
+            pool.apply(_write, (path := Path(folder) / "cube.msh", d, count))
+            seconds, peak = pool.apply(_read, (path,))
         label = f"seconds to read and connect {count**d:,} cells in {d}D"
         yield label, seconds, f"a peak of {peak:.2g} GB"
