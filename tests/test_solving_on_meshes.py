@@ -144,31 +144,28 @@ def vortex(x, y, t=0.0):
     return GAS.from_primitive(density, -2.25 * y / r2, 2.25 * x / r2, density**1.4 / 1.4)
 
 
-ISOPARAMETRIC = known_limit("the wall's normal has order p, which costs half an order")
+@long
+def test_a_density_wave_converges_at_full_order():
+    def wave(x, y, t=0.0):
+        return GAS.from_primitive(2 + jnp.sin(3 * (x + y - 1.5 * t)) / 2, 1.0, 0.5, 1.0)
+
+    problem = dg.Problem(GAS, cells(2, 2), wave, 1.0, dg.Dirichlet(wave), exact=wave, mapping=bent)
+    assert dg.convergence(problem, dg.Scheme(3), [4, 8]).l2_order[-1, 0] > 3.9
 
 
 @long
-@pytest.mark.parametrize(
-    "degree, simplices, rim",
-    [
-        (2, False, dg.Wall()),
-        (2, True, dg.Wall()),
-        (3, False, dg.Dirichlet(vortex)),
-        (3, True, dg.Dirichlet(vortex)),
-        pytest.param(3, False, dg.Wall(), marks=ISOPARAMETRIC),
-    ],
-)
-def test_the_supersonic_vortex_converges_at_full_order(degree, simplices, rim):
+@pytest.mark.parametrize("simplices", [False, True], ids=["quadrilaterals", "triangles"])
+@pytest.mark.parametrize("degree", [2, pytest.param(3, marks=known_limit("order p + 1/2"))])
+def test_the_supersonic_vortex_converges_at_full_order(degree, simplices):
     def quarter(s, angle):
         radius, angle = 1 + 0.384 * s, np.pi / 2 * angle
         return radius * jnp.cos(angle), radius * jnp.sin(angle)
 
-    sides = {"x0": rim, "x1": rim, "y0": dg.Dirichlet(vortex), "y1": dg.Outflow()}
+    sides = {"x0": dg.Wall(), "x1": dg.Wall(), "y0": dg.Dirichlet(vortex), "y1": dg.Outflow()}
     mesh = cells(*(1, 4) if simplices else (2, 8), simplices=simplices)
     problem = dg.Problem(GAS, mesh, vortex, 2.0, sides, exact=vortex, mapping=quarter)
     scheme = dg.Scheme(degree, capturing=dg.L1() if degree > 2 else None)
     table = dg.convergence(problem, scheme, [2, 4, 8])
-    print(table.l2_error[:, 0].values, table.l2_order[:, 0].values)
     assert table.l2_order[-1, 0] > degree + 0.7
 
 
@@ -327,10 +324,10 @@ def test_studies_find_the_numbers_of_a_named_boundary_and_of_a_mapping():
     data = dg.sweep(problem, PLAIN, elements=[1, 2], loss=mass, checkpoint="meshes.nc")
     np.testing.assert_allclose(data.loss, 0.1, rtol=1e-3)
     assert data.elements.values.tolist() == [1, 2]
-    tuned = dg.tune(problem, PLAIN, "x0", lambda run: (mass(run) - 0.15) ** 2, steps=30)
+    tuned = dg.tune(problem, PLAIN, params="x0", loss=lambda r: (mass(r) - 0.15) ** 2, steps=30)
     assert tuned.problem.boundary["x0"].function.value == approx(1.5, rel=0.02)
     full = drift(cells(2, 1), mapping=Stretch(0.1)).replace(initial=lambda x, y: 1.0, t_final=0.0)
-    tuned = dg.tune(full, PLAIN, "amount", lambda run: (mass(run) - 1.1) ** 2, steps=30)
+    tuned = dg.tune(full, PLAIN, params="amount", loss=lambda r: (mass(r) - 1.1) ** 2, steps=30)
     assert tuned.problem.mapping.amount == approx(0.2, rel=0.05)
 
 
