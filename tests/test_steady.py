@@ -122,13 +122,15 @@ def test_a_wave_that_goes_round_does_not_settle():
 
 
 @pytest.mark.parametrize("drift, settles", [(0.0, True), (1e-7, False)])
-def test_a_tremor_is_known_though_it_comes_round_once_an_iteration(drift, settles):
+@pytest.mark.parametrize("turns", [1.002, 0.025], ids=["once an iteration", "slow"])
+def test_a_tremor_is_told_from_a_drift(turns, drift, settles):
     steps, ramp = 256, np.linspace(1, 2, 8).reshape(1, 4, 2)
+    phases = np.array([0, np.pi / 2])
 
     def state(step):
-        return ramp + 1e-6 * np.cos(2 * np.pi * 1.002 * step / steps + 1) + drift * step
+        return ramp + 1e-6 * np.cos(2 * np.pi * turns * step / steps + phases) + drift * step
 
-    now = search._first(state(0), jnp.int32(0), 40, steps)
+    now = search._first(state(0), jnp.int32(0), 200, steps)
     while not now.is_over:
         end = steps * (int(now.iterations) + 1)
         u, middle, last = state(end), state(end - steps / 2), state(end - 1)

@@ -137,7 +137,8 @@ def _judged(
     stall = now.stall._replace(path=now.stall.path + way, length=now.stall.length + 1)
     goes_nowhere = size(u - stall.u) <= stall.path / 2
     has_halved = residual < stall.residual / 2
-    is_stuck = ~has_halved & (stall.length >= PATIENCE)
+    # The wait grows, so that in the end it outlasts a slow tremor's period.
+    is_stuck = ~has_halved & (stall.length >= jnp.maximum(PATIENCE, now.iterations // 4))
     variation = size(u - u.mean(range(1, u.ndim), keepdims=True))
     is_slight = jnp.maximum(activity, stall.path / PATIENCE) <= TREMOR * variation + 8 * eps
     # A correction may be undone by the steps, again and again. So only a stall without any tells.

@@ -1,7 +1,7 @@
 """The time and memory that `read_mesh` takes for large files, each in a process of its own."""
 
 import multiprocessing
-import resource
+import re
 import tempfile
 import time
 from collections.abc import Iterator
@@ -29,7 +29,9 @@ def _write(path: Path, d: int, count: int) -> None:
 def _read(path: Path) -> tuple[float, float]:
     started = time.perf_counter()
     dg.read_mesh(path).connectivity()
-    return time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # getrusage would give the parent's peak, which a new process inherits.
+    (peak,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return time.perf_counter() - started, int(peak) * 1024 / 1e9
 
 
 def files() -> Iterator[Row]:
