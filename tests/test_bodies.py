@@ -65,9 +65,10 @@ def test_the_subsonic_aerofoil_has_no_drag(name):
 
 
 @long
+@pytest.mark.parametrize("name", MESHES)
 @pytest.mark.parametrize("mach", [0.5, 0.8])
-def test_the_lifts_derivative_follows_its_trend(mach):
-    slope, trend = KNOWN["slope_and_trend"](mach, *aerofoil(mach, "catalogue"))
+def test_the_lifts_derivative_follows_its_trend(mach, name):
+    slope, trend = KNOWN["slope_and_trend"](mach, *aerofoil(mach, name))
     assert slope == approx(float(trend), rel=0.05)
 
 
@@ -81,15 +82,9 @@ def test_the_cylinder_has_its_steady_drag():
 @long
 def test_the_cylinder_sheds_at_the_published_rate():
     """At a Reynolds number of 100: Strouhal number 0.164 to 0.166, and drag 1.33 to 1.35."""
-    times = np.linspace(30, 50, 401)
-    run = dg.solve(
-        dg.problems.cylinder(), dg.Scheme(3), save_at=times, observe=lambda now: now.force("wall")
-    )
-    drag, lift = 2 * np.asarray(run.observed).T
-    rising = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))
-    zeros = [np.interp(0, lift[k : k + 2], times[k : k + 2]) for k in rising]
-    assert len(zeros) > 2 and 1 / np.diff(zeros) == approx(0.165, rel=0.03)
-    assert drag[rising[-2] : rising[-1]].mean() == approx(1.34, rel=0.03)
+    strouhal, drag = KNOWN["shedding"]()
+    assert len(strouhal) > 1 and strouhal == approx(0.165, rel=0.03)
+    assert drag == approx(1.34, rel=0.03)
 
 
 @long

@@ -69,9 +69,27 @@ def marching(mesh: dg.Mesh | None) -> None:
         print(f"  solve to t = {t:g}, {time.time() - started:.0f} s: the lift is {error:.2%} off")
 
 
+def shedding() -> tuple[Any, float]:
+    """The cylinder's Strouhal number in each period, and its mean drag in the last."""
+    times = np.linspace(30, 50, 401)
+    run = dg.solve(
+        dg.problems.cylinder(), dg.Scheme(3), save_at=times, observe=lambda now: now.force("wall")
+    )
+    drag, lift = 2 * np.asarray(run.observed).T
+    rising = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))
+    zeros = [np.interp(0, lift[k : k + 2], times[k : k + 2]) for k in rising]
+    return 1 / np.diff(zeros), drag[rising[-2] : rising[-1]].mean()
+
+
+def cylinder(_: dg.Mesh | None) -> None:
+    drag = 2 * dg.steady(dg.problems.cylinder(40), dg.Scheme(3)).force("wall")[0]
+    print(f"Re 40: drag {drag:.4f}")
+    print("Re 100: Strouhal numbers {}, drag {:.4f}".format(*shedding()))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (transonic, subsonic, finer, marching)}
+    parts = {part.__name__: part for part in (transonic, subsonic, finer, marching, cylinder)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--mesh", type=dg.read_mesh, help="with the tags 1001 and 1004")
