@@ -71,7 +71,7 @@ def test_any_blend_keeps_a_uniform_flow_and_the_mass_of_a_rough_one(d):
 
 
 @slow
-@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("d", [2, *studies(3)])
 def test_the_conservative_flux_makes_no_entropy_between_curved_walls(d):
     problem = dg.Problem(GAS, box(d), jnp.sin, 1.0, dg.Wall(), mapping=warp)
     scheme = dg.Scheme(3, 3, None, "ranocha")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import SCALAR, TINY, approx, compilations, long, slow, studies
+from helpers import SCALAR, TINY, approx, compilations, long, slow
 
 import jaxdg as dg
 from jaxdg.tuning import search
@@ -19,8 +19,8 @@ def start_at(lambda_max, scheme=SCALAR):
     return scheme.replace(capturing=dg.L1(lambda_max))
 
 
-@pytest.mark.parametrize("problem", [MOVING, *studies(STANDING)])
-@slow
+@pytest.mark.parametrize("problem", [MOVING, STANDING])
+@long
 def test_ends_near_the_best_point_of_a_grid(problem):
     grid = dg.sweep(
         problem, SCALAR, lambda_max=np.geomspace(0.003, 3, 15), kappa=np.linspace(0.05, 0.95, 12)

@@ -13,7 +13,7 @@ import jaxdg as dg
 from jaxdg.meshes.building.cells import Kind
 from jaxdg.meshes.connectivity import symmetries
 
-from .timing import Row, Timed, best_times, ratio
+from .timing import Row, Timed, ratio, seconds
 
 GAS = dg.Euler()
 
@@ -46,15 +46,17 @@ def _time_per_node_and_step(program: Any, *case: Any) -> Timed:
 
 
 def steps() -> Iterator[Row]:
-    """A density wave on about 110,000 nodes, for 100 steps, so that the set-up counts little."""
+    """A density wave on about 110,000 nodes, for 50 steps, so that the set-up counts little."""
     for d, count in ((2, 83), (3, 12)):
         calls = []
         for domain, elements in ((shuffled_cube(d, count), None), (((-1, 1),) * d, count)):
             problem = dg.Problem(
-                GAS, domain, lambda *x: wave(*x, 0.0), 1e-2, dg.Dirichlet(wave), mapping=bent
+                GAS, domain, lambda *x: wave(*x, 0.0), 5e-3, dg.Dirichlet(wave), mapping=bent
             )
             case = problem, dg.Scheme(3, elements, dt=1e-4)
             program = jax.jit(dg.solve).lower(*case).compile()
             calls.append(functools.partial(_time_per_node_and_step, program, *case))
         label = f"a shuffled Mesh over a mapped box in {d}D, processor time per node and step"
-        yield ratio(label, *best_times(dict(enumerate(calls)), 8).values(), "ns")
+        # One lucky run would decide between best times, so the median pair counts.
+        pairs = sorted((list(map(seconds, calls)) for _ in range(15)), key=lambda t: t[0] / t[1])
+        yield ratio(label, *pairs[len(pairs) // 2], "ns")
