@@ -134,7 +134,9 @@ def test_points_are_found_in_thin_curved_cells_round_a_hole_each_in_its_own():
     # Data that jump on every face come back as they were. Round-off decides a sharp corner's side.
     steps = np.arange(192.0)[:, None, None] * np.ones((5, 5))
     again = dg.reference(problem.replace(initial=steps), dg.Scheme(4, capturing=None))
-    np.testing.assert_allclose(again.u[0, :, 1:-1], steps[:, 1:-1], atol=1e-9)
+    no_corner = np.ones((5, 5), bool)
+    no_corner[::4, ::4] = False
+    np.testing.assert_allclose(np.asarray(again.u)[0][:, no_corner], steps[:, no_corner], atol=1e-9)
 
 
 def vortex(x, y, t=0.0):
@@ -233,12 +235,15 @@ def front(x, y, t=0.0):
 
 
 @long
-@pytest.mark.parametrize("method", [dg.L1(), dg.GlaubitzGelb(), dg.HennemannGassner(), Blend()])
-def test_each_method_carries_a_front_in_through_a_users_boundary(method):
+@pytest.mark.parametrize(
+    "method, error",
+    [(dg.L1(), 0.08), (dg.GlaubitzGelb(), 0.08), (dg.HennemannGassner(), 0.1), (Blend(), 0.15)],
+)
+def test_each_method_carries_a_front_in_through_a_users_boundary(method, error):
     problem = drift(cells(4, 4), 0.4).replace(initial=front, exact=front, boundary=Inflow())
     run = dg.solve(problem, dg.Scheme(3, capturing=method))
-    # A front that stood still would have an error of 0.53; first order smears it to 0.12.
-    assert run.flagged > 0 and run.error()[0] < 0.15 and run.strength.shape == (1, 96)
+    # Blending in first order smears the front more.
+    assert run.flagged > 0 and run.error()[0] < error and run.strength.shape == (1, 96)
     assert run.mass[0, 0] == approx(1 - 0.9**2 / 2, abs=0.01)
 
 
