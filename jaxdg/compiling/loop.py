@@ -64,7 +64,8 @@ class _Program:
     """A loop body as a function of all that it closed over."""
 
     def __init__(self, call: Traced, share: int) -> None:
-        self.call, self.share, self.reads = call, share, inputs_read(call.jaxpr)
+        self.call, self.share = call, share
+        self.reads = inputs_read(call.jaxpr)[call.constants :]
 
     def iterate(self, constants: Leaves, carry: Leaves, remaining: Count) -> tuple[Leaves, Count]:
         """One iteration, which leaves the finished members of a batch alone."""

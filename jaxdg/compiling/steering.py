@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
+from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jaxtyping import Array, Float
 
 from ..support.trees import Tree
@@ -28,18 +28,23 @@ _edited: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 class Traced(NamedTuple):
     """A steered function, apart from all that it closed over. Derivative rules need it so."""
 
-    jaxpr: Jaxpr
+    jaxpr: Jaxpr  # of the constants, and then the arguments
+    constants: int  # how many there are
     shapes: Any  # of its result
 
     def __call__(self, constants: list[Any], *arguments: Any) -> Any:
-        results = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(*jax.tree.leaves(arguments))
+        with jax.debug_nans(False):  # some of JAX's own functions make a NaN and discard it
+            results = jax.core.eval_jaxpr(self.jaxpr, [], *constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
 
 def trace(function: Callable, *examples: Any) -> tuple[Traced, list[Any]]:
     """`traced` and `constants`, with `traced(constants, *arguments) == function(*arguments)`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    return Traced(_steer(closed.jaxpr), shapes), list(closed.consts)
+    # A program that held on to its constants would leak those that are tracers.
+    inputs, origin = [*closed.constvars, *closed.invars], closed.debug_info.with_unknown_names()
+    jaxpr = Jaxpr([], inputs, closed.outvars, closed.eqns, closed.effects, origin)
+    return Traced(_steer(jaxpr), len(closed.consts), shapes), list(closed.consts)
 
 
 def steered(function: Function) -> Function:
@@ -79,16 +84,16 @@ def _steer(value: Any) -> Any:
     if type(value) is tuple:
         entries = tuple(map(_steer, value))
         return value if _are_same(entries, value) else entries
-    if not isinstance(value, Jaxpr | ClosedJaxpr):
+    if not hasattr(value, "eqns"):
         return value
     if value not in _edited:
         if isinstance(value, Jaxpr):
             fused = _only_reduced(value)
             equations = [_edit(equation, fused) for equation in value.eqns]
             new = None if _are_same(equations, value.eqns) else value.replace(eqns=equations)
-        else:
+        else:  # JAX 0.10 wraps a program with its constants
             inner = _steer(value.jaxpr)
-            new = None if inner is value.jaxpr else ClosedJaxpr(inner, value.consts)
+            new = None if inner is value.jaxpr else value.replace(jaxpr=inner)
         _edited[value] = new
     return _edited[value] or value
 

@@ -127,5 +127,5 @@ class Medium(eqx.Module):
             return [with_fields(self.equation, fields).flux(u, axis) for axis in axes]
 
         like = [jax.ShapeDtypeStruct(u.shape[1:], u.dtype)] * len(self.fields)
-        read = inputs_read(jax.make_jaxpr(fluxes)(u, like).jaxpr)
+        read = inputs_read(jax.make_jaxpr(fluxes)(u, like))
         return list(itertools.compress(self.fields, read[1:]))

@@ -45,7 +45,7 @@ class Straight(eqx.Module):
             for k, ends in enumerate(self.domain)
         ]
         others = ([0, *(1 + j for j in range(d) if j != k)] for k in range(d))
-        return jnp.broadcast_arrays(*map(jnp.expand_dims, lines, others))
+        return list(jnp.broadcast_arrays(*map(jnp.expand_dims, lines, others)))
 
     def volumes(self) -> State:
         """The Jacobian."""

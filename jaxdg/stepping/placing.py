@@ -76,6 +76,6 @@ def _is_pointwise(trial: Setup, variables: int, dtype: Any) -> bool:
             traced = jax.make_jaxpr(hook.call)(u, u, t)
         except Exception:
             return False
-        if mixes_entries(traced.jaxpr, trial.mesh.elements):
+        if mixes_entries(traced, trial.mesh.elements):
             return False
     return True

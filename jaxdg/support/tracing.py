@@ -39,7 +39,7 @@ def mixes_entries(jaxpr: Any, lengths: Sequence[int]) -> bool:
 
 def depends_on(function: Callable, argument: Any) -> bool:
     """Whether `function` reads its one argument at all."""
-    return inputs_read(jax.make_jaxpr(function)(argument).jaxpr)[0]
+    return inputs_read(jax.make_jaxpr(function)(argument))[0]
 
 
 def needs_values(function: Callable, *arguments: Any) -> bool:

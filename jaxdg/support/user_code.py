@@ -83,8 +83,7 @@ def digest(value: Any) -> bytes:
     return hashlib.sha256(data).digest()
 
 
-def _digest_of_program(traced: Any) -> bytes:
-    jaxpr = getattr(traced, "jaxpr", traced)
+def _digest_of_program(jaxpr: Any) -> bytes:
     numbers = {var: k for k, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def operands(variables: list) -> bytes:
@@ -92,7 +91,7 @@ def _digest_of_program(traced: Any) -> bytes:
             [digest(v.val) if isinstance(v, Literal) else numbers[v] for v in variables]
         ).encode()
 
-    total = hashlib.sha256(digest(getattr(traced, "consts", ())))
+    total = hashlib.sha256(digest(getattr(jaxpr, "consts", ())))
     for equation in jaxpr.eqns:
         total.update(equation.primitive.name.encode() + operands(equation.invars))
         total.update(digest(list(equation.params.values())))
