@@ -22,7 +22,6 @@ class Past(NamedTuple):
     has_source: bool
     medium: Medium
     local_dt: Float[Array, "1 ... elements"] | None = None  # if each element took its own step
-    share: Float[Array, "1 ... elements"] | None = None  # of `L1`'s ramp, if not all of it
 
 
 class _StepFields(NamedTuple):

@@ -60,8 +60,8 @@ class Frame(eqx.Module):
     def back(self, coordinates: Parts) -> Parts: ...
 
     @abc.abstractmethod
-    def contacts(self, axis: int) -> tuple[int, ...]:
-        """The parts that the flow along `axis` just carries."""
+    def by_kind(self, contact: Any, velocity: Any, pressure: Any) -> list[Any]:
+        """For each part of the coordinates, the value that is given for its kind."""
 
     def first_variable(self, coordinates: Parts) -> State:
         """The relative change of the density, the depth, or whatever comes first in the state."""

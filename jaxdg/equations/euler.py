@@ -20,7 +20,6 @@ from .states import (
     momentum_names,
     named_velocities,
     reverse_momentum,
-    shear_indices,
     stack,
 )
 from .vectors import inner
@@ -229,8 +228,8 @@ class _GasFrame(Frame):
         energy = p / self.per_enthalpy + inner(momenta, self.drift) - kinetic * rho
         return [rho, *momenta, energy]
 
-    def contacts(self, axis: int) -> tuple[int, ...]:
-        return (0, *shear_indices(len(self.drift), axis))
+    def by_kind(self, contact: Any, velocity: Any, pressure: Any) -> list[Any]:
+        return [contact, *[velocity] * len(self.drift), pressure]
 
     def first_variable(self, coordinates: Parts) -> State:
         return coordinates[0] + coordinates[-1]

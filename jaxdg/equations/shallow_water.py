@@ -24,7 +24,6 @@ from .states import (
     momentum_names,
     named_velocities,
     reverse_momentum,
-    shear_indices,
     stack,
 )
 from .varying import Varying
@@ -202,8 +201,8 @@ class _WaterFrame(Frame):
             *each(lambda k, v: k / self.per_impedance + v * rise, kicks, self.drift),
         ]
 
-    def contacts(self, axis: int) -> tuple[int, ...]:
-        return shear_indices(len(self.drift), axis)
+    def by_kind(self, contact: Any, velocity: Any, pressure: Any) -> list[Any]:
+        return [pressure, *[velocity] * len(self.drift)]
 
 
 def _primitive(u: State | Fields) -> list[Field]:

@@ -76,11 +76,6 @@ def clipped(share: Array) -> Array:
     return jnp.clip(share, 0, 1)
 
 
-def shear_indices(dimensions: int, axis: int) -> tuple[int, ...]:
-    """Where a state holds the momenta along the other axes."""
-    return tuple(1 + k for k in range(dimensions) if k != axis)
-
-
 def reverse_momentum(u: State, axis: int) -> State:
     """The mirror image of a state whose momenta follow its first variable."""
     return jnp.stack([-entry if k == 1 + axis else entry for k, entry in enumerate(u)])

@@ -22,7 +22,6 @@ from ..stepping.runge_kutta import runge_kutta_step
 from ..stepping.sources import Sizes, source_rate
 from ..stepping.stability import largest_stable_cfl, largest_stable_decay
 from ..stepping.stepper import Rates, Scalar, Stepped, Stepper
-from .shocks import may_hold_shock
 
 Lengths = Float[Array, "1 ... elements"]
 
@@ -90,17 +89,15 @@ class PseudoTime(eqx.Module):
         # Where nothing moves yet, any step is stable; one that then breaks down is halved.
         return (self.cfl / jnp.where(rate > 0, rate, self._per_widths().max())).reshape(shape)
 
-    def treatment(self, u: Parts, before: Parts | None = None, number: Any = None) -> Treatment:
-        """`before` is the state of the step before, where there is one."""
+    def treatment(self, u: Parts, number: Any = None) -> Treatment:
         stepper = self.stepper
         rates = jnp.stack(stored(stepper.crossing_rates)(u, self.t))
         dt = stored(self.lengths)(u, rates)
         shortest = lax.stop_gradient(dt.min())
         info = stepper.info(u, self.t, shortest, rates * (dt.reshape(1, -1) / shortest), number)
         assert info.past is not None
-        share = stored(may_hold_shock)(stepper.medium.local, stepper.mesh, u, before)
         # A scalar's bounds come from the step before, and so say nothing of a state at rest.
-        past = info.past._replace(has_source=True, local_dt=dt, share=share)
+        past = info.past._replace(has_source=True, local_dt=dt)
         w, strength, _ = stepper.treated(u, info._replace(past=past))
         return Treatment(dt, each(jnp.subtract, w, u), strength + jnp.zeros_like(rates[0]))
 
@@ -111,10 +108,10 @@ class PseudoTime(eqx.Module):
         ground = stepper.ground
         return rate if ground is None else rate + join(ground.rates(state, self.t))
 
-    def step(self, u: Parts, before: Parts, number: Any, lost: Parts | None) -> Stepped:
+    def step(self, u: Parts, number: Any, lost: Parts | None) -> Stepped:
         """A Runge-Kutta step of u' = F(u), with dt and c held fixed. See `Stepper.step`."""
         stepper, ground = self.stepper, self.stepper.ground
-        dt, change, strength = self.treatment(u, before, number)
+        dt, change, strength = self.treatment(u, number)
 
         def slope(v: Parts, _: Scalar) -> tuple[Parts, Any]:
             rate, blending = stepper.rhs(v, self.t)

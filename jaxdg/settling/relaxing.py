@@ -53,7 +53,7 @@ def relaxed(flow: PseudoTime, u: State, before: Int[Array, ""], steps: Int[Array
     def advance(now: _Carry) -> _Carry:
         number = before + now.number + 1
         warmth = jnp.minimum(number, WARM_UP_STEPS).astype(flow.t.dtype) / WARM_UP_STEPS
-        v, strength, _, lost = flow.shortened(warmth).step(now.u, now.previous, number, now.lost)
+        v, strength, _, lost = flow.shortened(warmth).step(now.u, number, now.lost)
         middle = select(now.number <= half, (now.u, now.lost), now.middle)
         # Summing differences keeps their digits.
         total = each(lambda sum, a, b: sum + (a - b), now.total, now.u, middle[0])

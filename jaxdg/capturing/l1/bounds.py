@@ -20,9 +20,7 @@ from ...space.sides import Sides
 from ...space.stencils import stencils, with_faces
 from ..annihilation import largest_jumps
 from ..base import Past
-from .norm import PerLine
-
-PerElement = Float[Array, "1 ..."]  # the node axes have length one
+from .norm import PerElement, PerLine
 
 # A peak is smooth while S_3 around it is below this share of S_1 on each of its flanks. A sine
 # passes with four elements of degree 3 a wave. An overshoot has a flat flank, and does not.

@@ -24,7 +24,7 @@ def centred(
     """`change`, less an entropy wave that holds a share q of its density's first moment."""
     if not frame.has_entropy:
         return change
-    q = quotient(compression, compression + courant)
+    q = quotient(compression, compression + 2 * courant)
     rho, moved = 1 + frame.first_variable(y), frame.first_variable(change)
     basis = lobatto(moved.shape[1 + axis] - 1)
     x, w = basis.nodes, basis.weights

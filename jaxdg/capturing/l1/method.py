@@ -31,9 +31,9 @@ from .bounds import excess
 from .centre import centred
 from .energy import joint_change, line_change
 from .group_admm import ITERATIONS, group_change, line_penalty
-from .norm import Elements, PerLine, in_own_norm
+from .norm import Elements, PerElement, PerLine, in_own_norm
 from .peclet import unresolved_share
-from .sensing import Beside, Reading, look_beside, read
+from .sensing import Reading, look_beside, read
 from .strength import Lines, strengths
 
 
@@ -76,25 +76,25 @@ class L1(Capturing):
 
     # scripts/manual/tune_defaults.py finds these defaults; docs/tuning.md names the exceptions.
     lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.31)
-    kappa: Any = real_field("kappa", BELOW_ONE, default=0.237)
+    kappa: Any = real_field("kappa", BELOW_ONE, default=0.25)
     weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.25), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
-    local: Any = real_field("local", NON_NEGATIVE, default=0.994, repr=False)
-    compression: Any = real_field("compression", NON_NEGATIVE, default=3.6, repr=False)
+    local: Any = real_field("local", NON_NEGATIVE, default=0.7, repr=False)
+    compression: Any = real_field("compression", NON_NEGATIVE, default=0.85, repr=False)
     floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)
-    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.264)
-    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 38.0)
+    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.85)
+    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 22.0)
     # These guard derivatives and smooth flow, which a loss on the error would trade away.
     slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 2.0)
-    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.4)
-    ripple: Any = added_number("ripple", NON_NEGATIVE, 0.02)
-    face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 1.2)
+    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 1.2)
+    ripple: Any = added_number("ripple", NON_NEGATIVE, 0.5)
+    face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 1.4)
     contrast_weight: Any = added_number("contrast_weight", NON_NEGATIVE, 1.0)
-    trend: Any = added_number("trend", NON_NEGATIVE, 0.4)
+    trend: Any = added_number("trend", NON_NEGATIVE, 2.7)
     contact_weight: Any = added_number("contact_weight", POSITIVE, 5.0)
-    damping: Any = added_number("damping", NON_NEGATIVE, 6.0)
+    damping: Any = added_number("damping", NON_NEGATIVE, 3.0)
 
     def __check_init__(self) -> None:
         one_of("norm", self.norm, NORMS)
@@ -125,13 +125,13 @@ class L1(Capturing):
         open_sides: Any = {side.name: Outflow() for side in mesh.sides}
         sides = Sides(step.medium, mesh, open_sides if past is None else past.boundaries)
         elements, mean, density = in_own_norm(state, step)
+        besides = look_beside(state, mean, sides, step)
+        sensor, readings = read(elements, density, besides, step, _numbers(self))
         lines = []
-        for axis, beside in enumerate(look_beside(state, mean, sides, step)):
+        for axis, (beside, reading) in enumerate(zip(besides, readings, strict=True)):
             heading = mesh.metrics.in_elements[axis]
-            along = elements._replace(heading=heading)
-            lines.append(
-                (heading, beside.neighbours, *self._sense(along, density, beside, step, axis))
-            )
+            ramp = self._on_lines(sensor, reading, elements._replace(heading=heading), step, axis)
+            lines.append((heading, beside.neighbours, reading, ramp))
         is_flagged = [ramp > 0 for *_, ramp in lines]
         change, strength = sum_over_flagged(
             functools.partial(self._minimise, step),
@@ -154,17 +154,15 @@ class L1(Capturing):
         return Treated(mesh.public(result), mesh.public(strength, nodal=False), capped)
 
     @stored
-    def _sense(
-        self, elements: Elements, density: Any, beside: Beside, step: StepInfo, axis: int
-    ) -> tuple[Reading, PerLine]:
+    def _on_lines(
+        self, sensor: PerElement, reading: Reading, elements: Elements, step: StepInfo, axis: int
+    ) -> PerLine:
         """The ramp of each grid line along `axis`."""
-        sensor, reading = read(elements, density, beside, step, axis, _numbers(self))
-        ramp = self.ramp(sensor)
+        sensor = jnp.broadcast_to(sensor, reading.courant.shape)
+        ramp = self.ramp(sensor if reading.fold is None else sensor + reading.fold)
         if step.equation.has_viscous_flux():
             ramp *= unresolved_share(elements, step, axis)
-        if step.past is not None and step.past.share is not None:
-            ramp *= step.past.share
-        return reading, step.mesh.real(ramp)
+        return step.mesh.real(ramp)
 
     def _minimise(
         self, step: StepInfo, axes: Int[Array, " elements"], shared: tuple, along: list[tuple]

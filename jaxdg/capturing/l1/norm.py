@@ -10,12 +10,12 @@ from ...compiling.kernels import kernel, stored
 from ...equations.base import Equation, Frame
 from ...equations.oblique import facing
 from ...equations.states import Parts, State, each, join, parts, quotient
-from ...equations.vectors import inner, is_exact
 from ...meshes.lines import total
 from ..base import StepInfo
 from .contrast import density
 
 PerLine = Float[Array, "1 ..."]
+PerElement = Float[Array, "1 ..."]  # the node axes have length one
 
 # A variable's size is at least this share of its largest in the domain. Otherwise the round-off
 # around a tracer's zero would look like a jump.
@@ -41,18 +41,6 @@ class Elements(NamedTuple):
         """Whether the flux is known to be; any other may bend both ways."""
         return not isinstance(self.frame, _Sizes)
 
-    def square(self, y: Parts, axis: int, contact_weight: Any) -> Float[Array, "1 ..."]:
-        """|y|^2, with a weight on the waves that the flow along `axis` just carries."""
-        contacts = self.frame.contacts(axis)
-        is_oblique = self.is_convex and not is_exact(normal := self.heading.normal)
-        if is_oblique:  # all velocities count as shear, until that along the normal is back
-            contacts += (1 + axis,)
-        weighted = [contact_weight * part if k in contacts else part for k, part in enumerate(y)]
-        if not is_oblique:
-            return dot(weighted, weighted)
-        kick = inner(normal, y[1 : 1 + len(normal)])
-        return dot(weighted, weighted) + (1 - contact_weight**2) * (kick * kick)
-
 
 class _Sizes(Frame):
     """Each variable over its size in the element."""
@@ -65,8 +53,9 @@ class _Sizes(Frame):
     def back(self, coordinates: Parts) -> Parts:
         return each(jnp.divide, coordinates, self.per_size)
 
-    def contacts(self, axis: int) -> tuple[int, ...]:
-        return (0,) if sum(map(len, self.per_size)) == 1 else ()
+    def by_kind(self, contact: Any, velocity: Any, pressure: Any) -> list[Any]:
+        """A scalar is carried along, as a contact is. A system's kinds are unknown."""
+        return [contact] if sum(map(len, self.per_size)) == 1 else [1] * len(self.per_size)
 
 
 def in_own_norm(u: Parts, step: StepInfo) -> tuple[Elements, Parts, State | None]:

@@ -8,23 +8,24 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...compiling.kernels import kernel, stored
-from ...equations.base import Frame
 from ...equations.states import Parts, State, each, join, quotient, with_added
 from ...equations.vectors import spanned
 from ...meshes.basis import lobatto
 from ...meshes.flat import FlatMesh
 from ...meshes.lines import ends_along, jumps_along, line_means, product, total, traces
 from ...space.sides import Sides
-from ..annihilation import SENSOR_ORDER, largest_rows, ratio
+from ...support.trees import Tree
+from ..annihilation import largest_rows, ratio
 from ..base import StepInfo
 from .bending import Bending, bending
 from .contrast import contrasts
-from .norm import Elements, PerLine, root
+from .norm import Elements, PerElement, PerLine, dot, root
 
+# The weights of velocity and pressure in the sensor's numerator, and in its denominator. A shock
+# changes the pressure as much as the velocity, and an eddy only by the Mach number times that.
+ROUGH, STEEP = (0.3, 2.0), (1.5, 1.0)
 # The jumps across the faces count up to so many times the line's own departure from a straight one.
 BENT = 4.0
-# Where a system's waves are unknown, so are its contacts, and the contrast must make up for them.
-UNKNOWN_WAVES = 3.0
 # A flux that bends both ways by this share of the wave speed is treated as a full jump.
 FULL_FOLD = 0.03
 
@@ -32,7 +33,6 @@ FULL_FOLD = 0.03
 class Beside(NamedTuple):
     """What lies before each grid line and after it, as its two ends."""
 
-    steps: Parts  # from the line's mean to the neighbour's
     jumps: Parts  # across the faces
     neighbours: Parts  # less the element's mean
 
@@ -46,13 +46,20 @@ class Reading(NamedTuple):
     fold: PerLine | None  # from 0 to 1: how far the flux is from convex between the line's ends
 
 
-def pooled(values: list[PerLine], mesh: FlatMesh, axis: int) -> list[PerLine]:
-    """The means over each element's parallel lines along `axis`.
+class _Squares(NamedTuple):
+    """Those of the sensor's terms."""
 
-    Lines with ramps of their own would drift apart in a plane shock, and wrinkle it. Nor may they
-    share their largest ramp: a line that hardly varies would then steer those through a shock,
-    and derivatives would grow without bound.
-    """
+    highest: PerLine  # S_p
+    first: PerLine  # S_1
+    beside: PerLine  # the smaller S_1 of the two neighbours
+    faces: PerLine  # the jumps across them
+    bow: PerLine  # the departure from a straight line
+    contrast: PerLine
+    pressure: PerLine  # its largest jump
+
+
+def pooled(values: Tree, mesh: FlatMesh, axis: int) -> Tree:
+    """The means over each element's parallel lines along `axis`."""
     for other in range(mesh.dimensions):
         if other != axis:
             values = line_means(values, other)
@@ -70,87 +77,91 @@ def look_beside(u: Parts, mean: Parts, sides: Sides, step: StepInfo) -> list[Bes
         sides = sides._replace(by_surface=True)
 
     @kernel
-    def beside(centre: Parts, line: Parts, end: Parts, *outer: Parts) -> Beside:
+    def beside(centre: Parts, end: Parts, *outer: Parts) -> Beside:
         return Beside(
-            each(jnp.subtract, outer[0], line),
             each(jnp.subtract, outer[1], end),
             each(lambda m, face, c: 2 * m - face - c, *outer, centre),
         )
 
     lines = [ends_along(stored(line_means)(u, axis), axis) for axis in range(mesh.dimensions)]
-    own = lines, traces(u)
-    outer = (sides.outer_states(ends, t) for ends in own)
-    return list(map(functools.partial(beside, mean), *own, *outer))
+    faces = traces(u)
+    outer = (sides.outer_states(ends, t) for ends in (lines, faces))
+    return list(map(functools.partial(beside, mean), faces, *outer))
 
 
 def read(
     elements: Elements,
     density: State | None,
-    beside: Beside,
+    besides: list[Beside],
     step: StepInfo,
-    axis: int,
     numbers: dict[str, Any],
-) -> tuple[PerLine, Reading]:
-    y, mesh = elements.y, step.mesh
-    # What a shock leaves in the waves that the flow carries stays there, while sound runs off.
-    contacts = numbers["contact_weight"]
-    if step.medium.fields_in_flux(join(elements.u), spanned(elements.heading.normal)):
-        numbers = numbers | {"face_jumps": 0.0}  # a smooth wave's state jumps where the medium does
+) -> tuple[PerElement, list[Reading]]:
+    """The sensor of each element, and a reading along each axis.
+
+    Lines with sensors of their own would drift apart in a plane shock, and wrinkle it. Nor may they
+    share their largest: a line that hardly varies would then steer those through a shock, and
+    derivatives would grow without bound. So the terms' mean squares are added over the axes.
+    """
+    y, frame, mesh = elements.y, elements.frame, step.mesh
+    axes, p, contact = range(mesh.dimensions), mesh.degree, numbers["contact_weight"]
+    bow = np.eye(p + 1)[[0, -1]].mean(0, keepdims=True) - lobatto(p).weights[None] / 2
 
     @kernel
-    def square(y: Parts, weight: Any) -> PerLine:
-        return elements.square(y, axis, weight)
-
-    def longest(jumps: Parts, weight: Any) -> PerLine:
-        return square(jumps, weight).max(1 + axis, keepdims=True)
+    def square(y: Parts, contact: Any, *, weights: tuple[float, float]) -> PerLine:
+        weighted = each(jnp.multiply, frame.by_kind(contact, *weights), y)
+        return dot(weighted, weighted)
 
     @kernel
-    def at_ends(frame: Frame, changes: list[Parts], weight: Any) -> list[PerLine]:
-        return [elements.square(frame.into(change), axis, weight) for change in changes]
-
-    @kernel
-    def value(squares: list[PerLine], numbers: dict[str, Any]) -> PerLine:
-        third, first, trend, faces, bow, *contrast = squares
-        # S_3 passes through zero whenever a front looks like a parabola; the faces then jump.
+    def value(terms: _Squares, numbers: dict[str, Any]) -> PerElement:
+        # S_p passes through zero as a front moves through an element; the faces then jump.
         # Those alone must not flag a straight line.
-        bent = BENT**2 * (third + bow)
-        faces *= quotient(bent, bent + faces)
-        rough = root(third + numbers["face_jumps"] ** 2 * faces)
-        # A resolved wave has steps between the means, and ringing has none.
-        steep = root(first) + numbers["trend"] * root(trend) + numbers["floor"]
-        # At a higher degree the stencils are shorter, and see less of the same ringing.
-        rough *= (mesh.degree / SENSOR_ORDER) ** 0.5
-        sensor = ratio(rough, steep, numbers["contact_weight"])
-        if contrast and not elements.is_convex:
-            contrast = [UNKNOWN_WAVES * contrast[0]]
-        return sensor + numbers["contrast_weight"] * contrast[0] if contrast else sensor
+        bent = BENT**2 * (terms.highest + terms.bow)
+        faces = terms.faces * quotient(bent, bent + terms.faces)
+        rough = root(terms.highest + numbers["face_jumps"] ** 2 * faces)
+        # A wave goes on to both sides, and a front has a flat side.
+        steep = root(terms.first) + numbers["trend"] * root(terms.beside) + numbers["floor"]
+        # A strong shock must hold the ramp at 1. If its shape steered it, a slow one would rock.
+        strong = terms.contrast + (p / 4) ** 2 * terms.pressure
+        return ratio(rough, steep, numbers["contact_weight"]) + numbers["contrast_weight"] * strong
 
-    ends = np.eye(mesh.degree + 1)[[0, -1]].mean(0, keepdims=True)
-    steps, jumps = at_ends(elements.frame, [beside.steps, beside.jumps], contacts)
-    contrast = None if density is None else contrasts(density, axis)
+    def largest(values: Array, axis: int) -> PerLine:
+        return values.max(1 + axis, keepdims=True)
+
+    rough, steep = (functools.partial(square, weights=weights) for weights in (ROUGH, STEEP))
+    first = [stored(largest)(steep(jumps_along(y, k), contact), k) for k in axes]
+    outer = mesh.across([ends_along([first[k]], k) for k in axes])
+    readings = [_reading(elements, density, step, k) for k in axes]
 
     @stored
-    def measures() -> list[PerLine]:
-        return [
-            longest(product(largest_rows(mesh.degree, SENSOR_ORDER), y, axis), contacts),
-            longest(jumps_along(y, axis), contacts),
-            steps.min(1 + axis, keepdims=True),
-            total(jumps, 1 + axis),
-            longest(product(ends - lobatto(mesh.degree).weights[None] / 2, y, axis), contacts),
-            *([] if contrast is None else [contrast.max(1 + axis, keepdims=True)]),
-        ]
+    def squares(axis: int) -> _Squares:
+        faces = rough(kernel(type(frame).into)(frame, besides[axis].jumps), contact)
+        normal, contrast = mesh.metrics.in_elements[axis].normal, readings[axis].contrast
+        if step.medium.fields_in_flux(join(elements.u), spanned(normal)):
+            faces *= 0  # a smooth wave's state jumps where the medium does
+        terms = _Squares(
+            highest=rough(product(largest_rows(p, p), y, axis), contact),
+            first=first[axis],
+            beside=outer[axis][0].min(1 + axis, keepdims=True),
+            faces=total(faces, 1 + axis),
+            bow=rough(product(bow, y, axis), contact),
+            contrast=0 * first[axis] if contrast is None else largest(contrast, axis),
+            pressure=largest(square(jumps_along(y, axis), 0, weights=(0, 1)), axis),
+        )
+        return pooled(terms, mesh, axis)
 
-    squares = measures()
-    courant = jnp.broadcast_to(step.courant[axis], squares[0].shape)
+    sums = (functools.reduce(jnp.add, term) for term in zip(*map(squares, axes), strict=True))
+    return value(_Squares(*sums), numbers), readings
+
+
+def _reading(elements: Elements, density: State | None, step: StepInfo, axis: int) -> Reading:
+    y = elements.y
+    courant = jnp.broadcast_to(step.courant[axis], line_means(y[0][:1], axis).shape)
+    contrast = None if density is None else contrasts(density, axis)
     if elements.is_convex:
-        third, squares = squares[0], pooled(squares, mesh, axis)
-        # An oblique front rings on only some of the lines.
-        if across := tuple(k for k in mesh.node_axes if k != 1 + axis):
-            squares[0] = 0.5 * (squares[0] + third.max(across, keepdims=True))
-    sensor = jnp.broadcast_to(value(squares, numbers), courant.shape)
-    if elements.is_convex:
-        return sensor, Reading(courant, contrast, None, None)
+        return Reading(courant, contrast, None, None)
     # A false shock can have a profile that looks smooth.
-    bent = bending(elements, longest(jumps_along(y, axis), 1.0), step, axis)
+    jumps, heading = jumps_along(y, axis), step.mesh.metrics.in_elements[axis]
+    longest = dot(jumps, jumps).max(1 + axis, keepdims=True)
+    bent = bending(elements._replace(heading=heading), longest, step, axis)
     fold = jnp.minimum(quotient(jnp.minimum(*bent), FULL_FOLD * courant), 1)
-    return sensor + fold, Reading(courant, contrast, bent, fold)
+    return Reading(courant, contrast, bent, fold)

@@ -24,6 +24,7 @@ PerMidpoint = Float[Array, "1 ..."]
 # Where the flux folds, viscosity must be a first-order scheme's, or a false shock stands. Fans
 # need some too: the shock beside them could else skip their sonic point.
 BY_FOLD, BY_RISE = 1.5, 0.6
+FADE = 20.0  # `by_speed` is halved where the speed is this many times the compression
 FEATURES, TERMS = 7, 5  # of a line's shape, and of the strengths that it may scale
 
 
@@ -43,7 +44,6 @@ class _Front(NamedTuple):
     largest_jump: PerLine  # S_1
     inside: PerLine  # the sum of the jumps between its nodes
     gaps: PerLine  # from its ends to the neighbours
-    nearer_gap: PerLine  # the smaller of those two
     density_gaps: PerLine  # those two in the first variable alone
     height: PerLine  # straight from one neighbour to the other
     speed: PerLine  # sigma
@@ -97,14 +97,14 @@ def strengths(
     def at_midpoints(
         terms: _Terms, folding: Any, jumps: Array, contrast: Any, numbers: dict[str, Any]
     ) -> list[PerMidpoint]:
-        viscosity = terms.shock
+        viscosity = terms.shock * jumps
         if contrast is not None:
             viscosity += terms.contrast * contrast * contrast
         viscosity *= crowding
         if folding is not None:
             viscosity += folding
         # With `face` at every midpoint too, all monotone fronts cost alike, and a constant least.
-        first = spacing * (terms.face + viscosity * jumps) + terms.ringing
+        first = spacing * (terms.face + terms.ringing + viscosity * jumps)
         pairs = zip(orders, numbers["weights"], strict=True)
         return [w * (first if order == 1 else terms.higher * jumps) for order, w in pairs]
 
@@ -120,9 +120,7 @@ def strengths(
     on_faces = sum(w for order, w in zip(orders, numbers["weights"], strict=True) if order == 1)
     face = on_faces * spacing * terms.face
     mean = total(functools.reduce(jnp.add, inner), nodes) * (1 / degree)
-    # Much as in the sensor's denominator, which sets how far a step throws the sensor.
-    full = (face + mean) / (front.largest_jump + numbers["trend"] * front.nearer_gap)
-    scale = level(ramp, full, numbers)
+    scale = level(ramp, (face + mean) / front.largest_jump, numbers)
     return [scale * strength for strength in (face, *inner)], front.compression
 
 
@@ -137,10 +135,9 @@ def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[Pe
     @kernel
     def outside(frame: Frame, neighbours: list[Parts], ends: tuple[Parts, Parts]) -> list[PerLine]:
         gaps = [each(jnp.subtract, *pair) for pair in zip(neighbours, ends, strict=True)]
-        before, after = map(length, gaps)
         in_density = jnp.add(*(length([frame.first_variable(gap)]) for gap in gaps))
         height = length(each(jnp.subtract, *neighbours))
-        return [before + after, jnp.minimum(before, after), in_density, height]
+        return [jnp.add(*map(length, gaps)), in_density, height]
 
     @kernel
     def front(reading: Reading, top: Array, inside: Array, moved: Array, *beyond: Array) -> _Front:
@@ -167,16 +164,17 @@ def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[Pe
 @kernel
 def _terms(front: _Front, ramp: PerLine, numbers: dict[str, Any]) -> _Terms:
     top, speed, compression = front.largest_jump, front.speed, front.compression
+    # A shock has its viscosity. Unless it is slow, more would only flatten the waves that it meets.
+    pace = numbers["by_speed"] * speed * quotient(speed, speed + FADE * compression)
     slowness = quotient(compression, compression + numbers["slow_shock"] * speed)
     # A flattened smooth wave is a staircase, which the sensor flags again and again. So this spares
-    # what is monotone, large or barely flagged, and vortices, which hardly change the density.
+    # what is monotone or barely flagged, and vortices, which hardly change the density.
     in_density = front.density_gaps / (front.variation + numbers["ripple"])
-    ripples = (1 - front.monotone) * ramp * in_density
     return _Terms(
-        face=front.monotone * top * (numbers["by_speed"] * speed + slowness * compression),
-        ringing=numbers["by_ringing"] * speed * ripples,
+        face=front.monotone**4 * top * (pace + slowness * compression),
+        ringing=numbers["by_ringing"] * speed * (1 - front.monotone) * ramp * in_density,
         # A shock that lingers between two nodes rocks chaotically, unless it is more viscous.
-        shock=numbers["compression"] * front.monotone * compression * (1 + slowness * slowness),
+        shock=numbers["compression"] * compression / top * (1 + 3 * slowness * slowness),
         contrast=numbers["by_contrast"] * (speed + compression),
         higher=numbers["local"] * speed,
     )
