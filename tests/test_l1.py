@@ -170,7 +170,7 @@ def test_the_centre_of_mass_is_held_by_entropy_alone(share):
     mean = [jnp.full((1, 1, 20), value) for value in (2.0, 1.0, 5.0)]
     y, change = rng.uniform(-0.2, 0.2, (2, 3, 1, 5, 20))
     frame = dg.Euler().wave_frame(mean, 1)
-    speeds = share + 0 * mean[0], 1 - share + 0 * mean[0]
+    speeds = share + 0 * mean[0], (1 - share) / 2 + 0 * mean[0]
     held = np.array(centred(frame, *map(list, jnp.array([y, change])), *speeds, 0))
     before, after = (np.asarray(frame.back(list(parts))[0]) for parts in (change, held))
     np.testing.assert_array_equal(held[1:], change[1:])

@@ -1,6 +1,7 @@
 """A checkpoint holds the defaults of the release that began it, though no one typed them."""
 
 import copy
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,8 +11,10 @@ from ..capturing.l1.method import L1
 from ..scheme import Scheme
 from ..support.additions import added_defaults, added_value
 
-_NAMES = "lambda_max", "kappa", "weights", "local", "compression"
+_NAMES = "lambda_max", "kappa", "weights", "local", "compression", *added_defaults(L1)
+_ADDED_AT_810BB70 = 0.264, 38.0, 2.0, 0.4, 0.02, 1.2, 1.0, 0.4, 5.0, 6.0
 _RELEASES = {
+    "810bb70": (0.31, 0.237, (1.0, 0.25), 0.994, 3.6, *_ADDED_AT_810BB70),
     "d3009d0": (0.098, 0.435, (1.0, 0.235), 3.04, 2.25),
     "7aef839": (0.116, 0.39, (1.0, 0.178), 1.16, 3.15),
 }
@@ -35,18 +38,15 @@ def _readings(scheme: Scheme) -> Iterator[Scheme]:
     method = scheme.capturing
     if not isinstance(method, L1):
         return
-    # `None` stands for today's default, and is no part of an identity.
-    unknown = {
-        name: None
-        for name, default in added_defaults(L1).items()
-        if np.array_equal(added_value(method, name), default)
-    }
-    left_out = [k for k in _NAMES if np.array_equal(getattr(method, k), getattr(L1(), k))]
+    added, today = added_defaults(L1), L1()
+    given = {name: (added_value if name in added else getattr)(method, name) for name in _NAMES}
+    left_out = [name for name in _NAMES if np.array_equal(given[name], getattr(today, name))]
     for values in _RELEASES.values():
-        meant = {k: value for k, value in zip(_NAMES, values, strict=True) if k in left_out}
         reading = copy.copy(method)  # a subclass's constructor may not take these
-        for name, value in (meant | unknown).items():
-            object.__setattr__(reading, name, value)
+        # What came later is `None`, which stands for today's value and is no part of an identity.
+        for name, value in itertools.zip_longest(_NAMES, values):
+            if name in left_out:
+                object.__setattr__(reading, name, value)
         yield scheme.replace(capturing=reading)
 
 

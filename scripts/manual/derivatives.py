@@ -12,7 +12,7 @@ import yardstick
 
 import jaxdg as dg
 
-SEED = 2112  # the method was designed and tuned with others
+SEED = 2718  # the method was designed and tuned with others
 FLOW_TIMES = np.array([15.0, 30.0, 60.0])
 
 
@@ -33,18 +33,16 @@ def report(title: str, problems: list[dg.Problem], degree: int, nodes: int = 400
 
 
 def gas() -> None:
-    for count, degree, nodes in [(240, 3, 400), (240, 4, 400), (42, 7, 400), (42, 3, 1600)]:
+    for count, degree, nodes in [(100, 7, 400), (100, 4, 400), (600, 3, 400), (42, 3, 1600)]:
         table = report("tubes", flows.tubes(count, SEED), degree, nodes)
         creeps = np.resize(flows.GAS_KINDS, count) == "creeping contact"
         print(f"  creeping contacts: {summary(table[creeps])}\n  others: {summary(table[~creeps])}")
 
 
-def outliers() -> None:
-    """Rare faults need a larger sample. It also shows what the term against ripples costs."""
-    tubes = [tube for seed in range(2, 7) for tube in flows.tubes(120, seed)]
-    for method in dg.L1(), dg.L1(by_ringing=0.0):
-        table = yardstick.measure(tubes, dg.Scheme(3, 100, method))
-        print(f"{len(table)} tubes, by_ringing={method.by_ringing}: {summary(table)}", flush=True)
+def vacuum() -> None:
+    tubes = [tube for tube in flows.tubes(2400, SEED, ("strong",)) if flows.opens_a_vacuum(tube)]
+    for degree in (3, 7):
+        report("tubes that open a vacuum", tubes[:50], degree)
 
 
 def others() -> None:
@@ -102,6 +100,6 @@ def channels() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (gas, outliers, others, bow_shock, settling, channels)}
+    parts = {part.__name__: part for part in (gas, vacuum, others, bow_shock, settling, channels)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -46,6 +46,12 @@ def tubes(count: int, seed: int, kinds: tuple[str, ...] = GAS_KINDS) -> list[dg.
     return [tube(rng, kind) for kind in itertools.islice(itertools.cycle(kinds), count)]
 
 
+def opens_a_vacuum(problem: dg.Problem) -> bool:
+    """Or nearly so: the pressure falls below a thousandth of the lower initial one."""
+    flow = problem.exact
+    return _star(flow)[0] < 1e-3 * min(flow.left.pressure, flow.right.pressure)
+
+
 class Packet(eqx.Module):
     """A smooth wave of density, which the gas carries along."""
 

@@ -87,4 +87,6 @@ if __name__ == "__main__":
     report("The twelve at degrees 3 and 4", measure(twelve, (3, 4)))
     report("The twelve at degree 7", measure(twelve, (7,)))
     report("Unseen tubes at degrees 3 and 4", measure(tubes.unseen(), (3, 4)))
+    errors = measure({"": twelve["shu_osher"]}, (3, 4, 7)).groupby(["method", "degree"]).error.sum()
+    print(f"\nShu-Osher, over MUSCL's error\n{(errors['L1'] / errors['MUSCL']).round(3)}")
     draw(twelve)

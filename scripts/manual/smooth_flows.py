@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.tree_util import Partial
-from random_flows import GAS, WATER, UsersWater
+from random_flows import GAS, WATER, UsersGas, UsersWater
 
 import jaxdg as dg
 
@@ -28,10 +28,12 @@ class Case(NamedTuple):
     problem: dg.Problem
     nodes: tuple[int, ...]
     harm: Callable  # of a run: its error, or the energy that it has lost
+    sampling: str = "nodes"
 
     def run(self, degree: int, capturing: dg.Capturing) -> dg.Solution:
         elements = tuple(round(count / (degree + 1)) for count in self.nodes)
-        return dg.solve(self.problem, dg.Scheme(degree, elements, capturing), save_at=2)
+        scheme = dg.Scheme(degree, elements, capturing, sampling=self.sampling)
+        return dg.solve(self.problem, scheme, save_at=2)
 
 
 def between(rng: Rng, low: float, high: float) -> float:
@@ -64,12 +66,11 @@ def against_exact(problem: dg.Problem, *nodes: int) -> Case:
     return Case(problem, nodes, lambda run: np.linalg.norm(run.evaluate(*x) - truth))
 
 
-def against_finer(problem: dg.Problem, *nodes: int, window: Callable = jnp.ones_like) -> Case:
+def against_finer(problem: dg.Problem, *nodes: int) -> Case:
     """The truth is plain DG of degree 7, with twice the nodes."""
     x = centres(problem)
-    truth = Case(problem, tuple(2 * n for n in nodes), id).run(7, None).evaluate(*x)
-    weight = window(x[0])[None]
-    return Case(problem, nodes, lambda run: np.linalg.norm(weight * (run.evaluate(*x) - truth)))
+    truth = Case(problem, tuple(2 * n for n in nodes), id).run(7, dg.L1(0.0)).evaluate(*x)
+    return Case(problem, nodes, lambda run: np.linalg.norm(run.evaluate(*x) - truth))
 
 
 def by_energy(problem: dg.Problem, *nodes: int) -> Case:
@@ -207,8 +208,8 @@ def _eddies(k, across, phases, x, y):
     """Their velocity, and the pressure that incompressible flow would have."""
     angles = jnp.stack([x, y], -1) @ k.T + phases[(None,) * x.ndim]
     velocity = jnp.moveaxis(jnp.cos(angles) @ across, -1, 0)
-    pressure, sines, cosines = 0, jnp.sin(angles), jnp.cos(angles)
-    for sign, waves in [(1, (cosines, sines)), (-1, (cosines, sines))]:
+    pressure, waves = 0, (jnp.cos(angles), jnp.sin(angles))
+    for sign in (1, -1):  # each two waves beat at the sum and the difference of their vectors
         square = ((k[:, None] + sign * k[None]) ** 2).sum(-1)
         pairs = (across @ k.T) * (k @ across.T) / (2 * jnp.where(square > 0, square, np.inf))
         even, odd = (((wave @ pairs) * wave).sum(-1) for wave in waves)
@@ -224,6 +225,11 @@ def _gas_eddies(*arguments):
 def eddies_in_gas(rng: Rng) -> Case:
     problem = dg.Problem(GAS, (UNIT, UNIT), flow(_gas_eddies, *_stirring(rng)), rng.uniform(0.5, 2))
     return by_energy(problem, SQUARE, SQUARE)
+
+
+def eddies_of_a_users_law(rng: Rng) -> Case:
+    """By their error, since plain DG can gain energy with its central flux."""
+    return against_finer(eddies_in_gas(rng).problem.replace(equation=UsersGas()), SQUARE, SQUARE)
 
 
 def _water_eddies(*arguments):
@@ -296,13 +302,53 @@ def taylor_green(rng: Rng) -> Case:
     return by_energy(problem.replace(t_final=rng.uniform(2, 6)), *[SQUARE // 2] * 3)
 
 
+# Flows that a shock runs into
+
+
+def _with_shock(mach, smooth, x, *y):
+    """The shock starts from x = 0.1, into gas that is at rest but for the `smooth` flow."""
+    density, pressure = 6 / (1 + 5 / mach**2), (7 * mach**2 - 1) / 6 / 1.4
+    velocity = [mach * (1 - 1 / density) + 0 * x] + [0 * x] * len(y)
+    return jnp.where(x[None] < 0.1, GAS.from_primitive(density, *velocity, pressure), smooth(x, *y))
+
+
+def _shocked(rng: Rng, smooth: Partial, *nodes: int) -> Case:
+    """It has an error on each side of the shock, clear of its foot. The truth is a finer run."""
+    mach, place = rng.uniform(1.2, 3), rng.uniform(0.5, 0.7)
+    sides = [(dg.Outflow(),) * 2, (dg.Periodic(),) * 2][: len(nodes)]
+    start = Partial(_with_shock, np.asarray(mach), smooth)
+    boundary = sides[0] if len(nodes) == 1 else tuple(sides)
+    problem = dg.Problem(GAS, (UNIT,) * len(nodes), start, (place - 0.1) / mach, boundary)
+    x = centres(problem)
+    truth = (
+        Case(problem, tuple(3 * n for n in nodes), id, "projection").run(3, dg.L1()).evaluate(*x)
+    )
+    windows = [sign * (x[0] - place) > 0.15 for sign in (1, -1)]
+
+    def errors(run: dg.Solution) -> np.ndarray:
+        return np.array([np.linalg.norm((run.evaluate(*x) - truth)[:, w]) for w in windows])
+
+    return Case(problem, nodes, errors, "projection")
+
+
+def sound_and_a_shock(rng: Rng) -> Case:
+    """The shock shortens the waves up to four times."""
+    k = round(LINE / between(rng, *WAVELENGTHS) / 2)
+    return _shocked(rng, flow(_sound, k, rng.choice([-1, 1]) * between(rng, 2e-3, 0.01), 0), LINE)
+
+
+def eddies_and_a_shock(rng: Rng) -> Case:
+    return _shocked(rng, flow(_gas_eddies, *_stirring(rng)), SQUARE, SQUARE)
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
         *(sound, pulses, entropy_waves, bumps, stratified_gas),
         *(water_waves, waves_of_a_users_law, scalar_waves_and_bumps),
         *(pulses_in_2d, bumps_in_2d, vortices, eddies_in_gas, eddies_in_water, shear_layers),
-        *(boundary_layers, bodies, taylor_green),
+        *(eddies_of_a_users_law, boundary_layers, bodies, taylor_green),
+        *(sound_and_a_shock, eddies_and_a_shock),
     )
 }
 
@@ -314,7 +360,7 @@ def measure(name: str, count: int, degrees: tuple[int, ...], seed: int = SEED) -
         case = FAMILIES[name](rng)
         # A strength of 0 is plain DG, bit for bit, and needs no program of its own.
         plain, run = (case.run(degree, method) for method in (dg.L1(0.0), dg.L1()))
-        rows.append((degree, float(case.harm(run) / case.harm(plain)), float(run.flagged)))
+        rows.append((degree, float(np.max(case.harm(run) / case.harm(plain))), float(run.flagged)))
     return pd.DataFrame(rows, columns=["degree", "ratio", "flagged"])
 
 

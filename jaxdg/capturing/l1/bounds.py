@@ -13,19 +13,19 @@ from jaxtyping import Array, Float
 from ...compiling.kernels import kernel, stored
 from ...equations.states import Parts, State, clipped, join, parts, quotient
 from ...meshes.flat import FlatMesh
-from ...meshes.lines import ends_along, product, traces
+from ...meshes.lines import ends_along, line_means, product, traces
 from ...meshes.partition import Side
 from ...space.boundaries import Outflow
 from ...space.sides import Sides
 from ...space.stencils import stencils, with_faces
-from ..annihilation import largest_jumps
+from ..annihilation import largest_rows
 from ..base import Past
 from .norm import PerElement, PerLine
 
-# A peak is smooth while S_3 around it is below this share of S_1 on each of its flanks. A sine
-# passes with four elements of degree 3 a wave. An overshoot has a flat flank, and does not.
+# A peak is smooth while S_p around it is below this share of its flatter flank's S_1, plus its
+# height over both neighbours. An overshoot has a flat flank, and hardly any height.
 SMOOTH_PEAK = 0.3
-# An S_3 below this share of the data's range is the scheme's own error, and not ringing.
+# An S_p below this share of the data's range is the scheme's own error, and not ringing.
 NEGLIGIBLE = 1e-3
 # Round-off may pass a bound by this share of the range. It adds up over the steps.
 SLACK = 1e-12
@@ -116,16 +116,23 @@ def _crowding(sides: Sides, level: PerElement) -> PerElement:
 def _roughness(u: State, mesh: FlatMesh, negligible: Float[Array, ""]) -> PerElement:
     """0 where the element and its neighbours are smooth, rising to 1 at twice that limit."""
 
+    def largest(values: Array, axis: int) -> PerLine:
+        return values.max(1 + axis, keepdims=True)
+
     @stored
     def measures(axis: int, own: Parts, outer: Parts) -> list[PerLine]:
-        """How rough each grid line is, and how steep."""
-        first, third = largest_jumps(u, 1 + axis)
-        return [jnp.maximum(third, jnp.abs(own[0] - outer[0]).max(1 + axis, keepdims=True)), first]
+        """How rough each grid line is, how steep, and its mean."""
+        rows = (largest_rows(mesh.degree, order) for order in (1, mesh.degree))
+        steep, highest = (largest(jnp.abs(product(m, [u], axis)[0]), axis) for m in rows)
+        rough = jnp.maximum(highest, largest(jnp.abs(own[0] - outer[0]), axis))
+        return [rough, steep, line_means(u, axis)]
 
     def share(axis: int, own: list[PerLine], outer: Parts) -> PerElement:
-        rough = jnp.maximum(own[0], outer[0].max(1 + axis, keepdims=True))
-        allowed = SMOOTH_PEAK * outer[1].min(1 + axis, keepdims=True) + negligible
-        return _element_top(_beyond(rough, allowed), mesh)
+        rough, steep, means = outer
+        above, below = (largest(s * u, axis) - largest(s * means, axis) for s in (1, -1))
+        flank, peak = -largest(-steep, axis), jnp.maximum(jnp.maximum(above, below), 0)
+        allowed = SMOOTH_PEAK * (flank + peak) + negligible
+        return _element_top(_beyond(jnp.maximum(own[0], largest(rough, axis)), allowed), mesh)
 
     # Line by line: beside a slanted front, a neighbour's steep corner would hide its flat flank.
     axes, ends = range(mesh.dimensions), traces([u])

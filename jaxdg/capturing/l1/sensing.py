@@ -55,7 +55,7 @@ class _Squares(NamedTuple):
     faces: PerLine  # the jumps across them
     bow: PerLine  # the departure from a straight line
     contrast: PerLine
-    pressure: PerLine  # its largest jump
+    shock: PerLine  # the largest jump in both velocity and pressure
 
 
 def pooled(values: Tree, mesh: FlatMesh, axis: int) -> Tree:
@@ -112,6 +112,12 @@ def read(
         return dot(weighted, weighted)
 
     @kernel
+    def in_both(jumps: Parts) -> Array:
+        """An eddy changes the velocity alone, and an atmosphere the pressure."""
+        velocity, pressure = (square(jumps, 0, weights=w) for w in ((1, 0), (0, 1)))
+        return 2 * velocity * quotient(pressure, velocity + pressure)
+
+    @kernel
     def value(terms: _Squares, numbers: dict[str, Any]) -> PerElement:
         # S_p passes through zero as a front moves through an element; the faces then jump.
         # Those alone must not flag a straight line.
@@ -121,7 +127,7 @@ def read(
         # A wave goes on to both sides, and a front has a flat side.
         steep = root(terms.first) + numbers["trend"] * root(terms.beside) + numbers["floor"]
         # A strong shock must hold the ramp at 1. If its shape steered it, a slow one would rock.
-        strong = terms.contrast + (p / 4) ** 2 * terms.pressure
+        strong = terms.contrast + (p / 4) ** 2 * terms.shock
         return ratio(rough, steep, numbers["contact_weight"]) + numbers["contrast_weight"] * strong
 
     def largest(values: Array, axis: int) -> PerLine:
@@ -145,7 +151,7 @@ def read(
             faces=total(faces, 1 + axis),
             bow=rough(product(bow, y, axis), contact),
             contrast=0 * first[axis] if contrast is None else largest(contrast, axis),
-            pressure=largest(square(jumps_along(y, axis), 0, weights=(0, 1)), axis),
+            shock=largest(in_both(jumps_along(y, axis)), axis),
         )
         return pooled(terms, mesh, axis)
 

@@ -24,7 +24,9 @@ PerMidpoint = Float[Array, "1 ..."]
 # Where the flux folds, viscosity must be a first-order scheme's, or a false shock stands. Fans
 # need some too: the shock beside them could else skip their sonic point.
 BY_FOLD, BY_RISE = 1.5, 0.6
-FADE = 20.0  # `by_speed` is halved where the speed is this many times the compression
+FADE = 20.0  # `by_speed` is halved where this many times the compression is the speed
+# A shock that lingers between two nodes rocks chaotically, unless it has this much more viscosity.
+LINGER = 6.0
 FEATURES, TERMS = 7, 5  # of a line's shape, and of the strengths that it may scale
 
 
@@ -173,8 +175,7 @@ def _terms(front: _Front, ramp: PerLine, numbers: dict[str, Any]) -> _Terms:
     return _Terms(
         face=front.monotone**4 * top * (pace + slowness * compression),
         ringing=numbers["by_ringing"] * speed * (1 - front.monotone) * ramp * in_density,
-        # A shock that lingers between two nodes rocks chaotically, unless it is more viscous.
-        shock=numbers["compression"] * compression / top * (1 + 3 * slowness * slowness),
+        shock=numbers["compression"] * compression / top * (1 + LINGER * slowness**2),
         contrast=numbers["by_contrast"] * (speed + compression),
         higher=numbers["local"] * speed,
     )
