@@ -1,7 +1,9 @@
+import importlib
 import json
 import os
 import shlex
 import signal
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -51,6 +53,13 @@ def shared_compilation_cache(tmp_path_factory, worker_id):
     folder = (folder if worker_id == "master" else folder.parent) / "compiled"
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture
+def manual(monkeypatch):
+    """Imports one of the scripts that measure the manual's figures."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts/manual")
+    return importlib.import_module
 
 
 @pytest.fixture(autouse=True)

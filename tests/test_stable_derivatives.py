@@ -1,24 +1,17 @@
 """With the defaults, derivatives are those of the true flow, on random data and in long runs."""
 
 import functools
-import importlib
 
 import jax
 import numpy as np
 import pytest
-from helpers import ROOT, known_limit, long, slow, studies
+from helpers import known_limit, long, slow, studies
 
 import jaxdg as dg
 from jaxdg.problems.riemann import Water, WaterRiemann
 
 SEED = 7  # the defaults are tuned with another
 BOW = dg.Scheme(3, (10, 20))
-
-
-@pytest.fixture
-def manual(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts/manual")
-    return importlib.import_module
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from ..space.boundaries import Dirichlet, NoSlip, Outflow, Wall
 from ..support.checks import POSITIVE, Range, real, real_field
 from ..support.trees import Settings
 
-# Radii, in diameters. Rings stay thin through the shear layers, which `L1` would otherwise damp.
+# Radii, in diameters. Rings stay thin through the shear layers.
 # Then they grow fast, since the drag feels even a distant far field.
 NEAR = (0.5, 0.62, 0.74, 0.86, 0.99, 1.14, 1.32, 1.53, 1.8, 2.15, 2.65, 3.35, 4.3, 5.7, 7.7, 11)
 RINGS = (*NEAR, 16, 26, 48, 100)

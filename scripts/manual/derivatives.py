@@ -12,7 +12,7 @@ import yardstick
 
 import jaxdg as dg
 
-SEED = 2718  # the method was designed and tuned with others
+SEED = 1618  # the method was designed and tuned with others
 FLOW_TIMES = np.array([15.0, 30.0, 60.0])
 
 

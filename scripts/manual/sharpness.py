@@ -57,6 +57,11 @@ def measure(problems: dict[str, dg.Problem], degrees: tuple[int, ...]) -> pd.Dat
     return pd.DataFrame(rows, columns=["problem", "degree", "method", "error", "variation"])
 
 
+def over_muscl(problem: dg.Problem, degrees: tuple[int, ...]) -> pd.Series:
+    errors = measure({"": problem}, degrees).set_index(["method", "degree"]).error
+    return errors["L1"] / errors["MUSCL"]
+
+
 def report(title: str, table: pd.DataFrame) -> None:
     by_method = table.groupby("method")[["error", "variation"]]
     means = by_method.agg(lambda values: np.exp(np.log(values).mean()))
@@ -87,6 +92,5 @@ if __name__ == "__main__":
     report("The twelve at degrees 3 and 4", measure(twelve, (3, 4)))
     report("The twelve at degree 7", measure(twelve, (7,)))
     report("Unseen tubes at degrees 3 and 4", measure(tubes.unseen(), (3, 4)))
-    errors = measure({"": twelve["shu_osher"]}, (3, 4, 7)).groupby(["method", "degree"]).error.sum()
-    print(f"\nShu-Osher, over MUSCL's error\n{(errors['L1'] / errors['MUSCL']).round(3)}")
+    print(f"\nShu-Osher, over MUSCL's error\n{over_muscl(twelve['shu_osher'], (3, 4, 7)).round(3)}")
     draw(twelve)

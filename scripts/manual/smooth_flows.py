@@ -341,16 +341,15 @@ def eddies_and_a_shock(rng: Rng) -> Case:
     return _shocked(rng, flow(_gas_eddies, *_stirring(rng)), SQUARE, SQUARE)
 
 
-FAMILIES = {
-    family.__name__: family
-    for family in (
-        *(sound, pulses, entropy_waves, bumps, stratified_gas),
-        *(water_waves, waves_of_a_users_law, scalar_waves_and_bumps),
-        *(pulses_in_2d, bumps_in_2d, vortices, eddies_in_gas, eddies_in_water, shear_layers),
-        *(eddies_of_a_users_law, boundary_layers, bodies, taylor_green),
-        *(sound_and_a_shock, eddies_and_a_shock),
-    )
-}
+ON_A_LINE = (
+    *(sound, pulses, entropy_waves, bumps, stratified_gas, water_waves, waves_of_a_users_law),
+    *(scalar_waves_and_bumps, sound_and_a_shock),
+)
+OTHERS = (
+    *(pulses_in_2d, bumps_in_2d, vortices, eddies_in_gas, eddies_in_water, eddies_of_a_users_law),
+    *(shear_layers, boundary_layers, bodies, eddies_and_a_shock, taylor_green),
+)
+FAMILIES = {family.__name__: family for family in ON_A_LINE + OTHERS}
 
 
 def measure(name: str, count: int, degrees: tuple[int, ...], seed: int = SEED) -> pd.DataFrame:
@@ -367,7 +366,7 @@ def measure(name: str, count: int, degrees: tuple[int, ...], seed: int = SEED) -
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for name in sys.argv[1:] or FAMILIES:
-        table = measure(name, 5, DEGREES)
+        table = measure(name, 10 if FAMILIES[name] in ON_A_LINE else 3, DEGREES)
         worst = table.groupby("degree").ratio.max().round(2).to_dict()
         print(
             f"{name}: {table.ratio.mean():.2f} in the mean, at most {worst}; "

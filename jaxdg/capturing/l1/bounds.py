@@ -130,7 +130,8 @@ def _roughness(u: State, mesh: FlatMesh, negligible: Float[Array, ""]) -> PerEle
     def share(axis: int, own: list[PerLine], outer: Parts) -> PerElement:
         rough, steep, means = outer
         above, below = (largest(s * u, axis) - largest(s * means, axis) for s in (1, -1))
-        flank, peak = -largest(-steep, axis), jnp.maximum(jnp.maximum(above, below), 0)
+        # The top of a shock stands out too, but by less than its jump.
+        flank, peak = -largest(-steep, axis), jnp.maximum(2 * jnp.maximum(above, below) - own[1], 0)
         allowed = SMOOTH_PEAK * (flank + peak) + negligible
         return _element_top(_beyond(jnp.maximum(own[0], largest(rough, axis)), allowed), mesh)
 

@@ -62,34 +62,33 @@ class L1(Capturing):
         norm: `"mass"`, or `"euclidean"`, which weighs all nodes alike and lacks the energy bound.
         max_iterations: A cap on ADMM's 12 iterations. `Solution.capped` counts the lines that it
             cut short.
-        by_speed: The strength against a front's overshoots, per unit of its speed.
+        by_speed: The strength against a contact's overshoots, per unit of its speed.
         by_contrast: Viscosity between nodes of very unlike density.
         slow_shock: A shock counts as slow once its compression is this many times its speed.
         by_ringing: The strength against ripples.
-        ripple: The size of a ripple, as a share of the state's. Larger waves are damped less.
+        ripple: Ripples below this share of the state's size are hardly damped.
         face_jumps: The weight of the jumps across the faces in the sensor.
-        contrast_weight: The weight of unlike densities in the sensor.
-        contact_weight: The weight of contacts beside sound in the sensor.
-        trend: The weight of steps between element means, which mark a resolved wave.
+        contrast_weight: The weight of unlike densities, and of strong shocks, in the sensor.
+        contact_weight: The weight of contacts in the sensor.
+        trend: The weight of the neighbours' slopes, which tell a wave from a front.
         damping: One step moves a node by at most about the jumps around it, over this.
     """
 
-    # scripts/manual/tune_defaults.py finds these defaults; docs/tuning.md names the exceptions.
+    # docs/tuning.md says what each default balances.
     lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.31)
     kappa: Any = real_field("kappa", BELOW_ONE, default=0.25)
     weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.25), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
     local: Any = real_field("local", NON_NEGATIVE, default=0.8, repr=False)
-    compression: Any = real_field("compression", NON_NEGATIVE, default=0.7, repr=False)
+    compression: Any = real_field("compression", NON_NEGATIVE, default=1.7, repr=False)
     floor: Any = real_field("floor", NON_NEGATIVE, default=1e-4, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)
     by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.75)
     by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 22.0)
-    # These guard derivatives and smooth flow, which a loss on the error would trade away.
     slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 2.0)
-    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 1.2)
-    ripple: Any = added_number("ripple", NON_NEGATIVE, 0.5)
+    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.5)
+    ripple: Any = added_number("ripple", NON_NEGATIVE, 0.15)
     face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 1.4)
     contrast_weight: Any = added_number("contrast_weight", NON_NEGATIVE, 1.0)
     trend: Any = added_number("trend", NON_NEGATIVE, 2.7)

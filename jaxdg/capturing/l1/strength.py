@@ -25,8 +25,6 @@ PerMidpoint = Float[Array, "1 ..."]
 # need some too: the shock beside them could else skip their sonic point.
 BY_FOLD, BY_RISE = 1.5, 0.6
 FADE = 20.0  # `by_speed` is halved where this many times the compression is the speed
-# A shock that lingers between two nodes rocks chaotically, unless it has this much more viscosity.
-LINGER = 6.0
 FEATURES, TERMS = 7, 5  # of a line's shape, and of the strengths that it may scale
 
 
@@ -170,12 +168,14 @@ def _terms(front: _Front, ramp: PerLine, numbers: dict[str, Any]) -> _Terms:
     pace = numbers["by_speed"] * speed * quotient(speed, speed + FADE * compression)
     slowness = quotient(compression, compression + numbers["slow_shock"] * speed)
     # A flattened smooth wave is a staircase, which the sensor flags again and again. So this spares
-    # what is monotone or barely flagged, and vortices, which hardly change the density.
-    in_density = front.density_gaps / (front.variation + numbers["ripple"])
+    # what is small, monotone or barely flagged, and vortices, which hardly change the density.
+    size, monotone = front.variation, front.monotone
+    in_density = front.density_gaps * size**2 / (size**3 + numbers["ripple"] ** 3)
     return _Terms(
-        face=front.monotone**4 * top * (pace + slowness * compression),
-        ringing=numbers["by_ringing"] * speed * (1 - front.monotone) * ramp * in_density,
-        shock=numbers["compression"] * compression / top * (1 + LINGER * slowness**2),
+        face=monotone**4 * top * (pace + slowness * compression),
+        ringing=numbers["by_ringing"] * speed * (1 - monotone) * ramp**2 * in_density,
+        # A shock that lingers between two nodes rocks chaotically, unless it is more viscous.
+        shock=numbers["compression"] * monotone * compression / top * (1 + 3 * slowness**2),
         contrast=numbers["by_contrast"] * (speed + compression),
         higher=numbers["local"] * speed,
     )
