@@ -164,8 +164,9 @@ def test_a_run_of_the_first_release_resumes_by_its_own_command(jaxdg):
     np.testing.assert_array_equal(new.us[:3], old.us)
 
 
-def test_a_run_of_version_2_resumes_by_its_own_command(jaxdg):
-    shutil.copy(ROOT / "tests/data/run_version_2_b37807e.nc", "run.nc")
+@pytest.mark.parametrize("release", ["2_b37807e", "3_810bb70"])
+def test_a_run_of_a_later_release_resumes_by_its_own_command(jaxdg, release):
+    shutil.copy(ROOT / f"tests/data/run_version_{release}.nc", "run.nc")
     old = dg.load("run.nc")
     facts = jaxdg(f"{RUN} --t-final 0.25 --checkpoint run.nc --resume --json")
     assert facts["errors"]["l1"][0] < 0.01
@@ -190,6 +191,6 @@ def test_a_sweep_of_an_earlier_release_resumes(version, commit):
     xr.testing.assert_identical(sweep(problem), new)
     # The other members keep the defaults that the sweep was begun with.
     weight, local, compression = (0.178, 1.16, 3.15) if commit == "7aef839" else (0.235, 3.04, 2.25)
-    method = dg.L1(0.1, 0.6, (1.0, weight), local=local, compression=compression)
+    method = dg.L1(0.1, 0.6, (1.0, weight), local=local, compression=compression, floor=1e-4)
     expected = dg.solve(problem, SCALAR.replace(capturing=method)).error()
     np.testing.assert_allclose(new.l1_error[1, 1], expected, rtol=1e-9)

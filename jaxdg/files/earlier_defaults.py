@@ -11,12 +11,12 @@ from ..capturing.l1.method import L1
 from ..scheme import Scheme
 from ..support.additions import added_defaults, added_value
 
-_NAMES = "lambda_max", "kappa", "weights", "local", "compression", *added_defaults(L1)
+_NAMES = "lambda_max", "kappa", "weights", "local", "compression", "floor", *added_defaults(L1)
 _ADDED_AT_810BB70 = 0.264, 38.0, 2.0, 0.4, 0.02, 1.2, 1.0, 0.4, 5.0, 6.0
 _RELEASES = {
-    "810bb70": (0.31, 0.237, (1.0, 0.25), 0.994, 3.6, *_ADDED_AT_810BB70),
-    "d3009d0": (0.098, 0.435, (1.0, 0.235), 3.04, 2.25),
-    "7aef839": (0.116, 0.39, (1.0, 0.178), 1.16, 3.15),
+    "810bb70": (0.31, 0.237, (1.0, 0.25), 0.994, 3.6, 1e-4, *_ADDED_AT_810BB70),
+    "d3009d0": (0.098, 0.435, (1.0, 0.235), 3.04, 2.25, 1e-4),
+    "7aef839": (0.116, 0.39, (1.0, 0.178), 1.16, 3.15, 1e-4),
 }
 
 

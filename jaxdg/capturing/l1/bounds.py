@@ -23,7 +23,7 @@ from ..base import Past
 from .norm import PerElement, PerLine
 
 # A peak is smooth while S_p around it is below this share of its flatter flank's S_1, plus its
-# height over both neighbours. An overshoot has a flat flank, and hardly any height.
+# prominence. An overshoot has a flat flank, and hardly stands out.
 SMOOTH_PEAK = 0.3
 # An S_p below this share of the data's range is the scheme's own error, and not ringing.
 NEGLIGIBLE = 1e-3

@@ -105,8 +105,9 @@ def strengths(
             viscosity += folding
         # With `face` at every midpoint too, all monotone fronts cost alike, and a constant least.
         first = spacing * (terms.face + terms.ringing + viscosity * jumps)
+        higher = terms.higher * jumps / spacing  # a high degree carries more ringing away
         pairs = zip(orders, numbers["weights"], strict=True)
-        return [w * (first if order == 1 else terms.higher * jumps) for order, w in pairs]
+        return [w * (first if order == 1 else higher) for order, w in pairs]
 
     @kernel
     def level(ramp: PerLine, full: PerLine, numbers: dict[str, Any]) -> PerLine:
