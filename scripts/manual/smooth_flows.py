@@ -345,11 +345,12 @@ ON_A_LINE = (
     *(sound, pulses, entropy_waves, bumps, stratified_gas, water_waves, waves_of_a_users_law),
     *(scalar_waves_and_bumps, sound_and_a_shock),
 )
-OTHERS = (
-    *(pulses_in_2d, bumps_in_2d, vortices, eddies_in_gas, eddies_in_water, eddies_of_a_users_law),
-    *(shear_layers, boundary_layers, bodies, eddies_and_a_shock, taylor_green),
+IN_A_PLANE = pulses_in_2d, bumps_in_2d, vortices, eddies_in_gas, eddies_in_water
+COSTLY = (
+    *(bodies, shear_layers, eddies_and_a_shock, boundary_layers),
+    *(taylor_green, eddies_of_a_users_law),
 )
-FAMILIES = {family.__name__: family for family in ON_A_LINE + OTHERS}
+FAMILIES = {family.__name__: family for family in ON_A_LINE + IN_A_PLANE + COSTLY}
 
 
 def measure(name: str, count: int, degrees: tuple[int, ...], seed: int = SEED) -> pd.DataFrame:
@@ -366,7 +367,10 @@ def measure(name: str, count: int, degrees: tuple[int, ...], seed: int = SEED) -
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for name in sys.argv[1:] or FAMILIES:
-        table = measure(name, 10 if FAMILIES[name] in ON_A_LINE else 3, DEGREES)
+        family = FAMILIES[name]
+        table = measure(
+            name, 10 if family in ON_A_LINE else 3, (3,) if family in COSTLY else DEGREES
+        )
         worst = table.groupby("degree").ratio.max().round(2).to_dict()
         print(
             f"{name}: {table.ratio.mean():.2f} in the mean, at most {worst}; "

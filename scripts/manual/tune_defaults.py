@@ -1,4 +1,4 @@
-"""Finds the defaults of L1 with one call of `dg.tune`, from a start of round numbers."""
+"""Fits five numbers of L1 to shock tubes and waves, with one call of `dg.tune`."""
 
 import equinox as eqx
 import jax
@@ -21,8 +21,8 @@ CELLS = 3200
 POINTS = (np.arange(CELLS) + 0.5) / CELLS
 # The error alone would buy sharpness with ringing, and with densities that dip below all data.
 RINGING_PRICE, DIP_PRICE, HARMLESS_DIP = 6.0, 5.0, 0.15
-# The sensor reads 0.22 on a sine with 8 elements of degree 3, which must stay plain DG.
-LEAST_KAPPA, FLAG_PRICE = 0.23, 5.0
+# A lower kappa flags the flows of smooth_flows.py, which this loss hardly sees.
+LEAST_KAPPA, FLAG_PRICE = 0.25, 5.0
 TIMES = (np.arange(1, 17) / 16) ** 2  # densities dip most in the first steps
 
 
