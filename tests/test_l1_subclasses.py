@@ -132,7 +132,13 @@ def test_a_subclass_is_known_again_under_the_second_releases_defaults():
         dg.problems.burgers(),
         SCALAR.replace(capturing=Scaled(matrix=jnp.ones((5, 7)))),
     )
-    then = {"lambda_max": 0.098, "kappa": 0.435, "weights": (1, 0.235), "local": 3.04}
+    then = {
+        "lambda_max": 0.098,
+        "kappa": 0.435,
+        "weights": (1, 0.235),
+        "local": 3.04,
+        "floor": 1e-4,
+    }
     later = {p.path[0]: None for p in parameters(dg.L1()) if p.gives_way}
     earlier = given.replace(capturing=given.capturing.replace(compression=2.25, **then, **later))
     saved = as_json(identify(problem, earlier))

@@ -314,7 +314,8 @@ def _with_shock(mach, smooth, x, *y):
 
 def _shocked(rng: Rng, smooth: Partial, *nodes: int) -> Case:
     """It has an error on each side of the shock, clear of its foot. The truth is a finer run."""
-    mach, place = rng.uniform(1.2, 3), rng.uniform(0.5, 0.7)
+    strongest = 3 if len(nodes) == 1 else 1.7  # plain DG must get through it too
+    mach, place = rng.uniform(1.2, strongest), rng.uniform(0.5, 0.7)
     sides = [(dg.Outflow(),) * 2, (dg.Periodic(),) * 2][: len(nodes)]
     start = Partial(_with_shock, np.asarray(mach), smooth)
     boundary = sides[0] if len(nodes) == 1 else tuple(sides)
