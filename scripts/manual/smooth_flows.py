@@ -16,7 +16,7 @@ from random_flows import GAS, WATER, UsersGas, UsersWater
 
 import jaxdg as dg
 
-SEED = 3141  # the method was designed with others
+SEED = 3141  # its narrowest 2D pulses and bumps also served to design the ripple term
 DEGREES = (3, 4, 5, 7)
 LINE, SQUARE = 240, 48  # nodes along an axis of the unit interval, and of the unit square
 WAVELENGTHS, HALF_WIDTHS = (8, 32), (2.5, 10)  # in nodes

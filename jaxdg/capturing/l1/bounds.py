@@ -20,7 +20,7 @@ from ...space.sides import Sides
 from ...space.stencils import stencils, with_faces
 from ..annihilation import largest_rows
 from ..base import Past
-from .norm import PerElement, PerLine
+from .norm import PerElement, PerLine, largest
 
 # A peak is smooth while S_p around it is below this share of its flatter flank's S_1, plus its
 # prominence. An overshoot has a flat flank, and hardly stands out.
@@ -115,9 +115,6 @@ def _crowding(sides: Sides, level: PerElement) -> PerElement:
 @stored
 def _roughness(u: State, mesh: FlatMesh, negligible: Float[Array, ""]) -> PerElement:
     """0 where the element and its neighbours are smooth, rising to 1 at twice that limit."""
-
-    def largest(values: Array, axis: int) -> PerLine:
-        return values.max(1 + axis, keepdims=True)
 
     @stored
     def measures(axis: int, own: Parts, outer: Parts) -> list[PerLine]:

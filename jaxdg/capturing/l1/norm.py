@@ -90,6 +90,11 @@ def _frame_of_sizes(equation: Equation, u: State, mean: State, step: StepInfo) -
     return _Sizes(parts(1 / jnp.where(size > jnp.finfo(u.dtype).tiny ** 0.75, size, 1)))
 
 
+def largest(values: Array, axis: int) -> PerLine:
+    """On each grid line along `axis`."""
+    return values.max(1 + axis, keepdims=True)
+
+
 def dot(a: Parts, b: Parts) -> Float[Array, "1 ..."]:
     """The scalar product over the variables, whose axis stays."""
     return functools.reduce(jnp.add, each(lambda p, q: total(p * q, 0), a, b))

@@ -19,7 +19,7 @@ from ..annihilation import largest_rows, ratio
 from ..base import StepInfo
 from .bending import Bending, bending
 from .contrast import contrasts
-from .norm import Elements, PerElement, PerLine, dot, root
+from .norm import Elements, PerElement, PerLine, dot, largest, root
 
 # The weights of velocity and pressure in the sensor's numerator, and in its denominator. A shock
 # changes the pressure as much as the velocity, and an eddy only by the Mach number times that.
@@ -130,9 +130,6 @@ def read(
         strong = terms.contrast + (p / 4) ** 2 * terms.shock
         return ratio(rough, steep, numbers["contact_weight"]) + numbers["contrast_weight"] * strong
 
-    def largest(values: Array, axis: int) -> PerLine:
-        return values.max(1 + axis, keepdims=True)
-
     rough, steep = (functools.partial(square, weights=weights) for weights in (ROUGH, STEEP))
     first = [stored(largest)(steep(jumps_along(y, k), contact), k) for k in axes]
     outer = mesh.across([ends_along([first[k]], k) for k in axes])
@@ -167,7 +164,7 @@ def _reading(elements: Elements, density: State | None, step: StepInfo, axis: in
         return Reading(courant, contrast, None, None)
     # A false shock can have a profile that looks smooth.
     jumps, heading = jumps_along(y, axis), step.mesh.metrics.in_elements[axis]
-    longest = dot(jumps, jumps).max(1 + axis, keepdims=True)
+    longest = largest(dot(jumps, jumps), axis)
     bent = bending(elements._replace(heading=heading), longest, step, axis)
     fold = jnp.minimum(quotient(jnp.minimum(*bent), FULL_FOLD * courant), 1)
     return Reading(courant, contrast, bent, fold)
