@@ -29,16 +29,16 @@ def exact(x, t):
     return jnp.sin(2 * jnp.pi * (x - t))
 
 
-def problem(source=None):
-    source = source or Relaxation(1.0)
+def problem():
+    source = Relaxation(1.0)
     return dg.Problem(
         dg.Advection(), (0, 1), lambda x: exact(x, 0), 0.1, dg.Periodic(), source, exact
     )
 
 
-def sweep(path, source=None, **options):
+def sweep(path, **options):
     rates = np.linspace(0.5, 2, 4)
-    return dg.sweep(problem(source), SCHEME, rate=rates, chunk_size=2, checkpoint=path, **options)
+    return dg.sweep(problem(), SCHEME, rate=rates, chunk_size=2, checkpoint=path, **options)
 
 
 if __name__ == "__main__":

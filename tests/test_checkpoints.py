@@ -11,7 +11,9 @@ import xarray as xr
 from helpers import ROOT, SCALAR, python, slow
 
 import jaxdg as dg
+from jaxdg.files import identity
 from jaxdg.support.paths import Claim
+from jaxdg.support.version import METHOD, method_of
 
 RUN = "run burgers -n 15 --no-plot"
 COMMAND = "import sys; from jaxdg.cli import main; sys.exit(main())"
@@ -152,45 +154,57 @@ def test_a_number_in_a_users_module_counts(jaxdg):
     assert "Read 2 of 2 runs" in jaxdg(line)
 
 
-def test_a_run_of_the_first_release_resumes_by_its_own_command(jaxdg):
-    shutil.copy(ROOT / "tests/data/run_version_1_7aef839.nc", "run.nc")
-    old = dg.load("run.nc")
-    assert "kappa is 0.39 there and 0.1 here" in jaxdg(f"{RUN} --resume run.nc --kappa 0.1", 2)
-    for t_final in (0.25, 0.3):  # from version 1, and then from version 2
-        facts = jaxdg(f"{RUN} --t-final {t_final} --checkpoint run.nc --resume --json")
-        assert "earlier defaults" in facts["notes"][0] and facts["errors"]["l1"][0] < 0.01
-    new = dg.load("run.nc")
-    assert new.ts.tolist() == [0, 0.1, 0.2, 0.25, 0.3] and new.scheme == old.scheme
-    np.testing.assert_array_equal(new.us[:3], old.us)
+OLD_RUNS = ["run_version_1_7aef839", "run_version_2_b37807e", "run_version_3_810bb70"]
 
 
-@pytest.mark.parametrize("release", ["2_b37807e", "3_810bb70"])
-def test_a_run_of_a_later_release_resumes_by_its_own_command(jaxdg, release):
-    shutil.copy(ROOT / f"tests/data/run_version_{release}.nc", "run.nc")
-    old = dg.load("run.nc")
-    facts = jaxdg(f"{RUN} --t-final 0.25 --checkpoint run.nc --resume --json")
-    assert facts["errors"]["l1"][0] < 0.01
-    np.testing.assert_array_equal(dg.load("run.nc").us[:3], old.us)
+@pytest.mark.parametrize("name", [*OLD_RUNS, "own_code_run_d3009d0"])
+def test_a_run_of_an_earlier_release_opens_whole_and_is_never_continued(jaxdg, name):
+    before = Path(shutil.copy(ROOT / f"tests/data/{name}.nc", "run.nc")).read_bytes()
+    dg.load("run.nc").save("again.nc")
+    for path in ("run.nc", "again.nc"):  # saving it anew does not make it ours
+        for flags in (f"--checkpoint {path} --resume", f"--resume {path} --checkpoint new.nc"):
+            assert "another version of jaxdg" in jaxdg(f"{RUN} {flags}", 2)
+        old = dg.load(path)
+        np.testing.assert_array_equal(old.us[:, 0], xr.load_dataset("run.nc").u_saved)
+        with pytest.raises(ValueError, match=r"another version of jaxdg.*initial=loaded.u"):
+            dg.solve(old.problem.replace(t_final=0.3), old.scheme, resume=old)
+    assert Path("run.nc").read_bytes() == before and not Path("new.nc").exists()
 
 
-@pytest.mark.parametrize("version, commit", [(1, "7aef839"), (1, "505e263"), (2, "b37807e")])
-def test_a_sweep_of_an_earlier_release_resumes(version, commit):
-    shutil.copy(ROOT / f"tests/data/sweep_version_{version}_{commit}.nc", "sweep.nc")
-    old, problem = xr.load_dataset("sweep.nc"), dg.problems.burgers()
-    assert old.format_version == version and old.finished == 2
+@pytest.mark.parametrize("name", ["1_7aef839", "1_505e263", "2_b37807e", "2_810bb70"])
+def test_a_sweep_of_an_earlier_release_opens_whole_and_is_never_continued(name):
+    path = Path(shutil.copy(ROOT / f"tests/data/sweep_version_{name}.nc", "sweep.nc"))
+    before, grid = path.read_bytes(), {"kappa": [0.3, 0.6], "lambda_max": [0.01, 0.1]}
+    with pytest.raises(ValueError, match=r"another version of jaxdg.* 2 finished runs.*move it"):
+        dg.sweep(dg.problems.burgers(), SCALAR, chunk_size=2, checkpoint=path, **grid)
+    assert path.read_bytes() == before
+    assert (xr.load_dataset(path).l1_error.isel(kappa=0) < 0.05).all()
 
-    def sweep(problem):
-        grid = {"kappa": [0.3, 0.6], "lambda_max": [0.01, 0.1]}
-        return dg.sweep(problem, SCALAR, chunk_size=2, checkpoint="sweep.nc", **grid)
 
-    with pytest.raises(ValueError, match="different sweep"):
-        sweep(problem.replace(t_final=0.3))
-    new = sweep(problem)
-    xr.testing.assert_equal(new[list(old)].isel(kappa=0), old.isel(kappa=0))
-    assert new.ok.all() and new.stable.all() and (new.l1_error < 0.05).all()
-    xr.testing.assert_identical(sweep(problem), new)
-    # The other members keep the defaults that the sweep was begun with.
-    weight, local, compression = (0.178, 1.16, 3.15) if commit == "7aef839" else (0.235, 3.04, 2.25)
-    method = dg.L1(0.1, 0.6, (1.0, weight), local=local, compression=compression, floor=1e-4)
-    expected = dg.solve(problem, SCALAR.replace(capturing=method)).error()
-    np.testing.assert_allclose(new.l1_error[1, 1], expected, rtol=1e-9)
+def test_a_file_of_a_later_method_is_not_continued_either(jaxdg, monkeypatch):
+    case = "advection -p 1 -n 8 -m none --t-final 0.1"
+    lines = f"run {case} --no-plot --checkpoint run.nc --resume", f"sweep {case} velocity=1,2"
+    with monkeypatch.context() as patch:
+        patch.setattr(identity, "METHOD", "0.2.0+0123456789ab")
+        for line in lines:
+            jaxdg(line)
+    for line in lines:
+        assert "another version of jaxdg" in jaxdg(line, 2)
+
+
+def test_any_edit_to_the_solver_is_another_method():
+    copy = Path(shutil.copytree(ROOT / "jaxdg", "copy", ignore=shutil.ignore_patterns("*.pyc")))
+    sources = sorted(copy.rglob("*.py"))
+    for path in sources:  # as Git on Windows checks it out
+        path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    for stray in ("._problem.py", "problem.py~", "plots/colours.py"):
+        (copy / stray).write_text("more")
+    assert method_of(copy) == METHOD
+    (copy / "future").mkdir()
+    solver = [path for path in sources if not {"cli", "plots", "studies", "tuning"} & {*path.parts}]
+    seen = {METHOD}
+    for path in (*np.random.default_rng(0).choice(solver, 20), copy / "future/flux.py"):
+        with path.open("a") as file:
+            file.write("FLOOR = 1e-4")
+        seen.add(method_of(copy))
+    assert len(seen) == 22

@@ -68,12 +68,12 @@ def test_version_1_may_hold_a_degree_past_the_limit():
     assert decode(stored, (), None).degree == 200
 
 
-def test_a_file_of_version_1_opens_and_goes_on():
+def test_a_file_of_version_1_opens_and_its_state_starts_a_new_run():
     loaded = dg.load(ROOT / "tests/data/version_1.nc")
     assert loaded.us.shape == (3, 1, 15, 5) and loaded.t == 0.2 and loaded.error("l1")[0] < 1e-4
     assert loaded.scheme.capturing.kappa == 0.5
-    resumed = dg.solve(loaded.problem.replace(t_final=0.25), loaded.scheme, resume=loaded)
-    assert resumed.error("l1")[0] < 1e-3
+    sequel = loaded.problem.replace(initial=loaded.u, t_initial=loaded.t, t_final=0.25)
+    assert dg.solve(sequel, loaded.scheme).error("l1")[0] < 1e-3
 
 
 @slow

@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SCALAR, Decay, Traffic
+from helpers import ROOT, SCALAR, Decay, Traffic, studies
 
 import jaxdg as dg
 from jaxdg.files.identity import as_json, differences, identify
+from jaxdg.sampling.assembly import make_setup
+from jaxdg.sampling.meshing import make_mesh
+from jaxdg.stepping.hooks import hooks
 from jaxdg.sweeps.loss_probe import loss_probe
 
 BASE = dg.problems.burgers()
@@ -167,6 +170,61 @@ def test_code_that_computes_something_else_counts(edit):
     make, before, after = EDITS[edit]
     assert not between(make(before), make(before))
     assert "returns other values" in between(make(before), make(after))[0]
+
+
+def test_an_edit_to_a_pulse_of_a_ten_thousandth_of_the_run_counts():
+    def storm(start, height):
+        end = start + 1e-4 * float(BASE.t_final)
+        return source(f"0 * u + {height} * (x > 1)[None] * (t > {start}) * (t < {end})")
+
+    for start in np.random.default_rng(0).uniform(0, 0.99 * BASE.t_final, 3):
+        assert between(storm(start, 1), storm(start, 1.01)) == [
+            "problem.source returns other values"
+        ]
+    pulse = BASE.replace(**storm(0.1, 1))  # `Solution.save` leaves the scan out
+    assert not differences(as_json(identify(pulse, SCALAR, scan=False)), identify(pulse, SCALAR))
+
+
+@pytest.mark.parametrize("shape", ["mapped", *studies("box", "cells")])
+def test_the_probes_reach_every_kind_of_code(shape):
+    """The command would else refuse to resume it."""
+
+    class Water(dg.ShallowWater):
+        def indicator_variable(self, u):
+            return 2 * super().indicator_variable(u)
+
+    class Twice(dg.HennemannGassner):
+        def blending(self, *arguments):
+            return 2 * super().blending(*arguments)
+
+    class Again(dg.L1):
+        def after_step(self, u, step):
+            return super().after_step(u, step)
+
+    class Mine(dg.Outflow):
+        pass
+
+    def series(x, y, t):
+        return 1 + t * y
+
+    sides = {"x.low": dg.Discharge(series), "x.high": dg.Level(series), "y.low": Mine()}
+    sides["y.high"] = dg.Dirichlet(lambda x, y, t: (1 + t, 0 * x, 0))
+    water = Water(bottom=lambda x, y: 0.1 * x, manning=0.03, rain=series)
+    river = dg.Problem(water, ((0, 1), (0, 1)), [1.0, 0, 0], 1.0, sides, lambda u, x, y, t: t * u)
+    if shape == "mapped":
+        river = river.replace(mapping=lambda x, y: (x, y + 0.1 * x * x))
+    if shape == "cells":
+        mesh = dg.load(ROOT / "tests/data/solution_version_3.nc").problem.domain
+        river = river.replace(domain=mesh, boundary=sides["x.low"])
+    for capturing in (Twice(), Again()):
+        scheme = dg.Scheme(3, 2, capturing)
+        found = list(hooks(make_setup(river, scheme, make_mesh(river, scheme), 3, float)))
+        assert found[-1].name.startswith("scheme.capturing") and len(found) >= 7
+        for hook in found:
+            states = np.ones((3, *hook.shape, 2))
+            assert jax.tree.leaves(
+                jax.eval_shape(jax.vmap(hook.call, -1), states, states, np.ones(2))
+            )
 
 
 def test_code_that_computes_the_same_does_not():

@@ -2,14 +2,11 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import SCALAR, approx, central_difference, lobatto, slow
 
 import jaxdg as dg
-from jaxdg.files.earlier_defaults import closest_reading
-from jaxdg.files.identity import as_json, differences, identify
 from jaxdg.support.parameters import assign, find, parameters
 
 ROUGH = np.random.default_rng(0).normal(size=(1, 15, 5))
@@ -125,28 +122,3 @@ def test_a_constructor_need_not_know_the_later_numbers():
     assert (method.by_speed, method.kappa) == (2, 0.25)
     with pytest.raises(ValueError, match="by_speed must be"):
         method.replace(by_speed=-1)
-
-
-def test_a_subclass_is_known_again_under_the_second_releases_defaults():
-    problem, given = (
-        dg.problems.burgers(),
-        SCALAR.replace(capturing=Scaled(matrix=jnp.ones((5, 7)))),
-    )
-    then = {
-        "lambda_max": 0.098,
-        "kappa": 0.435,
-        "weights": (1, 0.235),
-        "local": 3.04,
-        "floor": 1e-4,
-    }
-    later = {p.path[0]: None for p in parameters(dg.L1()) if p.gives_way}
-    earlier = given.replace(capturing=given.capturing.replace(compression=2.25, **then, **later))
-    saved = as_json(identify(problem, earlier))
-
-    def differing(scheme):
-        return differences(saved, identify(problem, scheme))
-
-    reading, found = closest_reading(given, differing)
-    assert not found and reading.capturing.kappa == 0.435
-    changed = given.replace(capturing=given.capturing.replace(by_speed=9.0))
-    assert "by_speed" in closest_reading(changed, differing)[1][0]

@@ -1,6 +1,5 @@
 """No result comes from what a user's code used to be, with a checkpoint or without."""
 
-import shlex
 import shutil
 import types
 from pathlib import Path
@@ -11,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, TINY, compilations, slow, slow_cases
+from helpers import ROOT, TINY, compilations, slow
 
 import jaxdg as dg
-from jaxdg.cli import main
 from jaxdg.sweeps import sweep as sweeps
 
 STILL = dg.Problem(dg.Advection(0.0), (0, 1), np.ones((8, 2)), 0.5)
@@ -65,36 +63,15 @@ def test_tune_sees_a_changed_global():
         assert dg.tune(problem, TINY, params="velocity", loss=loss, steps=1).loss == weight[0]
 
 
-class Reversed(eqx.Module):
-    rate: float
-
-    def __call__(self, u, x, t):
-        return self.rate * (u - x)
-
-
-Reversed.__name__ = earlier.Relaxation.__name__  # as if that class had been edited
-
-
 @pytest.mark.usefixtures("loose_ranks")
-@pytest.mark.parametrize("name", ["d3009d0", *slow_cases("trajectories_d3009d0")])
-def test_a_checkpoint_of_the_second_release_resumes_unless_the_code_changed(name, caplog):
-    options = {"save_at": 3} if "trajectories" in name else {}
+@pytest.mark.parametrize("name", ["7aef839", "d3009d0", "trajectories_d3009d0"])
+def test_an_earlier_releases_sweep_is_not_taken_on_trust(name):
     path = Path(shutil.copy(ROOT / f"tests/data/own_code_{name}.nc", "sweep.nc"))
     before = path.read_bytes()
-    with pytest.raises(ValueError, match=r"different sweep: your code now gives another.*l1_error"):
-        earlier.sweep(path, Reversed(1.0), **options)
+    with pytest.raises(ValueError, match="another version of jaxdg"):
+        earlier.sweep(path, **{"save_at": 3} if "trajectories" in name else {})
     assert path.read_bytes() == before
-    with earlier.sweep(path, **options) as resumed:
-        xr.testing.assert_allclose(resumed, earlier.sweep(None, **options), atol=1e-13)
-    assert "Read 2 of 4" in caplog.text
-
-
-@pytest.mark.usefixtures("loose_ranks")
-def test_a_checkpoint_of_the_first_release_resumes_on_trust():
-    old = xr.load_dataset(shutil.copy(ROOT / "tests/data/own_code_7aef839.nc", "sweep.nc"))
-    with pytest.warns(RuntimeWarning, match="on trust"):
-        new = earlier.sweep("sweep.nc")
-    assert new.ok.all() and (new.l1_error[:2] == old.l1_error[:2]).all()
+    assert np.isfinite(xr.load_dataset(path).l1_error[:2]).all()
 
 
 @slow
@@ -147,11 +124,19 @@ def test_the_command_refuses_a_checkpoint_after_an_edit(jaxdg):
         assert "Going on" in jaxdg(f"{line} --t-final {end}")
 
 
-@pytest.mark.usefixtures("loose_ranks")
-def test_a_run_of_the_second_release_resumes_on_trust(jaxdg, capsys):
-    shutil.copy(ROOT / "tests/data/own_code_run_d3009d0.nc", "run.nc")
-    shutil.copy(earlier.__file__, "mine.py")
-    line = "run mine.py:problem -p 1 -n 8 -m none --no-plot --checkpoint run.nc --resume"
-    assert "source.rate is 1 there and 2 here" in jaxdg(f"{line} --set rate=2", 2)
-    assert main(shlex.split(line)) == 0 and "on trust" in capsys.readouterr().err
-    np.testing.assert_allclose(dg.load("run.nc").u, dg.solve(earlier.problem(), TINY).u, atol=1e-13)
+GUARDED = """
+import equinox as eqx, jaxdg as dg
+
+def source(u, x, t):
+    return -eqx.error_if(u, abs(u) > 1.5, "too large")
+
+wave = dg.problems.advection(t_final=0.01).replace(source=source)
+"""
+
+
+@slow
+def test_the_command_does_not_resume_code_that_it_cannot_check(jaxdg):
+    Path("mine.py").write_text(GUARDED)
+    line = "run mine.py:wave -p 1 -n 8 -m none --no-plot --checkpoint run.nc --resume"
+    assert "--resume will refuse run.nc: problem.source raises" in jaxdg(line)
+    assert "Cannot resume run.nc: problem.source raises" in jaxdg(line, 2)

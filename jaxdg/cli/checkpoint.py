@@ -9,18 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..files import netcdf, version_1
+from ..files import netcdf
 from ..files.dataset import to_dataset
-from ..files.earlier_defaults import closest_reading, note_on_defaults
-from ..files.identity import as_json, differences, identify, listed, probed_until
+from ..files.identity import as_json, differences, identify, listed, probed_until, unprobed
 from ..loading import read
 from ..problem import Problem
-from ..results.record import internals_of
 from ..scheme import Scheme
 from ..solution import Solution
-from ..support.checks import warn
 from ..support.paths import Claim, writable
-from ..support.user_code import holds_users_code
+from ..support.version import is_of_this_method
 
 # Neither changes the way there, and a run may be given a later end.
 _MAY_DIFFER = ("problem.t_final", "problem.exact")
@@ -33,6 +30,7 @@ class Saved(NamedTuple):
     solution: Solution
     planned: np.ndarray  # all the save times that were asked for, also those still to come
     x64: bool  # whether JAX had float64 on
+    identity: str
 
     @property
     def frames(self) -> np.ndarray:
@@ -64,12 +62,37 @@ def earlier_runs(args: Namespace) -> list[Saved]:
 
 def _saved(path: Path) -> Saved:
     solution, dataset = read(path)
+    if not is_of_this_method(identity := dataset.attrs.get("identity", "{}")):
+        raise ValueError(
+            f"{path} was begun by another version of jaxdg, whose results must not be mixed with "
+            "this one's. It is unchanged, and dg.load opens it. Finish it with that version, or "
+            "start anew: move it away, or name another file."
+        )
     ts = np.asarray(solution.ts)
     if "planned" in dataset.variables:
         planned = dataset["planned"].values
     else:  # without save times, a solution holds its last one alone
         planned = ts[:0] if len(ts) == 1 and ts[0] >= solution.t else ts
-    return Saved(path, solution, planned, bool(dataset.attrs.get("x64", False)))
+    return Saved(path, solution, planned, bool(dataset.attrs["x64"]), identity)
+
+
+def _require_same_run(saved: Saved, problem: Problem, scheme: Scheme) -> None:
+    here = identify(problem, scheme, until=probed_until(saved.identity))
+    if found := differences(saved.identity, here, _MAY_DIFFER):
+        raise ValueError(
+            f"{saved.path} holds another run: {listed(found)}. Repeat that run's "
+            "problem and flags, of which only --t-final may differ, or choose another file."
+        )
+    if names := unprobed(here, _MAY_DIFFER):
+        raise ValueError(f"Cannot resume {saved.path}: {_unchecked(names)}")
+
+
+def _unchecked(names: list[str]) -> str:
+    return (
+        f"{listed(names)} raises an error under vmap or for made-up states, so an edit to it would "
+        "go unseen. Make it take any state; or, if you know that it is unchanged, go on in Python "
+        "with dg.solve(problem, scheme, resume=dg.load(path))."
+    )
 
 
 class Continuation:
@@ -84,40 +107,17 @@ class Continuation:
         frames: int | None,
     ) -> None:
         self.claim = Claim(Path(checkpoint).expanduser()) if checkpoint else None
-        self.scheme, self.earlier, self.kept = scheme, None, 0
+        self.earlier, self.kept = None, 0
         for saved in found:
-            self._take_scheme_from(saved, problem)
-        self.identity = as_json(identify(problem, self.scheme)) if checkpoint else ""
+            _require_same_run(saved, problem, scheme)
+        identity = identify(problem, scheme) if checkpoint else {}
+        if names := unprobed(identity, _MAY_DIFFER):
+            _log.warning(f"--resume will refuse {checkpoint}: {_unchecked(names)}")
+        self.identity = as_json(identity)
         self.planned = np.linspace(problem.t_initial, problem.t_final, frames or 0)
         if found:
             self._resume(found, float(problem.t_final))
         self.times_to_come = self.planned[self.kept :] if len(self.planned) else None
-
-    def _take_scheme_from(self, saved: Saved, problem: Problem) -> None:
-        """Refuse `saved` unless it is of this run, if perhaps under earlier defaults."""
-        earlier, identity = saved.solution, internals_of(saved.solution).identity
-
-        def differing(scheme: Scheme) -> list[str]:
-            if identity is not None:
-                here = identify(problem, scheme, until=probed_until(identity))
-                return differences(identity, here, _MAY_DIFFER)
-            there = as_json(version_1.identity(earlier.problem, earlier.scheme))
-            return differences(there, version_1.identity(problem, scheme), _MAY_DIFFER)
-
-        scheme, found = closest_reading(self.scheme, differing)
-        if found:
-            raise ValueError(
-                f"{saved.path} holds another run: {listed(found)}. Repeat that run's "
-                "problem and flags, of which only --t-final may differ, or choose another file."
-            )
-        if scheme is not self.scheme:
-            _log.warning(note_on_defaults(saved.path, scheme))
-            self.scheme = scheme
-        # Version 2 has always held the values of the functions of position.
-        data = {"initial": [0.0], "mapping": None} if identity else {}
-        is_unseen = holds_users_code((problem.replace(exact=None, **data), scheme))
-        if is_unseen and probed_until(identity or "{}") is None:
-            warn(version_1.note_on_trust(saved.path))
 
     def _resume(self, found: list[Saved], end: float) -> None:
         latest = max(reversed(found), key=lambda saved: float(saved.solution.t))

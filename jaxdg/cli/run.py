@@ -21,6 +21,7 @@ from ..results.measure import NORMS, require_error
 from ..sampling.initial import variable_count
 from ..sampling.limits import require_run
 from ..sampling.meshing import make_box
+from ..scheme import Scheme
 from ..solution import Solution
 from ..solving.pausing import Pauses
 from ..solving.solve import solve_with_pauses
@@ -57,7 +58,7 @@ def command(args: Namespace) -> int:
         solution = steady(problem, scheme, progress=True, throw=False, **_given(args, STEADY_FLAGS))
     else:
         run = Continuation(args.checkpoint, found, problem, scheme, frames)
-        solution = _marched(args, problem, run, devices, seconds)
+        solution = _marched(args, problem, scheme, run, devices, seconds)
     if (failure := solution.failure) is not None:
         if args.json:
             facts = {
@@ -95,7 +96,12 @@ def _check_flags(args: Namespace) -> None:
 
 
 def _marched(
-    args: Namespace, problem: Problem, run: Continuation, devices: Any, seconds: float
+    args: Namespace,
+    problem: Problem,
+    scheme: Scheme,
+    run: Continuation,
+    devices: Any,
+    seconds: float,
 ) -> Solution:
     def save(solution: Solution) -> None:
         if jax.process_index() == 0:
@@ -104,7 +110,7 @@ def _marched(
 
     solution = solve_with_pauses(
         problem,
-        run.scheme,
+        scheme,
         save_at=run.times_to_come,
         max_steps=args.max_steps,
         progress=True,

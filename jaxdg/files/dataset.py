@@ -111,7 +111,7 @@ def to_dataset(solution: Record, identity: str | None = None) -> xr.Dataset:
             "fields": json.dumps(dict(zip(solution.fields, varying, strict=True))),
             "identity": identity
             or internals.identity
-            or as_json(identify(problem, solution.scheme)),
+            or as_json(identify(problem, solution.scheme, scan=False)),
         },
     )
     if solution.observed is None:
@@ -194,7 +194,7 @@ def solution_fields(dataset: xr.Dataset) -> dict[str, Any]:
         Point(*(array(f"restart_{k}") for k in Point._fields if f"restart_{k}" in dataset)),
         array("overstep"),
         array("total_entropy"),
-        dataset.attrs.get("identity"),
+        dataset.attrs["identity"],
         positions,
     )
     fields = {name: array(name) for name in (*_COUNTS, "strength", "initial_mass")}

@@ -20,21 +20,18 @@ from ..sampling.meshing import make_box, make_mesh
 from ..scheme import Scheme
 from ..support.arrays import plain_leaves
 from ..support.user_code import as_numpy, holds_users_code, is_users
-from .probes import if_possible, responses
+from ..support.version import METHOD
+from .probes import UNKNOWN, if_possible, responses, scans
 from .settings import Absent
 from .summaries import Numbers, agrees, summary
 
 Identity = dict[str, str | Numbers]  # by dotted path
 
 FUNCTION = "a function"
-# An identity without this entry was made by reading bytecode, and has no responses to probes.
 PROBED = "probed until"
 RETURNS = ".()"
+SCANNED = f"{RETURNS}.in time"
 MOST_NAMED = 5
-
-
-class _UsersName(str):
-    """Marks an entry that stands for a user's function or class."""
 
 
 def identify(
@@ -44,15 +41,17 @@ def identify(
     u: State | None = None,
     until: float | None = None,
     calls: Mapping[str, Callable[[], Any]] | None = None,
+    scan: bool = True,
 ) -> Identity:
     """The identity of a run, and of whatever `more` belongs to it, such as a `loss`.
 
     `u` is the initial state, if known. Functions of time are probed `until` then, or `t_final`.
-    `calls` probe the functions in `more`, by name.
+    `calls` probe the functions in `more`, by name. The `scan` for short pulses is too slow to
+    repeat at each save.
     """
     until = float(problem.t_final) if until is None else until
     parts = {"problem": problem, "scheme": scheme, **(more or {})}
-    results = {}
+    probed: Identity = {}
     if holds_users_code(parts):
         state = u
         if u is None or scheme.sampling != "nodes":
@@ -60,44 +59,45 @@ def identify(
         if is_users(problem.initial) and not isinstance(problem.initial, Absent):
             parts["initial values"] = state
         like: Any = state if u is None else u
-        results = if_possible(lambda: responses(problem, scheme, like, until, calls or {}), {})
+        probes = {RETURNS: lambda: responses(problem, scheme, like, until, calls or {})}
+        if scan:
+            probes[SCANNED] = lambda: scans(problem, scheme, like, until)
+        for kind, probe in probes.items():
+            for name, leaves in if_possible(probe, {"problem": [UNKNOWN]}).items():
+                probed |= {f"{name}{kind}.{k}": leaf for k, leaf in enumerate(leaves)}
     if varying_fields(problem.equation):
         parts["field values"] = if_possible(
             lambda: nodal_fields(problem.equation, make_mesh(problem, scheme), "nodes")
         )
     if problem.mapping is not None:
         parts["mapped nodes"] = if_possible(lambda: make_mesh(problem, scheme).positions)
-    probed = {
-        f"{name}{RETURNS}.{k}": leaf
-        for name, leaves in results.items()
-        for k, leaf in enumerate(leaves)
-    }
-    return identity_of(make_box(problem, scheme).shape, **parts) | probed | {PROBED: repr(until)}
-
-
-def identity_of(shape: tuple[int, ...], **parts: Any) -> Identity:
-    """Of the `parts` alone, in which an array that ends in this `shape` holds nodal values."""
-    return dict(entry for name, part in parts.items() for entry in _entries(part, name, shape))
+    shape = make_box(problem, scheme).shape
+    given = dict(entry for name, part in parts.items() for entry in _entries(part, name, shape))
+    return given | probed | {PROBED: repr(until), "method": METHOD}
 
 
 def as_json(identity: Identity) -> str:
     return json.dumps({k: v if isinstance(v, str) else summary(v) for k, v in identity.items()})
 
 
-def probed_until(saved: str) -> float | None:
-    """The end of the times at which a file's functions were probed, if they were."""
-    text = json.loads(saved).get(PROBED)
-    return text and float(text)
+def probed_until(saved: str) -> float:
+    """The end of the times at which a file's functions were probed."""
+    return float(json.loads(saved)[PROBED])
+
+
+def unprobed(identity: Identity, apart: tuple[str, ...] = ()) -> list[str]:
+    """The functions that raised on the probes, so that an edit to them would go unseen."""
+    failed = (path for path, entry in identity.items() if RETURNS in path and entry is UNKNOWN)
+    return sorted({path.partition(RETURNS)[0] for path in failed} - set(apart))
 
 
 def differences(saved: str, here: Identity, apart: tuple[str, ...] = ()) -> list[str]:
     """In words, where an identity from a file differs, outside the paths that are set `apart`."""
     there = json.loads(saved)
-    paths = [path for path in {**there, **here} if path != PROBED]
-    if PROBED not in there:
-        paths = [path for path in paths if _is_in_both_kinds(path, there, here)]
+    # What `Solution.save` wrote has no scans.
+    paths = [*there, *(path for path in here if SCANNED not in path)]
     differing: dict[str, str] = {}
-    for path in paths:
+    for path in dict.fromkeys(paths):
         # Of an object that is of another kind, the parts need no mention.
         is_inside = any(f"{path}.".startswith(f"{outer}.") for outer in (*apart, *differing))
         if not is_inside and not _agree(there.get(path), here.get(path)):
@@ -112,7 +112,7 @@ def listed(found: list[str]) -> str:
 
 
 def _entries(value: Any, path: str, shape: tuple[int, ...]) -> Iterator[tuple[str, Any]]:
-    """`None` gives nothing, so that a new optional field changes no identity."""
+    """An array that ends in this `shape` holds nodal values. `None` gives nothing."""
     parts: dict[Any, Any] = {}
     if isinstance(value, list | tuple) and len(value) > 8 and set(map(type, value)) <= {int, float}:
         value = np.array(value)
@@ -133,7 +133,7 @@ def _entries(value: Any, path: str, shape: tuple[int, ...]) -> Iterator[tuple[st
         yield path, f"{value.description} (from a file, without its code)"
         parts = value.numbers
     elif isinstance(value, eqx.Module):
-        yield path, (_UsersName if is_users(value) else str)(type(value).__name__)
+        yield path, type(value).__name__
         parts = {f.name: plain_leaves(getattr(value, f.name)) for f in dataclasses.fields(value)}
         if isinstance(value, Reference):
             u = as_numpy(parts.pop("u"))
@@ -144,19 +144,9 @@ def _entries(value: Any, path: str, shape: tuple[int, ...]) -> Iterator[tuple[st
         parts = dict(zip(getattr(value, "_fields", range(len(value))), value, strict=True))
     elif callable(value):
         function = value.func if isinstance(value, functools.partial) else value
-        yield path, _UsersName(FUNCTION) if is_users(value) else function.__name__
+        yield path, FUNCTION if is_users(value) else function.__name__
     for key, part in parts.items():
         yield from _entries(part, f"{path}.{key}", shape)
-
-
-def _is_in_both_kinds(path: str, there: dict[str, Any], here: Identity) -> bool:
-    """Whether an identity from bytecode can be compared at `path` with one from probes."""
-    if _agree(FUNCTION, here.get(path)):  # that kind named it, unless another function called it
-        return path == "problem.source" and path not in there
-    # It also had entries for a class's methods, and for all that a function read.
-    owners = (name for name, entry in here.items() if isinstance(entry, _UsersName))
-    is_in_code = any(path.startswith(f"{name}.") for name in owners)
-    return RETURNS not in path and (not is_in_code or (path in there and path in here))
 
 
 def _agree(there: Any, here: Any) -> bool:

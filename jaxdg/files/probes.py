@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ..equations.states import State
 from ..equations.varying import varying_fields
@@ -20,14 +21,16 @@ from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
 from ..stepping.hooks import Hook, hooks
 from ..support.checks import as_state
+from ..support.tracing import depends_on
 from ..support.user_code import as_numpy, holds_users_code
 from .summaries import GOLDEN, ROUND_OFF, Numbers
 
-# Saved identities hold the responses to just these probes: change none of the numbers here.
 # A function of time is called at as many times as make so many values, within these limits.
 VALUES, FEWEST_TIMES, MOST_TIMES = 2**18, 4, 1024
 STATES = 61  # so few that none lies within round-off of a pole or a branch
 AMPLIFIED = 30  # a function's result may have so many times the round-off of its arguments
+SCANNED_TIMES = 10_007  # a run takes in a pulse of 1/10,000 of its length
+UNKNOWN = "unknown"  # stands for what a function that raised would have returned
 
 
 def responses(
@@ -52,7 +55,7 @@ def responses(
         if isinstance(result, str):
             return result
         array = as_numpy(result)
-        tolerance = AMPLIFIED * ROUND_OFF.get(array.itemsize, 0.0)
+        tolerance = _tolerance(array)
         if name == "loss" and isinstance(problem.exact, Reference):
             tolerance = REPRODUCIBLE
         # An axis before those of space and of the probes has the variables.
@@ -62,7 +65,21 @@ def responses(
     return {name: [numbers(name, leaf) for leaf in leaves] for name, leaves in results.items()}
 
 
-def if_possible(call: Callable[[], Any], otherwise: Any = "unknown") -> Any:
+def scans(problem: Problem, scheme: Scheme, u: State, until: float) -> dict[str, list[Numbers]]:
+    """Of each function of time, a weighted sum over its points at many times."""
+    setup = make_setup(problem, scheme, make_mesh(problem, scheme), len(u), u.dtype)
+    times = _times((float(problem.t_initial), until), SCANNED_TIMES).astype(u.dtype)
+    return {
+        hook.name: [
+            Numbers(as_numpy(sums).T, 1, _tolerance(sums))
+            for sums in if_possible(functools.partial(_scan, hook, u, times), [])
+        ]
+        for hook in hooks(setup)
+        if hook.is_timed
+    }
+
+
+def if_possible(call: Callable[[], Any], otherwise: Any = UNKNOWN) -> Any:
     try:
         return call()
     except Exception:  # it may read a file that is gone, and a result must still be saved
@@ -72,13 +89,33 @@ def if_possible(call: Callable[[], Any], otherwise: Any = "unknown") -> Any:
 def _probe(hook: Hook, u: State, span: tuple[float, float]) -> Any:
     nodes = np.arange(math.prod(hook.shape)).reshape(hook.shape)
     count = np.clip(VALUES // nodes.size, FEWEST_TIMES, MOST_TIMES if hook.is_timed else 8)
-    times = span[0] + (span[1] - span[0]) * (np.arange(count) + GOLDEN) / count
-    table = _states(u)
+    times, table = _times(span, count), _states(u)
     first, second = (
         table[:, np.add.outer(nodes * stride, 7 * np.arange(count)) % STATES] for stride in (1, 5)
     )
     found = jax.vmap(hook.call, -1)(*map(jnp.asarray, (first, second, times.astype(u.dtype))))
     return [np.moveaxis(np.asarray(leaf), 0, -1) for leaf in jax.tree.leaves(found)]
+
+
+def _scan(hook: Hook, u: State, times: np.ndarray) -> list[jax.Array]:
+    nodes = np.arange(math.prod(hook.shape))
+    state = jnp.abs(_states(u)[:, nodes.reshape(hook.shape) % STATES])
+    weights = (nodes * GOLDEN % 1 - GOLDEN / 2).astype(u.dtype)[None]
+
+    def sums(t: jax.Array) -> list[jax.Array]:
+        leaves = map(jnp.asarray, jax.tree.leaves(hook.call(state, state, t)))
+        rows = (a.reshape(-1, 1 if a.size % nodes.size else nodes.size) for a in leaves)
+        return [jnp.where(jnp.isfinite(a), a * weights, 0).sum(1) for a in rows]
+
+    return lax.map(sums, times) if depends_on(sums, times[0]) else []
+
+
+def _times(span: tuple[float, float], count: Any) -> np.ndarray:
+    return span[0] + (span[1] - span[0]) * (np.arange(count) + GOLDEN) / count
+
+
+def _tolerance(array: Any) -> float:
+    return AMPLIFIED * ROUND_OFF.get(array.dtype.itemsize, 0.0)
 
 
 def _between_nodes(mesh: Mesh, function: Any, *time: Any) -> State:

@@ -49,13 +49,8 @@ def agrees(saved: dict[str, Any], numbers: Numbers) -> bool:
     if "sums" in saved:
         there, here = saved["sums"], summary(numbers)["sums"]
         slack = 2 * math.sqrt(_block_length(flat.size)) * max(share, ROUND_OFF[8])
-    elif flat.size <= MOST_VALUES:
+    else:
         there, here, slack = saved["values"], flat, share * _finite(sizes.ravel())
-    else:  # as the second release summed a long array
-        k = np.arange(-(-flat.size // MOST_VALUES))
-        weights, blocks = (1 + k * GOLDEN % 1) * (-1) ** k, _blocks(flat.size, len(k))
-        there, here = saved["values"], [_finite(flat[b]) @ weights[: len(flat[b])] for b in blocks]
-        slack = 2 * share * np.array([np.linalg.norm(_finite(sizes.flat[b])) for b in blocks])
     return len(there) == len(here) and np.allclose(there, here, 0, slack, equal_nan=True)
 
 

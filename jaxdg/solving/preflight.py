@@ -9,11 +9,12 @@ import numpy as np
 
 from ..meshes.box import Mesh
 from ..problem import Problem
-from ..results.record import mesh_of
+from ..results.record import internals_of, mesh_of
 from ..solution import Solution
 from ..support.arrays import plain
 from ..support.checks import is_traced, whole
 from ..support.trees import cast
+from ..support.version import is_of_this_method
 
 # The run must last this many times the rounding of its clock.
 LEAST_TICKS = 1000
@@ -62,6 +63,12 @@ def save_times(save_at: Any, problem: Problem, resume: Solution | None, dtype: A
 
 
 def check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
+    if (identity := internals_of(earlier).identity) and not is_of_this_method(identity):
+        raise ValueError(
+            "resume was computed by another version of jaxdg, and this one would go on with "
+            "another method. Finish it with that version, or start anew. To begin a new run from "
+            "its state, solve problem.replace(initial=loaded.u, t_initial=loaded.t)."
+        )
     if mesh_of(earlier).shape != mesh.shape or earlier.names != _names(earlier, problem):
         raise ValueError(
             f"resume holds {', '.join(earlier.names)} with degree {earlier.scheme.degree} on "

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..capturing.base import StepInfo
+from ..capturing.base import Past, StepInfo
 from ..capturing.l1.strength import FEATURES
 from ..equations.base import Equation
 from ..equations.states import State
 from ..equations.vectors import unit_vector
 from ..meshes.box import Mesh
 from ..meshes.flat import FlatMesh
-from ..space.boundaries import Across, Place, outer_state
+from ..space.boundaries import Across, Outflow, Place, outer_state
 from ..support.data import number_at
 from ..support.user_code import holds_users_code, is_users
 from .setup import Setup
@@ -113,8 +113,10 @@ def _of_capturing(setup: Setup, equation: Equation) -> dict[str, Callable]:
 
     def after_step(u: State, _: State, t: Scalar) -> Any:
         courant = jnp.full((box.dimensions, *box.elements), 0.1, u.dtype)
-        dt = jnp.full_like(t, 2.0**-8)
-        return method.after_step(u, StepInfo(equation, measured(None), dt, courant, jnp.int32(1)))
+        dt, mesh = jnp.full_like(t, 2.0**-8), measured(None)
+        sides: Any = {side.name: Outflow() for side in mesh.sides}
+        past = Past(mesh.inner(u), t, sides, True, setup.medium.map(mesh.inner))
+        return method.after_step(u, StepInfo(equation, mesh, dt, courant, jnp.int32(1), past))
 
     def blending(u: State, _: State, t: Scalar) -> Any:
         return method.blending(u, equation, measured(setup.periodic), setup.periodic)

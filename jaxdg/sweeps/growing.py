@@ -53,18 +53,17 @@ class GrowingResults(Results):
         with self.path.open("rb") as raw, h5py.File(raw) as file:
             return {name: of_members(file[name]) for name in names if name in file}
 
-    def _read(self, path: Path) -> int:
+    def _read(self, path: Path) -> None:
         if jax.process_index() == 0:
             recover(path)
         _wait_for_all()
         self.status = path.stat()
         with netcdf.opened(path, FORMAT, VERSION, grows=True) as earlier:
-            self.scheme = self._scheme_of(earlier, path)
+            self._require_same(earlier, path)
             self.finished = int(earlier.attrs["finished"])
             self.fingerprint = earlier.attrs["fingerprint"]
         with netcdf.reading(path):
             self._read_everything()
-        return int(earlier.attrs["format_version"])
 
     def _read_everything(self) -> None:
         """HDF5 then tests every checksum."""

@@ -1,7 +1,4 @@
-"""Tells one loss from another by its value for a made-up solution.
-
-Saved identities hold that value: change none of the numbers here.
-"""
+"""Tells one loss from another by its value for a made-up solution."""
 
 import math
 from collections.abc import Callable

@@ -14,17 +14,15 @@ import xarray as xr
 
 from ..equations.base import variable_names
 from ..equations.states import State
-from ..files import netcdf, version_1
+from ..files import netcdf
 from ..files.dataset import nodal_axes
-from ..files.earlier_defaults import closest_reading, note_on_defaults
 from ..files.identity import Identity, as_json, differences, identify, listed
 from ..problem import Problem
 from ..scheme import Scheme
-from ..stepping.stability import largest_stable_cfl
-from ..support.checks import warn
 from ..support.in_use import going_on_if_in_use
 from ..support.paths import Claim
 from ..support.user_code import holds_users_code
+from ..support.version import is_of_this_method
 from .grid import Grid
 from .loss_probe import loss_probe
 from .trajectories import Trajectories, provenance
@@ -61,7 +59,7 @@ class Results:
         self.finished = self.saved = 0
         self.claim: Claim | None = None
         self.due = -math.inf
-        self._given = self._identity(scheme)
+        self._given = self._identity()
         self.identity = as_json(self._given)
 
     def add(self, parts: dict[str, np.ndarray], count: int) -> None:
@@ -119,30 +117,23 @@ class Results:
         self.claim = Claim(path)
         if not path.exists():
             return
-        given, version = self.scheme, self._read(path)
-        # An earlier release's L1 cannot be computed again.
-        can_recheck = version > 1 and self.scheme is given
-        if self.finished and holds_users_code((self._shared_problem, given, self.loss)):
-            if not can_recheck:
-                warn(version_1.note_on_trust(path))
-            elif found := recheck(self):
-                raise _other_sweep(path, found)
+        self._read(path)
+        has_code = holds_users_code((self._shared_problem, self.scheme, self.loss))
+        if self.finished and has_code and (found := recheck(self)):
+            raise _other_sweep(path, found)
         _log.warning(
             f"Read {self.finished:,} of {self.grid.size:,} runs from {path}; "
             f"{self.grid.size - self.finished:,} are left to compute."
         )
-        if self.scheme is not given:
-            self.identity = as_json(self._identity(self.scheme))
-            _log.warning(note_on_defaults(path, self.scheme))
 
     def stored(self, members: Sequence[int], names: Collection[str]) -> dict[str, np.ndarray]:
         """These results of finished members, as far as there are such."""
         return {name: array[members] for name, array in self.arrays.items() if name in names}
 
-    def _read(self, path: Path) -> int:
-        """Take up the file's results, and return its format version."""
+    def _read(self, path: Path) -> None:
+        """Take up the file's results."""
         with netcdf.opened(path, FORMAT, VERSION) as earlier:
-            self.scheme = self._scheme_of(earlier, path)  # first, since another's may be huge
+            self._require_same(earlier, path)  # first, since another's may be huge
             with netcdf.reading(path):
                 earlier.load()
         self.finished = self.saved = int(earlier.attrs["finished"])
@@ -151,51 +142,31 @@ class Results:
             for name, array in earlier.data_vars.items()
             if name != "done"
         }
-        if earlier.attrs["format_version"] == 1:
-            self._upgrade()
-        return int(earlier.attrs["format_version"])
 
     @property
     def _shared_problem(self) -> Problem:
         has_states = "initial" in self.grid.values  # the members then bring their own
         return self.problem.replace(initial=[0.0]) if has_states else self.problem
 
-    def _identity(self, scheme: Scheme) -> Identity:
+    def _identity(self) -> Identity:
         order = ", ".join(self.grid.values)
         options = self.options | {"order": order, "precision": str(self.u.dtype)}
         options |= self.trajectories._asdict() if self.trajectories else {}
         options |= {"values": self.grid.values, "loss": self.loss}
-        calls = loss_probe(self.loss, self._shared_problem, scheme, self.u, options.get("save_at"))
-        return identify(self._shared_problem, scheme, options, self.u, calls=calls)
+        case = self._shared_problem, self.scheme
+        calls = loss_probe(self.loss, *case, self.u, options.get("save_at"))
+        return identify(*case, options, self.u, calls=calls)
 
-    def _scheme_of(self, earlier: xr.Dataset, path: Path) -> Scheme:
-        def differing(scheme: Scheme) -> list[str]:
-            if earlier.attrs["format_version"] > 1:
-                identity = self._given if scheme is self.scheme else self._identity(scheme)
-                return differences(earlier.attrs["identity"], identity)
-            options = tuple(self.options.values())
-            fingerprint = version_1.sweep_fingerprint(
-                (self.problem, scheme), self.loss, options, self.grid.values, self.u
+    def _require_same(self, earlier: xr.Dataset, path: Path) -> None:
+        if not is_of_this_method(identity := earlier.attrs.get("identity", "{}")):
+            raise ValueError(
+                f"{path} was begun by another version of jaxdg, whose results must not be mixed "
+                f"with this one's. It is unchanged, and xarray opens its "
+                f"{earlier.attrs['finished']:,} finished runs. Finish it with that version, or "
+                "start anew: move it away, or name another file."
             )
-            held = f"it has {earlier.attrs['problem']} with {earlier.attrs['scheme']}"
-            is_same = fingerprint == earlier.attrs["fingerprint"] and not self.trajectories
-            return [] if is_same else [held]
-
-        scheme, found = closest_reading(self.scheme, differing)
-        if found:
+        if found := differences(identity, self._given):
             raise _other_sweep(path, found)
-        return scheme
-
-    def _upgrade(self) -> None:
-        self.arrays["failure_code"][self.finished :] = NOT_RUN
-        # Version 1 did not note unstable steps. For cfl that can be made up for; for dt it cannot.
-        stable = np.arange(self.grid.size) < self.finished
-        if self.scheme.cfl is not None:
-            places = dict(zip(self.grid.values, np.indices(self.grid.shape), strict=True))
-            swept = self.grid.values.get("cfl")
-            cfl = self.scheme.cfl if swept is None else swept[places["cfl"].ravel()]
-            stable &= cfl <= largest_stable_cfl(self.scheme.degree, self.scheme.integrator)
-        self.arrays["stable"] = stable
 
 
 def _other_sweep(path: Path, found: list[str]) -> ValueError:

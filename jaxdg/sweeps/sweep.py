@@ -131,20 +131,16 @@ def sweep(
     results = (GrowingResults if grows else Results)(
         problem, scheme, grid, u, loss, options, history
     )
-
-    def runner_of(scheme: Scheme) -> _Runner | MeshRunner:
-        job = Job((problem, scheme), grid.paths, loss, gradients, states, max_steps, history)
-        if has_meshes:
-            return MeshRunner(job, u, grid, chunk, chunk_size is None, devices)
+    job = Job((problem, scheme), grid.paths, loss, gradients, states, max_steps, history)
+    runner: _Runner | MeshRunner
+    if has_meshes:
+        runner = MeshRunner(job, u, grid, chunk, chunk_size is None, devices)
+    else:
         first = problem if ensemble is None else problem.replace(initial=u)
         case = cast((traceable(first, scheme, u, grid.moved), scheme), float)
-        return _Runner(job._replace(case=case), grid, chunk, chunk_size is None, devices)
-
-    runner = runner_of(scheme)
+        runner = _Runner(job._replace(case=case), grid, chunk, chunk_size is None, devices)
     if path is not None:
         results.keep_in(path, functools.partial(recheck, runner.job, runner.first_of, runner.chunk))
-    if results.scheme is not scheme:  # the file was begun under an earlier release's defaults
-        runner = runner_of(results.scheme)
     _run(runner, results, progress)
     dataset = results.dataset()
     if unstable := np.count_nonzero(~dataset["stable"].values):
