@@ -59,7 +59,7 @@ def identify(
         if is_users(problem.initial) and not isinstance(problem.initial, Absent):
             parts["initial values"] = state
         like: Any = state if u is None else u
-        probes = {RETURNS: lambda: responses(problem, scheme, like, until, calls or {})}
+        probes: dict = {RETURNS: lambda: responses(problem, scheme, like, until, calls or {})}
         if scan:
             probes[SCANNED] = lambda: scans(problem, scheme, like, until)
         for kind, probe in probes.items():
