@@ -1,5 +1,6 @@
 """`read_mesh`, on files that Gmsh wrote (see data/meshes/make.py) and on files of others."""
 
+import itertools
 import json
 import re
 import struct
@@ -15,6 +16,7 @@ from helpers import ROOT, long, slow
 from pytest import approx
 
 import jaxdg as dg
+from jaxdg.meshes.building.cells import lattice
 
 FOLDER, SHARED = ROOT / "tests/data/meshes", ROOT.parent / "shared/data/meshes"
 SIZES = json.loads((FOLDER / "sizes.json").read_text())
@@ -77,6 +79,14 @@ def test_periodic_pairs(name, pair, rest):
     assert list(mesh.connectivity(mesh.periodic).boundaries) == [rest]
     assert set(face_gaps(mesh, 3, mesh.periodic)[0].round(13).ravel()) == {-1, 0, 1}
     assert set(on_boundary(mesh, rest)[1].round(13)) == {0, 1}
+
+
+def test_structured_periodic_faces_are_joined_without_pairs_of_nodes():
+    mesh = dg.read_mesh(FOLDER / "periodic_structured.msh")
+    assert list(mesh.connectivity(mesh.periodic).boundaries) == ["unnamed"]
+    assert set(on_boundary(mesh, "unnamed")[2].round(13)) == {0, 1}
+    shifts = np.unique(abs(face_gaps(mesh, 2, mesh.periodic)).reshape(3, -1).round(11), axis=1)
+    assert shifts.T.tolist() == [[0, 0, 0], [0, 1, 0], [1, 0, 0]]
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -173,6 +183,45 @@ def test_gaps_unused_points_another_plane_and_any_name(order):
         read(gmsh_2(raised, cells, sides, labels, order))
 
 
+def grouped(form, **groups):
+    """The 2 x 2 grid, whose points count along y first, and two points of no cell."""
+    points, cells, _ = grid(2, 2)
+    points = np.pad([*points, (0.1, 0.1), (0.9, 0.2)], ((0, 0), (0, 1)))
+    groups = {name: np.array(faces) for name, faces in groups.items()}
+    if form == "gmsh":
+        return read(gmsh_2(points, cells, groups, 1 + np.arange(len(points))))
+
+    def section(name, rows, kind=""):
+        return [f"{name}= {len(rows)}", *(f"{kind} {' '.join(map(str, row))}" for row in rows)]
+
+    lines = ["NDIME= 2", *section("NELEM", cells, 9), *section("NPOIN", points[:, :2])]
+    lines.append(f"NMARK= {len(groups)}")
+    for name, faces in groups.items():
+        lines += [f"MARKER_TAG= {name}", *section("MARKER_ELEMS", faces, 3)]
+    return read("\n".join(lines))
+
+
+@pytest.mark.parametrize("form", ["gmsh", "su2"])
+def test_a_file_may_have_groups_that_are_no_boundaries(form):
+    left, right, floor, top = grid(2, 2)[2].values()
+    inner, rim = [[3, 4], [4, 5]], [*left, *right, *floor, *top]
+    for groups in (
+        {"interface": inner, "left": left, "probe": [[9, 10]], "rest": rim[2:]},
+        {"all": rim + inner, "left": left, "rest": rim[2:], "again": left},
+        {"rest": rim, "left": left},
+    ):
+        mesh = grouped(form, **groups)
+        faces = {key: len(group.faces) for key, group in mesh.connectivity().boundaries.items()}
+        assert faces == {"left": 2, "rest": 6}
+        assert on_boundary(mesh, "left")[0] == approx(0)
+    with pytest.raises(ValueError, match=r"no boundary 'interface'.*inside the mesh"):
+        grouped(form, interface=inner).key("interface")
+    with pytest.raises(ValueError, match=r"'wall' has a face at \(0.5, 0.25\).*interior"):
+        grouped(form, wall=[*floor, *inner])
+    with pytest.raises(ValueError, match="in two boundaries, 'a' and 'b'"):
+        grouped(form, a=[*left, *floor], b=[*floor, *right])
+
+
 @pytest.mark.parametrize("form", ["gmsh22", "gmsh", "su2", "abaqus"])
 @pytest.mark.parametrize("kind", ["triangle", "quad", "tetra", "hexahedron"])
 def test_what_meshio_writes(form, kind):
@@ -226,10 +275,114 @@ DECK = """*Heading
 """
 
 
+def middles(mesh):
+    return {key: on_boundary(mesh, key).mean(1).round(12).tolist() for key in mesh.boundaries}
+
+
+def test_abaqus_coordinates_that_are_left_out_are_zero():
+    nodes = "*NODE\n1,,-1.,0.\n2, 1.\n3, , 1.d0,,\n4, -1.,\n"
+    mesh = read(nodes + "*ELEMENT, TYPE=CPS4\n1, 1, 2, 3, 4,\n")
+    assert mesh == dg.Mesh([[0, -1], [1, 0], [0, 1], [-1, 0]], [[0, 1, 2, 3]])
+
+
+@pytest.mark.parametrize(
+    "cards, expected",
+    [
+        (
+            "*Nset, nset=inlet, instance=Strip-1\n 30, 31",
+            {"inlet": [2, 0.5], "Strip-1.Inlet": [0, 0.5]},
+        ),
+        ("*Nset, nset=Inlet, instance=Strip-1\n Inlet", {"Inlet": [0, 0.5]}),
+        (
+            "*Elset, elset=Both, instance=Strip-1\n 3\n*Surface, name=A\n Both, S1\n"
+            '*Surface, name=B\n "Strip-1".Both, S3\n*Surface, name=C, combine=union\n A, B',
+            {"A": [1.5, 0], "B": [1, 1]},
+        ),
+        ("*Surface, name=Free\n Strip-1.Both,", {"Inlet": [0, 0.5], "Free": [4 / 3, 1 / 6]}),
+        ("*Element, type=B31, elset=E\n 7, 30, 31, 10\n*Nset, nset=N, elset=E", {"N": [2, 0.5]}),
+    ],
+)
+def test_abaqus_names_are_kept(cards, expected):
+    found = middles(read(DECK[: DECK.index("*Surface")] + cards + "\n"))
+    for key, middle in expected.items():
+        assert found[key] == approx(middle)
+
+
+def test_meshios_quadratic_lines_bound_its_cells():
+    cells = [("quad9", [range(9)]), ("line3", [[0, 1, 4]])]
+    sets = {"floor": [np.zeros(0, int), np.zeros(1, int)]}
+    points = lattice("quadrilateral", 2) / 2
+    meshio.write("mesh.inp", meshio.Mesh(points, cells, cell_sets=sets))
+    assert middles(dg.read_mesh("mesh.inp"))["floor"] == [0.5, 0]
+
+
+def hohqmesh(counts, degree, bend, is_listed):
+    """The unit box under `bend`, with the sides for which `is_listed(axis, place)` holds."""
+    d, (points, cells, _) = len(counts), grid(*counts)
+
+    def rows(x):
+        return np.pad(bend(x), ((0, 0), (0, 3 - d)))
+
+    lines = ["*NODE", *(f"{k}, {x}, {y}, {z}" for k, (x, y, z) in enumerate(rows(points), 1))]
+    lines.append(f"*ELEMENT, type={['CPS4', 'C3D8'][d - 2]}, ELSET=All")
+    lines += [", ".join(map(str, [k, *cell])) for k, cell in enumerate(cells + 1, 1)]
+    lines += ["** ***** HOHQMesh boundary information ***** **"]
+    lines += [f"** mesh polynomial degree = {degree}"]
+    t = (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2
+    on_side = np.array([own[::-1] for own in itertools.product(t, repeat=d - 1)])
+    order = ["-y +x +y -x", "-y +y -z +x +z -x"][d - 2].split()
+    sides, names = [("xyz".index(axis), sign == "+") for sign, axis in order], []
+    for cell in cells:
+        low, width = points[cell[0]], 1 / np.array(counts)
+        flags = [is_listed(axis, low[axis] + end * width[axis]) for axis, end in sides]
+        lines += ["**  " + " ".join(map(str, row)) for row in (cell + 1, map(int, flags))]
+        for axis, end in itertools.compress(sides, flags):
+            x = rows(low + np.insert(on_side, axis, end, 1) * width)
+            lines += ["** " + "".join(f"{value:18.13f}" for value in row) for row in x]
+        is_outer = {(k, end): abs(low[k] + end * width[k] - end) < 1e-9 for k, end in sorted(sides)}
+        own = (f"{'xyz'[k]}{end:d}" if outer else "---" for (k, end), outer in is_outer.items())
+        names.append("** " + " ".join(own))
+    return "\n".join(lines + names) + "\n"
+
+
+@pytest.mark.parametrize("counts, degree", [((3, 2), 4), ((1, 2), 16), ((2, 1, 2), 3)])
+@pytest.mark.parametrize("all_sides", [False, True])
+def test_hohqmeshs_curves_and_names(counts, degree, all_sides):
+    d = len(counts)
+
+    def roof(x):
+        return 1 + 0.3 * x[0] ** 3 - 0.2 * (d - 2) * x[0] * x[1] ** 2
+
+    def bend(x):  # so far out that the numbers run together
+        return np.column_stack([x[:, :-1], x[:, -1] * roof(x.T)]) - 200
+
+    mesh = read(hohqmesh(counts, degree, bend, lambda axis, _: all_sides or axis == d - 1))
+    assert (mesh.order, mesh.size) == approx((degree, 1.075 - (d - 2) / 30), rel=1e-9)
+    for axis, end in itertools.product(range(d), range(2)):
+        x = on_boundary(mesh, f"{'xyz'[axis]}{end}", 5) + 200
+        assert x[axis] == approx(end * (roof(x) if axis == d - 1 else 1), abs=1e-9)
+
+
+def test_hohqmeshs_comments_must_be_whole():
+    text = hohqmesh((2, 1), 3, lambda x: x, lambda axis, place: axis == place == 1)
+    lines = text.splitlines(keepends=True)
+    for k in range(lines.index("** mesh polynomial degree = 3\n"), len(lines)):
+        for damaged in lines[:k], lines[:k] + lines[k + 1 :]:
+            with pytest.raises(ValueError, match="truncated"):
+                read("".join(damaged))
+    with pytest.raises(ValueError, match="element 1 misses its corners"):
+        read(text.replace("**    0.0000000000000", "**    0.1000000000000"))
+
+
+def test_hohqmeshs_own_file_has_its_circles():
+    mesh = sample("hohqmesh_cone.inp")
+    assert (mesh.order, len(mesh.boundaries)) == (4, 4)
+    for name, radius in ("OuterCircle", 8), ("IceCream", 2):
+        assert np.hypot(*on_boundary(mesh, name, 7)) == approx(radius, rel=1e-5)
+
+
 def test_abaqus_surfaces_come_before_sets_and_small_sets_before_large_ones():
-    mesh = read(DECK)
-    middles = {key: on_boundary(mesh, key).mean(1).tolist() for key in mesh.boundaries}
-    assert middles == {
+    assert middles(read(DECK)) == {
         "Floor": [1, 0],
         "Outlet": [2, 0.5],
         "Inlet": [0, 0.5],
@@ -268,6 +421,9 @@ def test_abaqus_faces_are_counted_as_in_its_manual(element, corners, sides):
         ("mixed_2_v22.msh", "\n7 1.5 0 0", "\n99 1.5 0 0", "there is no node 7"),
         ("mixed_2_v22.msh", "\n7 1.5 0 0", "\n7 2.5 0 0", r"folded.*cell \d+ at"),
         ("mixed.su2", "NDIME= 2", "NZONE= 2\nNDIME= 2\nNDIME= 2", "several zones"),
+        ("mixed.su2", "\n5 ", "\n22 ", "higher order.*only straight.*save as .msh"),
+        (None, "3, 20, 30, 31, 21", "3" + ", 20" * 16, "Cell 3 .*quadratic.*save as .msh"),
+        (None, "*Element,\n", "*Unknown,\n", "no cells.*Physical Surface.*save as .msh"),
         ("mixed.su2", "NDIME", "NDIM", "Gmsh.*SU2.*Abaqus"),
         (None, "3, S2", "3, S5", "no face 'S5'"),
         (None, ".both", ".bothh", r"no set 'Strip-1.bothh'.*\['Both'\]"),
@@ -335,6 +491,8 @@ def test_an_abaqus_file_that_is_cut_between_two_elements_is_refused():
 
 ODD = b"0 -1 1 2 7 4294967296 99999999999999999999 1e308 -1e-320 0.5 nan inf x $ * = , \xff \n"
 
+TYPED = {"abaqus": DECK, "hohqmesh": hohqmesh((2, 2), 3, np.exp, lambda axis, _: axis == 1)}
+
 
 def mutated(content, rng):
     for _ in range(rng.integers(1, 4)):
@@ -355,9 +513,9 @@ def mutated(content, rng):
 
 
 @pytest.mark.parametrize("rounds", [pytest.param(25, marks=slow), pytest.param(600, marks=long)])
-@pytest.mark.parametrize("name", [*SIZES, None])
+@pytest.mark.parametrize("name", [*SIZES, *TYPED])
 def test_a_mutated_file_gives_a_sound_mesh_or_our_own_error(name, rounds):
-    content = (FOLDER / name).read_bytes() if name else DECK.encode()
+    content = TYPED[name].encode() if name in TYPED else (FOLDER / name).read_bytes()
     for seed in range(rounds):
         try:
             with warnings.catch_warnings():

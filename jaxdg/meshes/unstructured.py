@@ -104,7 +104,8 @@ class Mesh:
         if str(name) not in known:
             raise ValueError(
                 f"The mesh has no boundary {name!r}.{nearest(name, known)} Its boundaries are "
-                f"{', '.join(map(self._label, self.boundaries))}."
+                f"{', '.join(map(self._label, self.boundaries))}. A file's group is none if it "
+                "lies inside the mesh, or if other groups have all its faces."
             )
         return known[str(name)]
 

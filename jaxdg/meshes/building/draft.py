@@ -35,6 +35,7 @@ class Draft(NamedTuple):
     cells: list[Cells]
     groups: Sequence[Group] = ()
     links: Sequence[tuple[Group, Group]] = ()  # periodic copies
+    is_strict: bool = False  # all groups are meant as boundaries; a file's may serve other ends
 
 
 def place(x: Float[np.ndarray, " coordinates"]) -> str:
@@ -46,6 +47,21 @@ def unsupported(number: int, what: str, corner: Float[np.ndarray, " coordinates"
         f"Cell {number} at {place(corner)} is {what}, which is not supported. Use triangles and "
         "quadrilaterals, or tetrahedra, or hexahedra. Gmsh turns other cells into hexahedra with "
         "Mesh.SubdivisionAlgorithm = 2."
+    )
+
+
+def without_cells() -> ValueError:
+    return ValueError(
+        "It has no cells in two or three dimensions. Once there are physical groups, Gmsh saves "
+        "only those: add a Physical Surface or Volume, mesh with gmsh -2 or -3, and save as .msh. "
+        "If the cells were saved, the file is truncated."
+    )
+
+
+def too_curved(number: int, limit: str) -> ValueError:
+    return ValueError(
+        f"Cell {number} has the nodes of a higher order, but the format holds only {limit} cells. "
+        "In Gmsh, save as .msh, which keeps curves of any order."
     )
 
 
@@ -85,7 +101,8 @@ def from_lists(points: Any, cells: Any, boundaries: Mapping[Key, Any] | None) ->
             )
         listed.append(Cells(kind, block, start + np.arange(len(block))))
         start += len(block)
-    return Draft(points, listed, _groups({} if boundaries is None else boundaries, len(points)))
+    groups = _groups({} if boundaries is None else boundaries, len(points))
+    return Draft(points, listed, groups, is_strict=True)
 
 
 def _groups(boundaries: Any, count: int) -> list[Group]:

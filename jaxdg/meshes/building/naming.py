@@ -24,18 +24,30 @@ class Names(NamedTuple):
 def named(draft: Draft, faces: Int[np.ndarray, "faces corners"]) -> tuple[Names, np.ndarray]:
     """The names, and for each of the faces on the boundary its place in their `keys`."""
     groups = [*draft.groups, *itertools.chain(*draft.links)]
-    chosen = _selections(groups, faces, draft)
+    chosen, strays = _selections(groups, faces, draft)
     keys: list[Key] = list(dict.fromkeys([*(group.key for group in draft.groups), UNNAMED]))
     labels, index = np.full(len(faces), -1), {key: k for k, key in enumerate(keys)}
-    for group, own in zip(draft.groups, chosen, strict=False):
+    entries = zip(draft.groups, chosen, strays, strict=False)
+    for group, own, stray in sorted(entries, key=lambda e: np.inf if e[0].is_loose else len(e[1])):
         is_taken = (labels[own] >= 0) & (labels[own] != index[group.key])
-        if is_taken.any() and not group.is_loose:
-            face = own[is_taken][0]
-            raise ValueError(
-                f"The face at {place(draft.points[faces[face]].mean(0))} is in two boundaries, "
-                f"{keys[labels[face]]!r} and {group.key!r}, but can have only one condition. "
-                "Take it out of one of them."
-            )
+        # A file's group may lie off the boundary, repeat smaller groups, or hold them whole.
+        if not group.is_loose and (draft.is_strict or not is_taken.all()):
+            shared = own[is_taken]
+            is_cut = draft.is_strict | np.isin(labels[shared], np.delete(labels, own))
+            if is_cut.any():
+                face = shared[is_cut][0]
+                raise ValueError(
+                    f"The face at {place(draft.points[faces[face]].mean(0))} is in two boundaries, "
+                    f"{keys[labels[face]]!r} and {group.key!r}, but can have only one condition. "
+                    "Take it out of one of them."
+                )
+            if len(stray):
+                raise ValueError(
+                    f"The boundary {group.key!r} has a face at "
+                    f"{place(draft.points[stray[0]].mean(0))} that is not on the mesh's "
+                    "boundary: it is an interior face, or no cell's face. Take it out of the "
+                    "group. A wall within the flow needs points of its own on each side."
+                )
         labels[own[~is_taken]] = index[group.key]
     labels[labels < 0] = index[UNNAMED]
     sides = chosen[len(draft.groups) :]
@@ -50,7 +62,10 @@ def named(draft: Draft, faces: Int[np.ndarray, "faces corners"]) -> tuple[Names,
     return Names(tuple(keys), tuple(tags.items()), tuple(pairs)), labels  # type: ignore[arg-type]
 
 
-def _selections(groups: list[Group], faces: np.ndarray, draft: Draft) -> list[Selection]:
+def _selections(
+    groups: list[Group], faces: np.ndarray, draft: Draft
+) -> tuple[list[Selection], list[np.ndarray]]:
+    """Each group's faces on the boundary, and the corners of its other faces."""
     points, width = draft.points, faces.shape[1]
     # A loose set with corners off the boundary is a region.
     is_inner = np.zeros(len(points), bool)
@@ -74,20 +89,14 @@ def _selections(groups: list[Group], faces: np.ndarray, draft: Draft) -> list[Se
     order = np.argsort(own, kind="stable").reshape(len(np.unique(own)), -1)
     row = np.full(numbers.max() + 1, -1)
     row[own[order[:, 0]]] = range(len(order))
-    chosen = []
+    chosen, strays = [], []
     for group, rows, found in zip(groups, listed, (row[a] for a in wanted), strict=True):
-        if (found < 0).any() and not group.is_loose:
-            raise ValueError(
-                f"The boundary {group.key!r} has a face at "
-                f"{place(points[rows[found.argmin()]].mean(0))} that is not on the mesh's "
-                "boundary: it is an interior face, or no cell's face. Take it out of the group. "
-                "A wall within the flow needs points of its own on each side."
-            )
+        strays.append(rows[found < 0])
         selection = order[found[found >= 0]].ravel()
         if group.points is not None and not (group.is_loose and is_inner[group.points].any()):
             selection = np.append(selection, np.flatnonzero(np.isin(faces, group.points).all(1)))
         chosen.append(np.unique(selection))
-    return chosen
+    return chosen, strays
 
 
 def _by_name(keys: Sequence[Key]) -> list[tuple[Key, Key]]:

@@ -1,57 +1,31 @@
 """Abaqus input files.
 
 They have no boundaries as such, and their sets often overlap. A face belongs to the first of these
-that has it: a surface, a set of elements on the boundary, a set of nodes (the smallest), and the
-set that an *ELEMENT line names.
+that has it: a surface, a set of elements on the boundary, a set of nodes (the smallest), a surface
+of all free faces, and the set that an *ELEMENT line names.
 """
 
 import re
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
-from ...support.checks import warn
-from ..building.cells import digits
-from ..building.draft import Cells, Draft, Group, unsupported
+from ..building.cells import Kind, digits
+from ..building.draft import Cells, Draft, Group, too_curved, unsupported, without_cells
+from . import hohqmesh
 from .abaqus_cards import FACES, ORDERS, Card, cards, described, kind_of
-from .numbers import Labels, Lines, floats, integers, truncated
+from .abaqus_sets import Sets, full_name
+from .numbers import Labels, integers, truncated
 
 SPARE = 32  # unused nodes that may end a whole file
 
 
-class Set(NamedTuple):
-    name: str  # as it was first spelt
-    members: np.ndarray
-    is_implied: bool  # by a *NODE or *ELEMENT line
-
-
-class Sets(dict[str, Set]):
-    """By their names in capitals, since case does not count."""
-
-    def add(self, name: str | None, members: np.ndarray, is_implied: bool = False) -> None:
-        if name:
-            old = self.get(name.upper(), Set(name, members[:0], True))
-            members = np.union1d(old.members, members)
-            self[name.upper()] = Set(old.name, members, is_implied and old.is_implied)
-
-    def members(self, entry: str, where: str) -> np.ndarray:
-        """Of a set's name, or of a single number. Either may follow an instance's name."""
-        for name in (entry.upper(), entry.upper().rpartition(".")[2]):
-            if name in self:
-                return self[name].members
-            if re.fullmatch("[0-9]{1,15}", name):
-                return np.array([int(name)])
-        known = [own.name for own in self.values()]
-        raise ValueError(f"There is no set {entry[:40]!r} for {where}. The sets are {known[:20]}.")
-
-
 def parse(content: bytes) -> Draft:
-    deck, node_sets, element_sets = list(cards(content)), Sets(), Sets()
+    deck = list(cards(content))
+    node_sets, element_sets = Sets("NSET", deck), Sets("ELSET", deck)
     _check_supported(deck)
     if re.fullmatch(rb"(?i)\*(?!\*|END).*", content[content.rfind(b"\n") + 1 :]) and deck:
         raise truncated(deck[-1].where, "nothing follows")
-    if b"HOHQMesh boundary information" in content:
-        warn("The curves and names in HOHQMesh's comments are not read. The cells are straight.")
 
     def of(keyword: str) -> list[Card]:
         return [card for card in deck if card.keyword == keyword]
@@ -63,30 +37,40 @@ def parse(content: bytes) -> Draft:
     nodes = Labels(numbers, "node")
     blocks = [_elements(c, element_sets, nodes, points) for c in of("ELEMENT") if c.body.strip()]
     if (d := max((block.kind.dimensions for block in blocks), default=0)) < 2:
-        raise truncated("its list of keywords", "there is no *ELEMENT in two or three dimensions")
+        raise without_cells()
     if deck[-1].keyword == "ELEMENT":
         _check_whole(blocks, len(points))
     elements = Elements(blocks, d)
     for card in of("ELSET"):
-        element_sets.add(card.options.get("ELSET"), _listed(card, element_sets, elements.labels))
+        element_sets.add(card, element_sets.listed(card, elements.labels))
     for card in of("NSET"):
-        node_sets.add(card.options.get("NSET"), _listed(card, node_sets, nodes))
+        node_sets.add(card, node_sets.listed(card, nodes))
+        if name := card.options.get("ELSET"):
+            rows = elements.nodes(element_sets.members(name, card), card.where)
+            node_sets.add(card, numbers[rows])
 
-    groups = [_surface(card, elements, element_sets, nodes, node_sets) for card in of("SURFACE")]
+    surfaces = []
+    for card in of("SURFACE"):
+        if not (name := full_name(card, "NAME", deck)):
+            raise truncated(card.where, "it has no NAME")
+        if "COMBINE" not in card.options:  # its faces have the names of other surfaces
+            surfaces.append(_surface(card, name, elements, element_sets, nodes, node_sets))
     given, implied = (
         [
             Group(own.name, elements.faces(own.members, f"the set {own.name!r}"), is_loose=True)
-            for own in element_sets.values()
+            for own in sorted(element_sets.values(), key=lambda own: own.is_in_part)
             if own.is_implied == is_implied
         ]
         for is_implied in (False, True)
     )
     cells = [block for block in blocks if block.kind.dimensions == d]
-    for own in sorted(node_sets.values(), key=lambda own: len(own.members)):
+    for own in sorted(node_sets.values(), key=lambda own: (len(own.members), own.is_in_part)):
         rows = nodes.rows(own.members, f"the set {own.name!r}")
         if not (own.is_implied and len(rows) == len(points)):
             given.append(Group(own.name, points=rows, is_loose=True))
-    return Draft(points, cells, groups + given + implied)
+    listed, free = ([surface[k] for surface in surfaces] for k in (0, 1))
+    draft = Draft(points, cells, listed + given + free + implied)
+    return hohqmesh.with_comments(draft, content) if hohqmesh.MARK in content else draft
 
 
 def _check_supported(deck: list[Card]) -> None:
@@ -114,49 +98,38 @@ def _check_whole(blocks: list[Cells], count: int) -> None:
 
 
 def _nodes(card: Card, sets: Sets) -> tuple[np.ndarray, np.ndarray]:
-    lines = Lines.of(card.body.replace(b",", b" "), card.where)
-    table, has_z = np.pad(lines.columns(3), ((0, 0), (0, 1))), lines.lengths > 3
-    table[has_z] = lines.columns(4, has_z)
+    lines, columns = card.numbers(), np.arange(4)
+    table = lines.values.take(lines.starts[:, None] + columns, mode="clip")
+    table[columns >= lines.lengths[:, None]] = 0  # coordinates that are left out
     labels = integers(table[:, 0], card.where)
-    sets.add(card.options.get("NSET"), labels, is_implied=True)
+    sets.add(card, labels)
     return labels, table[:, 1:]
 
 
 def _elements(card: Card, sets: Sets, nodes: Labels, points: np.ndarray) -> Cells:
     name = card.options.get("TYPE", "").upper()
-    lines = Lines.of(card.body.replace(b",", b" "), card.where)
-    values, kind = integers(lines.values, card.where), kind_of(name)
+    lines, kind = card.numbers(), kind_of(name)
+    values = integers(lines.values, card.where)
     if kind is None and len(values) > 1:
         raise unsupported(
             values[0], described(name), points[nodes.rows(values[1:2], card.where)[0]]
         )
     # A long element goes on in the next line, but each starts a line.
     width = 1 + kind.node_count if kind else 2
+    if kind and name.startswith("B") and (lines.lengths == width + 1).all():
+        width += 1  # a further node turns a beam about its axis
+    if (curved := lines.starts[lines.lengths > width]).size:
+        raise too_curved(values[curved[0]], "linear and quadratic")
     is_first = np.zeros(len(values) + width, bool)
     is_first[[*lines.starts, len(values)]] = True
     starts = np.arange(0, len(values), width)
     if (bad := starts[~is_first[starts + width]]).size or kind is None or not len(values):
         which = f"element {values[bad[0]]}" if bad.size else "an element"
         raise truncated(card.where, f"{which} does not have the nodes of a {name}")
-    table = values.reshape(-1, width)
-    sets.add(card.options.get("ELSET"), table[:, 0], is_implied=True)
+    table = values.reshape(-1, width)[:, : 1 + kind.node_count]
+    sets.add(card, table[:, 0])
     rows = nodes.rows(table[:, 1:], card.where)
     return Cells(kind, rows[:, ORDERS[kind]] if kind in ORDERS else rows, table[:, 0])
-
-
-def _listed(card: Card, sets: Sets, known: Labels) -> np.ndarray:
-    if "GENERATE" in card.options:
-        lines, members = Lines.of(card.body.replace(b",", b" "), card.where), [known.sorted[:0]]
-        for row in np.split(integers(lines.values, card.where), lines.starts)[1:]:
-            if len(row) not in (2, 3) or (step := [*row, 1][2]) < 1:
-                raise truncated(card.where, f"{row.tolist()} is no first, last and step")
-            within = known.sorted[slice(*np.searchsorted(known.sorted, [row[0], row[1] + 1]))]
-            members.append(within[(within - row[0]) % step == 0])
-        return np.concatenate(members)
-    if not re.search(rb"[^\d\s,]", card.body):
-        return integers(floats(card.body.replace(b",", b" "), card.where), card.where)
-    entries = dict.fromkeys(entry for row in card.rows() for entry in row if entry)
-    return np.concatenate([known.sorted[:0], *(sets.members(a, card.where) for a in entries)])
 
 
 class Elements:
@@ -167,36 +140,45 @@ class Elements:
         self.labels = Labels(np.concatenate([block.numbers for block in blocks]), "element")
         self.starts = np.cumsum([0, *(len(block.numbers) for block in blocks)])
 
-    def faces(self, members: np.ndarray, where: str, side: str = "") -> list[np.ndarray]:
-        """The corners of those that are faces themselves, and of this `side` of the cells."""
-        rows, faces = self.labels.rows(members, where), []
+    def _chosen(self, members: np.ndarray, where: str) -> Iterator[tuple[Kind, np.ndarray]]:
+        rows = self.labels.rows(members, where)
         owners = np.searchsorted(self.starts, rows, "right") - 1
         for k in np.unique(owners):
-            kind, nodes, _ = self.blocks[k]
+            yield self.blocks[k].kind, self.blocks[k].nodes[rows[owners == k] - self.starts[k]]
+
+    def nodes(self, members: np.ndarray, where: str) -> np.ndarray:
+        return np.concatenate([members[:0], *(a.ravel() for _, a in self._chosen(members, where))])
+
+    def faces(self, members: np.ndarray, where: str, side: str = "") -> list[np.ndarray]:
+        """The corners of those that are faces themselves, and of this `side` of cells, or "all"."""
+        faces = []
+        for kind, nodes in self._chosen(members, where):
             if kind.dimensions == self.dimensions - 1:
-                corners = np.arange(len(kind.corners))
+                faces.append(nodes[:, : len(kind.corners)])
             elif kind.dimensions == self.dimensions and side:
-                if not re.fullmatch(f"[SE][1-{len(FACES[kind.shape])}]", side):
+                if not re.fullmatch(f"all|[SE][1-{len(FACES[kind.shape])}]", side):
                     raise ValueError(f"A {kind.shape} has no face {side[:20]!r}, as in {where}.")
-                corners = digits(FACES[kind.shape])[int(side[1]) - 1]
-            else:
-                continue
-            faces.append(nodes[rows[owners == k, None] - self.starts[k], corners])
+                sides = digits(FACES[kind.shape])
+                faces += [
+                    nodes[:, a] for a in (sides if side == "all" else [sides[int(side[1]) - 1]])
+                ]
         return faces
 
 
-def _surface(card: Card, elements: Elements, sets: Sets, nodes: Labels, node_sets: Sets) -> Group:
-    name, kind = card.options.get("NAME", ""), card.options.get("TYPE", "ELEMENT").upper()
-    if not name:
-        raise truncated(card.where, "it has no NAME")
+def _surface(
+    card: Card, name: str, elements: Elements, sets: Sets, nodes: Labels, node_sets: Sets
+) -> tuple[Group, Group]:
+    """The faces that it lists, and those of the cells that it lists without a face."""
+    kind = card.options.get("TYPE", "ELEMENT").upper()
     sides: dict[str, list[np.ndarray]] = {}
     for entry, side, *_ in ([*row, ""] for row in card.rows() if kind in ("NODE", "ELEMENT")):
-        members = (node_sets if kind == "NODE" else sets).members(entry, card.where)
+        members = (node_sets if kind == "NODE" else sets).members(entry, card)
         sides.setdefault("" if kind == "NODE" else side.upper(), []).append(members)
     listed = {side: np.concatenate(members) for side, members in sides.items()}
     if kind == "NODE" and listed:
-        return Group(name, points=nodes.rows(listed[""], card.where), is_loose=True)
+        return Group(name, points=nodes.rows(listed[""], card.where), is_loose=True), Group(name)
+    free = elements.faces(listed[""], card.where, "all") if "" in listed else []
     # SPOS and SNEG are the two sides of a shell, which is no face in a plane.
-    listed = {"" if side in ("SPOS", "SNEG") else side: own for side, own in listed.items()}
-    faces = [f for side, own in listed.items() for f in elements.faces(own, card.where, side)]
-    return Group(name, faces)
+    labelled = (("" if side in ("SPOS", "SNEG") else side, own) for side, own in listed.items())
+    faces = [f for side, own in labelled for f in elements.faces(own, card.where, side)]
+    return Group(name, faces), Group(name, free, is_loose=True)

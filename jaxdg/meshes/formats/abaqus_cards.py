@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..building.cells import Kind, kind_with
-from .numbers import words
+from .numbers import Lines, words
 
 # For each node in Gmsh's order, its place in Abaqus's, where the two differ.
 _TWENTY = (*range(8), 8, 11, 16, 9, 17, 10, 18, 19, 12, 15, 13, 14)
@@ -36,14 +36,20 @@ class Card(NamedTuple):
     options: dict[str, str]
     body: bytes  # the lines of data below
     line: int
+    is_in_part: bool  # or in its instance, whose names are apart from the assembly's
 
     @property
     def where(self) -> str:
         return f"the *{self.keyword} of line {self.line}"
 
+    def numbers(self) -> Lines:
+        """An empty field means 0."""
+        filled = re.sub(rb",(?=[ \t]*,[ \t,]*[^\s,])", b",0", self.body)
+        return Lines.of(filled.replace(b",", b" "), self.where)
+
     def rows(self) -> list[list[str]]:
         rows = (line.rstrip(", \t").split(",") for line in words(self.body).splitlines())
-        return [[entry.strip(' \t"') for entry in row] for row in rows if row != [""]]
+        return [[entry.replace('"', "").strip() for entry in row] for row in rows if row != [""]]
 
 
 def cards(content: bytes) -> Iterator[Card]:
@@ -51,18 +57,21 @@ def cards(content: bytes) -> Iterator[Card]:
     text = re.sub(rb"\n[ \t]*\*\*[^\n]*", b"\n", text)
     # After a comma, a keyword's options may go on in the next line.
     before, *parts = re.split(rb"\n[ \t]*\*([^\n]*(?:(?<=,)\n[^\n*=]*=[^\n]*)*)", text)
-    line = before.count(b"\n") + 1
+    line, is_in_part = before.count(b"\n") + 1, False
     for head, body in zip(parts[::2], parts[1::2], strict=True):
         keyword, *entries = words(head).split(",")
         pairs = (entry.partition("=") for entry in entries)
         options = {name.strip().upper(): value.strip().strip('"') for name, _, value in pairs}
-        yield Card(" ".join(keyword.upper().split()), options, body[1:], line)
+        keyword = " ".join(keyword.upper().split())
+        if keyword.removeprefix("END").strip() in ("PART", "INSTANCE"):
+            is_in_part = not keyword.startswith("END")
+        yield Card(keyword, options, body[1:], line, is_in_part)
         line += 1 + head.count(b"\n") + body.count(b"\n")
 
 
 def kind_of(name: str) -> Kind | None:
-    if match := re.match(r"B[23]([12])", name):  # beams tell their order
-        return Kind("line", int(match[1]))
+    if match := re.match(r"B[23]([123])", name):  # a cubic beam has only its two ends
+        return Kind("line", 2 if match[1] == "2" else 1)
     for dimensions, pattern in FAMILIES.items():
         if match := re.match(pattern, name):
             return kind_with(int(match[1]), dimensions)

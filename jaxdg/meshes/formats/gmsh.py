@@ -1,12 +1,12 @@
 """Gmsh's files. Physical groups one dimension below the cells are the boundaries."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ...support.checks import warn
-from ..building.draft import Cells, Draft, Group, unsupported
+from ..building.draft import Cells, Draft, Group, unsupported, without_cells
 from ..building.splitting import numbered
 from . import gmsh_2, gmsh_4
 from .gmsh_sections import (
@@ -14,6 +14,7 @@ from .gmsh_sections import (
     POINT,
     REFUSED,
     Block,
+    Entity,
     Format,
     Link,
     Unsupported,
@@ -34,20 +35,17 @@ def parse(content: bytes) -> Draft:
     form = format_of(_required(found, "MeshFormat")[0])
     version = gmsh_2 if form.version == 2 else gmsh_4
     parts = [version.nodes(body, form) for body in _required(found, "Nodes")]
-    numbers, points = map(np.concatenate, zip(*parts, strict=True))
-    labels = Labels(numbers, "node")
+    labels = Labels(np.concatenate([part.labels for part in parts]), "node")
+    points, (physicals, bounds) = np.concatenate([a.points for a in parts]), _entities(found, form)
     try:
-        blocks = _by_type([block for block in _blocks(found, form) if block.number != POINT])
+        blocks = _by_type([a for a in _blocks(found, form, physicals) if a.number != POINT])
     except Unsupported as error:
         number, label, node = error.args
         corner = points[labels.rows(np.array([node]), "$Elements")[0]]
         raise unsupported(label, REFUSED.get(number, f"of type {number}"), corner) from None
     d = max((KINDS[block.number].dimensions for block in blocks), default=0)
     if d < 2:
-        raise ValueError(
-            "It has no cells in two or three dimensions. Once there are physical groups, Gmsh "
-            "saves only those: add a Physical Surface or Volume, and mesh with gmsh -2 or -3."
-        )
+        raise without_cells()
     cells, faces = [], []
     for block in blocks:
         kind = KINDS[block.number]
@@ -58,8 +56,14 @@ def parse(content: bytes) -> Draft:
         elif kind.dimensions == d - 1:
             corners = labels.rows(block.nodes[:, : len(kind.corners)], "$Elements")
             faces.append(block._replace(nodes=corners))
-    entities = _split(faces, "entities")
-    links = [_sides(a, entities, labels) for a in _links(found, form) if a.dimensions == d - 1]
+
+    def nodes_of(entity: Entity) -> list[np.ndarray]:
+        """Those within it, and those of its rim."""
+        rim = (nodes_of((entity[0] - 1, tag)) for tag in bounds.get(entity, ()))
+        return sum(rim, [part.within[entity] for part in parts if entity in part.within])
+
+    saved, periodic = _split(faces, "entities"), _links(found, form)
+    links = [_sides(link, saved, labels, nodes_of) for link in periodic if link.dimensions == d - 1]
     return Draft(points, cells, _groups(faces, _names(found, d - 1)), links)
 
 
@@ -69,11 +73,16 @@ def _required(found: Sections, name: str) -> list[bytes]:
     return found[name]
 
 
-def _blocks(found: Sections, form: Format) -> Iterator[Block]:
-    physicals: gmsh_4.Physicals = {}
+def _entities(found: Sections, form: Format) -> tuple[gmsh_4.Tags, gmsh_4.Tags]:
+    tables: tuple[gmsh_4.Tags, gmsh_4.Tags] = {}, {}
     for name in ("Entities", "PartitionedEntities") if form.version == 4 else ():
         for body in found.get(name, ()):
-            physicals |= gmsh_4.entities(name, body, form)
+            for table, own in zip(tables, gmsh_4.entities(name, body, form), strict=True):
+                table.update(own)
+    return tables
+
+
+def _blocks(found: Sections, form: Format, physicals: gmsh_4.Tags) -> Iterator[Block]:
     for body in _required(found, "Elements"):
         if form.version == 2:
             yield from gmsh_2.elements(body, form)
@@ -129,13 +138,19 @@ def _links(found: Sections, form: Format) -> Iterator[Link]:
 
 
 def _sides(
-    link: Link, entities: dict[int, list[np.ndarray]], labels: Labels
+    link: Link,
+    saved: dict[int, list[np.ndarray]],
+    labels: Labels,
+    nodes_of: Callable[[Entity], list[np.ndarray]],
 ) -> tuple[Group, Group]:
     """The faces of the two entities. Those in no group are not saved, but their nodes are."""
-    if all(entity in entities for entity in link.entities):
-        original, copy = (Group(tag, entities[tag], is_loose=True) for tag in link.entities)
-    else:
-        nodes = link.nodes[np.isin(link.nodes, labels.sorted).all(1)]
-        rows = labels.rows(nodes, "$Periodic").T[::-1]
-        original, copy = (Group(tag, points=a) for tag, a in zip(link.entities, rows, strict=True))
+
+    def side(tag: int, paired: np.ndarray) -> Group:
+        if tag in saved:
+            return Group(tag, saved[tag], is_loose=True)
+        # Gmsh pairs no nodes of a structured surface.
+        nodes = np.concatenate([paired, *nodes_of((link.dimensions, tag))])
+        return Group(tag, points=labels.rows(nodes[np.isin(nodes, labels.sorted)], "$Periodic"))
+
+    original, copy = map(side, link.entities, link.nodes.T[::-1])
     return original, copy

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .gmsh_sections import COUNTS, Block, Format, Link, Stream, Unsupported
+from .gmsh_sections import COUNTS, Block, Format, Link, Nodes, Stream, Unsupported
 from .numbers import integers, truncated
 
 
-def nodes(body: bytes, form: Format) -> tuple[np.ndarray, np.ndarray]:
+def nodes(body: bytes, form: Format) -> Nodes:
     count, stream = Stream.counted("Nodes", body, form)
     stream.promise(count, "nodes")
     if form.byte_order:
@@ -21,7 +21,7 @@ def nodes(body: bytes, form: Format) -> tuple[np.ndarray, np.ndarray]:
         table = stream.floats(4 * count).reshape(count, 4)
         labels, points = table[:, 0], table[:, 1:]
     stream.finish()
-    return integers(labels, stream.where), points.astype(float)
+    return Nodes(integers(labels, stream.where), points.astype(float), {})
 
 
 def elements(body: bytes, form: Format) -> Iterator[Block]:

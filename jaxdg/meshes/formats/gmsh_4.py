@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .gmsh_sections import COUNTS, Block, Format, Link, Stream, Unsupported
+from .gmsh_sections import COUNTS, Block, Entity, Format, Link, Nodes, Stream, Unsupported
 from .numbers import truncated
 
-Physicals = dict[tuple[int, int], list[int]]  # the groups of each entity, by dimension and tag
+Tags = dict[Entity, list[int]]
 
 
-def entities(name: str, body: bytes, form: Format) -> Physicals:
-    stream, physicals = Stream(name, body, form), {}
+def entities(name: str, body: bytes, form: Format) -> tuple[Tags, Tags]:
+    """The groups of each entity, and the entities that bound it."""
+    stream, physicals, bounds = Stream(name, body, form), {}, {}
     if is_partitioned := name == "PartitionedEntities":
         stream.size()
         stream.ints(2 * stream.size())  # ghost entities
@@ -27,9 +28,9 @@ def entities(name: str, body: bytes, form: Format) -> Physicals:
             # A cut between partitions carries the groups of what it cuts.
             physicals[dimensions, tag] = groups if parent == dimensions else []
             if dimensions:
-                stream.ints(stream.size())
+                bounds[dimensions, tag] = abs(stream.ints(stream.size())).tolist()
     stream.finish()
-    return physicals
+    return physicals, bounds
 
 
 def _blocks(stream: Stream, what: str) -> Iterator[tuple[int, int, int, int]]:
@@ -47,16 +48,18 @@ def _blocks(stream: Stream, what: str) -> Iterator[tuple[int, int, int, int]]:
     stream.finish()
 
 
-def nodes(body: bytes, form: Format) -> tuple[np.ndarray, np.ndarray]:
+def nodes(body: bytes, form: Format) -> Nodes:
     stream, labels, points = Stream("Nodes", body, form), [np.empty(0, int)], [np.empty((0, 3))]
-    for dimensions, _, is_parametric, count in _blocks(stream, "nodes"):
+    within = {}
+    for dimensions, entity, is_parametric, count in _blocks(stream, "nodes"):
         width = 3 + min(abs(dimensions), 3) * bool(is_parametric)
-        labels.append(stream.sizes(count))
+        within[dimensions, entity] = stream.sizes(count)
+        labels.append(within[dimensions, entity])
         points.append(stream.floats(count * width).reshape(count, width)[:, :3])
-    return np.concatenate(labels), np.concatenate(points)
+    return Nodes(np.concatenate(labels), np.concatenate(points), within)
 
 
-def elements(body: bytes, form: Format, physicals: Physicals) -> Iterator[Block]:
+def elements(body: bytes, form: Format, physicals: Tags) -> Iterator[Block]:
     stream = Stream("Elements", body, form)
     for dimensions, entity, number, count in _blocks(stream, "elements"):
         if not count:

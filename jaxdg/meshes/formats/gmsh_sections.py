@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ..building.cells import Kind
 from .numbers import count_in, floats, integers, truncated, words
@@ -40,6 +40,15 @@ class Format(NamedTuple):
     version: int  # 2 or 4
     byte_order: str  # empty for text
     size_bytes: int
+
+
+Entity = tuple[int, int]  # its dimension and its tag
+
+
+class Nodes(NamedTuple):
+    labels: Int[np.ndarray, " nodes"]
+    points: Float[np.ndarray, "nodes 3"]
+    within: dict[Entity, Int[np.ndarray, " own"]]  # their labels, where the format tells
 
 
 class Block(NamedTuple):

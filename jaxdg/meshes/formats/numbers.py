@@ -31,7 +31,7 @@ def floats(text: bytes, where: str) -> Float[np.ndarray, " numbers"]:
     parts = [np.empty(0)]
     for piece in _pieces(text):
         # Fortran writes 1.5D+00.
-        entries = piece.replace(b"D", b"E").split()
+        entries = piece.upper().replace(b"D", b"E").split()
         try:
             parts.append(np.fromiter(map(float, entries), float, len(entries)))
         except ValueError:

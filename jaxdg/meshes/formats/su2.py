@@ -5,11 +5,12 @@ import re
 import numpy as np
 
 from ..building.cells import Kind
-from ..building.draft import Cells, Draft, Group, unsupported
+from ..building.draft import Cells, Draft, Group, too_curved, unsupported, without_cells
 from .numbers import Labels, Lines, count_in, integers, truncated, words
 
 SHAPES = {3: "line", 5: "triangle", 9: "quadrilateral", 10: "tetrahedron", 12: "hexahedron"}
 REFUSED = {13: "a prism", 14: "a pyramid"}
+CURVED = (*range(21, 38), *range(68, 75))  # VTK's types, which Gmsh writes but SU2 does not know
 Section = tuple[str, bytes, bytes]  # the keyword, the rest of its line, and the lines below
 
 
@@ -32,7 +33,7 @@ def parse(content: bytes) -> Draft:
     points = listed.columns(d)
     labels = Labels(_numbering(listed, elements, d), "point")
     if not (cells := _cells(elements, d, labels, points)):
-        raise ValueError("It has no cells: NELEM= 0.")
+        raise without_cells()
     groups = []
     for k in (k for k, name in enumerate(names) if name == "MARKER_TAG"):
         tag = words(sections[k][1]).strip("\"'")
@@ -69,6 +70,8 @@ def _cells(lines: Lines, dimensions: int, labels: Labels, points: np.ndarray) ->
     types, blocks = integers(lines.columns(1)[:, 0], lines.where), []
     for number in np.unique(types).tolist():
         among = np.flatnonzero(types == number)
+        if number in CURVED:
+            raise too_curved(among[0], "straight")
         kind = Kind(SHAPES[number]) if number in SHAPES else None
         nodes = integers(lines.columns(1 + (kind.node_count if kind else 1), among), lines.where)
         rows = labels.rows(nodes[:, 1:], lines.where)

@@ -43,6 +43,23 @@ def periodic(groups):
         gmsh.model.addPhysicalGroup(1, curves, name=name)
 
 
+def structured(_):
+    """The unit cube in hexahedra, periodic in x and y, with no face in a group."""
+    occ.addBox(0, 0, 0, 1, 1, 1)
+    occ.synchronize()
+    for _, curve in gmsh.model.getEntities(1):
+        mesh.setTransfiniteCurve(curve, 3)
+    for _, surface in gmsh.model.getEntities(2):
+        mesh.setTransfiniteSurface(surface)
+        mesh.setRecombine(2, surface)
+    mesh.setTransfiniteVolume(1)
+    for axis in (0, 1):
+        shift = np.eye(4)
+        shift[axis, 3] = 1
+        mesh.setPeriodic(2, [2 * axis + 2], [2 * axis + 1], shift.ravel())
+    gmsh.model.addPhysicalGroup(3, [1])
+
+
 def save(name, make, argument, order=1, version=4.1, parts=0, **options):
     gmsh.initialize(readConfigFiles=False)
     option("General.Terminal", 0)
@@ -80,6 +97,7 @@ save("hexahedra_4.msh", sector, "hexahedra", 4, Binary=1)
 save("periodic_named_v22.msh", periodic, {"left": [4], "right": [2]}, 1, 2.2)
 save("periodic_in_one_group.msh", periodic, {"sides": [1, 2, 3, 4]}, 2, Binary=1)
 save("periodic_in_no_group.msh", periodic, {})
+save("periodic_structured.msh", structured, None)
 save("prisms.msh", sector, "prisms")
 del sizes["prisms.msh"]
 (FOLDER / "sizes.json").write_text(json.dumps(sizes, indent=1) + "\n")
