@@ -17,7 +17,7 @@ MARKS = {
 
 
 def read_mesh(path: str | os.PathLike) -> Mesh:
-    """The `Mesh` in a Gmsh (2.2 or 4.1, text or binary), SU2, Abaqus or HOHQMesh file.
+    """The `Mesh` in a Gmsh (2.2 or 4.1, text or binary), SU2 or Abaqus file.
 
     Curved cells keep their curves, and boundaries their names, tags and periodic pairs. A file
     that is damaged, or whose cells do not fit together, raises a `ValueError` that says where.
