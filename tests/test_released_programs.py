@@ -73,11 +73,10 @@ def test_a_helper_named_viscous_flux_is_left_alone():
 
     class Sticky(dg.Burgers):
         def viscous_flux(self, u):
-            return u
+            return u * u / 2
 
-    class Mistyped(Traffic):
-        def viscous_flux(self, u, gradient):
-            return gradient[0]
+        def flux(self, u, axis):
+            return self.viscous_flux(u)
 
     for mine, plain in (
         (Helped(), Traffic()),
@@ -86,8 +85,6 @@ def test_a_helper_named_viscous_flux_is_left_alone():
     ):
         np.testing.assert_allclose(rate(mine), rate(plain), atol=1e-13)
     assert dg.solve(dg.Problem(Helped(), (0, 1), wave, 0.01), TINY).ok
-    with pytest.warns(RuntimeWarning, match="does not take"):
-        Mistyped().has_viscous_flux()
 
 
 class Gain(eqx.Module):

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..compiling.kernels import kernel
-from ..support.checks import as_state, warn
+from ..support.checks import as_state
+from ..support.overrides import misfits
 from ..support.trees import Settings
 from ..support.user_code import is_users
 from .states import Field, Fields, Gradient, Parts, State, fields, join
@@ -202,30 +203,24 @@ def pointwise_speed(equation: Equation, u: State, axis: int) -> Field:
     return jnp.broadcast_to(speed.max(0) if speed.ndim == u.ndim else speed, u.shape[1:])
 
 
+def default_fluxes(equation: Equation, variables: int) -> tuple[str, str]:
+    """A law's own fluxes have its `flux` built in, and would pass over that of a subclass."""
+    kind = type(equation)
+    is_changed = is_users(kind.flux) and not is_users(kind.own_fluxes) and equation.own_fluxes()
+    owner = Equation if is_changed and not is_users(kind.default_fluxes) else kind
+    return owner.default_fluxes(equation, variables)
+
+
 def viscous_owner(equation: Equation) -> Any:
     """The class whose `viscous_flux` counts.
 
     The name was free in the first release, so a user's law may have a helper by that name.
     """
-    owners = [base for base in type(equation).__mro__ if "viscous_flux" in vars(base)]
+    name, kinds = "viscous_flux", type(equation).__mro__
+    owners = [kind for kind in kinds if name in {*vars(kind), *inspect.get_annotations(kind)}]
     ours = next(base for base in owners if not is_users(base))
-    return owners[0] if owners[0] is ours or _is_viscous_hook(equation) else ours
-
-
-def _is_viscous_hook(equation: Equation) -> bool:
-    if not callable(method := getattr(equation, "viscous_flux", None)):
-        return False
-    signature = inspect.signature(method)
-    try:
-        signature.bind("u", "gradient", "axis")
-    except TypeError:
-        if "gradient" in signature.parameters:
-            warn(
-                f"{type(equation).__name__}.viscous_flux does not take (u, gradient, axis), so "
-                "jaxdg does not call it. Give it these arguments if it is meant as diffusion."
-            )
-        return False
-    return True
+    is_hook = callable(equation.viscous_flux) and name not in misfits(equation)
+    return owners[0] if is_hook else ours
 
 
 def checked_viscous_flux(equation: Equation, u: State, gradient: Gradient, axis: int) -> State:

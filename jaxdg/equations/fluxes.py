@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .base import Equation, TwoPointFlux, pointwise_speed
+from .base import Equation, TwoPointFlux, default_fluxes, pointwise_speed
 from .oblique import Oblique
 from .states import Fields, State, each, fields
 
@@ -87,7 +87,7 @@ def hybrid(gas: Any, left: Fields, right: Fields, axis: int, face: tuple[int, ..
 
 def upwind(equation: Equation, variables: int) -> TwoPointFlux:
     """The default surface flux, without the damping that `hybrid` adds to all waves."""
-    name = equation.default_fluxes(variables)[0]
+    name = default_fluxes(equation, variables)[0]
     return resolve(equation, "hllc" if name == hybrid.__name__ else name, "surface_flux")
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..compiling.kernels import stored
-from .base import Equation, TwoPointFlux, pointwise_speed
+from .base import Equation, TwoPointFlux, default_fluxes, pointwise_speed
 from .states import Field, Fields, Parts, State, fields, join, parts, sum_of
 from .vectors import Vector, inner, is_exact, pointwise, spanned
 
@@ -50,7 +50,7 @@ class Oblique(Equation):
         return {name: self.two_point(flux) for name, flux in self.law.own_fluxes().items()}
 
     def default_fluxes(self, variables: int) -> tuple[str, str]:
-        return self.law.default_fluxes(variables)
+        return default_fluxes(self.law, variables)
 
     def two_point(self, flux: TwoPointFlux) -> TwoPointFlux:
         """One of the law's own fluxes, or a user's, which knows only the axes."""

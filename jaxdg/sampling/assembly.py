@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..capturing.base import Capturing
+from ..equations.base import default_fluxes
 from ..equations.fluxes import resolve
 from ..meshes.box import Mesh
 from ..problem import Problem, conditions_of
@@ -18,7 +19,7 @@ from .fields import make_medium
 
 
 def make_setup(problem: Problem, scheme: Scheme, mesh: Mesh, variables: int, dtype: Any) -> Setup:
-    surface, volume = problem.equation.default_fluxes(variables)
+    surface, volume = default_fluxes(problem.equation, variables)
     setup = Setup(
         medium=make_medium(problem.equation, mesh, scheme.sampling),
         mesh=mesh.near_origin(),

@@ -11,12 +11,18 @@ from jaxtyping import Array, Bool
 
 from .additions import fields_in_use, unknown_to_constructor
 from .arrays import plain_leaves
+from .overrides import check_overrides
+from .user_code import is_users
 
 Tree = TypeVar("Tree")
 
 
 class Settings(eqx.Module):
     """An immutable module that prints briefly and can be copied with changes."""
+
+    def __check_init__(self) -> None:
+        if is_users(self):
+            check_overrides(self)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with the named fields changed, checked like a new object."""

@@ -1,0 +1,90 @@
+"""What a user overrides is used, or refused."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pytest
+from helpers import Traffic, long, wave
+
+import jaxdg as dg
+
+HOOKS = [
+    (Traffic, "viscous_flux", "u, gradient, axis"),
+    (dg.Burgers, "viscous_flux", "u, gradient, axis"),
+    (Traffic, "max_diffusivity", "u, gradient, axis"),
+    (Traffic, "flux", "u, axis"),
+    (Traffic, "speed_range", "u, axis"),
+    (dg.Euler, "reflect", "u, axis"),
+    (dg.Euler, "entropy", "u"),
+    (dg.Wall, "outer_state", "equation, inner, axis, x, t"),
+    (dg.Capturing, "after_step", "u, step"),
+    (dg.L1, "ramp", "s"),
+]
+
+
+@pytest.mark.parametrize("parent, name, arguments", HOOKS)
+def test_other_arguments_are_refused_with_the_right_ones(parent, name, arguments):
+    def subclass(names):
+        return type("Mine", (parent,), {name: eval(f"lambda {', '.join(['self', *names])}: 0")})
+
+    right = arguments.split(", ")
+    renamed = [f"my_{entry}" for entry in right]
+    for names in (right, renamed, [*right, "more=0"], ["*all"]):
+        subclass(names)()
+    swapped = [right[::-1]] * (len(right) > 1)
+    for names in (right[:-1], renamed[:-1], [*right, "more"], *swapped):
+        with pytest.raises(TypeError, match=rf"Mine\.{name} takes .*{re.escape(arguments)}\)"):
+            subclass(names)()
+
+
+def test_a_bound_on_the_diffusivity_makes_no_helper_of_a_viscous_flux():
+    class Mine(Traffic):
+        def viscous_flux(self, u, grad):
+            return grad[0]
+
+        def max_diffusivity(self, u, gradient, axis):
+            return self.viscous_flux(u, 1 + 0 * gradient)[0]
+
+    with pytest.raises(TypeError, match=r"takes \(u, grad\), but"):
+        Mine()
+
+
+def test_a_method_that_takes_any_number_of_arguments_may_be_narrowed():
+    class Mine(dg.Euler):
+        def from_primitive(self, rho, v, p):
+            return super().from_primitive(rho, v, 2 * p)
+
+    assert Mine(2.0).from_primitive(1, 0, 1)[2] == 2
+
+
+def test_a_viscous_flux_may_be_a_field():
+    class Mine(Traffic):
+        viscous_flux: Callable
+
+    assert Mine(viscous_flux=lambda u, gradient, axis: gradient[axis]).has_viscous_flux()
+
+
+GAS, WATER = (lambda x: (2 + wave(x), 0.3, 6.0)), (lambda x: (2 + wave(x), 0.3))
+
+
+@pytest.mark.parametrize(
+    "parent, initial",
+    [
+        (dg.Burgers, wave),
+        pytest.param(dg.Euler, GAS, marks=long),
+        pytest.param(dg.ShallowWater, WATER, marks=long),
+    ],
+)
+def test_a_subclass_is_solved_with_its_own_flux(parent, initial):
+    class Twice(parent):
+        def flux(self, u, axis):
+            return 2 * super().flux(u, axis)
+
+    scheme = dg.Scheme(5, 16, None)
+    problem = dg.Problem(Twice(), (0, 1), initial, 1.0)
+    u = dg.initial_state(problem, scheme)
+    expected = 2 * dg.rhs(problem.replace(equation=parent()), scheme, u)
+    np.testing.assert_allclose(
+        dg.rhs(problem, scheme, u), expected, atol=1e-3 * abs(expected).max()
+    )
