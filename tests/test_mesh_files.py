@@ -299,7 +299,7 @@ def test_abaqus_coordinates_that_are_left_out_are_zero():
             {"A": [1.5, 0], "B": [1, 1]},
         ),
         ("*Surface, name=Free\n Strip-1.Both,", {"Inlet": [0, 0.5], "Free": [4 / 3, 1 / 6]}),
-        ("*Element, type=B31, elset=E\n 7, 30, 31, 10\n*Nset, nset=N, elset=E", {"N": [2, 0.5]}),
+        ("*Element, type=B31, elset=E\n 8, 30, 31, 10\n*Nset, nset=N, elset=E", {"N": [2, 0.5]}),
     ],
 )
 def test_abaqus_names_are_kept(cards, expected):
