@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TINY, approx, central_difference, known_limit, long, slow, studies, warp
+from helpers import TINY, approx, central_difference, long, slow, studies, warp
 from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import brentq
 from water import COARSE, G, channel, hills, incline, normal_depth
@@ -47,17 +47,53 @@ def test_outflow_keeps_a_backwater_curve():
 
 
 @long
-def test_outflow_keeps_a_river_on_a_bent_mesh():
-    """The mesh is so coarse that the scheme itself misses the slope's force by 2%."""
-
+@pytest.mark.parametrize("banks", [dg.Wall(), dg.Outflow()], ids=repr)
+def test_outflow_keeps_a_river_on_a_bent_mesh(banks):
     def mapping(a, b):
         x, y = warp(a, b)
         return 500 * x, 100 * b + 0 * y
 
     water = dg.ShallowWater(G, incline(0.001), 0.03)
     start, sides = (lambda x, y: (NORMAL + 0 * x, 1 + 0 * x, 0 * x)), (dg.Outflow(),) * 2
-    river = dg.Problem(water, ((-1, 1),) * 2, start, 3000.0, (sides, dg.Wall()), mapping=mapping)
-    np.testing.assert_allclose(dg.solve(river, dg.Scheme(3, 6)).u[0], NORMAL, rtol=0.015)
+    river = dg.Problem(water, ((-1, 1),) * 2, start, 3000.0, (sides, banks), mapping=mapping)
+    np.testing.assert_allclose(dg.solve(river, dg.Scheme(3, 6)).u[0], NORMAL, rtol=1e-6)
+
+
+@long
+def test_outflow_keeps_a_lake_at_rest_on_a_bent_mesh():
+    def bottom(x, y):
+        return 0.5 * jnp.sin(3 * x + 1) * jnp.cos(2 * y) + 0.3 * x
+
+    def still(x, y):
+        return jnp.maximum(0.4 - bottom(x, y), 0), 0 * x, 0 * x
+
+    water, scheme = dg.ShallowWater(G, bottom, 0.03), dg.Scheme(3, 6)
+    lake = dg.Problem(water, ((-1, 1),) * 2, still, 20.0, dg.Outflow(), mapping=warp)
+    np.testing.assert_allclose(dg.solve(lake, scheme).u, dg.initial_state(lake, scheme), atol=1e-9)
+
+
+def stored_water(bottom, depth, t_final, n=0.03, q=0.0):
+    """At 21 times, in a reach of 1,000 m with `Outflow` at both ends."""
+    reach = channel(bottom, 1000, t_final, n, start=(depth, q)).replace(boundary=dg.Outflow())
+    return dg.solve(reach, dg.Scheme(3, 20), save_at=21).mass[:, 0]
+
+
+@long
+def test_a_valley_gains_no_water_and_a_lake_on_a_slope_drains():
+    assert stored_water(lambda x: 0.01 * jnp.abs(x - 500), 0.05, 3600.0).max() < 50 + 1e-9
+    lake = stored_water(incline(0.001), lambda x: jnp.where(x < 300, 2 + 0.001 * x, 0), 21600.0)
+    assert lake.max() < 645 + 1e-9 and lake[-1] < 6
+
+
+@long
+def test_no_more_comes_from_higher_ground_than_at_the_start():
+    random = np.random.default_rng(0)
+    for _ in range(40):
+        slope, depth, n = 10 ** random.uniform([-4, -2, -2], [-1.5, 0.5, -1])
+        q, foot = depth * random.choice([0, random.uniform(0, 1)]), random.uniform(200, 800)
+        valley = lambda x: slope * jnp.abs(x - foot)  # noqa: B023
+        water = stored_water(valley, depth, 1000.0, n, q)
+        assert (np.diff(water) < 50 * q * 1.01 + 1e-9).all()
 
 
 @long
@@ -78,7 +114,7 @@ def test_a_pond_at_an_open_side_does_not_fill_itself():
     for _ in range(120):
         n, q, rain = random.uniform(0.01, 0.1), 10 ** random.uniform(-2, 0), random.uniform(0.1, 3)
         z = np.r_[random.uniform(-1, 1, 8), 10 ** random.uniform(-3, -1)]
-        assert most(np.array([n, q, rain]), z) < 1.15 * (71 * q + 1.2 * rain)
+        assert most(np.array([n, q, rain]), z) < 71 * q + 1.2 * rain
 
 
 def gravity(u, *rest):
@@ -90,13 +126,7 @@ def askew(x, y):
 
 
 @long
-@pytest.mark.parametrize(
-    "dimensions, bent",
-    [
-        (1, None),
-        *(pytest.param(2, m, marks=known_limit("noise at the corners")) for m in (None, askew)),
-    ],
-)
+@pytest.mark.parametrize("dimensions, bent", [(1, None), (2, None), (2, askew)])
 def test_outflow_holds_an_atmosphere_as_walls_do(dimensions, bent):
     def speed(boundary, pulse=0.0):
         def initial(*x):
@@ -109,8 +139,6 @@ def test_outflow_holds_an_atmosphere_as_walls_do(dimensions, bent):
         u = dg.solve(air, COARSE).u
         return np.abs(u[1:-1] / u[:1]).max()
 
-    if speed(dg.Outflow()) > 1e-3:  # the known limit excuses no collapse
-        pytest.fail("The atmosphere does not stay at rest.")
     assert speed(dg.Outflow()) < 3 * speed(dg.Wall())
     if dimensions == 1:
         assert speed(dg.Outflow(), 0.05) < 0.02 * speed(dg.Wall(), 0.05)

@@ -82,7 +82,7 @@ def test_no_water_comes_from_beyond_a_rising_outlet(seed):
 
     run = dg.solve(channel(bottom, 100, 300.0, n, q, rain=1e-4), COARSE)
     assert run.u[0].min() >= 0
-    assert run.mass[-1, 0] < 1.05 * 300 * (q + 100 * 1e-4)
+    assert run.mass[-1, 0] < (1 + 1e-9) * 300 * (q + 100 * 1e-4)
 
 
 @slow

@@ -6,14 +6,14 @@ from jaxtyping import Array, Float
 
 from ..compiling.steering import steered
 from ..equations.base import checked_viscous_flux
+from ..equations.euler import Euler
 from ..equations.oblique import normal_part
-from ..equations.shallow_water import per_depth
+from ..equations.shallow_water import ShallowWater, per_depth
 from ..equations.states import Parts, State, each, join, momentum_names, parts
 from ..meshes.lines import Ends, outward
 from ..meshes.partition import Side
 from ..problem import Problem, conditions_of
 from ..space.boundaries import Wall
-from ..space.held import has_momentum
 from ..stepping.stepper import Stepper
 from .record import Record
 from .surfaces import normals, on_flat_mesh, side_named, weights
@@ -24,7 +24,8 @@ Force = Float[Array, " axes"]
 def exerts_forces(solution: Record) -> bool:
     """Whether the state begins with a density and its momenta."""
     d = solution.problem.dimensions
-    return has_momentum(solution.problem.equation) or solution.names[1 : 1 + d] == momentum_names(d)
+    is_fluid = isinstance(solution.problem.equation, Euler | ShallowWater)
+    return is_fluid or solution.names[1 : 1 + d] == momentum_names(d)
 
 
 def wall_names(problem: Problem) -> list[str]:

@@ -1,5 +1,6 @@
 """From a problem and a scheme to the objects of the time loop."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,16 @@ import numpy as np
 from ..capturing.base import Capturing
 from ..equations.base import default_fluxes
 from ..equations.fluxes import resolve
+from ..equations.states import State
 from ..meshes.box import Mesh
+from ..meshes.layout import Layout
 from ..problem import Problem, conditions_of
 from ..scheme import Scheme
 from ..stepping.control import Controller, FixedStep, ForcedStep, WaveStep
 from ..stepping.point import Point
 from ..stepping.setup import Setup
 from ..stepping.stability import safe_cfl
+from ..stepping.stepper import Stepper
 from ..support.trees import cast
 from .fields import make_medium
 
@@ -44,6 +48,11 @@ def make_controller(problem: Problem, scheme: Scheme, setup: Setup, dtype: Any) 
     automatic = scheme.cfl is None
     cfl: Any = safe_cfl(scheme.degree, scheme.integrator) if automatic else scheme.cfl
     return cast((ForcedStep if setup.is_forced else WaveStep)(*span, cfl, automatic), dtype)
+
+
+def with_start(stepper: Stepper, layout: Layout, problem: Problem, u: State, dtype: Any) -> Stepper:
+    """`stepper`, whose boundaries know the initial state `u`."""
+    return dataclasses.replace(stepper, start=cast((layout.inner(u), problem.t_initial), dtype))
 
 
 def with_compensation(point: Point, setup: Setup) -> Point:

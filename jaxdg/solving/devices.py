@@ -45,7 +45,7 @@ def on_each_device(
     def by_element(stepper: Stepper) -> tuple:
         shapes = stepper.mesh.shapes
         own = shapes.positions if isinstance(shapes, Curved) else shapes.places
-        return stepper.mesh.links, own, *stepper.medium.fields
+        return stepper.mesh.links, own, *stepper.medium.fields, *(stepper.start or ())[:1]
 
     specs = eqx.tree_at(by_element, _whole(arrays), _split(by_element(arrays)))
     point = state.now if isinstance(state, Run) else state

@@ -11,8 +11,8 @@ from ..compiling.steering import steered
 from ..equations.states import State, join, parts
 from ..meshes.layout import Layout
 from ..problem import Problem
-from ..sampling.assembly import make_setup
-from ..sampling.initial import checked_state
+from ..sampling.assembly import make_setup, with_start
+from ..sampling.initial import checked_state, initial_state
 from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
 from ..stepping.placing import placed
@@ -27,7 +27,10 @@ def _prepare(
     mesh = make_mesh(problem, scheme)
     state = checked_state("u", u, problem, mesh)
     setup = make_setup(problem, scheme, mesh, len(state), state.dtype)
-    return *placed(setup, len(state), state.dtype), state, cast(real("t", t), state.dtype)
+    stepper, layout = placed(setup, len(state), state.dtype)
+    if setup.remembers_start:
+        stepper = with_start(stepper, layout, problem, initial_state(problem, scheme), state.dtype)
+    return stepper, layout, state, cast(real("t", t), state.dtype)
 
 
 def rhs(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any = 0.0) -> State:
@@ -38,11 +41,7 @@ def rhs(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any = 0.0) -> State:
 @eqx.filter_jit
 @steered
 def _rhs(stepper: Stepper, layout: Layout, u: State, t: Array) -> State:
-    stepper, state = stepper.measured(), parts(layout.inner(u))
-    rate = join(stepper.rhs(state, t)[0])
-    if (ground := stepper.ground) is not None:
-        rate += join(ground.rates(state, t))
-    return layout.public(rate)
+    return layout.public(stepper.measured().rate(layout.inner(u), t))
 
 
 def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any, dt: Any) -> State:

@@ -120,7 +120,7 @@ def _begin(
     def checked(stepper: Stepper, point: Point, controller: Controller, valid: Array) -> Run:
         valid &= in_range((stepper.medium.local, stepper.capturing, stepper.boundaries))
         valid &= controller.is_valid()
-        return start(stepper.measured(), point, valid, controller.end)
+        return start(stepper.measured(steps=False), point, valid, controller.end)
 
     return on_each_device(steered(checked), devices, stepper, point, controller, valid)
 
@@ -155,7 +155,7 @@ def _diagnosis(devices: Devices, stepper: Stepper, controller: Controller, run: 
     """Where the run failed, and its overstep with the step that did, which no point has noted."""
 
     def examined(stepper: Stepper, run: Run, controller: Controller) -> tuple:
-        stepper, mesh = stepper.measured(), stepper.mesh
+        stepper, mesh = stepper.measured(steps=False), stepper.mesh
         rates = jnp.stack(stepper.crossing_rates(parts(run.now.u), run.now.t))
         # Of several elements in trouble, that with the fastest waves is the likeliest origin.
         is_suspect = mesh.real(run.trouble == mesh.anywhere(run.trouble))

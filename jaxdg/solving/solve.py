@@ -15,8 +15,8 @@ from ..meshes.box import Mesh
 from ..problem import Problem
 from ..results.failure import SolverError
 from ..sampling import limits
-from ..sampling.assembly import make_controller, make_setup, with_compensation
-from ..sampling.initial import checked_initial_state
+from ..sampling.assembly import make_controller, make_setup, with_compensation, with_start
+from ..sampling.initial import checked_initial_state, initial_state
 from ..sampling.meshing import make_box, make_mesh
 from ..scheme import Scheme
 from ..solution import Solution, solution_at
@@ -173,6 +173,9 @@ class Job(NamedTuple):
             observer = Observer.of(observe, at, point, jnp.zeros(mesh.elements, dtype))
         may_pad &= has_values((setup, controller, point, targets, most, observer))
         stepper, layout = placed(setup, variables, dtype, may_pad, devices.size if devices else 1)
+        if setup.remembers_start:
+            first = point.u if resume is None else initial_state(problem, scheme)
+            stepper = with_start(stepper, layout, problem, first, dtype)
         program = Program(stepper, controller, observer, data, setup.mesh.domain, layout, devices)
         budget = Budget(most, np.int32(MOST_STEPS))  # type: ignore[arg-type]
         return cls(problem, scheme, program, point, ts, targets, budget, resume, known)

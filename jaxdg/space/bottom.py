@@ -3,9 +3,17 @@
 from collections.abc import Callable
 
 from ..equations.states import Field, Parts, State, with_added
-from ..equations.vectors import ONE, Vector, spanned
+from ..equations.vectors import ONE, Vector, inner, spanned
 from ..meshes.flat import FlatMesh
 from ..meshes.geometry import slope
+
+
+def downhill(mesh: FlatMesh, bottom: State) -> Parts:
+    """-grad b, at the nodes."""
+    metrics, axes = mesh.metrics, range(mesh.dimensions)
+    relief = bottom - mesh.element_means(bottom)
+    falls = [-metrics.scales[axis] * slope(relief, axis) for axis in axes]
+    return [inner(falls, [metrics.vectors[axis][k] for axis in axes]) for k in axes]
 
 
 def with_force(u: Parts, force: Callable[[int], State], direction: Vector) -> Parts:

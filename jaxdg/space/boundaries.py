@@ -57,7 +57,7 @@ class Periodic(Boundary):
 
 
 class Outflow(Boundary):
-    """The outer state is the inner one, so the flux through the boundary is f(inner)."""
+    """The flow goes on outside as it is inside. Give a known ambient state with `Dirichlet`."""
 
     def outer_state(
         self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]
@@ -149,13 +149,14 @@ class Dirichlet(Boundary):
 
 
 class Across(int):
-    """An axis that knows which of its sides is meant: 0 the low one, or 1."""
+    """An axis that knows which of its sides is meant, and the initial state there."""
 
-    side: int
+    side: int  # 0 the low one, or 1
+    start: State | None
 
-    def __new__(cls, axis: int, side: int) -> "Across":
+    def __new__(cls, axis: int, side: int, start: State | None = None) -> "Across":
         self = super().__new__(cls, axis)
-        self.side = side
+        self.side, self.start = side, start
         return self
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ..compiling.kernels import kernel
 from ..equations.ground import braking, friction, rainfall
 from ..equations.shallow_water import per_depth
-from ..equations.states import Field, Parts, each, fields, join, parts
+from ..equations.states import Field, Parts, State, each, fields, join, parts
 from ..equations.varying import Medium
 from ..meshes.flat import FlatMesh
 from ..support.data import number_at
@@ -34,15 +34,20 @@ class Ground(NamedTuple):
 
     def rates(self, u: Parts, t: Time) -> Parts:
         """What friction and rain add to du/dt."""
-        w, d = fields(join(u)), self.mesh.dimensions
-        rates = [jnp.zeros_like(entry) for entry in w]
+        w, rates = fields(join(u)), self.drag(join(u))
         if (rain := self.rain(t)) is not None:
             soaks = jnp.where((rain < 0) & (w[0] > 0), rain, 0)
             carried = [soaks * per_depth(entry, w[0]) for entry in w[1:]]
-            rates = [jnp.where(rain < 0, soaks, rain), *carried]
+            rates += jnp.stack([jnp.where(rain < 0, soaks, rain), *carried])
+        return parts(rates)
+
+    def drag(self, u: State) -> State:
+        """What friction alone adds."""
+        w, d = fields(u), self.mesh.dimensions
+        rates = [jnp.zeros_like(entry) for entry in w]
         if (roughness := self._roughness()) is not None:
-            rates[1 : 1 + d] = each(jnp.add, rates[1 : 1 + d], friction(roughness, w, d))
-        return parts(jnp.stack(rates))
+            rates[1 : 1 + d] = friction(roughness, w, d)
+        return jnp.stack(rates)
 
     def change(self, before: Parts, trial: Parts, t: Time, tau: Time) -> Parts:
         """What they add in the time `tau` to a stage's `trial` value, which left `before`."""

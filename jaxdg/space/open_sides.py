@@ -1,5 +1,8 @@
 """The boundaries of channels and ducts: each sets one or two numbers, and lets the rest leave.
 
+What flows back in has the energy of the fluid outside, of which the initial state tells. If it kept
+the given pressure at any speed, a reversed flow would drive itself.
+
 The formulas count velocity along the normal into the domain.
 """
 
@@ -65,12 +68,14 @@ class OpenSide(Boundary):
             for name, data, allowed in self.numbers()
             for value in [number_at(name, data, x, t)]
         ]
-        outer = self._beyond(equation, fields(inner), _inward(equation, axis, len(x)), *given)
+        start = inner if axis.start is None else axis.start
+        normal = _inward(equation, axis, len(x))
+        outer = self._beyond(equation, fields(inner), fields(start), normal, *given)
         # No branch may hide a number that is out of range.
         return jnp.stack([jnp.where(jnp.isnan(sum(given)), jnp.nan, entry) for entry in outer])
 
     @abc.abstractmethod
-    def _beyond(self, law: Any, w: Fields, normal: list, *given: Any) -> Fields: ...
+    def _beyond(self, law: Any, w: Fields, start: Fields, normal: list, *given: Any) -> Fields: ...
 
 
 class _ForWater(OpenSide):
@@ -93,7 +98,7 @@ class Discharge(_ForWater):
 
     q: Any = data_field("q", FINITE)
 
-    def _beyond(self, law: Any, w: Fields, normal: list, *given: Any) -> Fields:
+    def _beyond(self, law: Any, w: Fields, start: Fields, normal: list, *given: Any) -> Fields:
         flow, (q,) = _split(w, normal), given
         q = jnp.maximum(q, -flow.mass * celerity(flow.mass, law.gravity))
         enters = is_wet(q)
@@ -105,8 +110,9 @@ class Discharge(_ForWater):
 class Level(_ForWater):
     """The water's surface stands at a given height.
 
-    Water enters at most at the critical speed, and falls freely if the level is too low to hold it
-    back. Supercritical flow leaves, unless the level is high enough to drive a jump upstream.
+    Water falls freely if the level is too low to hold it back. Supercritical flow leaves, unless
+    the level is high enough to drive a jump upstream. Where more is drawn in than the level would
+    send into the initial water, the surface sinks by Bernoulli's law, down to critical flow.
 
     Attributes:
         surface: The depth plus the bottom: a number, or a function such as `surface(x, y, t)`.
@@ -114,27 +120,29 @@ class Level(_ForWater):
 
     surface: Any = data_field("surface", FINITE)
 
-    def _beyond(self, law: Any, w: Fields, normal: list, *given: Any) -> Fields:
+    def _beyond(self, law: Any, w: Fields, start: Fields, normal: list, *given: Any) -> Fields:
         flow, (surface,), g = _split(w, normal), given, law.gravity
         bottom = law.bottom_under_water()
         depth = jnp.maximum(surface if bottom is None else surface - bottom, 0)
         h, v, c, waves = flow.mass, flow.speed, celerity(flow.mass, g), celerity(depth, g)
-        # The velocity behind the one wave that enters, a bore or a rarefaction.
-        mean = celerity(0.5 * (depth + h), g)
-        bore = jnp.where(is_wet(h), v + g * (depth - h) * quotient(mean, c * waves), waves)
-        speed = jnp.minimum(jnp.where(depth > h, bore, v + 2 * (waves - c)), waves)
+        speed, first = _behind_wave(flow, depth, g), _split(start, normal)
+        own = jnp.where(is_wet(first.mass), jnp.maximum(_behind_wave(first, depth, g), 0), 0)
         # A rarefaction that reaches past the side is critical there.
         critical = jnp.maximum(2 * c - v, 0) / 3
         falls = (depth <= h) & (waves < critical)
-        depth = jnp.where(falls, critical * critical / g, depth)
-        speed = jnp.where(falls, -critical, speed)
         leaves = (v + c < 0) & ((depth <= h) | falls | (depth * speed <= h * v))
+        choked = celerity(2 / 3 * (depth + own * own / (2 * g)), g)
+        speed = jnp.minimum(speed, jnp.maximum(jnp.minimum(v, choked), own))
+        depth = jnp.where(falls, critical * critical / g, depth - _gain(speed, own) / g)
+        speed = jnp.where(falls, -critical, speed)
         outer = _water(law, flow._replace(mass=depth, speed=speed), normal)
         return [jnp.where(leaves, a, b) for a, b in zip(w, outer, strict=True)]
 
 
 class Reservoir(_ForGas):
     """Gas enters from rest, without loss, along the side's normal, and at most at Mach 1.
+
+    Gas that flows back meets the total pressure as a `BackPressure`.
 
     Attributes:
         pressure: The total pressure: a number, or a function such as `pressure(x, y, t)`.
@@ -144,23 +152,18 @@ class Reservoir(_ForGas):
     pressure: Any = data_field("pressure", POSITIVE)
     temperature: Any = data_field("temperature", POSITIVE)
 
-    def _beyond(self, law: Any, w: Fields, normal: list, *given: Any) -> Fields:
-        flow, (pressure, temperature), gamma = _split(w, normal), given, law._gamma(w)
-        speed = jnp.minimum(flow.speed, jnp.sqrt(2 * gamma / (gamma + 1) * temperature))
-        entering = jnp.maximum(speed, 0)
-        cooled = 1 - (gamma - 1) / (2 * gamma) * (entering * entering / temperature)
-        density = pressure / temperature * cooled ** (1 / (gamma - 1))
-        along = [jnp.where(speed > 0, 0, v) for v in flow.along]
-        return _gas(
-            law, _Flow(density, speed, along, flow.carried), density * temperature * cooled, normal
-        )
+    def _beyond(self, law: Any, w: Fields, start: Fields, normal: list, *given: Any) -> Fields:
+        pressure, temperature = given
+        still = _Flow(pressure / temperature, jnp.zeros_like(w[0]), [0 * w[0]] * len(normal), [])
+        return _vented(law, w, normal, still, pressure)
 
 
 class BackPressure(_ForGas):
     """Gas leaves against a given static pressure.
 
     It chokes if that is too low to hold it back. Supersonic flow leaves, unless the pressure is
-    high enough to drive a shock upstream.
+    high enough to drive a shock upstream. Gas that flows back is drawn from surroundings at that
+    pressure, which have the initial state's entropy and velocity.
 
     Attributes:
         pressure: A number, or a function such as `pressure(x, y, t)`.
@@ -168,23 +171,52 @@ class BackPressure(_ForGas):
 
     pressure: Any = data_field("pressure", POSITIVE)
 
-    def _beyond(self, law: Any, w: Fields, normal: list, *given: Any) -> Fields:
-        flow, (back,), gamma = _split(w, normal), given, law._gamma(w)
-        rho, v, p = flow.mass, flow.speed, law.pressure(jnp.stack(w))
-        c, mu = jnp.sqrt(gamma * (p / rho)), (gamma - 1) / (gamma + 1)
-        # The state behind the one wave that enters. A rarefaction ends at Mach 1.
-        sonic = (1 - mu) - mu * (v / c)
-        cooled = jnp.maximum((back / p) ** ((gamma - 1) / (2 * gamma)), jnp.minimum(sonic, 1))
-        thinned = rho * cooled ** (2 / (gamma - 1))
-        is_shock = back > p
-        pressure = jnp.where(is_shock, back, p * cooled ** (2 * gamma / (gamma - 1)))
-        density = jnp.where(is_shock, rho * ((back + mu * p) / (p + mu * back)), thinned)
-        pushed = (back - p) * jnp.sqrt((1 - mu) / (rho * (back + mu * p)))
-        speed = v + jnp.where(is_shock, pushed, 2 / (gamma - 1) * c * (cooled - 1))
-        speed = jnp.minimum(speed, jnp.sqrt(gamma * (pressure / density)))
-        leaves = (v + c < 0) & (~is_shock | (density * speed <= rho * v))
-        outer = _gas(law, flow._replace(mass=density, speed=speed), pressure, normal)
-        return [jnp.where(leaves, a, b) for a, b in zip(w, outer, strict=True)]
+    def _beyond(self, law: Any, w: Fields, start: Fields, normal: list, *given: Any) -> Fields:
+        first, (back,) = _split(start, normal), given
+        density = first.mass * (back / law.pressure(jnp.stack(start))) ** (1 / law._gamma(w))
+        outside = first._replace(mass=density, speed=jnp.maximum(first.speed, 0))
+        return _vented(law, w, normal, outside, back)
+
+
+def _behind_wave(flow: _Flow, depth: Field, g: Any) -> Field:
+    """The velocity behind the bore or rarefaction that brings `flow` to this depth."""
+    h, v, c, waves = flow.mass, flow.speed, celerity(flow.mass, g), celerity(depth, g)
+    mean = celerity(0.5 * (depth + h), g)
+    bore = jnp.where(is_wet(h), v + g * (depth - h) * quotient(mean, c * waves), waves)
+    return jnp.minimum(jnp.where(depth > h, bore, v + 2 * (waves - c)), waves)
+
+
+def _gain(speed: Field, own: Field) -> Field:
+    """The kinetic energy that fluid lacks to enter at `speed`, if it has its `own` outside."""
+    return jnp.where(speed > own, 0.5 * (speed * speed - own * own), 0)
+
+
+def _vented(law: Any, w: Fields, normal: list, outside: _Flow, back: Field) -> Fields:
+    """The state at an opening to the gas `outside`, which has the pressure `back`."""
+    flow, gamma = _split(w, normal), law._gamma(w)
+    rho, v, p = flow.mass, flow.speed, law.pressure(jnp.stack(w))
+    c, mu = jnp.sqrt(gamma * (p / rho)), (gamma - 1) / (gamma + 1)
+    # The state behind the one wave that enters. A rarefaction ends at Mach 1.
+    sonic = (1 - mu) - mu * (v / c)
+    cooled = jnp.maximum((back / p) ** ((gamma - 1) / (2 * gamma)), jnp.minimum(sonic, 1))
+    thinned = rho * cooled ** (2 / (gamma - 1))
+    is_shock = back > p
+    pressure = jnp.where(is_shock, back, p * cooled ** (2 * gamma / (gamma - 1)))
+    density = jnp.where(is_shock, rho * ((back + mu * p) / (p + mu * back)), thinned)
+    pushed = (back - p) * jnp.sqrt((1 - mu) / (rho * (back + mu * p)))
+    speed = v + jnp.where(is_shock, pushed, 2 / (gamma - 1) * c * (cooled - 1))
+    leaves = (v + c < 0) & (~is_shock | (density * speed <= rho * v))
+    leaving = _gas(law, flow._replace(mass=density, speed=speed), pressure, normal)
+
+    # What enters pays for its speed with its enthalpy, and chokes at Mach 1.
+    enthalpy, own = gamma / (gamma - 1) * (back / outside.mass), outside.speed
+    choked = jnp.sqrt(mu * (2 * enthalpy + own * own))
+    drawn = jnp.minimum(jnp.minimum(speed, choked), jnp.maximum(v, own))
+    cooled = 1 - _gain(drawn, own) / enthalpy
+    expanded = outside._replace(mass=outside.mass * cooled ** (1 / (gamma - 1)), speed=drawn)
+    entering = _gas(law, expanded, back * cooled ** (gamma / (gamma - 1)), normal)
+    states = zip(w, leaving, entering, strict=True)
+    return [jnp.where(leaves, a, jnp.where(speed > 0, c, b)) for a, b, c in states]
 
 
 def _inward(equation: Any, axis: Across, dimensions: int) -> list:

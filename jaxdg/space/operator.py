@@ -27,7 +27,6 @@ from ..support.trees import Tree
 from .bottom import slope_force, with_force
 from .boundaries import Wall
 from .open_sides import Discharge
-from .outflow import throttle
 from .sides import Sides
 from .stencils import Pairs, stencils, with_faces
 
@@ -46,16 +45,12 @@ class Operator(NamedTuple):
         u: Parts,
         t: Float[Array, ""],
         blending: Float[Array, " elements"] | None,
-        thin: Float[Array, " elements"] | None = None,
     ) -> Parts:
-        """div f, with a bottom's force.
-
-        `blending` is each element's share of subcell volumes, and `thin` its share of thin water.
-        """
+        """div f, with a bottom's force. `blending` is each element's share of subcell volumes."""
         sides, collocates = self.sides, self.volume_flux == "central"
         prepared = None if collocates else self.in_volume(sides.medium.local).prepared(u)
         own = traces(u)
-        outer = sides.outer_states(own, t, None if thin is None else throttle(sides, u, thin, t))
+        outer = sides.outer_states(own, t)
         terms = []
         for axis, faces in enumerate(self._surface(own, outer)):
             volume = self._volume(axis, u, prepared, t)

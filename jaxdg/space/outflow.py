@@ -2,8 +2,8 @@
 
 With f(inner) as the boundary flux, an entering wave is the last element's polynomial carried in
 from outside, so any disturbance grows like t^degree. After each step, the part of that element
-which belongs to entering waves therefore relaxes towards the element's mean, or towards the
-gradient that a source or a bottom holds.
+which belongs to entering waves therefore relaxes towards the element's mean. Where the
+initial state stays `Outside`, nothing is extrapolated, and nothing relaxes.
 
 A smeared shock that crept through the boundary would leave those waves at a wrong level, which
 nothing outside ever corrects. So the last element takes on the state behind such a shock at once.
@@ -20,10 +20,10 @@ from jaxtyping import Array, Float
 
 from ..compiling.kernels import kernel, stored
 from ..compiling.matrices import along
-from ..compiling.steering import steered
 from ..equations.base import Equation, pointwise_speed, signed_speeds
 from ..equations.fluxes import upwind
 from ..equations.oblique import facing
+from ..equations.shallow_water import per_depth
 from ..equations.states import (
     Field,
     Parts,
@@ -37,16 +37,15 @@ from ..equations.states import (
     with_added,
 )
 from ..equations.varying import Medium
-from ..equations.vectors import inner, pointwise
+from ..equations.vectors import Vector, inner
 from ..meshes.basis import lobatto
-from ..meshes.flat import Beyond, FlatMesh
+from ..meshes.flat import FlatMesh
 from ..meshes.geometry import on_lines
 from ..meshes.lines import low_and_high, product
 from ..meshes.partition import Side
 from ..support.trees import Tree
 from .boundaries import Outflow
-from .ground import Ground
-from .held import Forcing, Lines
+from .outside import Outside
 from .sides import Sides, Time
 
 # Smooth flow is left alone: a shock changes both the flow's speed and that of sound by this share
@@ -55,54 +54,31 @@ WEAKEST_SHOCK = 0.01
 # The shock has passed the element behind once that varies by less than this share of its jump.
 SETTLED = 0.15
 HASTE = 40  # how many times faster than by its own speed it then leaves
-SLOWEST = 0.1  # an entering wave counts as at least this share of the fastest
+CRITICAL = 0.2  # below this |1 - Fr^2|, Bernoulli's slope of the depth is cut
 
 
-def relax_entering_waves(sides: Sides, u: Parts, dt: Time, forcing: Forcing | None) -> Parts:
-    """`u`, treated in the elements on all `Outflow` sides."""
+def relax_entering_waves(sides: Sides, u: Parts, dt: Time, river: State | None) -> Parts:
+    """`u`, treated in the elements on all `Outflow` sides. `river` is the `river_share`."""
     mesh, treated = sides.mesh, []
     changes: list[Any] = []
     for axis in range(mesh.dimensions):
         if alike := [side for side in sides.of_kind(Outflow) if side.axis == axis]:
-            change = _change(sides.medium, mesh, u, dt, alike, forcing)
+            change = _change(sides.medium, mesh, sides.outside, u, dt, alike, river)
             ends = np.cumsum([len(side.is_real) for side in alike])[:-1]
             changes += zip(*(jnp.split(part, ends, -1) for part in change), strict=True)
             treated += alike
     return mesh.with_changes(u, treated, changes)  # type: ignore[arg-type]
 
 
-def throttle(sides: Sides, u: Parts, thin: Float[Array, " elements"], t: Time) -> Beyond:
-    """Thin water enters through `Outflow` no faster than it leaves the element at its far end.
-
-    What the element gains by rain counts as having entered. Nothing else holds such water, and the
-    deeper it grew, the more would enter. `thin` is how far an element counts as shore or sheet.
-    """
-    mesh, ground, d = sides.mesh, Ground.of(sides.medium, sides.mesh), sides.mesh.dimensions
-    thin = jnp.expand_dims(thin, range(1 + d))
-    rain = ground.rain(t) if ground and sides.of_kind(Outflow) else None
-    if rain is not None:
-        rain = mesh.element_means(jnp.broadcast_to(jnp.maximum(rain, 0), u[0][:1].shape))
-
-    def throttled(outer: State, side: Side) -> State:
-        if not isinstance(sides.boundaries[side.name], Outflow):
-            return outer
-        there, sign = mesh.metrics.sides[side.name], -side.outward
-        far = low_and_high(join(mesh.outermost(u, side)), side.axis)[1 - side.side]
-        gain = 0 if rain is None else (mesh.outermost(rain, side) / there.heading.per_width)[0]
-        normal, w = pointwise(there.normal), fields(outer)
-        enters, leaves = (
-            jnp.maximum(sign * inner(a[1 : 1 + d], normal), 0) for a in (w, fields(far))
-        )
-        excess = jnp.maximum(enters - jnp.maximum(leaves - gain, 0), 0)
-        cut = sign * mesh.outermost(thin, side)[0] * excess
-        return jnp.stack([a - cut * normal[k - 1] if 1 <= k <= d else a for k, a in enumerate(w)])
-
-    return throttled
-
-
 @stored
 def _change(
-    medium: Medium, mesh: FlatMesh, u: Parts, dt: Time, alike: list[Side], forcing: Forcing | None
+    medium: Medium,
+    mesh: FlatMesh,
+    outside: dict[str, Outside] | None,
+    u: Parts,
+    dt: Time,
+    alike: list[Side],
+    river: State | None,
 ) -> Parts:
     """The change to the outermost elements on the sides of one axis, one side after the other."""
     axis = alike[0].axis
@@ -152,17 +128,21 @@ def _change(
 
     @kernel
     def relaxation(
-        mean: Parts, layers: Parts, pace: State, behind: Parts, edge: Parts, spread: State
+        mean: Parts, even: Parts, pace: State, behind: Parts, edge: Parts, spread: State
     ) -> tuple:
         # A scalar has no second wave to reflect into.
         haste = side.haste(behind, edge, spread, pace) if sum(map(len, u)) > 1 else None
-        pull = side.pull(mean, layers) if forcing is None else None
-        return pull, side.rate(mean, 2 * (mesh.degree + 1) * pace), haste
+        return side.pull(mean, even), side.rate(mean, 2 * (mesh.degree + 1) * pace), haste
 
-    pull, rate, haste = relaxation(mean, layers, pace, behind, edge, spread)
-    if forcing is not None:
-        lines = Lines(side.equation, axis, inward, normal, 1 / per_width, average)
-        pull = _held_pull(side, lines, law, outermost(forcing), mean, layers, quotient(dt, rate))
+    even, there = layers, on_sides(lambda side: outside[side.name]) if outside else None
+    if there is not None and medium.bottom is not None:
+        share = 0 if river is None else jnp.where(there.drains, outermost(river), 0)  # type: ignore[arg-type]
+        floor = outermost(medium.bottom)
+        relief = floor - average([floor])[0]
+        even = with_added(layers, 0, -_sinking(law, mean, normal, share) * relief)
+    if there is not None:
+        pace = jnp.where(there.is_held, 0, pace)
+    pull, rate, haste = relaxation(mean, even, pace, behind, edge, spread)
 
     def change(pull: State, mean_pull: State, behind: State, layer: State) -> State:
         relaxed = rate * (mean_pull - pull)
@@ -171,42 +151,15 @@ def _change(
     return each(change, pull, average(pull), behind, layers)
 
 
-@stored
-def _held_pull(
-    side: "_Side",
-    lines: Lines,
-    law: Any,
-    forcing: Forcing,
-    mean: Parts,
-    layers: Parts,
-    reach: State,
-) -> Parts:
-    """The pull towards the even state or the steady one, whichever goes on outside.
+def _sinking(water: Any, mean: Parts, normal: Vector, river: Any) -> State:
+    """How much of the ground's fall an even flow's surface follows: a lake's none, a river's all.
 
-    `reach` is the step over the rate of relaxation.
+    Without friction it follows Bernoulli.
     """
-    balance = lines.balance(forcing, law)
-    if balance.relief is not None:
-        layers = with_added(layers, 0, -balance.relief)
-    speed = pointwise_speed(side.equation, join(mean), side.axis)[None]
-    slow, fast = signed_speeds(side.equation, join(mean), side.axis)
-    inflow = jnp.maximum(jnp.maximum(side.inward * slow, side.inward * fast)[None], SLOWEST * speed)
-
-    @stored
-    def entering(flux: Parts) -> Parts:
-        # In the linear form, which no shock can drive to a negative pressure.
-        change = parts(join([quotient(side.inward[None] * entry, inflow) for entry in flux]))
-        pull = jax.jvp(steered(functools.partial(side.pull, mean)), (mean,), (change,))[1]
-        return [entry[None] for entry in fields(join(pull))]
-
-    # The ripple is undone at once. It would else drive the mean away, slowly and for ever.
-    residual = each(
-        lambda f, a: f + side.inward[None] * reach * a, balance.residual, balance.ripple
-    )
-    steady, held = entering(residual), entering(balance.held)
-    share = lines.steadiness(balance, (steady, held), speed)
-    even = kernel(side.pull)(mean, layers)
-    return each(lambda a, b: a + share * (b - a), even, parts(join(steady)))
+    depth, *flow = (entry[None] for entry in fields(join(mean)))
+    speed = per_depth(inner(flow[: len(normal)], normal), depth)
+    margin = 1 - quotient(speed * speed, water.gravity * depth)
+    return 1 - (1 - river) * margin / jnp.maximum(margin * margin, CRITICAL**2)
 
 
 class _Side(NamedTuple):

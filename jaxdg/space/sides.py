@@ -8,11 +8,12 @@ from jaxtyping import Array, Float
 from ..equations.states import State, join
 from ..equations.varying import Medium
 from ..equations.vectors import is_exact, pointwise
-from ..meshes.flat import Beyond, FlatMesh
+from ..meshes.flat import FlatMesh
 from ..meshes.geometry import Heading
 from ..meshes.lines import Ends, ends_along, traces
 from ..meshes.partition import Side
 from .boundaries import Across, Boundary, Place, Wall, brings_data, outer_state
+from .outside import Outside, beyond
 
 Time = Float[Array, ""]
 
@@ -22,6 +23,8 @@ class Sides(NamedTuple):
     mesh: FlatMesh
     boundaries: dict[str, Boundary]  # by the names of the mesh's sides
     by_surface: bool = False  # the states hold the height of the water's surface, not its depth
+    starts: dict[str, State] | None = None  # the initial state on each side
+    outside: dict[str, Outside] | None = None  # of the `Outflow` sides
 
     def of_kind(self, kind: type) -> list[Side]:
         return [side for side in self.mesh.sides if isinstance(self.boundaries[side.name], kind)]
@@ -50,18 +53,17 @@ class Sides(NamedTuple):
         marked = self.mesh.across(zeros, lambda zero, side: zero + (side.name in names))
         return [mark for (mark,) in marked]
 
-    def outer_states(self, own: Ends, t: Time, then: Beyond | None = None) -> Ends:
-        """The states across the faces on which each element has its `own`.
+    def outer_states(self, own: Ends, t: Time) -> Ends:
+        """The states across the faces on which each element has its `own`."""
 
-        `then` may change a ghost state further.
-        """
-
-        def beyond(inner: State, side: Side) -> State | None:
+        def ghost(inner: State, side: Side) -> State | None:
             outer = self.ghost(inner, t, side)
-            outer = outer if then is None else then(outer, side)
+            if self.starts and self.outside and side.name in self.outside:
+                normal = self.mesh.metrics.sides[side.name].normal
+                return beyond(self.outside[side.name], self.starts[side.name], outer, side, normal)
             return None if outer is inner else outer
 
-        return self.mesh.across(own, beyond)
+        return self.mesh.across(own, ghost)
 
     def face_fields(self) -> tuple[Ends, Ends]:
         """The medium's fields on the faces, inside and across. They go on beyond a boundary."""
@@ -83,7 +85,8 @@ class Sides(NamedTuple):
     def place(self, t: Time, side: Side) -> Place:
         mesh, there = self.mesh, self.mesh.metrics.sides[side.name]
         equation = self.medium.at(mesh.on_side(self.medium.fields, side))
-        x, axis = mesh.absolute(pointwise(there.x)), Across(side.axis, side.side)
+        start = self.starts[side.name] if self.starts else None
+        x, axis = mesh.absolute(pointwise(there.x)), Across(side.axis, side.side, start)
         return Place(equation, axis, x, t, there.normal, mesh.metrics.handedness)
 
     def ghost(self, inner: State, t: Time, side: Side) -> State:

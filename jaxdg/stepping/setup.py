@@ -7,7 +7,7 @@ import equinox as eqx
 
 from ..capturing.base import Capturing
 from ..equations.varying import Medium
-from ..space.boundaries import Across, Boundary, brings_data
+from ..space.boundaries import Across, Boundary, Dirichlet, Outflow, brings_data
 from ..space.conditions import facings, periodic_axes
 from ..support.user_code import holds_users_code, is_users
 
@@ -43,6 +43,23 @@ class Setup(eqx.Module):
     def is_forced(self) -> bool:
         """Whether a source, rain or boundary data can stir a state that is at rest."""
         return self.gains or any(map(brings_data, self.boundaries.values()))
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether a source or friction acts."""
+        return self.source is not None or self.medium.equation.friction_under_water() is not None
+
+    @property
+    def looks_outside(self) -> bool:
+        """Whether a gradient may go on beyond an `Outflow` side."""
+        is_open = any(isinstance(side, Outflow) for side in self.boundaries.values())
+        return is_open and (self.is_driven or self.medium.bottom is not None)
+
+    @property
+    def remembers_start(self) -> bool:
+        """Whether a boundary learns from the initial state what lies beyond it."""
+        sides = self.boundaries.values()
+        return self.looks_outside or any(brings_data(s) and type(s) is not Dirichlet for s in sides)
 
     @property
     def captures_by_users_code(self) -> bool:

@@ -11,14 +11,15 @@ from ..capturing.base import Past, StepInfo, Treated
 from ..capturing.limiters.positivity import limit
 from ..capturing.subcells import OverFlatBottom, subcell_shares
 from ..compiling.kernels import stored
-from ..equations.states import Parts, State, each, fields, join, parts, quotient, reverse_momentum
+from ..compiling.steering import steered
+from ..equations.states import Parts, State, each, join, parts
 from ..meshes.flat import FlatMesh
 from ..meshes.layout import Layout
 from ..space.boundaries import Outflow
 from ..space.ground import Ground
-from ..space.held import Forcing, has_momentum
 from ..space.operator import Operator
 from ..space.outflow import relax_entering_waves
+from ..space.outside import Outside, look_outside, river_share
 from ..space.sides import Sides
 from ..space.viscous import Viscous
 from ..support.checks import as_state
@@ -41,6 +42,10 @@ class Stepper(Setup):
     """A `Setup` on a flat mesh. Its states and fields are in the inner layout."""
 
     mesh: FlatMesh
+    start: tuple[State, Scalar] | None = None  # the initial state and time, if `remembers_start`
+    # What that tells of the sides, once it is `measured`.
+    starts: dict[str, State] | None = None
+    outside: dict[str, Outside] | None = None
 
     @classmethod
     def of(cls, setup: Setup, layout: Layout, whole: bool) -> "Stepper":
@@ -56,7 +61,7 @@ class Stepper(Setup):
 
     @property
     def sides(self) -> Sides:
-        return Sides(self.medium, self.mesh, self.boundaries)
+        return Sides(self.medium, self.mesh, self.boundaries, False, self.starts, self.outside)
 
     @property
     def viscous(self) -> Viscous | None:
@@ -64,9 +69,24 @@ class Stepper(Setup):
             return None
         return Viscous(self.sides, self.surface_flux == "hybrid", self.positivity)
 
-    def measured(self) -> "Stepper":
-        """Ready to step: with the mesh's metric terms, computed once."""
-        return dataclasses.replace(self, mesh=self.mesh.measured())
+    def measured(self, steps: bool = True) -> "Stepper":
+        """With the mesh's metric terms, computed once, and with all else that `steps` need."""
+        mesh = self.mesh.measured()
+        if self.start is None or self.starts is not None:
+            return dataclasses.replace(self, mesh=mesh)
+        starts = {side.name: mesh.on_side(self.start[0], side) for side in mesh.sides}
+        ready = dataclasses.replace(self, mesh=mesh, starts=starts)
+        if not (steps and self.looks_outside):
+            return ready
+        return dataclasses.replace(ready, outside=ready._outside(*self.start))
+
+    @steered
+    def _outside(self, u: State, t: Scalar) -> dict[str, Outside]:
+        force = rate = None
+        if self.is_driven:
+            force, rate = self._force(u, t), self.rate(u, t)
+        sides = self.sides.of_kind(Outflow)
+        return {s.name: look_outside(self.medium, self.mesh, s, u, force, rate) for s in sides}
 
     def operator(self) -> Operator:
         return Operator(self.sides, self.surface_flux, self.volume_flux)
@@ -84,13 +104,17 @@ class Stepper(Setup):
             subcells = (
                 shares.subcells if blending is None else jnp.maximum(blending, shares.subcells)
             )
-        thin = None if shares is None or medium.bottom is None else shares.hidden
-        rate = each(jnp.negative, self.operator().divergence(u, t, subcells, thin))
+        rate = each(jnp.negative, self.operator().divergence(u, t, subcells))
         if self.viscous is not None:
             rate = each(jnp.add, rate, self.viscous.divergence(u, t))
         if self.source is not None:
             rate = each(jnp.add, rate, parts(self.source_at(join(u), t)))
         return list(map(mesh.real, rate)), blending
+
+    def rate(self, u: State, t: Scalar) -> State:
+        """du/dt with all terms."""
+        rate, ground = join(self.rhs(parts(u), t)[0]), self.ground
+        return rate if ground is None else rate + join(ground.rates(parts(u), t))
 
     @property
     def _shown_mesh(self) -> FlatMesh:
@@ -147,8 +171,11 @@ class Stepper(Setup):
         flat = shares and OverFlatBottom.of(self.medium, self.mesh, v, shares.hidden)
         w = given = v if flat is None else flat.u
         if self.sides.of_kind(Outflow):
-            forcing = self._forcing(info.past.u, v, info.past.t, info.dt)
-            w = relax_entering_waves(self.sides, w, info.lengths, forcing)
+            river = None
+            if self.is_driven and self.medium.bottom is not None:
+                force = self._force(join(v), info.past.t + info.dt)
+                river = river_share(self.medium, self.mesh, join(v), force)
+            w = relax_entering_waves(self.sides, w, info.lengths, river)
         w, strength, capped = self._captured(w, info)
         if w[0] is given[0]:
             return v, strength, capped
@@ -182,28 +209,12 @@ class Stepper(Setup):
             strength = _per_element(treated.strength.astype(public.dtype), mesh)
         return parts(w), strength, treated.capped
 
-    def _forcing(self, start: State, u: Parts, t: Scalar, dt: Scalar) -> Forcing | None:
-        """What may hold a gradient up to an open side."""
-        mesh, ground, state = self.mesh, self.ground, join(u)
-
-        def singly(state: State) -> Parts:
-            return [entry[None] for entry in fields(state)]
-
-        def source(u: State) -> Parts:
-            terms = [] if self.source is None else [self.source_at(u, t + dt)]
-            terms += [] if ground is None else [join(ground.rates(parts(u), t + dt))]
-            return singly(functools.reduce(jnp.add, terms))
-
-        forward = backward = None
-        if self.source is not None or ground is not None:
-            forward = source(state)
-            if has_momentum(self.medium.equation):
-                backward = source(functools.reduce(reverse_momentum, range(mesh.dimensions), state))
-        elif self.medium.bottom is None:
-            return None
-        positions = mesh.shapes.points(mesh.degree)
-        rates = singly(quotient(state - start, jnp.broadcast_to(dt, state.shape)))
-        return Forcing(singly(state), rates, forward, backward, self.medium.bottom, positions)
+    def _force(self, u: State, t: Scalar) -> State:
+        """What the source and friction add to du/dt."""
+        terms = [] if self.source is None else [self.source_at(u, t)]
+        if self.medium.equation.friction_under_water() is not None:
+            terms.append(Ground(self.medium, self.mesh).drag(u))
+        return functools.reduce(jnp.add, terms)
 
     def limit(self, u: Parts) -> Parts:
         return limit(self.medium, self.mesh, u) if self.positivity else u

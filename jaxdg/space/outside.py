@@ -1,0 +1,88 @@
+"""What lies beyond an `Outflow` side under a source or over a bottom, as the initial state tells.
+
+The state inside cannot tell that later on: a rule that reads it feeds on its own errors.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..equations.states import Parts, State, clipped, fields, join, quotient
+from ..equations.varying import Medium
+from ..equations.vectors import Vector, inner, pointwise
+from ..meshes.flat import FlatMesh
+from ..meshes.partition import Side
+from .bottom import downhill
+
+Flags = Bool[Array, "1 ... faces"]  # one for each element on a side
+
+# A force holds the state if less than this share of it is left over to change that.
+BALANCED = 0.5
+FAINT = 0.01  # what is left of two forces counts from this share of one
+FLAT = 1e-6  # ground counts as flat if it falls across an element by this share of the depth
+BRAKED = 0.3  # water is a river once friction takes this share of the work that gravity does
+
+
+class Outside(NamedTuple):
+    is_held: Flags  # the initial state stays there
+    is_capped: Flags | None  # water enters no faster than at first
+    drains: Flags | None  # the ground falls outwards
+
+
+def look_outside(
+    medium: Medium, mesh: FlatMesh, side: Side, u: State, force: State | None, rate: State | None
+) -> Outside:
+    """From the initial state `u`, the `force` of sources and friction, and du/dt with all terms."""
+
+    def mean(values: State) -> State:
+        return mesh.outermost(mesh.element_means(values), side)
+
+    is_capped = drains = None
+    if (bottom := medium.bottom) is not None:
+        there, depth = mesh.metrics.sides[side.name], mean(u[:1])
+        fall = side.outward * inner(list(map(mean, downhill(mesh, bottom))), there.normal)
+        fall = fall.mean(mesh.node_axes, keepdims=True) / there.heading.per_width
+        flat = FLAT * depth + 16 * jnp.finfo(u.dtype).eps * mean(jnp.abs(bottom))
+        is_dry = (mesh.on_side(u[:1], side) <= 0).any(mesh.node_axes, keepdims=True)
+        is_capped, drains = is_dry | (fall < -flat), fall > flat
+    if force is None or rate is None:
+        return Outside(jnp.zeros_like(is_capped), is_capped, drains)
+    size = held = mean(jnp.abs(force))
+    if bottom is not None:
+        # A river that leaves at its normal depth needs no holding, and must let floods pass.
+        share, weight = river_share(medium, mesh, u, force), join(_weight(medium, mesh, u))
+        rest = force.at[1 : 1 + mesh.dimensions].add(share * weight)
+        held = jnp.where(jnp.broadcast_to(drains, size.shape), mean(jnp.abs(rest)), size)  # type: ignore[arg-type]
+    is_held = (mean(jnp.abs(rate)) + FAINT * size < BALANCED * held).any(0, keepdims=True)
+    return Outside(is_held, is_capped, drains)
+
+
+def river_share(medium: Medium, mesh: FlatMesh, u: State, force: State) -> State:
+    """From 0 in a lake, whose surface is level, to 1 in a river, whose depth is even."""
+    flow, push = ([a[None] for a in fields(b)[1 : 1 + mesh.dimensions]] for b in (u, force))
+    weight = _weight(medium, mesh, u)
+    lost, gained = mesh.element_means([-inner(push, flow), inner(weight, flow)])
+    x = clipped(quotient(lost, BRAKED * gained))
+    return x * x * (3 - 2 * x)
+
+
+def _weight(medium: Medium, mesh: FlatMesh, u: State) -> Parts:
+    """The force -g h grad b."""
+    water: Any = medium.local
+    return [water.gravity * u[:1] * slope for slope in downhill(mesh, medium.bottom)]  # type: ignore[arg-type]
+
+
+def beyond(outside: Outside, start: State, own: State, side: Side, normal: Vector) -> State:
+    """The ghost state, where the faces have their `own` state, and had the state `start`."""
+    outer = jnp.where(outside.is_held, start, own)
+    if outside.is_capped is None:
+        return outer
+    d, normal, is_capped = len(normal), pointwise(normal), outside.is_capped[0]
+    first, now = (-side.outward * inner(fields(u)[1 : 1 + d], normal) for u in (start, own))
+    # The mean of both sides' discharges passes, so the ghost mirrors what is too much.
+    excess = jnp.where(is_capped, jnp.maximum(now - jnp.maximum(first, 0), 0), 0)
+    cut = -side.outward * jnp.where(outside.is_held[0], excess, 2 * excess)
+    depth, *others = fields(outer)
+    depth = jnp.where(is_capped, jnp.minimum(depth, own[0]), depth)
+    return jnp.stack([depth, *(a - cut * normal[k] if k < d else a for k, a in enumerate(others))])
