@@ -72,6 +72,10 @@ def test_outflow_keeps_a_lake_at_rest_on_a_bent_mesh():
     np.testing.assert_allclose(dg.solve(lake, scheme).u, dg.initial_state(lake, scheme), atol=1e-9)
 
 
+def valley(slope, foot):
+    return lambda x: slope * jnp.abs(x - foot)
+
+
 def stored_water(bottom, depth, t_final, n=0.03, q=0.0):
     """At 21 times, in a reach of 1,000 m with `Outflow` at both ends."""
     reach = channel(bottom, 1000, t_final, n, start=(depth, q)).replace(boundary=dg.Outflow())
@@ -80,7 +84,7 @@ def stored_water(bottom, depth, t_final, n=0.03, q=0.0):
 
 @long
 def test_a_valley_gains_no_water_and_a_lake_on_a_slope_drains():
-    assert stored_water(lambda x: 0.01 * jnp.abs(x - 500), 0.05, 3600.0).max() < 50 + 1e-9
+    assert stored_water(valley(0.01, 500), 0.05, 3600.0).max() < 50 + 1e-9
     lake = stored_water(incline(0.001), lambda x: jnp.where(x < 300, 2 + 0.001 * x, 0), 21600.0)
     assert lake.max() < 645 + 1e-9 and lake[-1] < 6
 
@@ -91,8 +95,7 @@ def test_no_more_comes_from_higher_ground_than_at_the_start():
     for _ in range(40):
         slope, depth, n = 10 ** random.uniform([-4, -2, -2], [-1.5, 0.5, -1])
         q, foot = depth * random.choice([0, random.uniform(0, 1)]), random.uniform(200, 800)
-        valley = lambda x: slope * jnp.abs(x - foot)  # noqa: B023
-        water = stored_water(valley, depth, 1000.0, n, q)
+        water = stored_water(valley(slope, foot), depth, 1000.0, n, q)
         assert (np.diff(water) < 50 * q * 1.01 + 1e-9).all()
 
 

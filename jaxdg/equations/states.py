@@ -76,6 +76,12 @@ def clipped(share: Array) -> Array:
     return jnp.clip(share, 0, 1)
 
 
+def smoothstep(share: Array) -> Array:
+    """`clipped`, with no kink at either end."""
+    x = clipped(share)
+    return x * x * (3 - 2 * x)
+
+
 def reverse_momentum(u: State, axis: int) -> State:
     """The mirror image of a state whose momenta follow its first variable."""
     return jnp.stack([-entry if k == 1 + axis else entry for k, entry in enumerate(u)])

@@ -24,7 +24,7 @@ from ..equations.vectors import Vector, inner, is_exact, pointwise, spanned
 from ..meshes.geometry import Heading, Normal
 from ..meshes.lines import Ends, ends_along, face_means, outward, product, traces
 from ..support.trees import Tree
-from .bottom import slope_force, with_force
+from .bottom import following, slope_force, with_force
 from .boundaries import Wall
 from .open_sides import Discharge
 from .sides import Sides
@@ -110,10 +110,14 @@ class Operator(NamedTuple):
         if (bottom := medium.bottom) is None:
             return volume
         water: Any = medium.local
-        lean = None
+        lean = river = None
+        if water.friction_under_water() is not None and not is_exact(vector):
+            river = following(mesh, bottom, u[0][:1])
         if self.volume_flux != "entropy_conservative":
             lean = far_share(self.in_volume(water), water.gravity, join(u), axis)
-        force = functools.partial(slope_force, mesh, bottom, u[0][:1], lean, prepared is None, axis)
+        force = functools.partial(
+            slope_force, mesh, bottom, u[0][:1], lean, river, prepared is None, axis
+        )
         return with_force(volume, lambda k: water.gravity * force(k), vector)
 
     def _subcells(self, axis: int, u: Parts) -> Parts:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..equations.states import Parts, State, clipped, fields, join, quotient
+from ..equations.states import Parts, State, fields, join, quotient, smoothstep
 from ..equations.varying import Medium
 from ..equations.vectors import Vector, inner, pointwise
 from ..meshes.flat import FlatMesh
@@ -63,8 +63,7 @@ def river_share(medium: Medium, mesh: FlatMesh, u: State, force: State) -> State
     flow, push = ([a[None] for a in fields(b)[1 : 1 + mesh.dimensions]] for b in (u, force))
     weight = _weight(medium, mesh, u)
     lost, gained = mesh.element_means([-inner(push, flow), inner(weight, flow)])
-    x = clipped(quotient(lost, BRAKED * gained))
-    return x * x * (3 - 2 * x)
+    return smoothstep(quotient(lost, BRAKED * gained))
 
 
 def _weight(medium: Medium, mesh: FlatMesh, u: State) -> Parts:
