@@ -143,6 +143,8 @@ def _change(
     if there is not None:
         pace = jnp.where(there.is_held, 0, pace)
     pull, rate, haste = relaxation(mean, even, pace, behind, edge, spread)
+    if there is not None and there.is_capped is not None:  # haste would add water
+        haste = jnp.where(there.is_capped, 0, haste)
 
     def change(pull: State, mean_pull: State, behind: State, layer: State) -> State:
         relaxed = rate * (mean_pull - pull)

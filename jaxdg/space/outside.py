@@ -12,6 +12,7 @@ from ..equations.states import Parts, State, fields, join, quotient, smoothstep
 from ..equations.varying import Medium
 from ..equations.vectors import Vector, inner, pointwise
 from ..meshes.flat import FlatMesh
+from ..meshes.lines import jumps_along
 from ..meshes.partition import Side
 from .bottom import downhill
 
@@ -55,7 +56,11 @@ def look_outside(
         rest = force.at[1 : 1 + mesh.dimensions].add(share * weight)
         held = jnp.where(jnp.broadcast_to(drains, size.shape), mean(jnp.abs(rest)), size)  # type: ignore[arg-type]
     is_held = (mean(jnp.abs(rate)) + FAINT * size < BALANCED * held).any(0, keepdims=True)
-    return Outside(is_held, is_capped, drains)
+    # A state that is even towards the side needs no holding either.
+    level = mesh.outermost(u if bottom is None else u.at[:1].add(bottom), side)
+    round_off = 64 * jnp.finfo(u.dtype).eps * jnp.abs(level).max(mesh.node_axes, keepdims=True)
+    varies = jnp.abs(jumps_along([level], side.axis)[0]) > round_off
+    return Outside(is_held & varies.any((0, *mesh.node_axes), keepdims=True), is_capped, drains)
 
 
 def river_share(medium: Medium, mesh: FlatMesh, u: State, force: State) -> State:
