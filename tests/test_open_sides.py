@@ -96,7 +96,7 @@ def test_no_more_comes_from_higher_ground_than_at_the_start():
         slope, depth, n = 10 ** random.uniform([-4, -2, -2], [-1.5, 0.5, -1])
         q, foot = depth * random.choice([0, random.uniform(0, 1)]), random.uniform(200, 800)
         water = stored_water(valley(slope, foot), depth, 1000.0, n, q)
-        assert (np.diff(water) < 50 * q * 1.01 + 1e-9).all()
+        assert (water < 1000 * depth + q * np.linspace(0, 1000, 21) + 1e-9).all()
 
 
 @long

@@ -22,8 +22,9 @@ from .limiters.drying import FILM
 Share = Float[Array, "*elements"]
 
 # An element is on a shore once its least depth is this share of the span of its surface, and
-# begins to be at twice that.
-SHORE = 0.05
+# begins to be at WIDENING times that. A depth near 0 changes fast, and across a narrower ramp the
+# share would feed back on it so steeply that derivatives grow without bound.
+SHORE, WIDENING = 0.05, 4
 DEPTH_SPAN = 0.2  # how much the span of the depth adds to that of the surface
 # A field jumps where its S_3 is twice the sum of these shares of its S_1 and of its size.
 ROUGH, SMALLEST_JUMP = 0.3, 0.002
@@ -58,13 +59,14 @@ def _shore(mesh: FlatMesh, bottom: State, depth: State) -> Shares:
     def extremes(values: State) -> tuple[Array, Array]:
         return -mesh.element_maximum([-values]), mesh.element_maximum([values])
 
-    def below(limit: Array) -> Share:
-        return jnp.where(least <= limit, 1, clipped(quotient(2 * limit - least, limit)))
+    def below(limit: Array, widening: float = 2) -> Share:
+        ramp = quotient(widening * limit - least, (widening - 1) * limit)
+        return jnp.where(least <= limit, 1, clipped(ramp))
 
     (least, most), (low, high) = extremes(depth), extremes(depth + bottom)
     span = most - least
     waves = jnp.minimum(high - low, span)
-    shore, sheet = below(SHORE * (waves + DEPTH_SPAN * span)), below(high - low - waves)
+    shore, sheet = below(SHORE * (waves + DEPTH_SPAN * span), WIDENING), below(high - low - waves)
     axes = range(mesh.dimensions) if mesh.degree >= SENSOR_ORDER else ()
     bores = [_jumping(mesh, depth, axis, SMALLEST_BORE) for axis in axes]
     rough = functools.reduce(jnp.maximum, bores, below(span))

@@ -6,7 +6,8 @@ import numpy as np
 
 import jaxdg as dg
 
-COUNT, WIDTH = 100, 0.01
+COUNT, WIDTH = 300, 0.01
+SEED = 2  # the constants of shores were chosen on 1
 GAUGES = np.array([21.0, 50.5, 77.0])
 
 
@@ -25,11 +26,11 @@ def misfit(logs: jax.Array, terrain: jax.Array) -> jax.Array:
     return (run.observed**2).sum()
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    value, slope, random = jax.jit(misfit), jax.jit(jax.grad(misfit)), np.random.default_rng(1)
-    errors = []
-    for _ in range(COUNT):
+def errors(count: int, seed: int) -> np.ndarray:
+    """Each flood's gradient less its trend, over that trend."""
+    value, slope = jax.jit(misfit), jax.jit(jax.grad(misfit))
+    random, found = np.random.default_rng(seed), []
+    for _ in range(count):
         numbers = random.uniform(0.01, 0.1), 10 ** random.uniform(-2, 0), random.uniform(1e-5, 3e-4)
         logs, terrain = (
             np.log(numbers),
@@ -37,10 +38,13 @@ def main() -> None:
         )
         moves = [value(logs + e, terrain) - value(logs - e, terrain) for e in WIDTH * np.eye(3)]
         trend = np.array(moves) / (2 * WIDTH)
-        errors.append(np.linalg.norm(slope(logs, terrain) - trend) / np.linalg.norm(trend))
-        if not errors[-1] < 0.25:
-            print(f"n = {numbers[0]:.3f}, q = {numbers[1]:.2f}: off by {errors[-1]:.3g}")
-    off = np.array(errors)
+        found.append(np.linalg.norm(slope(logs, terrain) - trend) / np.linalg.norm(trend))
+    return np.array(found)
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    off = errors(COUNT, SEED)
     print(f"median {np.median(off):.2%}, worst {off.max():.3g}")
     print(f"within 5%: {(off < 0.05).sum()} of {COUNT}; beyond 25%: {(~(off < 0.25)).sum()}")
 
