@@ -123,7 +123,7 @@ class Solution(Record):
                 f"{method} needs one finished run, outside jit, grad and vmap. "
                 "Take a member of a batch with jax.tree.map(lambda a: a[i], solution)."
             )
-        return self
+        return self._unrounded()
 
     def __repr__(self) -> str:
         if is_traced(self):

@@ -70,9 +70,6 @@ class FlatMesh(eqx.Module):
     def node_axes(self) -> tuple[int, ...]:
         return tuple(range(1, 1 + self.dimensions))
 
-    def absolute(self, x: list[Array]) -> list[Array]:
-        return x if self.origin is None else [a + self.origin[k] for k, a in enumerate(x)]
-
     # The public layout
 
     def public(self, u: Array, nodal: bool = True) -> Array:
@@ -89,7 +86,8 @@ class FlatMesh(eqx.Module):
         return lax.dynamic_slice_in_dim(u, start, self.capacity, u.ndim - 1)
 
     def public_points(self, inward: bool = False) -> list[Array]:
-        return [self.public(x)[0] for x in self.absolute(self.shapes.points(self.degree, inward))]
+        """From the `origin`."""
+        return [self.public(x)[0] for x in self.shapes.points(self.degree, inward)]
 
     @property
     def layout(self) -> Layout:

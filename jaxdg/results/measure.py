@@ -19,6 +19,7 @@ from ..sampling.functions import call_at, format_place
 from ..sampling.limits import default_devices
 from ..support.checks import as_state, is_traced, warn, whole
 from ..support.memory import require
+from ..support.origin import in_full
 
 NORMS = ("l1", "l2", "linf")
 
@@ -104,7 +105,11 @@ def error(
     mesh: Mesh, u: State, t: Any, exact: Callable, norm: str, nodal: bool
 ) -> Float[Array, " variables"]:
     require_error(mesh, len(u), u.dtype, nodal)
+    near = mesh.near_origin()
+    mesh = near.replace(origin=None)
     points = error_points(mesh, nodal)
+    if near.origin is not None:
+        points, t = in_full(points, near.origin), t if is_traced(t) else np.float64(t)
     truth = as_state("exact", call_at("exact", exact, points, t), points[0].shape, len(u))
     distance = _distance(mesh, u, truth, norm, nodal)
     if not is_traced(distance) and np.isnan(distance).any():

@@ -1,9 +1,10 @@
 """What a run leaves: all of a solution that plots and files need to know."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -13,7 +14,7 @@ from ..equations.states import AXES, Field, State
 from ..equations.varying import with_named_fields
 from ..meshes import places
 from ..meshes.box import Mesh
-from ..problem import Problem
+from ..problem import Problem, cells_of
 from ..sampling.functions import format_place
 from ..sampling.initial import coordinates
 from ..sampling.meshing import make_box
@@ -21,7 +22,7 @@ from ..scheme import Scheme
 from ..stepping.point import Point
 from ..support.arrays import plain
 from ..support.checks import is_traced, one_of
-from ..support.origin import from_origin
+from ..support.origin import Exact, from_origin
 from ..support.trees import cast, describe
 from . import measure
 from .failure import Failure
@@ -53,6 +54,11 @@ class Record(eqx.Module):
     _identity: str | None = eqx.field(static=True, default=None)
     # A mapping may close over a value of `jit` or `vmap`, and cannot be called again afterwards.
     _positions: State | None = eqx.field(default=None, kw_only=True)
+    _far: tuple = eqx.field(static=True, default=(), kw_only=True)  # the box and nodes, `Exact`
+
+    def __post_init__(self) -> None:
+        box = self.problem.intervals if cells_of(self.problem) is None else None
+        self._far = self._far or (Exact.if_far(box), Exact.if_far(self._positions))
 
     @property
     def stable(self) -> Bool[Array, ""]:
@@ -166,7 +172,18 @@ class Record(eqx.Module):
 
     @property
     def _mesh(self) -> Mesh:
-        return make_box(self.problem, self.scheme).replace(positions=self._positions)
+        exact = self._unrounded()
+        return make_box(exact.problem, exact.scheme).replace(positions=exact._positions)
+
+    def _unrounded(self) -> Self:
+        """With all digits of its map coordinates, which `jit` and `vmap` return in float32."""
+        (box, nodes), exact = self._far, self
+        if box is not None:
+            ends = jax.tree.unflatten(jax.tree.structure(self.problem.domain), box.values().flat)
+            exact = eqx.tree_at(lambda one: one.problem.domain, exact, ends)
+        if nodes is not None:
+            exact = eqx.tree_at(lambda one: one._positions, exact, nodes.values())
+        return exact
 
     def _each(self, function: Callable[["Record"], Any]) -> Any:
         """Apply `function` to this solution, or to each member of a batch."""

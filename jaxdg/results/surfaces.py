@@ -26,7 +26,7 @@ from ..space.boundaries import Outflow, Wall
 from ..space.conditions import box_sides
 from ..stepping.placing import placed
 from ..stepping.stepper import Stepper
-from ..support.checks import one_of
+from ..support.checks import is_traced, one_of
 from .record import Record, mesh_of
 
 
@@ -45,7 +45,10 @@ def surface(solution: Record, name: str | int) -> Surface:
     side = side_named(solution, stepper.mesh, name)
     order = _order(solution, side)
     values = _on_sides(stepper.mesh, u)[side.name]
-    return Surface(*(rearranged(lambda _, a: a[..., order], entry) for entry in values))
+    x, *rest = (rearranged(lambda _, a: a[..., order], entry) for entry in values)
+    if (origin := stepper.mesh.origin) is not None:
+        x = (x if is_traced(x) else np.asarray(x, float)) + origin[:, None]  # type: ignore[assignment]
+    return Surface(x, *rest)
 
 
 def on_flat_mesh(solution: Record, scheme: Scheme) -> tuple[Stepper, State]:
@@ -114,7 +117,7 @@ def normals(mesh: FlatMesh, side: Side, like: Field) -> Parts:
 def _on_sides(mesh: FlatMesh, u: State) -> dict[str, Surface]:
     """Face after face, with the padding last."""
     mesh = mesh.measured()
-    x = join(mesh.absolute(mesh.shapes.points(mesh.degree)))
+    x = join(mesh.shapes.points(mesh.degree))
 
     def in_a_row(values: Any) -> Array:
         return jnp.moveaxis(values, -1, 1).reshape(len(values), -1)

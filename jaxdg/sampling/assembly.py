@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..capturing.base import Capturing
@@ -11,6 +12,7 @@ from ..equations.fluxes import resolve
 from ..equations.states import State
 from ..meshes.box import Mesh
 from ..meshes.layout import Layout
+from ..meshes.soundness import BLUR
 from ..problem import Problem, conditions_of
 from ..scheme import Scheme
 from ..stepping.control import Controller, FixedStep, ForcedStep, WaveStep
@@ -18,6 +20,7 @@ from ..stepping.point import Point
 from ..stepping.setup import Setup
 from ..stepping.stability import safe_cfl
 from ..stepping.stepper import Stepper
+from ..support.origin import FAR
 from ..support.trees import cast
 from .fields import make_medium
 
@@ -38,7 +41,28 @@ def make_setup(problem: Problem, scheme: Scheme, mesh: Mesh, variables: int, dty
     )
     for role in ("surface_flux", "volume_flux"):  # this refuses a flux that the equation lacks
         resolve(problem.equation, getattr(setup, role), role)
+    if setup.mesh.origin is not None:
+        _refuse_rounded_places(setup, mesh)
     return cast(setup, dtype)
+
+
+def _refuse_rounded_places(setup: Setup, mesh: Mesh) -> None:
+    """The time loop takes the numbers in a module in float32. Some may be map coordinates."""
+    x = np.asarray(mesh.domain if mesh.positions is None else mesh.positions, float)
+    spacing = np.ptp(x.reshape(len(x), -1), axis=1).min() / np.prod(mesh.shape) ** (1 / len(x))
+    rain = setup.medium.equation.rain_on_water()
+    for name, owner in {"source": setup.source, "rain": rain, "boundary": setup.boundaries}.items():
+        for leaf in jax.tree.leaves(owner):
+            if not isinstance(leaf, float | np.ndarray) or np.result_type(leaf) != np.float64:
+                continue
+            values, origin = np.ravel(leaf), setup.mesh.origin[:, None]
+            places = values[(abs(values - origin) < abs(origin) / FAR).any(0)]
+            for place in places[abs(places - places.astype(np.float32)) > BLUR * spacing]:
+                raise ValueError(
+                    f"The {name} holds the coordinate {place}, which float32 rounds to "
+                    f"{float(np.float32(place))}. Let a plain function close over it, subtract "
+                    "the site's coordinates, or use float64."
+                )
 
 
 def make_controller(problem: Problem, scheme: Scheme, setup: Setup, dtype: Any) -> Controller:

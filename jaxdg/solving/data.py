@@ -1,25 +1,22 @@
 """What `solve` checks of rain, sources and boundary data."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..equations.states import AXES
-from ..meshes.soundness import BLUR
 from ..problem import Problem
 from ..space.open_sides import OpenSide
 from ..stepping.causes import Cause
-from ..stepping.hooks import hooks, side_points
+from ..stepping.hooks import side_points
 from ..stepping.setup import Setup
-from ..support.checks import FINITE, Range, is_traced, warn
+from ..support.checks import FINITE, Range, is_traced
 from ..support.data import number_at
 from ..support.user_code import fresh_jit
 
@@ -54,9 +51,7 @@ def data_of(setup: Setup) -> list[Datum]:
     return data
 
 
-def check_data(
-    setup: Setup, data: list[Datum], problem: Problem, variables: int, dtype: Any
-) -> None:
+def check_data(setup: Setup, data: list[Datum], problem: Problem, dtype: Any) -> None:
     if is_traced((setup, problem.t_initial, problem.t_final, jnp.zeros(()))):
         return
     times: Any = np.linspace(problem.t_initial, problem.t_final, SAMPLES).astype(dtype)
@@ -69,8 +64,6 @@ def check_data(
                 f"{float(faults[1][k]):g} at t = {times[k]:g}. Correct its function, or fill the "
                 "gap in its data."
             )
-    if setup.mesh.origin is not None:
-        _warn_of_blur(setup, variables, times[SAMPLES // 2])
 
 
 def blamed_on_data(
@@ -97,20 +90,3 @@ def _sampled_faults(datum: Datum, times: Times) -> tuple[Bool[Array, " times"], 
 
 
 _faults = fresh_jit(_sampled_faults)
-
-
-def _warn_of_blur(setup: Setup, variables: int, t: Any) -> None:
-    """The functions in the time loop get their coordinates in float32."""
-    origin = setup.mesh.origin
-    moved = dataclasses.replace(setup, mesh=setup.mesh.replace(origin=origin + np.spacing(origin)))
-    for hook, other in zip(hooks(setup), hooks(moved), strict=True):
-        if not hook.is_timed:
-            continue
-        u = jnp.ones((variables, *hook.shape), t.dtype)
-        a, b = (np.asarray(jax.tree.leaves(h.call(u, u, jnp.asarray(t)))) for h in (hook, other))
-        if np.abs(a - b).max() > BLUR * np.abs(a).max():
-            warn(
-                f"{hook.name} changes with position, which float32 rounds to "
-                f"{np.spacing(np.abs(origin).max()):g} this far from the origin. Subtract the "
-                "site's coordinates from the domain or the mapping, or use float64."
-            )

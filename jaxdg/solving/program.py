@@ -32,6 +32,7 @@ from ..support.checks import is_traced
 from ..support.memory import program_bytes
 from ..support.parameters import in_range
 from ..support.trees import Tree, select
+from ..support.user_code import CLOSURE
 from .data import Datum, blamed_on_data
 from .devices import Devices, gathered, on_each_device
 from .observing import Observer
@@ -47,6 +48,10 @@ class Program(eqx.Module):
     domain: tuple
     layout: Layout = eqx.field(static=True)
     devices: Devices = eqx.field(static=True)
+
+    @property
+    def hides_tracer(self) -> bool:
+        return self.stepper.revision.endswith(CLOSURE)
 
     def begin(self, point: Point, targets: Float[Array, " times"]) -> Run:
         """The run at `point`, which is in the public layout."""
@@ -78,7 +83,7 @@ def drive(
     program: Program, point: Point, targets: Float[Array, " times"], budget: Budget
 ) -> Fields:
     """March from `point` through `targets`; states in and out have the public layout."""
-    if not has_values((program, point, targets, budget)):
+    if program.hides_tracer or not has_values((program, point, targets, budget)):
         return _drive_at_once(program, point, targets, budget)
     run, frames = program.begin(point, targets), []
     mass = _mass(program.stepper.mesh, run.now.u)
@@ -161,7 +166,8 @@ def _diagnosis(devices: Devices, stepper: Stepper, controller: Controller, run: 
         is_suspect = mesh.real(run.trouble == mesh.anywhere(run.trouble))
         score = jnp.where(is_suspect, jnp.nan_to_num(rates.sum(0), nan=jnp.inf), -1)
         nodes = join(mesh.shapes.points(mesh.degree))[..., jnp.argmax(score)]
-        centres = mesh.per_device(jnp.stack(mesh.absolute(list(nodes.mean(mesh.node_axes)))))
+        origin = 0 if mesh.origin is None else mesh.origin
+        centres = mesh.per_device(nodes.mean(mesh.node_axes) + origin)
         place = centres[jnp.argmax(mesh.per_device(score.max()))]
         return place, controller.overstep(stepper, run.now, rates)
 

@@ -101,6 +101,7 @@ def solve_with_pauses(
     job = Job.of(problem, scheme, save_at, resume, most, spread, observe)
     warned = warn_of_cfl(scheme)
     is_plain = not is_traced((job.program, job.point, job.targets, most, jnp.zeros(())))
+    is_plain &= not job.program.hides_tracer
     if is_plain:
         job.require_memory(frames, devices or limits.default_devices())
     if is_plain and (progress or on_pause is not None):
@@ -157,7 +158,7 @@ class Job(NamedTuple):
         preflight.check_clock(problem, dtype)
         setup = make_setup(problem, scheme, mesh, variables, dtype)
         point, data = with_compensation(point, setup), data_of(setup)
-        check_data(setup, data, problem, variables, dtype)
+        check_data(setup, data, problem, dtype)
         controller = make_controller(problem, scheme, setup, dtype)
         ts, targets = None, cast(problem.t_final, dtype).reshape(1)
         if save_at is not None:

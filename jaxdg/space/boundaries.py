@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from ..autodiff.wide import called_at
 from ..equations.base import Equation
 from ..equations.states import AXES, State
 from ..equations.vectors import Vector, inner, is_exact, pointwise
@@ -169,17 +170,22 @@ class Place(NamedTuple):
     t: Float[Array, ""]
     normal: Vector
     handedness: Any = 1
+    origin: Any = None  # from which `x` counts
 
 
 def outer_state(boundary: Boundary, inner: State, place: Place) -> State:
     equation: Any = place.equation
     if not is_exact(place.normal):
         equation = AtSide(equation, pointwise(place.normal))
-    outer = boundary.outer_state(equation, inner, place.axis, place.x, place.t)
-    if outer is inner:
-        return inner
-    name = f"{type(boundary).__name__}.outer_state"
-    return as_state(name, outer, inner.shape[1:], len(inner)).astype(inner.dtype)
+
+    def beyond(x: Sequence[Array], t: Array) -> State:
+        outer = boundary.outer_state(equation, inner, place.axis, x, t)
+        if outer is inner:
+            return inner
+        name = f"{type(boundary).__name__}.outer_state"
+        return as_state(name, outer, inner.shape[1:], len(inner)).astype(inner.dtype)
+
+    return called_at(beyond, place.x, place.t, place.origin)
 
 
 def brings_data(side: Boundary) -> bool:

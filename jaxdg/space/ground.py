@@ -1,10 +1,12 @@
 """Friction and rain on a mesh, for states in the inner layout."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..autodiff.wide import called_at
 from ..compiling.kernels import kernel
 from ..equations.ground import braking, friction, rainfall
 from ..equations.shallow_water import per_depth
@@ -29,7 +31,8 @@ class Ground(NamedTuple):
     def rain(self, t: Time) -> Field | None:
         mesh, rain = self.mesh, self.medium.local.rain_on_water()
         if callable(rain):
-            return mesh.inner(number_at("rain", rain, mesh.public_points(inward=True), t))
+            rate = functools.partial(number_at, "rain", rain)
+            return mesh.inner(called_at(rate, mesh.public_points(inward=True), t, mesh.origin))
         return rain
 
     def rates(self, u: Parts, t: Time) -> Parts:

@@ -86,8 +86,8 @@ class Sides(NamedTuple):
         mesh, there = self.mesh, self.mesh.metrics.sides[side.name]
         equation = self.medium.at(mesh.on_side(self.medium.fields, side))
         start = self.starts[side.name] if self.starts else None
-        x, axis = mesh.absolute(pointwise(there.x)), Across(side.axis, side.side, start)
-        return Place(equation, axis, x, t, there.normal, mesh.metrics.handedness)
+        x, axis = pointwise(there.x), Across(side.axis, side.side, start)
+        return Place(equation, axis, x, t, there.normal, mesh.metrics.handedness, mesh.origin)
 
     def ghost(self, inner: State, t: Time, side: Side) -> State:
         boundary, place = self.boundaries[side.name], self.place(t, side)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..autodiff.wide import in_float64
 from ..capturing.base import Past, StepInfo
 from ..capturing.l1.strength import FEATURES
 from ..equations.base import Equation
@@ -31,9 +32,10 @@ class Hook(NamedTuple):
 
 def hooks(setup: Setup) -> Iterator[Hook]:
     mesh, axes, equation = setup.mesh, range(setup.mesh.dimensions), setup.medium.local
-    source, rain = setup.source, equation.rain_on_water()
+    source: Any = setup.source
+    rain = equation.rain_on_water()
     x = (
-        mesh.points(inward=True)
+        mesh.replace(origin=None).points(inward=True)
         if callable(rain) or holds_users_code((source, setup.boundaries))
         else []
     )
@@ -42,10 +44,13 @@ def hooks(setup: Setup) -> Iterator[Hook]:
         return [flux(equation, u, v, axis) for axis in axes]
 
     def rainfall(u: State, _: State, t: Scalar) -> State:
-        return mesh.swap(number_at("rain", rain, x, t))
+        return mesh.swap(in_float64(functools.partial(number_at, "rain", rain), x, t, mesh.origin))
+
+    def gain(u: State, _: State, t: Scalar) -> Any:
+        return in_float64(lambda x, t: source(u, *x, t), x, t, mesh.origin)
 
     if source is not None and holds_users_code(source):
-        yield Hook("problem.source", mesh.shape, lambda u, _, t: source(u, *x, t), True)
+        yield Hook("problem.source", mesh.shape, gain, True)
     if callable(rain):
         yield Hook("problem.equation.rain", mesh.shape, rainfall, True)
     for name, axis in setup.facings.items():
@@ -72,12 +77,15 @@ def side_points(mesh: Mesh, points: list[Array], name: str, axis: Across) -> lis
 def _at_side(setup: Setup, points: list[Array], name: str, axis: Across) -> Hook:
     mesh, d = setup.mesh, setup.mesh.dimensions
     equation = setup.medium.map(lambda field: mesh.on_side(field, name, axis, axis.side)).local
-    x = side_points(mesh, points, name, axis)
+    x = side_points(mesh.replace(origin=None), points, name, axis)
 
-    def call(u: State, _: State, t: Scalar) -> State:
+    def beyond(u: State, x: Any, t: Scalar) -> State:
         oblique = [jnp.full_like(u[:1], d**-0.5)] * d
         normal = unit_vector(axis, d) if mesh.positions is None else oblique
         return outer_state(setup.boundaries[name], u, Place(equation, axis, x, t, normal))
+
+    def call(u: State, _: State, t: Scalar) -> State:
+        return in_float64(functools.partial(beyond, u), x, t, mesh.origin)
 
     return Hook(f"problem.boundary.{name}", x[0].shape, call, True)
 

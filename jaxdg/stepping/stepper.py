@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..autodiff.wide import called_at
 from ..capturing.base import Past, StepInfo, Treated
 from ..capturing.limiters.positivity import limit
 from ..capturing.subcells import OverFlatBottom, subcell_shares
@@ -122,10 +123,13 @@ class Stepper(Setup):
         return self.mesh if self.captures_by_users_code else self.mesh.replace(box=None)
 
     def source_at(self, u: State, t: Scalar) -> State:
-        assert self.source is not None
         mesh, public = self.mesh, self.mesh.public(u)
-        values = self.source(public, *mesh.public_points(), t)
-        return mesh.inner(as_state("source", values, public.shape[1:], len(u)).astype(u.dtype))
+
+        def source(x: Any, t: Scalar) -> State:
+            assert self.source is not None
+            return as_state("source", self.source(public, *x, t), public.shape[1:], len(u))
+
+        return mesh.inner(called_at(source, mesh.public_points(), t, mesh.origin).astype(u.dtype))
 
     def crossing_rates(self, u: Parts, t: Scalar) -> list[Float[Array, " elements"]]:
         """Each element's largest wave speed over its width, along each axis.

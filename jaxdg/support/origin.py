@@ -1,9 +1,10 @@
 """Coordinates far from the origin, such as a map's, while float64 is off.
 
 At y = 4e6, float32 counts in steps of 0.25. So a run counts from a point of its own, and the
-functions that set it up are called in float64.
+user's functions of position are called in float64.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -30,6 +31,23 @@ def far_origin(x: Any) -> Float[np.ndarray, " axes"] | None:
     low, high = flat.min(1), flat.max(1)
     is_far = np.minimum(abs(low), abs(high)) > FAR * (high - low)
     return np.where(is_far, low, 0).astype(np.float32) if is_far.any() else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact:
+    """Coordinates that are no leaf of a pytree, and so pass through `jit` unrounded."""
+
+    data: bytes = dataclasses.field(repr=False)
+    shape: tuple[int, ...]
+
+    @classmethod
+    def if_far(cls, x: Any) -> "Exact | None":
+        if x is None or far_origin(x) is None:
+            return None
+        return cls(np.asarray(x, float).tobytes(), np.shape(x))
+
+    def values(self) -> np.ndarray:
+        return np.frombuffer(self.data).reshape(self.shape)
 
 
 def from_origin(x: Sequence[Any], origin: Any) -> list[Array]:

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+CLOSURE = " closure"  # ends the revision of code that closes over a traced value
 # The trace of a jitted function is kept by JAX, and is large: it is read only once.
 _digests: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
 
@@ -40,7 +41,8 @@ def revision(function: Callable, *arguments: Any) -> str:
         return ""
     arrays, static = eqx.partition(arguments, eqx.is_array)
     traced = jax.make_jaxpr(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
-    return digest(traced).hex()
+    is_tracer = (isinstance(constant, jax.core.Tracer) for constant in traced.consts)
+    return digest(traced).hex() + CLOSURE * any(is_tracer)
 
 
 def fresh_jit(function: Callable) -> Callable:
