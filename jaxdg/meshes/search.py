@@ -18,13 +18,13 @@ from ..equations.states import Parts, State
 from ..equations.vectors import inner
 from . import unstructured
 from .basis import lagrange_values, lobatto
+from .building.nearby import BULGE, leaf_order
 from .geometry import Tangents, determinant
 
 Points = Float[Array, "axes points"]
 Gathered = Float[Array, "variables points *nodes"]  # the nodal values of each point's element
 Nodes = Int[Array, " points"]  # of the tree
 
-BULGE = 0.25  # a curved element may pass the range of its nodes by this share of it
 MOST_ITERATIONS = 30
 HELD = 1e-3  # a move that is this share of its Newton step has come to rest
 
@@ -69,14 +69,7 @@ def _after(nodes: Nodes) -> Nodes:
 
 @functools.lru_cache(4)
 def _leaf_order(cells: unstructured.Mesh) -> Int[np.ndarray, " leaves"]:
-    """Halves the elements again and again along their widest axis. Spare leaves count past them."""
-    centres = cells.nodes(1).reshape(cells.dimensions, cells.elements, -1).mean(-1)
-    order = np.arange(1 << (cells.elements - 1).bit_length(), dtype=np.int32)[None]
-    while (half := order.shape[1] // 2) > 0:
-        x = centres[:, order % cells.elements]
-        widest = x[np.ptp(x, axis=-1).argmax(0), np.arange(len(order))]
-        order = np.take_along_axis(order, np.argpartition(widest, half), 1).reshape(-1, half)
-    return order.ravel()
+    return leaf_order(cells.nodes(1).reshape(cells.dimensions, cells.elements, -1).mean(-1))
 
 
 def interpolated(values: Gathered, reference: Any) -> Float[Array, "variables points"]:

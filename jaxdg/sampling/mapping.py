@@ -13,6 +13,9 @@ from ..compiling.host import constant, has_values
 from ..compiling.steering import steered
 from ..equations.states import AXES, Field, State
 from ..meshes.box import Mesh
+from ..meshes.building.draft import place
+from ..meshes.building.overlap import overlap_of
+from ..meshes.connectivity import box_connectivity
 from ..meshes.flat import FlatMesh
 from ..meshes.places import evaluate
 from ..meshes.soundness import folded, unlike_faces
@@ -57,7 +60,19 @@ def mapped(box: Mesh, mapping: Callable | None, periodic: tuple[bool, ...]) -> M
         cause, remedy = EXPLANATIONS[Cause.UNLIKE_ENDS]
         where = f"Across {AXES[np.argmax(unlike)]}" if box.coarse is None else "On this mesh"
         raise ValueError(f"{where}, {cause}. {remedy}")
+    if box.dimensions > 1 and not isinstance(mapping, NodalMapping | None):
+        _refuse_overlap(mesh)
     return mesh
+
+
+def _refuse_overlap(mesh: Mesh) -> None:
+    d, cells = mesh.dimensions, mesh.cells
+    links = box_connectivity(mesh.elements, (False,) * d) if cells is None else cells.connectivity()
+    if found := overlap_of(np.asarray(mesh.positions).reshape(d, -1, *mesh.shape[-d:]), links):
+        raise ValueError(
+            f"The mapping covers the place {place(found.point)} twice, so that the mesh overlaps "
+            "itself. Shorten the domain, or map its parts to different places."
+        )
 
 
 @eqx.filter_jit

@@ -37,6 +37,21 @@ def resampled(x: Patches, points: np.ndarray) -> Patches:
     return mapped([values_at(x.shape[-1] - 1, points)] * (x.ndim - 2), x)
 
 
+def linearized(
+    x: Patches, s: Float[np.ndarray, "elements dimensions 1"]
+) -> tuple[Float[np.ndarray, "elements dimensions 1"], Float[np.ndarray, "elements dimensions k"]]:
+    """The position at one reference point in each element, and its derivatives as columns."""
+    (d, count, n), axes = x.shape[:3], x.ndim - 2
+    table = x.swapaxes(0, 1)
+    for k in reversed(range(axes)):
+        values = interpolation_matrix(n - 1, s[:, k, 0])
+        both = np.stack([values, values @ lobatto(n - 1).derivative], 1)
+        table = both @ table.reshape(count, -1, n).mT
+    # Each axis has put an index in front: 0 for the value, and 1 for the slope.
+    table = table.reshape(count, 2**axes, d).mT
+    return table[..., :1], table[..., 2 ** np.arange(axes)[::-1]]
+
+
 def jacobians(x: Patches, points: np.ndarray) -> Float[np.ndarray, "elements points"]:
     d, order = len(x), x.shape[-1] - 1
     x = x - x[:, :, *(slice(1),) * d]

@@ -9,8 +9,9 @@ from ...support.memory import require
 from ..basis import lobatto
 from .draft import Draft, is_flat, place
 from .hanging import check_conforming
-from .matching import face_corners, matched, orient, turn_table
+from .matching import cell, face_corners, matched, orient, turn_table
 from .naming import UNNAMED, Names, named
+from .overlap import overlap
 from .patches import Faces, Patches, face_nodes, resampled
 from .splitting import split
 
@@ -36,6 +37,13 @@ def connected(draft: Draft) -> tuple[Tables, Names]:
     partners, turns = matched(elements, corners)
     outer = np.flatnonzero(partners == np.arange(len(partners)))
     corners, labels = corners[outer], np.full(len(partners), -1, np.int32)
+    if found := overlap(elements.x, elements.corners, corners):
+        raise ValueError(
+            f"The mesh overlaps itself at {place(found.point)}: {cell(elements, found.first)} and "
+            f"{cell(elements, found.second)} both cover that place. Cut a body out of the domain "
+            "(in Gmsh, with BooleanDifference), list each region once, and let neighbours share "
+            "their points."
+        )
     names, labels[outer] = named(draft, elements.listed_faces(corners))
     is_named = np.array([key != UNNAMED for key in names.keys])[labels[outer]]
     check_conforming(elements, outer, corners, is_named)
