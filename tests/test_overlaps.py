@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -154,8 +155,10 @@ def test_the_work_grows_as_the_cells_do_even_if_they_are_long_and_slanted(monkey
     assert counts[1] < 12 * counts[0]  # with boxes along x and y it would be 64 times
 
 
-@pytest.mark.parametrize("domain", [((0, 1), (0, 1)), dg.Mesh(*grid(2, 3, seed=0)[:2])])
-def test_a_mapping_may_close_a_ring_but_not_wind_on(domain):
+@pytest.mark.parametrize("is_box", [True, pytest.param(False, marks=long)])
+def test_a_mapping_may_close_a_ring_but_not_wind_on(is_box):
+    domain = ((0, 1), (0, 1)) if is_box else dg.Mesh(*grid(2, 3, seed=0)[:2])
+
     def nodes(turns):
         def ring(r, s):
             angle = 2 * jnp.pi * turns * s
@@ -165,5 +168,6 @@ def test_a_mapping_may_close_a_ring_but_not_wind_on(domain):
         return dg.nodes(problem, dg.Scheme(3, 3))
 
     nodes(1.0)
-    with pytest.raises(ValueError, match=r"mapping covers.*\(1\.\d+, 0\.\d+\).*twice"):
-        nodes(1.05)
+    for call in nodes, jax.grad(lambda turns: nodes(turns)[0].sum()):
+        with pytest.raises(ValueError, match=r"mapping covers.*\(1\.\d+, 0\.\d+\).*twice"):
+            call(1.05)

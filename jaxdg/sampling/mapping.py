@@ -61,7 +61,7 @@ def mapped(box: Mesh, mapping: Callable | None, periodic: tuple[bool, ...]) -> M
         where = f"Across {AXES[np.argmax(unlike)]}" if box.coarse is None else "On this mesh"
         raise ValueError(f"{where}, {cause}. {remedy}")
     if box.dimensions > 1 and not isinstance(mapping, NodalMapping | None):
-        _refuse_overlap(mesh)
+        _refuse_overlap(constant(mesh))
     return mesh
 
 

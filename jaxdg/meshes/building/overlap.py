@@ -74,7 +74,7 @@ def _common_point(x: Patches, a: Indices, b: Indices, limit: float) -> Overlap |
     taken in the reference coordinates of `a`, in which no cell is stretched.
     """
     d = len(x)
-    origin = x[:, a, *(slice(1),) * d]
+    origin = x[:, a].mean(tuple(range(2, x.ndim)), keepdims=True)
     here, there = x[:, a] - origin, x[:, b] - origin
     z, parted, rows = np.zeros((len(a), 2 * d, 1)), np.zeros(len(a), int), np.arange(len(a))
     for _ in range(MOST_ITERATIONS):
