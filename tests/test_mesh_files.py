@@ -81,8 +81,9 @@ def test_periodic_pairs(name, pair, rest):
     assert set(on_boundary(mesh, rest)[1].round(13)) == {0, 1}
 
 
-def test_structured_periodic_faces_are_joined_without_pairs_of_nodes():
-    mesh = dg.read_mesh(FOLDER / "periodic_structured.msh")
+@pytest.mark.parametrize("name", ["periodic_structured.msh", "periodic_partitioned.msh"])
+def test_structured_periodic_faces_are_joined_without_pairs_of_nodes(name):
+    mesh = dg.read_mesh(FOLDER / name)
     assert list(mesh.connectivity(mesh.periodic).boundaries) == ["unnamed"]
     assert set(on_boundary(mesh, "unnamed")[2].round(13)) == {0, 1}
     shifts = np.unique(abs(face_gaps(mesh, 2, mesh.periodic)).reshape(3, -1).round(11), axis=1)
@@ -273,6 +274,11 @@ DECK = """*Heading
 *Node Output
  U, RF
 """
+
+
+def test_a_typed_deck_may_be_saved_in_many_ways():
+    for way in set(SAVED) - {"blank lines", "tabs"}:  # which would change a keyword and a name
+        assert read(SAVED[way](DECK)) == read(DECK), way
 
 
 def middles(mesh):

@@ -11,6 +11,7 @@ from ...support.checks import is_traced
 from .cells import Kind, kind_with
 
 Key = str | int  # of a boundary: its name, or else its tag
+FARTHEST = 1e50  # products of several coordinates must stay finite
 FLAT = 1e-9  # points lie in a plane if their z varies by less than this share of their extent
 
 

@@ -7,15 +7,13 @@ from jaxtyping import Int
 
 from ...support.memory import require
 from ..basis import lobatto
-from .draft import Draft, is_flat, place
+from .draft import FARTHEST, Draft, is_flat, place
 from .hanging import check_conforming
 from .matching import cell, face_corners, matched, orient, turn_table
 from .naming import UNNAMED, Names, named
 from .overlap import overlap
 from .patches import Faces, Patches, face_nodes, resampled
 from .splitting import split
-
-FARTHEST = 1e50  # products of several coordinates must stay finite
 
 
 class Tables(NamedTuple):

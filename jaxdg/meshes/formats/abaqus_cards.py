@@ -56,7 +56,7 @@ def cards(content: bytes) -> Iterator[Card]:
     text = b"\n" + content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     text = re.sub(rb"\n[ \t]*\*\*[^\n]*", b"\n", text)
     # After a comma, a keyword's options may go on in the next line.
-    before, *parts = re.split(rb"\n[ \t]*\*([^\n]*(?:(?<=,)\n[^\n*=]*=[^\n]*)*)", text)
+    before, *parts = re.split(rb"\n[ \t]*\*((?:[^\n]*,[ \t]*\n(?=[^\n*=]*=))*[^\n]*)", text)
     line, is_in_part = before.count(b"\n") + 1, False
     for head, body in zip(parts[::2], parts[1::2], strict=True):
         keyword, *entries = words(head).split(",")

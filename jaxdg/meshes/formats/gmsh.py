@@ -36,7 +36,7 @@ def parse(content: bytes) -> Draft:
     version = gmsh_2 if form.version == 2 else gmsh_4
     parts = [version.nodes(body, form) for body in _required(found, "Nodes")]
     labels = Labels(np.concatenate([part.labels for part in parts]), "node")
-    points, (physicals, bounds) = np.concatenate([a.points for a in parts]), _entities(found, form)
+    points, (physicals, below) = np.concatenate([a.points for a in parts]), _entities(found, form)
     try:
         blocks = _by_type([a for a in _blocks(found, form, physicals) if a.number != POINT])
     except Unsupported as error:
@@ -58,9 +58,11 @@ def parse(content: bytes) -> Draft:
             faces.append(block._replace(nodes=corners))
 
     def nodes_of(entity: Entity) -> list[np.ndarray]:
-        """Those within it, and those of its rim."""
-        rim = (nodes_of((entity[0] - 1, tag)) for tag in bounds.get(entity, ()))
-        return sum(rim, [part.within[entity] for part in parts if entity in part.within])
+        """Those within it, in its pieces, and on their rims."""
+        own = {entity}
+        for _ in range(3):  # from a surface to its pieces, their curves, and their points
+            own.update(*(below.get(a, ()) for a in own))
+        return [part.within[a] for part in parts for a in own if a in part.within]
 
     saved, periodic = _split(faces, "entities"), _links(found, form)
     links = [_sides(link, saved, labels, nodes_of) for link in periodic if link.dimensions == d - 1]
@@ -73,16 +75,15 @@ def _required(found: Sections, name: str) -> list[bytes]:
     return found[name]
 
 
-def _entities(found: Sections, form: Format) -> tuple[gmsh_4.Tags, gmsh_4.Tags]:
-    tables: tuple[gmsh_4.Tags, gmsh_4.Tags] = {}, {}
+def _entities(found: Sections, form: Format) -> tuple[gmsh_4.Physicals, gmsh_4.Parts]:
+    tables: tuple[gmsh_4.Physicals, gmsh_4.Parts] = {}, {}
     for name in ("Entities", "PartitionedEntities") if form.version == 4 else ():
         for body in found.get(name, ()):
-            for table, own in zip(tables, gmsh_4.entities(name, body, form), strict=True):
-                table.update(own)
+            gmsh_4.entities(name, body, form, *tables)
     return tables
 
 
-def _blocks(found: Sections, form: Format, physicals: gmsh_4.Tags) -> Iterator[Block]:
+def _blocks(found: Sections, form: Format, physicals: gmsh_4.Physicals) -> Iterator[Block]:
     for body in _required(found, "Elements"):
         if form.version == 2:
             yield from gmsh_2.elements(body, form)

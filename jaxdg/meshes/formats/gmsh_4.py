@@ -7,12 +7,13 @@ import numpy as np
 from .gmsh_sections import COUNTS, Block, Entity, Format, Link, Nodes, Stream, Unsupported
 from .numbers import truncated
 
-Tags = dict[Entity, list[int]]
+Physicals = dict[Entity, list[int]]  # the groups of each entity
+Parts = dict[Entity, list[Entity]]  # those that bound it, and its pieces in partitions
 
 
-def entities(name: str, body: bytes, form: Format) -> tuple[Tags, Tags]:
-    """The groups of each entity, and the entities that bound it."""
-    stream, physicals, bounds = Stream(name, body, form), {}, {}
+def entities(name: str, body: bytes, form: Format, physicals: Physicals, parts: Parts) -> None:
+    """Adds to the two tables."""
+    stream = Stream(name, body, form)
     if is_partitioned := name == "PartitionedEntities":
         stream.size()
         stream.ints(2 * stream.size())  # ghost entities
@@ -21,16 +22,17 @@ def entities(name: str, body: bytes, form: Format) -> tuple[Tags, Tags]:
         for _ in range(count):
             tag, parent = int(stream.ints(1)[0]), dimensions
             if is_partitioned:
-                parent = stream.ints(2)[0]
+                parent, whole = stream.ints(2).tolist()
+                parts.setdefault((parent, whole), []).append((dimensions, tag))
                 stream.ints(stream.size())
             stream.floats(6 if dimensions else 3)
             groups = abs(stream.ints(stream.size())).tolist()  # the sign is an orientation
             # A cut between partitions carries the groups of what it cuts.
             physicals[dimensions, tag] = groups if parent == dimensions else []
             if dimensions:
-                bounds[dimensions, tag] = abs(stream.ints(stream.size())).tolist()
+                rim = abs(stream.ints(stream.size())).tolist()
+                parts.setdefault((dimensions, tag), []).extend((dimensions - 1, a) for a in rim)
     stream.finish()
-    return physicals, bounds
 
 
 def _blocks(stream: Stream, what: str) -> Iterator[tuple[int, int, int, int]]:
@@ -59,7 +61,7 @@ def nodes(body: bytes, form: Format) -> Nodes:
     return Nodes(np.concatenate(labels), np.concatenate(points), within)
 
 
-def elements(body: bytes, form: Format, physicals: Tags) -> Iterator[Block]:
+def elements(body: bytes, form: Format, physicals: Physicals) -> Iterator[Block]:
     stream = Stream("Elements", body, form)
     for dimensions, entity, number, count in _blocks(stream, "elements"):
         if not count:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
 from ..building.cells import MOST_ORDER, Kind, lattice, shape_functions
-from ..building.draft import Cells, Draft, Group
+from ..building.draft import FARTHEST, Cells, Draft, Group
 from ..building.patches import Patches, extents, face_nodes, mapped
 from .numbers import Lines, count_in, truncated, words
 
@@ -53,8 +53,8 @@ def with_comments(draft: Draft, content: bytes) -> Draft:
     if not sides:
         return draft
     listed = Lines.of(b"\n".join(sides), WHERE).columns(3)
-    if len(listed) != len(sides) or not (abs(listed) < 1e50).all():
-        raise truncated(WHERE, "a point of a curve is missing or out of range")
+    if len(listed) != len(sides) or not (abs(np.vstack([listed, draft.points])) < FARTHEST).all():
+        raise truncated(WHERE, "a point is missing or out of range")
     x = _blended(draft.points, draft.cells[0], np.array(flags), listed, degree)
     added = x[..., *lattice(kind.shape, degree)[2**d :].T].reshape(3, -1).T
     nodes = np.hstack([nodes, len(draft.points) + np.arange(len(added)).reshape(count, -1)])

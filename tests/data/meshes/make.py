@@ -98,6 +98,7 @@ save("periodic_named_v22.msh", periodic, {"left": [4], "right": [2]}, 1, 2.2)
 save("periodic_in_one_group.msh", periodic, {"sides": [1, 2, 3, 4]}, 2, Binary=1)
 save("periodic_in_no_group.msh", periodic, {})
 save("periodic_structured.msh", structured, None)
+save("periodic_partitioned.msh", structured, None, parts=2, Binary=1)
 save("prisms.msh", sector, "prisms")
 del sizes["prisms.msh"]
 (FOLDER / "sizes.json").write_text(json.dumps(sizes, indent=1) + "\n")
