@@ -383,8 +383,9 @@ def test_hohqmeshs_comments_must_be_whole():
 def test_hohqmeshs_own_file_has_its_circles():
     mesh = sample("hohqmesh_cone.inp")
     assert (mesh.order, len(mesh.boundaries)) == (4, 4)
-    for name, radius in ("OuterCircle", 8), ("IceCream", 2):
-        assert np.hypot(*on_boundary(mesh, name, 7)) == approx(radius, rel=1e-5)
+    for name, height, radius in ("OuterCircle", 0, 8), ("IceCream", 1, 2):
+        x, y = on_boundary(mesh, name, 7)
+        assert np.hypot(x, y - height) == approx(radius, rel=1e-5)
 
 
 def test_abaqus_surfaces_come_before_sets_and_small_sets_before_large_ones():
