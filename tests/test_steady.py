@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from grids import grid
-from helpers import ROOT, TINY, central_difference, long, slow, studies
+from helpers import ROOT, TINY, central_difference, lobatto, long, slow, studies
 
 import jaxdg as dg
 from jaxdg.settling import search
+from jaxdg.settling.forecast import Forecast, forecast
 from jaxdg.settling.relaxing import Relaxed
 from jaxdg.settling.sparse import blocks_of, colouring, solved
 
@@ -130,14 +131,48 @@ def test_a_tremor_is_told_from_a_drift(turns, drift, settles):
     def state(step):
         return ramp + 1e-6 * np.cos(2 * np.pi * turns * step / steps + phases) + drift * step
 
-    now = search._first(state(0), jnp.int32(0), 200, steps)
+    now = first = search._first(state(0), jnp.int32(0), jnp.bool_(True), 200, steps)
+    silent = Forecast(now.u, *np.zeros(5))
     while not now.is_over:
         end = steps * (int(now.iterations) + 1)
         u, middle, last = state(end), state(end - steps / 2), state(end - 1)
         change = (u - middle) / (steps / 2)
-        result = Relaxed(u, u, change, u - last, now.strength, now.sizes, now.strength > 0)
-        now = search._judged(now, result, None, steps, 1e8)
+        result = Relaxed(u, u, change, u - last, now.strength, now.sizes, None, now.strength > 0)
+        now = search._concluded(
+            first, *search._judged(now, result, None, steps), silent, None, steps
+        )
     assert (now.cause == 0) == settles
+
+
+def forecast_for(jacobian, change, span):
+    """Of x' = change + jacobian x, on one element."""
+    blocks, masses = -jacobian.T[None, ..., None], np.eye(len(change))[..., None]
+    return forecast(blocks, np.zeros((1, 1), int), masses, change[:, None], span, np.full(1, 1e-16))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_forecast_tells_decay_from_drift_and_never_damps_what_grows(seed):
+    rng = np.random.default_rng(seed)
+    modes, rates = rng.normal(size=(99, 99)), np.diag(-(10 ** rng.uniform(-4, 0, 99)))
+
+    def ahead(first_two, amplitudes, span):
+        rates[:2, :2] = first_two
+        return forecast_for(modes @ rates @ np.linalg.inv(modes), modes @ amplitudes, span)
+
+    def length(amplitudes):
+        return np.sqrt(((modes @ amplitudes) ** 2).mean())
+
+    amplitudes = 1e-12 * rng.normal(size=99)
+    found = ahead(-1e-5 * np.eye(2), amplitudes, 1e8)
+    assert found.error == approx(length(amplitudes / np.diag(rates)), rel=2e-3)
+    assert found.drift == 0 and found.memory < 1e-6 and found.span == 1e8
+    found = ahead(np.diag([0, -1]), amplitudes, 1e8)
+    assert found.drift == approx(1e8 * length(amplitudes * np.eye(99)[0]), rel=1e-3)
+    growth, turning = rng.uniform(1e-3, 1e-2, 2)
+    amplitudes[:2] *= 1e-6  # hidden among the others
+    for turn in 0, turning:
+        span = ahead([[growth, turn], [-turn, growth]], amplitudes, 300.0).span
+        assert span < 1 / growth and abs(1 - span * (growth + 1j * turn)) < 1
 
 
 def heated(u, x, t):
@@ -191,6 +226,194 @@ def test_a_closed_domain_keeps_its_mass_and_so_does_the_derivative():
     assert final(numbers) == approx(mean(numbers), rel=1e-8)
     for mode in (jax.jacfwd, jax.jacrev):
         assert mode(final)(numbers) == approx(jax.grad(mean)(numbers), rel=1e-4)
+
+
+def canal(numbers, grading=0.0):
+    """As much leaves as enters, so it keeps its water."""
+    left, right, q = numbers
+
+    def dam(x):
+        return jnp.where(x < 50, left, right), q + 0 * x
+
+    def mapping(x):
+        return x + grading * jnp.sin(np.pi * x / 50)
+
+    sides = dg.Discharge(q), dg.Discharge(-q)
+    problem = dg.Problem(dg.ShallowWater(9.81), (0, 100), dam, 1.0, sides, mapping=mapping)
+    return dg.steady(problem, dg.Scheme(3, 20)).evaluate(30.0)[0]
+
+
+@long
+@pytest.mark.parametrize("dtype, error", [(np.float64, 1e-9), (np.float32, 1e-5)])
+def test_a_basin_and_a_canal_keep_their_water_and_so_does_the_derivative(dtype, error):
+    rng = np.random.default_rng(0)
+    cases = [(2, 1, 0, 0), *rng.uniform((1, 1, 0, -12), (3, 3, 0.5, 12), (6, 4))]
+    with jax.enable_x64(dtype == np.float64):
+        for *numbers, grading in np.array(cases, dtype):
+            assert canal(numbers, grading) == approx(np.mean(numbers[:2]), rel=error)
+    if dtype == np.float64:
+        assert jax.grad(canal)(jnp.array(numbers), grading) == approx([0.5, 0.5, 0], abs=1e-4)
+
+
+class Hills(eqx.Module):
+    heights: jax.Array
+    centres: jax.Array
+    widths: jax.Array
+
+    def __call__(self, x):
+        hills = zip(self.heights, self.centres, self.widths, strict=True)
+        return sum(height * jnp.exp(-(((x - at) / width) ** 2)) for height, at, width in hills)
+
+
+def ponds(seed, surge, q=0.0):
+    """Two ponds at level 1 and a sea. The first begins at `surge` on its left."""
+    rng = np.random.default_rng(seed)
+    hills = Hills(*rng.uniform([[1.1, 1.1], [25, 60], [2, 2]], [[2, 2], [35, 70], [9, 9]]))
+
+    def start(x):
+        return jnp.maximum(jnp.where(x < 15, surge, 1.0) - hills(x), 0), 0 * x
+
+    sides = dg.Discharge(q), dg.Level(rng.uniform(0.5, 1))
+    return dg.Problem(dg.ShallowWater(9.81, hills, manning=0.03), (0, 100), start, 4000.0, sides)
+
+
+def in_ponds(run):
+    """The water on each side of the first hill's highest node, up to that of the second."""
+    x, heights = np.ravel(run.x), np.ravel(run.problem.equation.bottom(run.x))
+    first, second = (x[np.argmax(heights * (abs(x - at) < 15))] for at in (30, 65))
+    water = (run.u[0] * 2.5 * lobatto(3)[1][None]).ravel()
+    return jnp.array([water @ (x < first), water @ ((x > first) & (x < second))])
+
+
+@long
+@pytest.mark.parametrize("seed", range(8))
+def test_each_pond_gets_the_water_that_marching_leaves_in_it(seed):
+    """Most of these surges wash over the first hill."""
+    problem, scheme = ponds(seed, 1.1 + seed / 10), dg.Scheme(3, 20)
+    marched = in_ponds(dg.solve(problem, scheme))
+    assert in_ponds(dg.steady(problem, scheme)) == approx(marched, rel=1e-3)
+
+
+@long
+def test_the_derivative_keeps_the_water_in_its_pond():
+    def held(surge):
+        return in_ponds(dg.steady(ponds(0, surge), dg.Scheme(3, 20)))
+
+    assert jax.jacfwd(held)(1.05) == approx(central_difference(held, 1.05, 1e-3), abs=1e-2)
+
+
+@long
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_reservoir_fills_up_to_its_weir_or_fails(dtype):
+    filled = []
+    with jax.enable_x64(dtype == np.float64):
+        weir = Hills(*jnp.array([[12.0], [80.0], [8.0]]))
+
+        def start(x):
+            return jnp.maximum(10 - weir(x), 0) * (x < 80), 0 * x
+
+        for q in [1e-4, *10 ** np.random.default_rng(0).uniform(-7, -2, 4)]:
+            water, sides = (
+                dg.ShallowWater(9.81, weir, manning=0.03),
+                (dg.Discharge(float(q)), dg.Outflow()),
+            )
+            run = dg.steady(
+                dg.Problem(water, (0, 100), start, 1.0, sides), dg.Scheme(3, 20), throw=False
+            )
+            filled += [run.evaluate(5.0)[0]] if run.ok else []
+    assert filled and filled == approx([12] * len(filled), abs=0.05)
+
+
+@long
+@pytest.mark.parametrize("elements", [20, 200])
+def test_a_slow_rod_is_not_taken_for_rest_in_float32(elements):
+    for base, rise in [(293, 0.1), *np.random.default_rng(0).uniform((1, -1), (500, 1), (5, 2))]:
+        sides = dg.Dirichlet(Ramp(jnp.float32(base), jnp.float32(rise)))
+        start = np.full((1, elements, 4), base, np.float32)
+        run = dg.steady(
+            dg.Problem(dg.Advection(0.0, 1.0), (0, 1), start, 1.0, sides), dg.Scheme(3, elements)
+        )
+        assert run.u[0] == approx(
+            base + rise * np.float64(run.x), abs=3e-6 * base + 3e-4 * abs(rise)
+        )
+
+
+class Ramp(eqx.Module):
+    base: jax.Array
+    rise: jax.Array
+
+    def __call__(self, x, t):
+        return self.base + self.rise * x
+
+
+class Growth(eqx.Module):
+    """Logistic with the power 1, and bistable with 2."""
+
+    rate: jax.Array
+    power: int = eqx.field(static=True)
+
+    def __call__(self, u, x, t):
+        return self.rate * u * (1 - u**self.power)
+
+
+def population(rate, start, power=1):
+    sides, source = dg.Dirichlet(Ramp(*jnp.zeros(2))), Growth(jnp.asarray(rate), power)
+    return dg.Problem(dg.Advection(0.0, 0.01), (0, 1), start, 400.0, sides, source)
+
+
+@long
+def test_a_small_population_grows_and_has_its_derivative():
+    """0.978 in the middle is from the first integral of 0.01 u'' + u (1 - u) = 0."""
+
+    def middle(rate, seed=0.05):
+        problem = population(rate, lambda x: seed * jnp.sin(np.pi * x))
+        return dg.steady(problem, dg.Scheme(3, 20)).evaluate(0.5)[0]
+
+    for seed in 0.05, *10 ** np.random.default_rng(0).uniform(-8, 0, 5):
+        assert middle(1.0, seed) == approx(0.978, abs=5e-4)
+    assert jax.grad(middle)(1.0) == approx(central_difference(middle, 1.0), rel=1e-4)
+
+
+@long
+def test_of_two_stable_states_it_finds_the_one_that_marching_does():
+    rng, scheme = np.random.default_rng(0), dg.Scheme(3, 20, None)
+    for _ in range(12):
+        heights = rng.normal(size=4) * 10 ** rng.uniform(-6, -1, 4)
+
+        def start(x, heights=heights):
+            return sum(a * jnp.sin((k + 1) * np.pi * x) for k, a in enumerate(heights))
+
+        problem = population(rng.uniform(0.15, 0.6), start, 2)
+        assert dg.steady(problem, scheme).u == approx(dg.solve(problem, scheme).u, abs=1e-3)
+
+
+@long
+def test_a_flow_that_circles_its_steady_state_fails():
+    """The Brusselator's state (1, b) is stable below b = 2, and an unstable focus above."""
+
+    class Reaction(eqx.Module):
+        b: jax.Array
+
+        def __call__(self, u, x, t):
+            made = u[0] ** 2 * u[1] - self.b * u[0]
+            return jnp.stack([1 - u[0] + made, -made])
+
+    class Pair(dg.Equation):
+        def flux(self, u, axis):
+            return 0.1 * u
+
+        def max_speed(self, u, axis):
+            return 0.1 + 0 * u[0]
+
+        def viscous_flux(self, u, gradient, axis):
+            return 0.1 * gradient[axis]
+
+    rng = np.random.default_rng(0)
+    for b in np.concatenate([rng.uniform(1, 1.9, 3), rng.uniform(2.1, 3, 5)]):
+        start = np.reshape([1, b], (2, 1, 1)) + rng.uniform(-0.3, 0.3, (2, 1, 1)) + np.zeros((8, 5))
+        problem = dg.Problem(Pair(), (0, 1), start, 1.0, dg.Periodic(), Reaction(jnp.asarray(b)))
+        run = dg.steady(problem, PLAIN, max_iterations=200, throw=False)
+        assert run.ok == (b < 2)
 
 
 @long

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..compiling.steering import steered
 from ..equations.states import State, join, parts
@@ -17,30 +17,37 @@ from ..meshes.basis import lobatto
 from ..meshes.flat import FlatMesh
 from ..stepping.run import in_trouble
 from ..stepping.stepper import Scalar
+from ..support.checks import is_traced
+from .forecast import Forecast, forecast
 from .pseudo_time import PseudoTime
-from .sparse import Blocks, Colouring, Vector, blocks_of, solved
+from .relaxing import Relaxed
+from .sparse import Blocks, Colouring, Vector, blocks_of
 
 # The most unknowns on a cut through the mesh. Beyond it, the factors cost more than they save.
 LONGEST_CUT = 2000
 LARGEST_CHANGE = 0.2  # of a variable's size; further on, the linearisation says little
 
 
-def coarse_degree(mesh: FlatMesh, variables: int) -> int | None:
+def coarse_degree(mesh: FlatMesh, variables: int, highest: int) -> int | None:
     d = mesh.dimensions
     cut = variables * mesh.capacity ** (1 - 1 / d)
-    return next((q for q in (1, 0) if cut * (q + 1) ** d <= LONGEST_CUT), None)
+    return next((q for q in (highest, 1, 0) if cut * (q + 1) ** d <= LONGEST_CUT), None)
 
 
 class Coarse(eqx.Module):
     degree: int = eqx.field(static=True)
     colouring: Colouring
 
-    def corrected(
-        self, flow: PseudoTime, u: State, change: State, sizes: State, span: Scalar
-    ) -> State:
-        """`u`, which changes by `change` in a step, `span` steps later. NaN if that fails."""
-        blocks, right = _system(self, flow, u, change, sizes, span)
-        return _moved(self, flow, u, sizes, solved(blocks, self.colouring, right))
+    def forecast(self, flow: PseudoTime, now: Relaxed, change: State, span: Scalar) -> Forecast:
+        """For a state that changes by `change` in a step. Its `step` is the new state, or NaN."""
+        blocks, masses, right = _system(self, flow, now.mean, change, now.sizes)
+        arguments = blocks, self.colouring.sources, masses, right, span, now.noise
+        if is_traced(arguments):
+            like = Forecast(right, *[span] * 5)
+            found = jax.pure_callback(forecast, like, *arguments, vmap_method="sequential")
+        else:
+            found = jax.tree.map(jnp.asarray, forecast(*arguments))
+        return found._replace(step=_moved(self, flow, now.mean, now.sizes, found.step))
 
     def raised(self, mesh: FlatMesh, x: Vector, like: State) -> State:
         basis = self._basis(mesh).astype(x.dtype)
@@ -52,14 +59,16 @@ class Coarse(eqx.Module):
         return ((self._basis(mesh).T * weights).astype(u.dtype) @ values).reshape(-1, mesh.capacity)
 
     def _basis(self, mesh: FlatMesh) -> Float[np.ndarray, "nodes modes"]:
-        line = np.vander(lobatto(mesh.degree).nodes, self.degree + 1, increasing=True)
+        nodes, own = lobatto(mesh.degree).nodes, self.degree == mesh.degree
+        line = np.eye(len(nodes)) if own else (1 + np.outer(nodes, [-1, 1])) / 2
+        line = line if self.degree else np.ones((len(nodes), 1))
         return functools.reduce(np.kron, [line] * mesh.dimensions)
 
 
 @eqx.filter_jit
 def _system(
-    coarse: Coarse, flow: PseudoTime, u: State, change: State, sizes: State, span: Scalar
-) -> tuple[Blocks, Vector]:
+    coarse: Coarse, flow: PseudoTime, u: State, change: State, sizes: State
+) -> tuple[Blocks, Float[Array, "columns rows elements"], Vector]:
     flow = flow.measured()
     mesh = flow.stepper.mesh
 
@@ -71,10 +80,16 @@ def _system(
 
     def operator(x: Vector) -> Vector:
         du = coarse.raised(mesh, x, u)
-        return coarse.restricted(mesh, du / span - slope(sizes * du) / sizes)
+        return coarse.restricted(mesh, -slope(sizes * du) / sizes)
+
+    def mass(unit: Array) -> Vector:
+        return coarse.restricted(
+            mesh, coarse.raised(mesh, jnp.tile(unit[:, None], mesh.capacity), u)
+        )
 
     right = coarse.restricted(mesh, change / sizes)
-    return blocks_of(operator, right, coarse.colouring), right
+    masses = jax.vmap(mass)(jnp.eye(len(right), dtype=u.dtype))
+    return blocks_of(operator, right, coarse.colouring), masses, right
 
 
 @eqx.filter_jit

@@ -43,8 +43,9 @@ def steady_equations(flow: PseudoTime, initial: State, u: State) -> State:
     flow = flow.measured()
     dt, change, _ = flow.treatment(parts(u))
     residual = join(flow.stepper.limit(parts(u + dt * flow.rate(u) + join(change)))) - u
-    # F = 0 leaves open what a closed domain conserves. A faint pull keeps that at its first value.
-    pull = float(jnp.finfo(u.dtype).eps) ** (1 if flow.is_open else 2 / 3)
+    # F = 0 leaves open what the flow conserves. A faint pull keeps that at its first value.
+    eps = jnp.finfo(u.dtype).eps
+    pull = jnp.where(flow.keeps_time, eps ** (2 / 3), eps).astype(u.dtype)
     volume = flow.stepper.mesh.shapes.volumes().astype(u.dtype)
     per_time = lax.stop_gradient(dt) / dt * residual
     return volume / lax.stop_gradient(volume) * (per_time + pull * (initial - u))

@@ -1,7 +1,8 @@
 """The steady equations, and steps in pseudo-time, which come to rest where they hold.
 
 The equations are F(u) = dt rhs(u) + c(u) = 0. Here c is what shock capturing and `Outflow` would
-change after a step of length dt, which is each element's own longest stable one.
+change after a step of length dt, which is each element's own longest stable one, or the least of
+those if the flow is to keep time.
 """
 
 import dataclasses
@@ -10,13 +11,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..capturing.base import Capturing
 from ..capturing.l1.method import L1
 from ..compiling.kernels import stored
 from ..equations.states import Parts, State, each, join, parts, quotient
-from ..space.boundaries import brings_data
 from ..stepping.control import SMALLEST_SIZE
 from ..stepping.runge_kutta import runge_kutta_step
 from ..stepping.sources import Sizes, source_rate
@@ -42,32 +42,25 @@ class PseudoTime(eqx.Module):
     t: Scalar
     cfl: Scalar | None
     dt: Scalar | None  # the user's, in place of `cfl`
+    keeps_time: Bool[Array, ""]  # all elements take the same step, and so conserve
 
     def measured(self) -> "PseudoTime":
         return dataclasses.replace(self, stepper=self.stepper.measured())
+
+    def timed(self, keeps_time: Bool[Array, ""]) -> "PseudoTime":
+        return dataclasses.replace(self, keeps_time=keeps_time)
 
     def shortened(self, share: Scalar) -> "PseudoTime":
         cfl, dt = (None if number is None else share * number for number in (self.cfl, self.dt))
         return dataclasses.replace(self, cfl=cfl, dt=dt)
 
-    @property
-    def is_open(self) -> bool:
-        """Whether boundary data set the steady state. Else the initial mass has a say in it."""
-        return any(map(brings_data, self.stepper.boundaries.values()))
-
-    @property
-    def is_local(self) -> bool:
-        """Steps of their own keep no mass, and other methods' strengths depend on the step."""
-        scales = type(self.stepper.capturing).after_step in (L1.after_step, Capturing.after_step)
-        return self.is_open and scales and self.dt is None
-
-    def sizes(self, u: State) -> Sizes:
-        """A momentum at rest has no size of its own; its flux over the wave speed gives it one."""
+    def sizes(self, u: State) -> tuple[Sizes, Sizes]:
+        """The variables', and their fluxes' over the wave speed, which a momentum at rest has."""
         mesh, law = self.stepper.mesh, self.stepper.medium.local
         fluxes = sum(mesh.largest_sizes(law.flux(u, axis)) for axis in range(mesh.dimensions))
         speed = self._fastest(jnp.stack(self.stepper.crossing_rates(parts(u), self.t)))
-        sizes = jnp.maximum(mesh.largest_sizes(u), quotient(fluxes, speed))
-        return jnp.maximum(sizes, SMALLEST_SIZE)
+        carried = quotient(fluxes, speed)
+        return jnp.maximum(jnp.maximum(mesh.largest_sizes(u), carried), SMALLEST_SIZE), carried
 
     def lengths(self, u: Parts, rates: Rates) -> Lengths:
         stepper, mesh = self.stepper, self.stepper.mesh
@@ -84,8 +77,9 @@ class PseudoTime(eqx.Module):
             decay, _ = source_rate(stepper, state, self.t, jnp.where(sizes > 0, sizes, 1))
             method = stepper.integrator
             rate += decay * largest_stable_cfl(mesh.degree, method) / largest_stable_decay(method)
-        if not self.is_local:
-            rate = jnp.full_like(rate, lax.stop_gradient(rate.max()))
+        # Other methods' strengths depend on the step.
+        scales = type(stepper.capturing).after_step in (L1.after_step, Capturing.after_step)
+        rate = jnp.where(self.keeps_time | (not scales), lax.stop_gradient(rate.max()), rate)
         # Where nothing moves yet, any step is stable; one that then breaks down is halved.
         return (self.cfl / jnp.where(rate > 0, rate, self._per_widths().max())).reshape(shape)
 
@@ -103,10 +97,7 @@ class PseudoTime(eqx.Module):
 
     def rate(self, u: State) -> State:
         """du/dt, as `dg.rhs` has it."""
-        stepper, state = self.stepper, parts(u)
-        rate = join(stepper.rhs(state, self.t)[0])
-        ground = stepper.ground
-        return rate if ground is None else rate + join(ground.rates(state, self.t))
+        return self.stepper.rate(u, self.t)
 
     def step(self, u: Parts, number: Any, lost: Parts | None) -> Stepped:
         """A Runge-Kutta step of u' = F(u), with dt and c held fixed. See `Stepper.step`."""

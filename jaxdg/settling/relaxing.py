@@ -24,6 +24,7 @@ class Relaxed(NamedTuple):
     last_change: State
     strength: Float[Array, " elements"]
     sizes: Float[Array, "variables ..."]
+    noise: Float[Array, " variables"]  # the drift in a step that round-off may cause
     trouble: Bool[Array, " elements"]  # where it broke down, if it did
 
 
@@ -71,5 +72,8 @@ def relaxed(flow: PseudoTime, u: State, before: Int[Array, ""], steps: Int[Array
     if end.lost is not None:
         change += join(end.lost) - join(end.middle[1])
     mean, last_change = middle + join(end.total) / count, u - join(end.previous)
-    sizes = jnp.expand_dims(flow.sizes(u), range(1, u.ndim))
-    return Relaxed(u, mean, change / count, last_change, end.strength, sizes, end.trouble)
+    sizes, carried = flow.sizes(u)
+    # Compensated sums leave only the round-off of what passes through a node in a step.
+    noise = jnp.finfo(u.dtype).eps * carried / sizes / (stepper.mesh.degree + 1) ** 2
+    sizes, noise = jnp.expand_dims(sizes, range(1, u.ndim)), noise + jnp.finfo("float64").eps.item()
+    return Relaxed(u, mean, change / count, last_change, end.strength, sizes, noise, end.trouble)

@@ -75,7 +75,7 @@ def _on_host(*arguments: ArrayLike) -> np.ndarray:
 
     @functools.lru_cache(1)
     def solver(index: tuple[int, ...]) -> Callable:
-        return _factorised(blocks[index], sources[(0,) * len(batch)])
+        return factorised(blocks[index], sources[(0,) * len(batch)])
 
     for index in np.ndindex(batch):
         matrix, own = (tuple(map(int.__mod__, index, a.shape)) for a in (blocks, right))
@@ -83,7 +83,8 @@ def _on_host(*arguments: ArrayLike) -> np.ndarray:
     return result
 
 
-def _factorised(blocks: np.ndarray, sources: np.ndarray) -> Callable:
+def factorised(blocks: np.ndarray, sources: np.ndarray, own: np.ndarray | None = None) -> Callable:
+    """The solver for the matrix, with `own` added to the blocks on its diagonal."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
@@ -95,6 +96,8 @@ def _factorised(blocks: np.ndarray, sources: np.ndarray) -> Callable:
     rows, colours = np.nonzero(sources.T >= 0)
     columns, count = sources[colours, rows], sources.shape[1]
     entries = blocks[colours, :, :, rows].swapaxes(1, 2).astype(float)
+    if own is not None:
+        entries[rows == columns] += own.T
     try:
         # With identities on the diagonal, pivots can stay there, which keeps the factors sparse.
         inverses = np.linalg.inv(entries[rows == columns])

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..compiling.host import constant, has_values
 from ..compiling.steering import trace
+from ..equations.euler import Euler
 from ..equations.states import State
 from ..problem import Problem
 from ..results.failure import SolverError
@@ -25,6 +26,7 @@ from ..settling.pseudo_time import PseudoTime
 from ..settling.search import Search, search
 from ..settling.sparse import colouring
 from ..solution import Solution
+from ..space.boundaries import brings_data
 from ..stepping.run import Run
 from ..support.checks import POSITIVE, is_traced, real, whole
 from ..support.progress import progress_bar
@@ -65,7 +67,6 @@ def steady(
     initial, t = run.now.u, jnp.asarray(controller.begin)
     if tolerance is not None:
         tolerance = cast(real("tolerance", tolerance, POSITIVE), t.dtype)
-    flow = PseudoTime(stepper, t, *(getattr(controller, name, None) for name in ("cfl", "dt")))
 
     # Viscous terms read past the neighbours, at the corners; shores and a user's method anywhere.
     far = bool(stepper.medium.fields) or stepper.captures_by_users_code
@@ -73,10 +74,17 @@ def steady(
     colours = functools.cache(
         lambda: colouring(box.connectivity(stepper.periodic), is_viscous or far, far)
     )
-    degree, coarse = coarse_degree(stepper.mesh, len(initial)), None
+    # A ridge may part two pools within one element, which a low degree would join.
+    highest = 1 if stepper.medium.bottom is None else stepper.mesh.degree
+    degree, coarse = coarse_degree(stepper.mesh, len(initial), highest), None
     # An implicit step would still the waves of a flow that nothing drives or damps.
     if degree is not None and (stepper.is_forced or is_viscous):
         coarse = Coarse(degree, colours())
+    # Steps of their own need an inflow, and a check that it wipes out the start. A gas's does.
+    is_open = any(map(brings_data, stepper.boundaries.values()))
+    is_local = is_open and (coarse is not None or isinstance(stepper.medium.equation, Euler))
+    cfl, dt = (getattr(controller, name, None) for name in ("cfl", "dt"))
+    flow = PseudoTime(stepper, t, cfl, dt, jnp.asarray(not is_local))
 
     def find(flow: PseudoTime, tolerance: Any, u: State, cause: Array) -> Search:
         cause = with_unsteady_data(flow, u, cause) if stepper.is_forced else cause
@@ -88,7 +96,9 @@ def steady(
     if hides := _closes_over_tracers(flow, initial):
         searching = constant(_opened(searching))
     found = searching()
-    equations = Partial(steady_equations, flow.shortened(found.share), initial)
+    equations = Partial(
+        steady_equations, flow.timed(found.keeps_time).shortened(found.share), initial
+    )
     if hides:
         equations = _opened(equations, found.u)
     u = implicit(equations, found.u, found.sizes, colouring=colours)
