@@ -14,7 +14,7 @@ from .support.additions import YieldsPosition
 from .support.checks import POSITIVE, one_of, real_field, whole
 from .support.trees import Settings, as_pytree
 
-SAMPLINGS = ("nodes", "projection")
+SAMPLINGS = ("auto", "nodes", "projection")
 
 
 @jax.tree_util.register_static
@@ -62,8 +62,9 @@ class Scheme(Settings, metaclass=YieldsPosition):
             data may shorten that. With neither `dt` nor `cfl`, a stable cfl is chosen, and a step
             that goes wrong is retried. A `dt` or `cfl` past the stable limit gets a warning.
         positivity: Whether the Zhang-Shu limiter guards density, pressure and depth.
-        sampling: How a function `initial` becomes a state: by its values at the `"nodes"`, or by
-            `"projection"`, which keeps each element's integrals, within the data's bounds.
+        sampling: How a function `initial` becomes a state. `"auto"` takes its values at the nodes,
+            and mends the elements whose integral they miss. `"nodes"` mends none, and
+            `"projection"` projects every element, within the data's bounds.
     """
 
     degree: int = eqx.field(static=True, converter=checked_degree)
@@ -75,7 +76,7 @@ class Scheme(Settings, metaclass=YieldsPosition):
     dt: Any = real_field("dt", POSITIVE, default=None, repr=False)
     cfl: Any = real_field("cfl", POSITIVE, default=None, repr=False)
     positivity: bool = eqx.field(static=True, default=True, converter=bool, repr=False)
-    sampling: str = eqx.field(static=True, default="nodes", repr=False)
+    sampling: str = eqx.field(static=True, default="auto", repr=False)
 
     def __check_init__(self) -> None:
         one_of("integrator", self.integrator, METHODS)

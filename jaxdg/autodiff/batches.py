@@ -7,8 +7,8 @@ from jaxtyping import Array, Shaped
 
 
 @jax.custom_batching.custom_vmap
-def batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
-    """The largest `value`, an integer or a flag, over every enclosing `vmap`.
+def batch_max(value: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
+    """The largest `value`, integers or flags, over every enclosing `vmap`.
 
     A loop or branch that depends on the result stays a real loop or branch in a batch,
     where JAX would otherwise run both branches and copy every carried buffer.
@@ -17,5 +17,7 @@ def batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
 
 
 @batch_max.def_vmap
-def _(size: int, batched: Any, value: Shaped[Array, " batch"]) -> tuple[Shaped[Array, ""], bool]:
-    return batch_max(value.max()), False
+def _(
+    size: int, batched: Any, value: Shaped[Array, "batch ..."]
+) -> tuple[Shaped[Array, "..."], bool]:
+    return batch_max(value.max(0)), False

@@ -14,6 +14,7 @@ from ..equations.varying import Varying, varying_fields, with_named_fields
 from ..problem import Problem
 from ..results.measure import error_points, require_error
 from ..sampling.fields import nodal_fields
+from ..sampling.initial import initial_state
 from ..sampling.mapping import NodalMapping
 from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
@@ -42,7 +43,7 @@ class Tabulated(eqx.Module):
 def all_traceable(
     cases: Sequence[tuple[Problem, Scheme]], states: Sequence[State], moved: Collection[str]
 ) -> list[tuple[Problem, Scheme]]:
-    """`traceable` for many runs. Functions that differ only in their numbers are traced once."""
+    """`_traceable` for many runs. Functions that differ only in their numbers are traced once."""
     answers: dict[Any, bool] = {}
 
     def remembered(function: Callable, *arguments: Any) -> bool:
@@ -51,16 +52,26 @@ def all_traceable(
             answers[key] = needs_values(function, *arguments)
         return answers[key]
 
-    pairs = zip(cases, states, strict=True)
-    return [(traceable(p, s, u, moved, remembered), s) for (p, s), u in pairs]
+    pairs = list(zip(cases, states, strict=True))
+    if all(_stays_at_nodes(*case, u, moved) for case, u in pairs):  # no search need be compiled
+        pairs = [((p, s.replace(sampling="nodes")), u) for (p, s), u in pairs]
+    return [(_traceable(p, s, u, moved, remembered), s) for (p, s), u in pairs]
 
 
-def traceable(
+def _stays_at_nodes(problem: Problem, scheme: Scheme, u: State, moved: Collection[str]) -> bool:
+    inputs = {"initial", "domain", "mapping"}
+    inputs |= set() if problem.equation.bottom_under_water() is None else {"equation"}
+    if scheme.sampling != "auto" or inputs & set(moved) or not callable(problem.initial):
+        return False
+    return np.array_equal(u, initial_state(problem, scheme.replace(sampling="nodes")))
+
+
+def _traceable(
     problem: Problem,
     scheme: Scheme,
     u: State,
     moved: Collection[str],
-    needs_values: Callable[..., bool] = needs_values,
+    needs_values: Callable[..., bool],
 ) -> Problem:
     """`problem` with values in place of the functions that cannot be compiled.
 
@@ -71,17 +82,20 @@ def traceable(
     if problem.mapping is not None and needs_values(problem.mapping, *places):
         _refuse_if_moved("mapping", moved, "domain")
         problem = problem.replace(mapping=NodalMapping(mesh))
-    fields = varying_fields(problem.equation)
+    fields, tabulated = varying_fields(problem.equation), set()
     for name, field in fields.items():
         if callable(field.f) and needs_values(field.f, *places):
             may_move = ["equation"] if any(parameters(field)) else []
             _refuse_if_moved(name, moved, "domain", "mapping", *may_move)
             fields[name] = Varying(nodal_fields(problem.equation, mesh, scheme.sampling)[name])
+            tabulated.add(name)
     if fields:
         problem = problem.replace(equation=with_named_fields(problem.equation, fields))
     if callable(problem.initial) and needs_values(problem.initial, *places):
         _refuse_if_moved("initial", moved, "domain", "mapping")
         problem = problem.replace(initial=np.asarray(u))
+    elif scheme.sampling == "auto" and "initial" not in moved and "bottom" in tabulated:
+        problem = problem.replace(initial=np.asarray(u))  # it was mended with the bottom's function
     t = jnp.asarray(problem.t_final, u.dtype)
     if problem.exact is not None and needs_values(problem.exact, *places, t):
         _refuse_if_moved("exact", moved, "domain", "mapping", "t_final")

@@ -153,8 +153,8 @@ def _case_flags(command: Any, meshes: bool = False, problems: bool = False) -> N
     add(
         "--sampling",
         type=_name(SAMPLINGS),
-        default="nodes",
-        help=f"of the initial data: {', '.join(SAMPLINGS)} (default: nodes)",
+        default="auto",
+        help=f"of the initial data: {', '.join(SAMPLINGS)} (default: auto)",
     )
     add("--no-positivity", action="store_true", help="switch the Zhang-Shu limiter off")
     add("--float32", action="store_true", help="compute in single precision")

@@ -47,7 +47,7 @@ def _flags(args: Namespace, result: Tuning) -> str:
     elements = result.scheme.elements
     flags["elements"] = elements and "x".join(map(str, np.atleast_1d(elements)))
     flags["integrator"] = None if args.integrator == "ssprk33" else args.integrator
-    flags["sampling"] = None if args.sampling == "nodes" else args.sampling
+    flags["sampling"] = None if args.sampling == "auto" else args.sampling
     pairs = (setting.split("=", 1) for setting in args.set)
     settings = {parameter_name(key, (result.problem, result.scheme)): v for key, v in pairs}
     for name, value in result.values.items():

@@ -54,8 +54,10 @@ def identify(
     probed: Identity = {}
     if holds_users_code(parts):
         state = u
-        if u is None or scheme.sampling != "nodes":
+        if scheme.sampling == "projection":
             state = if_possible(lambda: initial_state(problem, scheme.replace(sampling="nodes")))
+        elif u is None:
+            state = if_possible(lambda: initial_state(problem, scheme))
         if is_users(problem.initial) and not isinstance(problem.initial, Absent):
             parts["initial values"] = state
         like: Any = state if u is None else u

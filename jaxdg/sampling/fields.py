@@ -12,7 +12,8 @@ from ..meshes.box import Mesh
 from ..support.checks import is_traced
 from ..support.parameters import parameters
 from ..support.trees import cast
-from .functions import call_at, first_place, node_points, project
+from .functions import call_at, first_place, node_points
+from .projection import project
 
 
 def nodal_fields(equation: Equation, mesh: Mesh, sampling: str) -> dict[str, Field]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..compiling.host import has_values
-from ..equations.base import in_bounds, variable_names
+from ..equations.base import in_bounds
 from ..equations.states import State
 from ..equations.varying import Medium
 from ..meshes.box import Mesh
@@ -17,9 +17,11 @@ from ..scheme import Scheme
 from ..support.checks import as_state, is_traced
 from ..support.trees import cast
 from .fields import make_medium
-from .functions import call_at, first_place, node_points, project, warn_of_loss
+from .functions import call_at, first_place, node_points
+from .integrals import with_integrals
 from .limits import require_state
 from .meshing import make_mesh
+from .projection import project
 
 
 def variable_count(problem: Problem) -> int | None:
@@ -48,30 +50,25 @@ def coordinates(mesh: Mesh) -> Any:
 
 def initial_state(problem: Problem, scheme: Scheme) -> State:
     """The initial data, by the scheme's `sampling`. A jump on a face stays on that face."""
-    return _initial_state(problem, scheme, make_mesh(problem, scheme))
+    return state_on(problem, scheme, make_mesh(problem, scheme))
 
 
-def _initial_state(problem: Problem, scheme: Scheme, mesh: Mesh) -> State:
+def state_on(problem: Problem, scheme: Scheme, mesh: Mesh) -> State:
     values = problem.initial
     require_state(problem, mesh)
     if callable(values):
         values = call_at("initial", values, node_points(mesh, True))
     u = checked_state("initial", values, problem, mesh)
     medium = cast(make_medium(problem.equation, mesh, scheme.sampling), u.dtype)
-    if callable(problem.initial) and scheme.sampling == "projection":
-        u = project(problem.initial, medium, cast(mesh.near_origin(), u.dtype), u)
+    if callable(problem.initial) and scheme.sampling != "nodes":
+        near = cast(mesh.near_origin(), u.dtype)
+        if scheme.sampling == "projection":
+            u = project(problem.initial, medium, near, u)
+        else:
+            bottom = getattr(problem.equation.bottom_under_water(), "f", None)
+            u = with_integrals(problem.initial, bottom, medium, near, u)
     if not is_traced((u, medium, mesh)):
         _refuse_inadmissible(medium, mesh, u)
-    return u
-
-
-def checked_initial_state(problem: Problem, scheme: Scheme, mesh: Mesh | None = None) -> State:
-    """`initial_state`, with a warning if the nodes miss much of the data."""
-    mesh = mesh or make_mesh(problem, scheme)
-    u = _initial_state(problem, scheme, mesh)
-    if callable(problem.initial) and scheme.sampling == "nodes" and not is_traced((u, mesh)):
-        names = variable_names(problem.equation, problem.dimensions, len(u))
-        warn_of_loss(problem.initial, mesh, u, names)
     return u
 
 

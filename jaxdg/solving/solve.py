@@ -16,7 +16,7 @@ from ..problem import Problem
 from ..results.failure import SolverError
 from ..sampling import limits
 from ..sampling.assembly import make_controller, make_setup, with_compensation, with_start
-from ..sampling.initial import checked_initial_state, initial_state
+from ..sampling.initial import state_on
 from ..sampling.meshing import make_box, make_mesh
 from ..scheme import Scheme
 from ..solution import Solution, solution_at
@@ -123,7 +123,7 @@ def _first_point(problem: Problem, scheme: Scheme, mesh: Mesh, resume: Solution 
     if resume is not None:
         preflight.check_resumable(resume, problem, mesh)
         return resume._restart
-    u = checked_initial_state(problem, scheme, mesh)
+    u = state_on(problem, scheme, mesh)
     return first_point(u, cast(problem.t_initial, u.dtype))
 
 
@@ -175,7 +175,7 @@ class Job(NamedTuple):
         may_pad &= has_values((setup, controller, point, targets, most, observer))
         stepper, layout = placed(setup, variables, dtype, may_pad, devices.size if devices else 1)
         if setup.remembers_start:
-            first = point.u if resume is None else initial_state(problem, scheme)
+            first = point.u if resume is None else state_on(problem, scheme, mesh)
             stepper = with_start(stepper, layout, problem, first, dtype)
         program = Program(stepper, controller, observer, data, setup.mesh.domain, layout, devices)
         budget = Budget(most, np.int32(MOST_STEPS))  # type: ignore[arg-type]

@@ -8,7 +8,7 @@ import numpy as np
 from ..batches.numpy_data import all_traceable
 from ..batches.singly import AcrossMeshes
 from ..equations.states import State
-from ..sampling.initial import checked_initial_state
+from ..sampling.initial import initial_state
 from ..support.trees import cast
 from .grid import Grid
 from .member import Job, record_of
@@ -26,7 +26,7 @@ class MeshRunner:
         (problem, largest), self.job, self.grid = job.case, job, grid
         given = [(problem, scheme) for scheme in grid.schemes(largest)]
         self.states = [
-            u if scheme.elements == largest.elements else checked_initial_state(problem, scheme)
+            u if scheme.elements == largest.elements else initial_state(problem, scheme)
             for _, scheme in given
         ]
         self.cases = cast(all_traceable(given, self.states, grid.moved), float)

@@ -11,11 +11,11 @@ import xarray as xr
 from jaxtyping import ArrayLike
 
 from ..batches.losses import l1_error
-from ..batches.numpy_data import traceable
+from ..batches.numpy_data import all_traceable
 from ..batches.spread import all_devices, own_device, revision_for, spread, threads_per_device
 from ..problem import Problem
 from ..sampling import limits
-from ..sampling.initial import checked_initial_state
+from ..sampling.initial import state_on
 from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
 from ..solution import Solution
@@ -115,7 +115,7 @@ def sweep(
         devices = [own_device(devices)]
     limits.require_run(problem, mesh, gradients=gradients)
     ensemble = grid.values.get("initial")
-    u = checked_initial_state(problem, scheme, mesh) if ensemble is None else ensemble[0]
+    u = state_on(problem, scheme, mesh) if ensemble is None else ensemble[0]
     history = Trajectories.checked(problem, scheme, grid, save_at, cells)
     frames, kept = (history.frames, history.bytes_each(u)) if history else (0, 0)
     grows = history is not None and path is not None
@@ -137,7 +137,7 @@ def sweep(
         runner = MeshRunner(job, u, grid, chunk, chunk_size is None, devices)
     else:
         first = problem if ensemble is None else problem.replace(initial=u)
-        case = cast((traceable(first, scheme, u, grid.moved), scheme), float)
+        case = cast(all_traceable([(first, scheme)], [u], grid.moved)[0], float)
         runner = _Runner(job._replace(case=case), grid, chunk, chunk_size is None, devices)
     if path is not None:
         results.keep_in(path, functools.partial(recheck, runner.job, runner.first_of, runner.chunk))

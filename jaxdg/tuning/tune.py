@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 from ..batches.numpy_data import all_traceable
 from ..batches.spread import all_devices
 from ..problem import Problem
-from ..sampling.initial import checked_initial_state
+from ..sampling.initial import initial_state
 from ..sampling.limits import require_run
 from ..sampling.meshing import make_box
 from ..scheme import Scheme
@@ -146,7 +146,7 @@ def tune(
         require_run(problem, make_box(problem, entry), frames, gradients=True)
         if save_at is not None:
             save_times(save_at, problem, None, np.float64)  # refuses times outside the run
-    states = [checked_initial_state(*case) for case in itertools.product(problems, schemes)]
+    states = [initial_state(*case) for case in itertools.product(problems, schemes)]
     if loss is None:
         distinct = {id(problem): problem for problem in problems}
         truths = {key: with_truth(problem, schemes, progress) for key, problem in distinct.items()}

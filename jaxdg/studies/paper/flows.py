@@ -24,7 +24,7 @@ CAPTURING = dict(
 def paper_scheme(degree: int, elements: int, capturing: Any) -> Scheme:
     """The paper's discretization of [0, 2], with the time step that reproduces its tables."""
     dt = 0.1 * (2 / elements) / (degree + 1)
-    return Scheme(degree, elements, capturing, surface_flux="llf", volume_flux="central", dt=dt)
+    return Scheme(degree, elements, capturing, "llf", "central", dt=dt, sampling="nodes")
 
 
 def _beside_printed(table: dict, cases: dict[str, Problem], progress: bool) -> pd.DataFrame:
