@@ -172,9 +172,10 @@ def water(bottom, depth):
     return dg.Problem(dg.ShallowWater(9.81, bottom), (0, 1), lambda x: (depth(x), 0.0), 0)
 
 
-def test_lakes_stay_at_the_nodes_as_their_bottom_does():
+@pytest.mark.parametrize("count", [2, *studies(30)])
+def test_lakes_stay_at_the_nodes_as_their_bottom_does(count):
     random = np.random.default_rng(0)
-    for _ in range(10):
+    for _ in range(count):
         bottom, rock = hills(random)
         top = bottom(np.array(rock))
         for left, right, ripple in [(0.05, 0.05, 0), (top - 0.1, top - 0.2, 0), (0.05, 0.05, 1e-6)]:
@@ -186,7 +187,7 @@ def test_lakes_stay_at_the_nodes_as_their_bottom_does():
             nodal = bottom(dg.nodes(scalar(np.sin), LINE))
             for given in (bottom, nodal)[: 1 + (left == right)]:
                 problem = water(given, depth)
-                change = np.asarray(dg.initial_state(problem, LINE)) - at_nodes(problem, LINE)
+                change = np.subtract(dg.initial_state(problem, LINE), at_nodes(problem, LINE))
                 assert abs(change).max() <= 20 * ripple + 1e-13 * (given is nodal)
 
 

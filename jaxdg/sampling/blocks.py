@@ -24,8 +24,9 @@ from ..support.user_code import fresh_jit
 from .functions import call_at, near_nodes
 
 MOST = {1: 1024, 2: 128, 3: 32}  # points along one axis of an element, by dimension
-# Points in a block. Under `jit`, each member of a `vmap` may hold its own.
-AT_ONCE, AT_ONCE_IN_JIT = 2**16, 2**13
+# Points in a block: of all elements, and of a few or under `jit`, where each member of a `vmap` may
+# hold its own.
+LARGE, SMALL = 2**16, 2**14
 
 Row = Float[Array, "variables points"]  # at a block's reference points, and then at its nodes
 
@@ -89,8 +90,8 @@ def _points(xp: Any, block: Block, domain: Any, counts: tuple, reference: tuple)
         x: Any = along_nodes(xp, matrix, block.positions)
     else:
         lines = [
-            coordinates(xp, *domain[k], counts[k], block.places[k], np.array(reference), False)
-            for k in range(d)
+            coordinates(xp, low, high, counts[k], block.places[k], np.array(reference), False)
+            for k, (low, high) in enumerate(domain)
         ]
         others = ([1 + j for j in range(d) if j != k] for k in range(d))
         x = xp.broadcast_arrays(*map(xp.expand_dims, lines, others))
@@ -119,7 +120,8 @@ def over_elements(
     Each of the elements that are not `listed` gets the result of another.
     """
     count = math.prod(mesh.elements)
-    size = max(1, (AT_ONCE_IN_JIT if is_in_jit() else AT_ONCE) // points**mesh.dimensions)
+    each = points**mesh.dimensions + (mesh.degree + 1) ** mesh.dimensions
+    size = max(1, (LARGE if listed is None and not is_in_jit() else SMALL) // each)
     whole = jax.tree.map(lambda a: _in_a_row(a, len(mesh.elements)), (_all_elements(mesh), arrays))
     if listed is None and size >= count:
         return jax.tree.map(lambda a: _in_place(mesh.elements, None, a), function(*whole))

@@ -70,7 +70,7 @@ def with_integrals(function: Callable, bottom: Any, medium: Medium, mesh: Mesh, 
 
     arrays = u, medium.fields, rough
     mended = _where(rough, over_elements(mend, mesh, arrays, len(rule.points), listed), u)
-    return jnp.asarray(mended)
+    return mended if is_traced(mended) else jax.device_put(mended)
 
 
 _where = on_host(lambda xp, *arguments: xp.where(*arguments))
@@ -180,7 +180,9 @@ def _admissible(xp: Any, medium: Medium, u: State, mended: State, means: State) 
     """`mended`, nearer to the `means` where a pressure would fall. Theirs cannot: it is concave."""
     equation, nodes, share = medium.local, tuple(range(2, u.ndim)), 0
     for quantity in equation.positive_quantities().values():
-        given, new, safe = (xp.asarray(quantity(jnp.asarray(a)))[None] for a in (u, mended, means))
+        given, new, safe = (
+            xp.asarray(quantity(jax.device_put(a)))[None] for a in (u, mended, means)
+        )
         floor = (1 - DIP) * xp.minimum(given, safe).min(nodes, keepdims=True)
         falls = (new < floor) & (floor > 0)
         needed = xp.where(falls, (floor - new) / xp.where(falls, safe - new, 1), 0)
