@@ -5,9 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SMOOTH, Decay, approx, decaying_wave, long, slow
+from helpers import SMOOTH, TINY, Decay, approx, decaying_wave, long, slow, studies
 
 import jaxdg as dg
+from jaxdg.stepping.events import TAME
+from jaxdg.support.tracing import degree_in
 
 
 class Pulse(eqx.Module):
@@ -120,6 +122,98 @@ def test_short_pulses_wherever_they_fall():
         for velocity in (0.0, 1.0):
             problem = decaying_wave(Decay(0.0, start, 0.002, 1.0), 1, velocity)
             assert dg.solve(problem, SMOOTH).mass_drift[0] == approx(0.002, rel=0.02)
+
+
+DAY = 86_400.0
+
+
+def brief_pulses(count):
+    """From 1/10,000 to 1/1,000 of a day; the shortest also at both ends of it."""
+    random = np.random.default_rng(0)
+    widths = DAY * 10 ** random.uniform(-4, -3, count)
+    widths[::2] = DAY / 10_000
+    starts = random.uniform(0, DAY - widths)
+    return [(0.0, 8.64), (DAY - 8.64, 8.64), *zip(starts.tolist(), widths.tolist(), strict=True)]
+
+
+@pytest.mark.parametrize("count", [4, *studies(100)])
+def test_a_brief_source_arrives_whole(count):
+    for start, width in brief_pulses(count):
+        for velocity in (0.0, 1e-5, 1e-3):
+            problem = decaying_wave(Decay(0.0, start, width, 0.01), DAY, velocity)
+            assert dg.solve(problem, SMOOTH).mass_drift[0] == approx(0.01 * width, rel=1e-3)
+
+
+class Outfall(eqx.Module):
+    """A steady source within one element, which a `pulse` doubles."""
+
+    pulse: Pulse
+
+    def __call__(self, u, x, t):
+        return 1e-3 * (abs(x - 0.52) < 0.01) * (1 + self.pulse(x, t))
+
+
+class Hatch(dg.Wall):
+    """Opens to water that is a little deeper."""
+
+    pulse: Pulse
+
+    def outer_state(self, equation, inner, axis, x, t):
+        return jnp.stack([inner[0] + 1e-4 * self.pulse(x, t), -inner[1]])
+
+
+def pond(boundary, rain=None):
+    water = dg.ShallowWater(9.81, rain=rain)
+    return dg.Problem(water, (0, 1e6), np.array([1.0, 0.0]), DAY, boundary)
+
+
+# A problem for a pulse, and what a second of it brings.
+ARRIVALS = {
+    "rain": (lambda pulse: pond(dg.Wall(), jax.tree_util.Partial(drizzle, pulse)), 1e6 * 1e-5),
+    "discharge": (lambda pulse: pond((dg.Discharge(pulse), dg.Wall())), 1.0),
+    "inflow": (lambda pulse: inflow(dg.Advection(1e-5), pulse, DAY), 1e-5),
+    "outfall": (lambda pulse: decaying_wave(Outfall(pulse), DAY, 1e-5), 1e-3 * 5 / 12 / 16),
+    "a wall of one's own": (lambda pulse: pond((Hatch(pulse), dg.Wall())), 1e-4 * 9.81**0.5 / 2),
+}
+
+
+def drizzle(pulse, x, t):
+    return 1e-5 * pulse(x, t)
+
+
+@long
+@pytest.mark.parametrize("kind", ARRIVALS)
+def test_brief_rain_and_inflow_arrive_whole(kind):
+    make, rate = ARRIVALS[kind]
+    without = dg.solve(make(Pulse(-2.0, 1.0)), SMOOTH).mass_drift[0]
+    for start, width in brief_pulses(20):
+        for bell in (0.0, 1.0):
+            gained = dg.solve(make(Pulse(start, width, bell)), SMOOTH).mass_drift[0] - without
+            assert gained == approx(rate * width, rel=2e-3)
+
+
+@long
+def test_only_data_that_may_hide_a_pulse_pay_for_the_search():
+    def loops(source):
+        problem = decaying_wave(jax.jit(source), DAY)
+        return str(jax.make_jaxpr(lambda: dg.solve(problem, TINY).u)()).count("while[")
+
+    steady, tide = loops(lambda u, x, t: -u), loops(lambda u, x, t: t * jnp.sin(x - t) ** 2 - u[0])
+    assert steady < tide < loops(lambda u, x, t: (t < 5) - u)
+
+
+def test_whatever_can_make_a_pulse_is_searched():
+    pulses = [
+        lambda t: jnp.sin(t) ** 100,
+        lambda t: t * jnp.exp(-t),
+        lambda t: 1 / (1 + t * t),
+        lambda t: (1 + t * t) ** -1,
+        lambda t: 1.0 * t.astype(int),
+        lambda t: jnp.where(t < 1, t, 0),
+        lambda t: jnp.interp(t, jnp.arange(3.0), jnp.ones(3)),
+        lambda t: jnp.cos(jnp.cos(t)),
+    ]
+    assert all(degree_in(pulse, jnp.ones(())) > TAME for pulse in pulses)
 
 
 @long

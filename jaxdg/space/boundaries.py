@@ -190,4 +190,5 @@ def outer_state(boundary: Boundary, inner: State, place: Place) -> State:
 
 def brings_data(side: Boundary) -> bool:
     """Whether the outer state may hold waves of its own."""
-    return not isinstance(side, Periodic | Outflow | Wall)
+    copies = type(side).outer_state in (Outflow.outer_state, Wall.outer_state)
+    return not (copies or isinstance(side, Periodic))

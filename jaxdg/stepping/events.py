@@ -5,7 +5,7 @@ the parabola through its two ends and its middle, which is what a third-order me
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,24 +19,27 @@ from ..meshes.flat import FlatMesh
 from ..meshes.partition import Side
 from ..space.ground import Ground
 from ..support.magnitudes import power_of_two_below
-from ..support.tracing import depends_on
+from ..support.tracing import degree_in
 from .stepper import Scalar, Stepper
 
 # The two ends, the middle, and two irrational shares, with which no period is in step.
 SHARES = (0.0, 1.0, 0.5, 1 - np.pi / 4, 0.6**0.5)
 TOLERANCE = 0.003  # of the data's change over the step
-NEGLIGIBLE = 1e-7  # of a variable's size
+NEGLIGIBLE = 1e-9  # of a variable's size, or else its round-off
 # Further samples, so many over the whole run, look for pulses that fall between those five. Their
 # test is laxer, so that they decide nothing else, and the steps do not depend on t_final.
-LOOKOUTS, LAXER = 1024, 4
+LOOKOUTS, LAXER = 10_240, 4
+# Up to this degree in time, a sum of powers and sines cannot hide a pulse, and needs no lookouts.
+TAME = 12
 ROUND = 32  # an accelerator takes so many of them before its host looks at the result
 # A jump in time is never resolved. It is located to this share of the time since the start.
-SHARPEST = 2.0**-17
+SHARPEST = 2.0**-23
 
 
 class _Signal(NamedTuple):
     at: Callable[[Scalar], State]
     is_rate: bool  # a source, whose effect grows with the step
+    degree: float = 0  # in time
 
 
 def longest_resolving_step(
@@ -48,7 +51,8 @@ def longest_resolving_step(
     first: Scalar,
 ) -> Scalar:
     """`first` if it resolves the data from `t` on, else a step to a multiple of a power of two."""
-    signals = [signal for signal in _signals(stepper, u) if depends_on(signal.at, t)]
+    signals = [s._replace(degree=degree_in(s.at, t)) for s in _signals(stepper, u)]
+    signals = [signal for signal in signals if signal.degree]
     if not signals:
         return first
     begin, end = run
@@ -114,16 +118,20 @@ def _resolves(
 
     def look(_: Any, state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
         ahead, smooth = state
-        pairs = zip(fits, signals, strict=True)
-        follow = jnp.stack([fit.follows(ahead / dt, s.at(t + ahead), LAXER) for fit, s in pairs])
-        return ahead + spacing, smooth & (follow | ~(ahead < reach))
+        follow = [
+            s.degree <= TAME or fit.follows(ahead / dt, s.at(t + ahead), LAXER)
+            for fit, s in zip(fits, signals, strict=True)
+        ]
+        return ahead + spacing, smooth & (jnp.array(follow) | ~(ahead < reach))
 
-    one_round = functools.partial(lax.fori_loop, 0, ROUND, look)
-    _, smooth = lax.while_loop(
-        lambda state: state[1].any() & (state[0] < reach),
-        one_round if uses_masks() else functools.partial(look, None),
-        (spacing, jnp.stack([fit.is_smooth for fit in fits])),
-    )
+    smooth = jnp.stack([fit.is_smooth for fit in fits])
+    if any(signal.degree > TAME for signal in signals):
+        one_round = functools.partial(lax.fori_loop, 0, ROUND, look)
+        _, smooth = lax.while_loop(
+            lambda state: state[1].any() & (state[0] < reach),
+            one_round if uses_masks() else functools.partial(look, None),
+            (spacing, smooth),
+        )
     is_jump = jnp.stack([fit.is_jump for fit in fits])
     return (smooth | (is_jump & (dt <= SHARPEST * (t - begin)))).all()
 
@@ -132,8 +140,9 @@ def _fit(mesh: FlatMesh, signal: _Signal, t: Scalar, dt: Scalar, sizes: Array) -
     samples = lax.map(signal.at, t + dt * np.array(SHARES, t.dtype))
     first, last, middle = samples[:3]
     allowed: Any = TOLERANCE * _sizes(mesh, samples.max(0) - samples.min(0))
-    allowed += NEGLIGIBLE * sizes / (dt if signal.is_rate else 1)
-    allowed += 16 * jnp.finfo(t.dtype).eps * _sizes(mesh, first)
+    eps = float(jnp.finfo(t.dtype).eps)
+    allowed += max(NEGLIGIBLE, eps) * sizes / (dt if signal.is_rate else 1)
+    allowed += 16 * eps * _sizes(mesh, first)
     allowed = jnp.expand_dims(allowed, range(1, first.ndim)) + _moving_jumps(mesh, first, last)
 
     def follows(share: Any, values: State, slack: float) -> Bool[Array, ""]:
@@ -151,21 +160,29 @@ def _moving_jumps(mesh: FlatMesh, first: State, last: State) -> Any:
     """An allowance for each element in which a jump in space travels, as a shock along a side.
 
     That switches one node after another, but a shorter step would not place it any better. A jump
-    that appears or vanishes during the step is an event, and gets no allowance.
+    that only grows or only shrinks during the step is an event, and gets no allowance.
     """
     nodes = tuple(range(1, 1 + mesh.dimensions))
     axes = [axis for axis in nodes if first.shape[axis] > 2]
     if not axes:
         return 0
 
-    def jumps(values: State) -> Array:
-        # What the largest difference has over all others in its line: 0 for smooth data.
-        gaps = {axis: jnp.abs(jnp.diff(values, axis=axis)) for axis in axes}
-        excess = [2 * g.max(a, keepdims=True) - g.sum(a, keepdims=True) for a, g in gaps.items()]
-        tops = [entry.max(nodes, keepdims=True, initial=0) for entry in excess]
-        return functools.reduce(jnp.maximum, tops)
+    def gaps(values: State) -> list[Array]:
+        return [jnp.abs(jnp.diff(values, axis=axis)) for axis in axes]
 
-    before, after = jumps(first), jumps(last)
-    lasting = jnp.minimum(_sizes(mesh, before), _sizes(mesh, after))
+    def largest(arrays: Iterable[Array]) -> Array:
+        return functools.reduce(
+            jnp.maximum, [a.max(nodes, keepdims=True, initial=0) for a in arrays]
+        )
+
+    def jumps(gaps: list[Array]) -> Array:
+        # What the largest difference has over all others in its line: 0 for smooth data.
+        pairs = zip(axes, gaps, strict=True)
+        return largest(2 * g.max(a, keepdims=True) - g.sum(a, keepdims=True) for a, g in pairs)
+
+    old, new = gaps(first), gaps(last)
+    before, after = jumps(old), jumps(new)
+    left, reached = (largest(map(jnp.subtract, *pair)) for pair in ((old, new), (new, old)))
+    lasting = jnp.stack([_sizes(mesh, a) for a in (before, after, left, reached)]).min(0)
     lasting = jnp.expand_dims(lasting, range(1, first.ndim))
     return 1.5 * jnp.minimum(jnp.maximum(before, after), lasting)

@@ -14,6 +14,8 @@ NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_LINEAR = {"add", "sub", "neg", "reduce_sum", "select_n", "convert_element_type", "stop_gradient"}
+_LINEAR |= {"broadcast_in_dim", "reshape", "transpose", "squeeze", "slice", "stack", "concatenate"}
 
 
 def inputs_read(jaxpr: Any) -> list[bool]:
@@ -38,8 +40,41 @@ def mixes_entries(jaxpr: Any, lengths: Sequence[int]) -> bool:
 
 
 def depends_on(function: Callable, argument: Any) -> bool:
-    """Whether `function` reads its one argument at all."""
-    return inputs_read(jax.make_jaxpr(function)(argument))[0]
+    """Whether its one argument reaches the result of `function`."""
+    return degree_in(function, argument) > 0
+
+
+def degree_in(function: Callable, argument: Any) -> float:
+    """Of `function` as a polynomial, in which the sine of a linear term counts 2; or infinity."""
+    return max(_degrees(jax.make_jaxpr(function)(argument), [1]), default=0)
+
+
+def _degrees(jaxpr: Any, given: list[float]) -> list[float]:
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)  # JAX 0.10 wraps a program with its constants
+    known = dict(zip(jaxpr.invars, given, strict=True))
+
+    def of(variables: list) -> list[float]:
+        return [known.get(var, 0) if isinstance(var, Var) else 0 for var in variables]
+
+    for equation in jaxpr.eqns:
+        name, degrees = equation.primitive.name, of(equation.invars)
+        if name == "jit":
+            results = _degrees(equation.params["jaxpr"], degrees)
+        else:
+            results = [_degree(equation, degrees) if any(degrees) else 0] * len(equation.outvars)
+        known.update(zip(equation.outvars, results, strict=True))
+    return of(jaxpr.outvars)
+
+
+def _degree(equation: Any, degrees: list[float]) -> float:
+    name = equation.primitive.name
+    if name in _LINEAR or (name == "div" and not degrees[1]):
+        return max(degrees) if equation.outvars[0].aval.dtype.kind == "f" else math.inf
+    if name in ("mul", "dot_general"):
+        return sum(degrees)
+    if name in ("square", "integer_pow") and (power := equation.params.get("y", 2)) > 0:
+        return power * degrees[0]
+    return 2 if name in ("sin", "cos") and degrees == [1] else math.inf
 
 
 def needs_values(function: Callable, *arguments: Any) -> bool:
