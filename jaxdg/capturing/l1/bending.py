@@ -10,14 +10,15 @@ import numpy as np
 
 from ...compiling.kernels import kernel
 from ...equations.base import Frame
-from ...equations.states import Parts
-from ...meshes.lines import product, total
+from ...equations.states import Parts, State, join, parts
+from ...meshes.lines import ends_along, low_and_high, product, total
 from ..base import StepInfo
 from .norm import Elements, PerLine, dot
 
 PIECES = 8  # of the way; they resolve a flux that turns a few times within one jump
 # Ends that differ by less than this share of the line's largest jump give no direction.
 LEAST_CHORD = 0.1
+NUDGE = 1e-3  # of a variable's size, for differences: a flux need not have a forward derivative
 
 
 class Bending(NamedTuple):
@@ -51,3 +52,21 @@ def bending(elements: Elements, longest: PerLine, step: StepInfo, axis: int) -> 
 
     sums = [total(a, nodes) for a in falls_and_rises(elements.frame, chord, bends)]
     return scaled(sums, chord, longest, elements.pace(step))
+
+
+def mean_fall(elements: Elements, step: StepInfo, axis: int) -> PerLine:
+    """That of the mean of a system's speeds, the Jacobian's trace, which needs no frame.
+
+    Without the waves' own frame, `bending` misses a shock that stands: there the state jumps in
+    other variables than those in which the flux bends.
+    """
+    ends = join(ends_along(elements.u, axis))
+    nudge = NUDGE * join(elements.frame.back(parts(jnp.ones_like(ends))))
+
+    def flux(u: State) -> State:
+        return join(step.medium.fluxes(parts(u), elements.fields, elements.heading.normal))
+
+    plain = flux(ends)
+    slopes = [(flux(ends.at[k].add(h)) - plain)[k] / h for k, h in enumerate(nudge)]
+    (first,), (last,) = low_and_high([jnp.stack(slopes).mean(0, keepdims=True)], axis)
+    return (first - last) * elements.pace(step)

@@ -15,7 +15,7 @@ from ...equations.states import Parts, each, quotient
 from ...meshes.basis import lobatto
 from ...meshes.lines import jumps_along, low_and_high, total
 from ..base import StepInfo
-from .bending import bending
+from .bending import bending, mean_fall
 from .norm import Elements, PerLine, length
 from .sensing import Reading
 
@@ -158,6 +158,8 @@ def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[Pe
     top, inside = jumps.max(nodes, keepdims=True), total(jumps, nodes)
     beyond = outside(elements.frame, lines.neighbours, low_and_high(elements.y, axis))
     bent = reading.bending or bending(elements, top * top, step, axis)
+    if not elements.is_convex and sum(map(len, elements.u)) > 1:
+        bent = bent._replace(fall=jnp.maximum(bent.fall, mean_fall(elements, step, axis)))
     reading = reading._replace(contrast=None, bending=bent)
     return jumps, front(reading, top, inside, total(moved, nodes), *beyond)
 
