@@ -127,7 +127,9 @@ def read(
         # A wave goes on to both sides, and a front has a flat side.
         steep = root(terms.first) + numbers["trend"] * root(terms.beside) + numbers["floor"]
         # A strong shock must hold the ramp at 1. If its shape steered it, a slow one would rock.
-        strong = terms.contrast + (p / 4) ** 2 * terms.shock
+        # Where the frame does not know a system's contacts, the contrast stands for them.
+        weight = 1 if elements.is_convex else numbers["contact_weight"]
+        strong = weight * terms.contrast + (p / 4) ** 2 * terms.shock
         return ratio(rough, steep, numbers["contact_weight"]) + numbers["contrast_weight"] * strong
 
     rough, steep = (functools.partial(square, weights=weights) for weights in (ROUGH, STEEP))
