@@ -89,6 +89,13 @@ def test_other_laws(manual, family):
     assert_trusted(manual("yardstick").measure(problems, dg.Scheme(3, 100)))
 
 
+@long
+def test_hydraulic_jumps_as_a_users_law(manual):
+    flows = manual("random_flows")
+    jumps = flows.as_users(flows.dam_breaks(120, SEED)[2::3])
+    assert_trusted(manual("yardstick").measure(jumps, dg.Scheme(3, 100)))
+
+
 def assert_follows_the_trend(drag, slopes, mach):
     """The drag is proportional to the radius, and nearly so to Rayleigh's stagnation pressure."""
     in_mach = 7 / mach - 35 * mach / (7 * mach**2 - 1)
