@@ -85,7 +85,9 @@ def hllc_roe(gas, left, right, axis):
 def trixi_scheme(
     degree, elements, cfl=None, surface="llf", volume="central", capturing=None, dt=None
 ):
-    return dg.Scheme(degree, elements, capturing, surface, volume, "lsrk54", dt, cfl, False)
+    return dg.Scheme(
+        degree, elements, capturing, surface, volume, "lsrk54", dt, cfl, False, "nodes"
+    )
 
 
 def trixi_norms(solution, reference):

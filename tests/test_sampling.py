@@ -157,6 +157,16 @@ def test_a_contact_keeps_its_pressure_and_velocity():
     np.testing.assert_allclose(energy - 4.5 * rho, 2.5, rtol=1e-13)
 
 
+def test_a_steady_flow_across_a_jump_in_the_medium_stays_steady_but_a_top_hat_there_is_mended():
+    def speed(x):
+        return 1 + hat([0.413], [2])(x)
+
+    problem = scalar(lambda x: 1 / speed(x)).replace(equation=dg.Advection(dg.Varying(speed)))
+    np.testing.assert_array_equal(dg.initial_state(problem, LINE), at_nodes(problem, LINE))
+    u = dg.initial_state(problem.replace(initial=hat([0.415], [0.535])), LINE)
+    assert means(u).mean() == approx(0.12, rel=1e-3)
+
+
 def hills(random):
     """With a cliff, and a rock that is just wide enough for a node to lie on it."""
     heights, (cliff, rock) = random.normal(0, 0.1, 4), random.uniform(0, 1, 2)

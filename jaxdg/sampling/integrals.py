@@ -42,6 +42,7 @@ SEARCH, QUADRATURE = {1: 2**13, 2: 2**9, 3: 2**6}, {1: 2**18, 2: 2**12, 3: 2**9}
 # what a straight line leaves in the same element; or the second share of what it leaves in any.
 SMOOTH, NEGLIGIBLE = 0.005, 1e-4
 FLANK = 0.01  # of the roughest element's residual
+BALANCED = 0.01  # of the change in the flux that a uniform medium would have
 DIP = 1e-3  # a pressure may fall by this share below the element's least
 
 
@@ -64,7 +65,8 @@ def with_integrals(function: Callable, bottom: Any, medium: Medium, mesh: Mesh, 
             row = _row(function, block, mesh, rule, u)
             bed = _row(bottom, block, mesh, rule, u[:1]) if callable(bottom) else None
             ground = None if is_flat else (bed, local.bottom)
-            return _admissible(local, u, *_mended(rule.key, row, u, block.jacobian, ground))
+            v = _admissible(local, u, *_mended(rule.key, row, u, block.jacobian, ground))
+            return _where(_balances(*constant((local, u))), u, v) if fields else v
 
         return lax.cond(batch_max(rough.any()), mended, lambda: u) if is_in_jit() else mended()
 
@@ -188,3 +190,17 @@ def _admissible(xp: Any, medium: Medium, u: State, mended: State, means: State) 
         needed = xp.where(falls, (floor - new) / xp.where(falls, safe - new, 1), 0)
         share = xp.maximum(share, needed.max(nodes, keepdims=True))
     return mended + share * (means - mended)
+
+
+@on_host
+def _balances(xp: Any, medium: Medium, u: State) -> Any:
+    """Where the state offsets a change in the medium, which is taken at the nodes, in the flux."""
+    nodes = tuple(range(2, u.ndim))
+    frozen = medium.map(lambda a: xp.broadcast_to(a.mean(nodes, keepdims=True), a.shape))
+
+    def variation(medium: Medium) -> Any:
+        fluxes = [xp.asarray(medium.local.flux(jax.device_put(u), k - 2)) for k in nodes]
+        steps = [abs(xp.diff(flux, axis=k)) for k, flux in zip(nodes, fluxes, strict=True)]
+        return sum(step.sum((0, *nodes), keepdims=True) for step in steps)
+
+    return variation(medium) < BALANCED * variation(frozen)
