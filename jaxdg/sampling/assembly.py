@@ -22,6 +22,7 @@ from ..stepping.stability import safe_cfl
 from ..stepping.stepper import Stepper
 from ..support.origin import FAR
 from ..support.trees import cast
+from ..support.user_code import holds_users_code
 from .fields import make_medium
 
 
@@ -51,8 +52,9 @@ def _refuse_rounded_places(setup: Setup, mesh: Mesh) -> None:
     x = np.asarray(mesh.domain if mesh.positions is None else mesh.positions, float)
     spacing = np.ptp(x.reshape(len(x), -1), axis=1).min() / np.prod(mesh.shape) ** (1 / len(x))
     rain = setup.medium.equation.rain_on_water()
-    for name, owner in {"source": setup.source, "rain": rain, "boundary": setup.boundaries}.items():
-        for leaf in jax.tree.leaves(owner):
+    sides = [("boundary", side) for side in setup.boundaries.values()]
+    for name, owner in [("source", setup.source), ("rain", rain), *sides]:
+        for leaf in jax.tree.leaves(owner) if holds_users_code(owner) else ():
             if not isinstance(leaf, float | np.ndarray) or np.result_type(leaf) != np.float64:
                 continue
             values, origin = np.ravel(leaf), setup.mesh.origin[:, None]
