@@ -48,7 +48,7 @@ def look_outside(
         is_dry = (mesh.on_side(u[:1], side) <= 0).any(mesh.node_axes, keepdims=True)
         is_capped, drains = is_dry | (fall < -flat), fall > flat
     if force is None or rate is None:
-        return Outside(jnp.zeros_like(is_capped), is_capped, drains)
+        return Outside(jnp.zeros(mean(u[:1]).shape, bool), is_capped, drains)
     size = held = mean(jnp.abs(force))
     if bottom is not None:
         # A river that leaves at its normal depth needs no holding, and must let floods pass.
