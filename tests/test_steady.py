@@ -132,12 +132,14 @@ def test_a_tremor_is_told_from_a_drift(turns, drift, settles):
         return ramp + 1e-6 * np.cos(2 * np.pi * turns * step / steps + phases) + drift * step
 
     now = first = search._first(state(0), jnp.int32(0), jnp.bool_(True), 200, steps)
-    silent = Forecast(now.u, *np.zeros(5))
+    silent = Forecast(now.u, *np.zeros(6))
     while not now.is_over:
         end = steps * (int(now.iterations) + 1)
         u, middle, last = state(end), state(end - steps / 2), state(end - 1)
         change = (u - middle) / (steps / 2)
-        result = Relaxed(u, u, change, u - last, now.strength, now.sizes, None, now.strength > 0)
+        result = Relaxed(
+            u, 0 * u, u, change, u - last, now.strength, now.sizes, None, now.strength > 0
+        )
         now = search._concluded(
             first, *search._judged(now, result, None, steps), silent, None, steps
         )
@@ -147,7 +149,8 @@ def test_a_tremor_is_told_from_a_drift(turns, drift, settles):
 def forecast_for(jacobian, change, span):
     """Of x' = change + jacobian x, on one element."""
     blocks, masses = -jacobian.T[None, ..., None], np.eye(len(change))[..., None]
-    return forecast(blocks, np.zeros((1, 1), int), masses, change[:, None], span, np.full(1, 1e-16))
+    right, noise = change[:, None], np.full(1, 1e-16)
+    return forecast(blocks, np.zeros((1, 1), int), masses, right, right, span, noise)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -300,6 +303,8 @@ def test_the_derivative_keeps_the_water_in_its_pond():
         return in_ponds(dg.steady(ponds(0, surge), dg.Scheme(3, 20)))
 
     assert jax.jacfwd(held)(1.05) == approx(central_difference(held, 1.05, 1e-3), abs=1e-2)
+    with pytest.warns(RuntimeWarning, match="has spilt"):
+        assert np.isnan(jax.jacfwd(held)(2.0)).all()
 
 
 @long

@@ -1,6 +1,7 @@
 """One long implicit step for the slow, smooth part of the error, at a low degree.
 
-It solves R (1 / span - dF/du) P x = R F. P raises the degree, and R is its adjoint.
+It solves R (1 / span - dF/du) P x = R F. P raises the degree, and R is its adjoint. If all elements
+take the same step, that conserves what the flow does.
 """
 
 import functools
@@ -9,8 +10,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from ..capturing.limiters.drying import FILM
 from ..compiling.steering import steered
 from ..equations.states import State, join, parts
 from ..meshes.basis import lobatto
@@ -38,16 +40,18 @@ class Coarse(eqx.Module):
     degree: int = eqx.field(static=True)
     colouring: Colouring
 
-    def forecast(self, flow: PseudoTime, now: Relaxed, change: State, span: Scalar) -> Forecast:
+    def forecast(
+        self, flow: PseudoTime, initial: State, now: Relaxed, change: State, span: Scalar
+    ) -> Forecast:
         """For a state that changes by `change` in a step. Its `step` is the new state, or NaN."""
-        blocks, masses, right = _system(self, flow, now.mean, change, now.sizes)
-        arguments = blocks, self.colouring.sources, masses, right, span, now.noise
+        blocks, masses, right, back = _system(self, flow, initial, now.mean, change, now.sizes)
+        arguments = blocks, self.colouring.sources, masses, right, back, span, now.noise
         if is_traced(arguments):
-            like = Forecast(right, *[span] * 5)
+            like = Forecast(right, *[span] * 6)
             found = jax.pure_callback(forecast, like, *arguments, vmap_method="sequential")
         else:
             found = jax.tree.map(jnp.asarray, forecast(*arguments))
-        return found._replace(step=_moved(self, flow, now.mean, now.sizes, found.step))
+        return _applied(self, flow, now.mean, now.sizes, found)
 
     def raised(self, mesh: FlatMesh, x: Vector, like: State) -> State:
         basis = self._basis(mesh).astype(x.dtype)
@@ -67,8 +71,8 @@ class Coarse(eqx.Module):
 
 @eqx.filter_jit
 def _system(
-    coarse: Coarse, flow: PseudoTime, u: State, change: State, sizes: State
-) -> tuple[Blocks, Float[Array, "columns rows elements"], Vector]:
+    coarse: Coarse, flow: PseudoTime, initial: State, u: State, change: State, sizes: State
+) -> tuple[Blocks, Float[Array, "columns rows elements"], Vector, Vector]:
     flow = flow.measured()
     mesh = flow.stepper.mesh
 
@@ -88,14 +92,26 @@ def _system(
         )
 
     right = coarse.restricted(mesh, change / sizes)
+    # Ground that has fallen dry holds nothing.
+    back = coarse.restricted(mesh, _is_wet(flow, u, sizes) * (initial - u) / sizes)
     masses = jax.vmap(mass)(jnp.eye(len(right), dtype=u.dtype))
-    return blocks_of(operator, right, coarse.colouring), masses, right
+    return blocks_of(operator, right, coarse.colouring), masses, right, back
 
 
 @eqx.filter_jit
 @steered
-def _moved(coarse: Coarse, flow: PseudoTime, u: State, sizes: State, x: Vector) -> State:
+def _applied(coarse: Coarse, flow: PseudoTime, u: State, sizes: State, found: Forecast) -> Forecast:
     stepper = flow.stepper.measured()
-    du = coarse.raised(stepper.mesh, x, u)
+    du = coarse.raised(stepper.mesh, found.step, u)
     v = stepper.limit(parts(u + sizes * du / jnp.maximum(abs(du).max() / LARGEST_CHANGE, 1)))
-    return jnp.where(in_trouble(stepper, v).any(), jnp.nan, join(v))
+    fails, wet = in_trouble(stepper, v).any(), _is_wet(flow, u, sizes)
+    # A low degree would join the pools on the two sides of a ridge within an element.
+    for axis in range(1, u.ndim - 1) if coarse.degree < stepper.mesh.degree else ():
+        fails |= (jnp.diff(wet, axis=axis, prepend=False, append=False).sum(axis) > 2).any()
+    # Water may be left anywhere on dry ground.
+    detail = jnp.where(wet.all(), found.detail, 1)
+    return found._replace(step=jnp.where(fails, jnp.nan, join(v)), detail=detail)
+
+
+def _is_wet(flow: PseudoTime, u: State, sizes: State) -> Bool[Array, "1 ..."]:
+    return (u[:1] > FILM[u.itemsize] * sizes[:1]) | (flow.stepper.medium.bottom is None)

@@ -25,16 +25,18 @@ FILL = 40  # the entries of the factors, over the square of the unknowns on a cu
 
 
 @eqx.filter_custom_jvp
-def implicit(equations: Partial, u: State, sizes: State, *, colouring: Callable) -> State:
+def implicit(
+    equations: Partial, u: State, sizes: State, has_spilt: Bool[Array, ""], *, colouring: Callable
+) -> State:
     """`u`, with the derivatives that it has as a root of the `equations`."""
     return u
 
 
 @implicit.def_jvp
 def _(primals: Any, tangents: Any, *, colouring: Callable) -> tuple[State, State]:
-    (equations, _, sizes), u = primals, implicit(*primals, colouring=colouring)
+    (equations, _, sizes, has_spilt), u = primals, implicit(*primals, colouring=colouring)
     _require_memory(u, colours := colouring())
-    return u, _tangent(equations, tangents[0], u, sizes, colours)
+    return u, _tangent(equations, tangents[0], u, sizes, has_spilt, colours)
 
 
 @steered
@@ -45,14 +47,16 @@ def steady_equations(flow: PseudoTime, initial: State, u: State) -> State:
     residual = join(flow.stepper.limit(parts(u + dt * flow.rate(u) + join(change)))) - u
     # F = 0 leaves open what the flow conserves. A faint pull keeps that at its first value.
     eps = jnp.finfo(u.dtype).eps
-    pull = jnp.where(flow.keeps_time, eps ** (2 / 3), eps).astype(u.dtype)
+    pull = jnp.where(flow.keeps_time, eps ** (2 / 3), np.finfo(float).eps.item()).astype(u.dtype)
     volume = flow.stepper.mesh.shapes.volumes().astype(u.dtype)
     per_time = lax.stop_gradient(dt) / dt * residual
     return volume / lax.stop_gradient(volume) * (per_time + pull * (initial - u))
 
 
 @eqx.filter_jit
-def _tangent(equations: Partial, dot: Any, u: State, sizes: State, colouring: Colouring) -> State:
+def _tangent(
+    equations: Partial, dot: Any, u: State, sizes: State, has_spilt: Array, colouring: Colouring
+) -> State:
     _, pushed = eqx.filter_jvp(lambda equations: equations(u), (equations,), (dot,))
     if pushed is None:
         return jnp.zeros_like(u)
@@ -62,12 +66,14 @@ def _tangent(equations: Partial, dot: Any, u: State, sizes: State, colouring: Co
         return (slope(sizes * x.reshape(u.shape)) / sizes).reshape(shape)
 
     # The transposed operator couples the same elements.
-    solve = functools.partial(_refined, colouring)
+    solve = functools.partial(_refined, colouring, has_spilt)
     x = lax.custom_linear_solve(operator, (-pushed / sizes).reshape(shape), solve, solve)
     return sizes * x.reshape(u.shape)
 
 
-def _refined(colouring: Colouring, operator: Callable[[Vector], Vector], right: Vector) -> Vector:
+def _refined(
+    colouring: Colouring, has_spilt: Array, operator: Callable[[Vector], Vector], right: Vector
+) -> Vector:
     blocks, eps = blocks_of(operator, right, colouring), jnp.finfo(right.dtype).eps
 
     def is_open(x: Vector, rest: Vector) -> Bool[Array, ""]:
@@ -83,13 +89,19 @@ def _refined(colouring: Colouring, operator: Callable[[Vector], Vector], right: 
         refine,
         (0, jnp.zeros_like(right), right),
     )
-    failed = is_open(x, rest) | ~jnp.isfinite(rest).all()
-    jax.debug.callback(_warn_if, failed & jnp.isfinite(right).all())
+    failed = is_open(x, rest) | ~jnp.isfinite(rest).all() | has_spilt
+    jax.debug.callback(_warn_if, failed & jnp.isfinite(right).all(), has_spilt)
     return jnp.where(failed, jnp.nan, x)
 
 
-def _warn_if(failed: np.ndarray) -> None:
-    if failed.any():
+def _warn_if(failed: np.ndarray, has_spilt: np.ndarray) -> None:
+    if (failed & has_spilt).any():
+        warn(
+            "The derivative of steady is NaN: the state depends on the way to it, as where water "
+            "has spilt into or out of a pond. Differentiate solve instead. Or give this state as "
+            "initial, and the derivative keeps each pond's water."
+        )
+    elif failed.any():
         warn(
             "The derivative of steady is NaN: its linear equations could not be solved. The steady "
             "state may be one of many, a source may couple distant elements, or the factors may "

@@ -12,6 +12,7 @@ import numpy as np
 from .sparse import factorised
 
 DIRECTIONS = 40  # in which growth is sought
+KEPT = 0.01  # A pool has kept its content if that changed by at most this share of the way back.
 
 
 class Forecast(NamedTuple):
@@ -23,11 +24,12 @@ class Forecast(NamedTuple):
     drift: Any  # how far the others go in the span, unless round-off explains it
     memory: Any  # the most that is left of an even disturbance after the span
     detail: Any  # the same for one that adds up to nothing
+    spilt: Any  # the same for the way `back` to the start, less a share of that way
 
 
 def forecast(*arguments: Any) -> Forecast:
     """`blocks` hold -J. `noise` is each variable's drift in a step that round-off may cause."""
-    blocks, sources, masses, right, span, noise = map(np.asarray, arguments)
+    blocks, sources, masses, right, back, span, noise = map(np.asarray, arguments)
     solve = factorised(blocks, sources, masses / float(span))
 
     def stepped(x: np.ndarray) -> np.ndarray:
@@ -41,6 +43,8 @@ def forecast(*arguments: Any) -> Forecast:
 
     signs = (-1.0) ** np.indices(right.shape).sum(0)
     memory, detail = (abs(lasting(x)).max() for x in (abs(signs), signs))
+    back = np.linalg.solve(masses.T, back.T[..., None])[..., 0].T
+    spilt = abs(lasting(back) * (back != 0)).max() - KEPT * abs(back).max()
     drift = lasting(step := solve(right))
     error = lengths(step - drift).max()
     if (lengths(drift) <= span * noise).all():
@@ -49,7 +53,7 @@ def forecast(*arguments: Any) -> Forecast:
     z = _growing(stepped, step, np.finfo(right.dtype).eps * span)
     if (share := (z.real / abs(z) ** 2 / 2).min(initial=1)) < 1:
         step = factorised(blocks, sources, masses / (share * span))(right)
-    found = step, share * span, error, lengths(drift).max(), memory, detail
+    found = step, share * span, error, lengths(drift).max(), memory, detail, spilt
     return Forecast(*(np.asarray(entry, right.dtype) for entry in found))
 
 

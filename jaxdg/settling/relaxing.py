@@ -19,6 +19,7 @@ class Relaxed(NamedTuple):
     """The means are over the second half of the steps, when the fast waves have died down."""
 
     u: State  # at the end
+    lost: State  # what rounding has taken from that
     mean: State
     change: State  # the mean one in a step
     last_change: State
@@ -68,12 +69,11 @@ def relaxed(flow: PseudoTime, u: State, before: Int[Array, ""], steps: Int[Array
     end = lax.while_loop(lambda now: (now.number < steps) & ~now.trouble.any(), advance, first)
 
     u, middle, count = join(end.u), join(end.middle[0]), (steps - half).astype(u.dtype)
-    change = u - middle
-    if end.lost is not None:
-        change += join(end.lost) - join(end.middle[1])
+    rest, earlier = (join(lost or zeros) for lost in (end.lost, end.middle[1]))
+    change = ((u - middle) + (rest - earlier)) / count
     mean, last_change = middle + join(end.total) / count, u - join(end.previous)
     sizes, carried = flow.sizes(u)
     # Compensated sums leave only the round-off of what passes through a node in a step.
     noise = jnp.finfo(u.dtype).eps * carried / sizes / (stepper.mesh.degree + 1) ** 2
     sizes, noise = jnp.expand_dims(sizes, range(1, u.ndim)), noise + jnp.finfo("float64").eps.item()
-    return Relaxed(u, mean, change / count, last_change, end.strength, sizes, noise, end.trouble)
+    return Relaxed(u, rest, mean, change, last_change, end.strength, sizes, noise, end.trouble)

@@ -37,6 +37,7 @@ class Stall(NamedTuple):
 
     residual: Scalar
     u: State  # where they began
+    lost: State  # what rounding has taken since
     path: Scalar  # the sum of their moves
     length: Int[Array, ""]
 
@@ -56,6 +57,7 @@ class Search(NamedTuple):
     share: Scalar  # of the stable step
     keeps_time: Bool[Array, ""]
     waits: Bool[Array, ""]  # with corrections, until the waves have died down
+    has_spilt: Bool[Array, ""]  # it conserves something now that it did not on the way
     corrects: Bool[Array, ""]  # as a rule
     stall: Stall
     cause: Int[Array, ""]
@@ -85,7 +87,7 @@ def search(
     """From `u`, unless there is a `cause` not to begin. `show` sees iterations that have values."""
     steps = np.int32(stretch(flow.stepper.mesh.degree))
     first = now = _first(u, cause, flow.keeps_time, most, steps)
-    nothing = Forecast(u, *[np.zeros((), u.dtype)] * 5)
+    nothing = Forecast(u, *[np.zeros((), u.dtype)] * 6)
 
     def iterate(now: Search) -> Search:
         current = flow.timed(now.keeps_time).shortened(now.share)
@@ -93,7 +95,9 @@ def search(
         new, asked = _judged(now, result, tolerance, steps)
 
         def forecast() -> Forecast:
-            return coarse.forecast(current, result, asked.change, asked.span) if coarse else nothing
+            return (
+                coarse.forecast(current, u, result, asked.change, asked.span) if coarse else nothing
+            )
 
         if has_values(asked):
             found = forecast() if asked.is_due else nothing
@@ -128,8 +132,9 @@ def _first(
         share=one,
         keeps_time=keeps_time,
         waits=jnp.bool_(False),
+        has_spilt=jnp.bool_(False),
         corrects=jnp.bool_(True),
-        stall=Stall(one * jnp.inf, u, 0 * one, none),
+        stall=Stall(one * jnp.inf, u, 0 * u, 0 * one, none),
         cause=cause,
         is_over=cause != Cause.NONE.value,
     )
@@ -157,6 +162,8 @@ def _judged(
     # A tremor whose period nearly divides the steps hardly shows in `move`.
     way = jnp.maximum(move, residual * steps / 2)
     stall = now.stall._replace(path=now.stall.path + way, length=now.stall.length + 1)
+    stall = stall._replace(lost=stall.lost + result.lost)
+    trend = (u - stall.u + stall.lost) / (steps * stall.length)
     goes_nowhere = size(u - stall.u) <= stall.path / 2
     has_halved = residual < stall.residual / 2
     # The wait grows, so that in the end it outlasts a slow tremor's period.
@@ -186,7 +193,9 @@ def _judged(
         residual=residual,
         span=span.astype(u.dtype),
         corrects=corrects,
-        stall=select(has_halved | is_stuck, Stall(residual, u, 0 * move, jnp.int32(0)), stall),
+        stall=select(
+            has_halved | is_stuck, Stall(residual, u, 0 * u, 0 * move, jnp.int32(0)), stall
+        ),
     )
     # After a breakdown it goes back, and blames the correction if there was one, else the step.
     was_corrected = (now.start != now.u).any()
@@ -207,7 +216,7 @@ def _judged(
     may_end = ((is_still & is_near) | trembles) & ~broke
     return new, Question(
         is_due=may_end | (is_due & ~broke),
-        change=jnp.where(trembles, (u - stall.u) / (steps * stall.length), result.change),
+        change=jnp.where(trembles, trend, result.change),
         span=jnp.where(may_end, longest, new.span),
         may_end=may_end,
         trembles=trembles & ~is_still & ~broke,
@@ -228,6 +237,7 @@ def _concluded(
     moves = (found.span >= steps / 2) & jnp.isfinite(found.step).all() & ~ends
     new = now._replace(
         start=jnp.where(moves, found.step, now.start),
+        has_spilt=found.spilt > asked.allowed,
         span=jnp.where(asked.is_due, jnp.clip(found.span, steps / 2, now.span), now.span),
     )
     again = first._replace(

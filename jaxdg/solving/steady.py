@@ -78,7 +78,7 @@ def steady(
     highest = 1 if stepper.medium.bottom is None else stepper.mesh.degree
     degree, coarse = coarse_degree(stepper.mesh, len(initial), highest), None
     # An implicit step would still the waves of a flow that nothing drives or damps.
-    if degree is not None and (stepper.is_forced or is_viscous):
+    if degree is not None and (stepper.is_forced or is_viscous or stepper.ground is not None):
         coarse = Coarse(degree, colours())
     # Steps of their own need an inflow, and a check that it wipes out the start. A gas's does.
     is_open = any(map(brings_data, stepper.boundaries.values()))
@@ -101,7 +101,7 @@ def steady(
     )
     if hides:
         equations = _opened(equations, found.u)
-    u = implicit(equations, found.u, found.sizes, colouring=colours)
+    u = implicit(equations, found.u, found.sizes, found.has_spilt, colouring=colours)
 
     fields = ending_with(job.program, _ended(run, found, u), initial)
     fields["residuals"] = found.residuals
