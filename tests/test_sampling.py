@@ -258,6 +258,39 @@ def test_derivatives_of_mended_data(mode, compiled):
 
 
 @long
+def test_a_lake_with_shores_and_a_heap_on_a_bent_mesh_under_jit():
+    def bottom(x, y):
+        return 0.3 * jnp.sin(5 * x + 2 * y) + 0.1 * (x + y > 0.83)
+
+    def state(numbers, sampling="auto"):
+        level, height, bend = numbers
+
+        def initial(x, y):
+            heap = height * jnp.exp(-((x - 0.8) ** 2 + (y - 0.3) ** 2) / 0.02**2)
+            return jnp.maximum(level - bottom(x, y), 0) + heap, 0.0, 0.0
+
+        def mapping(x, y):
+            return x + bend * jnp.sin(np.pi * x) * y, y
+
+        law, scheme = dg.ShallowWater(9.81, bottom), dg.Scheme(3, 6, sampling=sampling)
+        problem = dg.Problem(law, ((0, 1), (0, 1)), initial, 0, dg.Wall(), mapping=mapping)
+        u = dg.initial_state(problem, scheme)
+        return make_mesh(problem, scheme).integrate(u)[0], u
+
+    lake, heaped = jnp.array([0.1, 0, 0.1]), jnp.array([0.1, 0.2, 0.1])
+    both = jax.jit(jax.value_and_grad(state, has_aux=True))
+    (volume, u), slopes = both(lake)
+    np.testing.assert_allclose(u, state(lake, "nodes")[1], rtol=0, atol=1e-15)
+    assert np.isfinite(slopes).all()
+    (more, u), slopes = both(heaped)
+    np.testing.assert_allclose(u, state(heaped)[1], rtol=0, atol=1e-12)
+    assert more - volume == approx(0.2 * np.pi * 0.02**2, rel=0.01)
+    for slope, step in zip(slopes, 1e-8 * np.eye(3), strict=True):
+        difference = (both(heaped + step)[0][0] - both(heaped - step)[0][0]) / 2e-8
+        assert slope == approx(difference, rel=1e-4)
+
+
+@long
 def test_a_sweep_starts_as_solve_does():
     problem = dg.problems.square_wave(t_final=0.1)
     for elements in (8, 7):  # with the jumps on faces, and inside elements
