@@ -181,7 +181,8 @@ def _judged(
     # What has not helped may be what hinders; but a shock on its way keeps the residual up too.
     corrects = jnp.where(is_stuck, ~(now.corrects & goes_nowhere), now.corrects) | ~is_calm
     is_due = (corrects & is_calm) | (residual <= goal)
-    span = now.span * jnp.where(is_due, jnp.where(residual < now.residual, 2, 1 / 2), 1)
+    is_tame = (residual < now.residual) | (shrinking < residual / 4)  # as a reservoir that fills
+    span = now.span * jnp.where(is_due, jnp.where(is_tame, 2, 1 / 2), 1)
     changes = abs(result.change / result.sizes).max(range(u.ndim - 1))
     good = now._replace(
         start=u,
