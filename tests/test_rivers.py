@@ -1,5 +1,7 @@
 """Friction and rain, against Manning's formula, the kinematic wave and exact decays."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,6 +51,19 @@ def test_a_rough_lake_stays_at_rest(seed):
 
     lake = channel(bottom, 100, 500.0, start=(lambda x: jnp.maximum(-bottom(x), 0), 0.0))
     np.testing.assert_allclose(dg.solve(lake, COARSE).u, dg.initial_state(lake, COARSE), atol=1e-11)
+
+
+@long
+def test_a_ripple_neither_fills_nor_drains_a_lake_at_an_open_side():
+    for heights in np.random.default_rng(0).uniform(-1, 0.4, (100, 12)):
+        bottom = functools.partial(jnp.interp, xp=np.linspace(0, 100, 12), fp=heights)
+
+        def rippled(x, bottom=bottom):
+            return jnp.maximum(1e-4 * jnp.exp(-(((x - 90) / 5) ** 2)) - bottom(x), 0)
+
+        lake = channel(bottom, 100, 1500.0, start=(rippled, 0.0))
+        change = dg.solve(lake, COARSE).u - dg.initial_state(lake, COARSE)
+        assert np.abs(change).max() < 1e-3
 
 
 def drought_then_rain(x, t):

@@ -38,6 +38,9 @@ class Shares(NamedTuple):
     subcells: Share  # how far it is one of finite volumes
     hidden: Share  # the same, or how far it is a sheet: water thinner than its surface's drop
 
+    def thin(self, mesh: FlatMesh) -> State:
+        return jnp.expand_dims(self.hidden, range(1 + mesh.dimensions))
+
 
 def subcell_shares(medium: Medium, mesh: FlatMesh, u: Parts) -> Shares | None:
     """`None` if the medium never asks for any."""

@@ -45,12 +45,16 @@ class Operator(NamedTuple):
         u: Parts,
         t: Float[Array, ""],
         blending: Float[Array, " elements"] | None,
+        thin: State | None = None,
     ) -> Parts:
-        """div f, with a bottom's force. `blending` is each element's share of subcell volumes."""
+        """div f, with a bottom's force.
+
+        `blending` is each element's share of subcell volumes, and `thin` its share of thin water.
+        """
         sides, collocates = self.sides, self.volume_flux == "central"
         prepared = None if collocates else self.in_volume(sides.medium.local).prepared(u)
         own = traces(u)
-        outer = sides.outer_states(own, t)
+        outer = sides.outer_states(own, t, thin)
         terms = []
         for axis, faces in enumerate(self._surface(own, outer)):
             volume = self._volume(axis, u, prepared, t)

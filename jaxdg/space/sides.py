@@ -53,14 +53,15 @@ class Sides(NamedTuple):
         marked = self.mesh.across(zeros, lambda zero, side: zero + (side.name in names))
         return [mark for (mark,) in marked]
 
-    def outer_states(self, own: Ends, t: Time) -> Ends:
-        """The states across the faces on which each element has its `own`."""
+    def outer_states(self, own: Ends, t: Time, thin: State | None = None) -> Ends:
+        """The states across the faces on which each element has its `own`. See `beyond`."""
 
         def ghost(inner: State, side: Side) -> State | None:
             outer = self.ghost(inner, t, side)
             if self.starts and self.outside and side.name in self.outside:
-                normal = self.mesh.metrics.sides[side.name].normal
-                return beyond(self.outside[side.name], self.starts[side.name], outer, side, normal)
+                name, share = side.name, 0 if thin is None else self.mesh.outermost(thin, side)
+                normal = self.mesh.metrics.sides[name].normal
+                return beyond(self.outside[name], self.starts[name], outer, share, side, normal)
             return None if outer is inner else outer
 
         return self.mesh.across(own, ghost)

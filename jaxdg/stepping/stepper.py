@@ -83,11 +83,11 @@ class Stepper(Setup):
 
     @steered
     def _outside(self, u: State, t: Scalar) -> dict[str, Outside]:
-        force = rate = None
-        if self.is_driven:
-            force, rate = self._force(u, t), self.rate(u, t)
-        sides = self.sides.of_kind(Outflow)
-        return {s.name: look_outside(self.medium, self.mesh, s, u, force, rate) for s in sides}
+        medium, mesh = self.medium, self.mesh
+        driven = (self._force(u, t), self.rate(u, t)) if self.is_driven else None
+        shares = subcell_shares(medium, mesh, parts(u))
+        thin, sides = shares and shares.thin(mesh), self.sides.of_kind(Outflow)
+        return {side.name: look_outside(medium, mesh, side, u, thin, driven) for side in sides}
 
     def operator(self) -> Operator:
         return Operator(self.sides, self.surface_flux, self.volume_flux)
@@ -105,7 +105,8 @@ class Stepper(Setup):
             subcells = (
                 shares.subcells if blending is None else jnp.maximum(blending, shares.subcells)
             )
-        rate = each(jnp.negative, self.operator().divergence(u, t, subcells))
+        thin = shares and shares.thin(mesh)
+        rate = each(jnp.negative, self.operator().divergence(u, t, subcells, thin))
         if self.viscous is not None:
             rate = each(jnp.add, rate, self.viscous.divergence(u, t))
         if self.source is not None:
