@@ -200,6 +200,22 @@ def test_a_discharge_brings_exactly_its_volume_onto_dry_ground():
     assert run.mass[-1, 0] == approx(70, rel=1e-12)
 
 
+@long
+def test_an_inlet_that_stays_at_critical_flow_takes_ordinary_steps(manual):
+    """The stream runs down from its inlet, and ebbs."""
+    floods = manual("floods")
+    terrain = np.array([-0.3912, -0.39, 0.8213, -0.0649, -0.7724, 0.5123, 0.8743, 0.4262, 0.001])
+    for n in np.linspace(0.015, 0.022, 15):
+        run = dg.solve(floods.flood(n, 0.1226, 4.46e-5, terrain), floods.SCHEME, max_steps=10_000)
+        assert run.steps < 3000
+
+
+@long
+def test_the_derivatives_of_floods_follow_their_trend(manual):
+    off = manual("floods").errors(100, 0)
+    assert np.median(off) < 0.01 and (~(off < 0.25)).sum() <= 1
+
+
 @slow
 def test_a_level_lets_supercritical_flow_leave_unless_it_drowns_it():
     depth = normal_depth(2, 0.015, 0.01)  # Froude number 1.9, whose jump rises to 1.07

@@ -55,6 +55,11 @@ class OpenSide(Boundary):
             for field in dataclasses.fields(kind)
         ]
 
+    def given(self, x: Sequence[Array], t: Float[Array, ""]) -> Float[Array, "numbers *points"]:
+        """Its numbers there and then; NaN where one is out of range."""
+        values = [(number_at(name, data, x, t), allowed) for name, data, allowed in self.numbers()]
+        return jnp.stack([jnp.where(allowed.holds(v), v, jnp.nan) for v, allowed in values])
+
     def outer_state(
         self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]
     ) -> State:
@@ -63,11 +68,7 @@ class OpenSide(Boundary):
                 f"{type(self).__name__} must know which side it is on. Call its outer_state from "
                 "that of your own Boundary, and pass axis on as you got it."
             )
-        given = [
-            jnp.where(allowed.holds(value), value, jnp.nan).astype(inner.dtype)
-            for name, data, allowed in self.numbers()
-            for value in [number_at(name, data, x, t)]
-        ]
+        given = fields(self.given(x, t).astype(inner.dtype))
         start = inner if axis.start is None else axis.start
         normal = _inward(equation, axis, len(x))
         outer = self._beyond(equation, fields(inner), fields(start), normal, *given)

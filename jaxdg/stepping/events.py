@@ -13,11 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..autodiff.wide import called_at
 from ..compiling.schedule import uses_masks
 from ..equations.states import State, with_added
 from ..meshes.flat import FlatMesh
 from ..meshes.partition import Side
 from ..space.ground import Ground
+from ..space.open_sides import OpenSide
 from ..support.magnitudes import power_of_two_below
 from ..support.tracing import degree_in
 from .stepper import Scalar, Stepper
@@ -76,8 +78,14 @@ def _signals(stepper: Stepper, u: State) -> list[_Signal]:
         return lax.stop_gradient(mesh.real(stepper.source_at(u, t)))
 
     def outer(side: Side, t: Scalar) -> State:
-        state = lax.stop_gradient(sides.ghost(mesh.on_side(u, side), t, side))
-        return jnp.where(jnp.broadcast_to(side.is_real, state.shape), state, 0)
+        boundary: Any = sides.boundaries[side.name]
+        if type(boundary).outer_state is OpenSide.outer_state:
+            # Its ghost state has a kink at critical flow, and the state may stay just there.
+            place = sides.place(t, side)
+            state = called_at(boundary.given, place.x, t, place.origin).astype(u.dtype)
+        else:
+            state = sides.ghost(mesh.on_side(u, side), t, side)
+        return jnp.where(jnp.broadcast_to(side.is_real, state.shape), lax.stop_gradient(state), 0)
 
     def rain(ground: Ground, t: Scalar) -> State:
         (rate,) = with_added([jnp.zeros_like(u)], 0, ground.rain(t)[None])  # type: ignore[index]
@@ -141,6 +149,7 @@ def _fit(mesh: FlatMesh, signal: _Signal, t: Scalar, dt: Scalar, sizes: Array) -
     first, last, middle = samples[:3]
     allowed: Any = TOLERANCE * _sizes(mesh, samples.max(0) - samples.min(0))
     eps = float(jnp.finfo(t.dtype).eps)
+    sizes = sizes if len(first) == len(sizes) else sizes.max()  # for an open side's numbers
     allowed += max(NEGLIGIBLE, eps) * sizes / (dt if signal.is_rate else 1)
     allowed += 16 * eps * _sizes(mesh, first)
     allowed = jnp.expand_dims(allowed, range(1, first.ndim)) + _moving_jumps(mesh, first, last)

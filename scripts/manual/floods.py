@@ -8,12 +8,12 @@ import jaxdg as dg
 
 COUNT, WIDTH = 300, 0.01
 SEED = 2  # the constants of shores were chosen on 1
+SCHEME = dg.Scheme(3, 25)
 GAUGES = np.array([21.0, 50.5, 77.0])
 
 
-def misfit(logs: jax.Array, terrain: jax.Array) -> jax.Array:
+def flood(n: jax.Array, q: jax.Array, rain: jax.Array, terrain: jax.Array) -> dg.Problem:
     """A stream and a shower wet dry hills, and then the water soaks away."""
-    n, q, rain = jnp.exp(logs)
 
     def bottom(x: jax.Array) -> jax.Array:
         waves = (terrain[k] * jnp.sin((k + 1) * x / 25 + 9 * terrain[4 + k]) for k in range(4))
@@ -21,8 +21,12 @@ def misfit(logs: jax.Array, terrain: jax.Array) -> jax.Array:
 
     water = dg.ShallowWater(9.81, bottom, n, lambda x, t: rain * jnp.cos(t / 60))
     sides = dg.Discharge(lambda x, t: q * jnp.exp(-(((t - 80) / 40) ** 2))), dg.Outflow()
-    hills = dg.Problem(water, (0, 100), lambda x: (0, 0), 300.0, sides)
-    run = dg.solve(hills, dg.Scheme(3, 25), save_at=16, observe=lambda now: now.evaluate(GAUGES)[0])
+    return dg.Problem(water, (0, 100), lambda x: (0, 0), 300.0, sides)
+
+
+def misfit(logs: jax.Array, terrain: jax.Array) -> jax.Array:
+    hills = flood(*jnp.exp(logs), terrain)
+    run = dg.solve(hills, SCHEME, save_at=16, observe=lambda now: now.evaluate(GAUGES)[0])
     return (run.observed**2).sum()
 
 
