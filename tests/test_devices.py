@@ -121,7 +121,7 @@ def test_the_command_runs_over_two_tasks_of_a_mock_slurm_job():
     np.testing.assert_allclose(dg.load("run.nc").u, single.u, atol=1e-9)
 
 
-@slow
+@long
 def test_a_tuning_ensemble_over_three_devices():
     code = """
 problems = [dg.problems.burgers(offset, t_final=0.2) for offset in (0.1, 0.2, 0.3, 0.4)]

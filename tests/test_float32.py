@@ -48,7 +48,8 @@ def reach(east, north, kind):
     )
 
 
-@pytest.mark.parametrize("kind", [pytest.param("mapping", marks=slow), *studies("box", "both")])
+@long
+@pytest.mark.parametrize("kind", ["mapping", "box", "both"])
 def test_map_coordinates_change_nothing(kind):
     home, far = (dg.solve(reach(*site, kind), TINY) for site in ((0.0, 0.0), SITE))
     assert far.u.dtype == np.float32

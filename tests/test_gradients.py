@@ -162,7 +162,7 @@ def test_both_modes_agree_on_a_whole_run_of_a_system(problem, method):
     assert jax.jvp(loss, (0.0,), (1.0,))[1] == approx(expected, rel=1e-5)
 
 
-@slow
+@long
 @pytest.mark.parametrize("method", [dg.L1(), dg.HennemannGassner()], ids=["l1", "blending"])
 def test_both_modes_agree_on_a_rough_step_in_2d(method):
     u, direction, weights = np.random.default_rng(0).normal(size=(3, 1, 3, 2, 4, 4))

@@ -126,7 +126,7 @@ def test_a_file_goes_on_without_the_users_mapping():
     np.testing.assert_array_equal(swept.x, whole.x)
 
 
-@slow
+@long
 def test_a_sweep_of_the_mapping_has_derivatives_and_reports_a_fold():
     def error(bulge):
         return dg.solve(line(lambda x: Stretch(bulge)(x)), PLAIN).error("l1")[0]

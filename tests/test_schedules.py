@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SCALAR, TUBE, Decay, long, slow, studies
+from helpers import SCALAR, TUBE, Decay, long, slow
 from jax import lax
 
 import jaxdg as dg
@@ -50,11 +50,11 @@ def water(t_final):
     "problem, scheme",
     [
         (dg.problems.burgers(offset=0.3, t_final=0.6), SCALAR),
-        *studies((water(0.02), dg.Scheme(3, 12))),
+        (water(0.02), dg.Scheme(3, 12)),
     ],
     ids=["burgers", "drying water"],
 )
-@slow
+@long
 def test_a_batch_of_gradients_is_the_same_and_waits_only_for_the_time_loops(problem, scheme):
     def loss(numbers):
         return dg.solve(problem, scheme.replace(capturing=dg.L1(*numbers))).u[0].std()

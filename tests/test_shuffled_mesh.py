@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from grids import grid
-from helpers import box, long, slow_cases, studies, warp
+from helpers import box, long, warp
 from scipy.spatial import KDTree
 
 import jaxdg as dg
@@ -68,7 +68,8 @@ def pairing(run, expected):
     return nodes
 
 
-@pytest.mark.parametrize("name", [*slow_cases(*list(CASES)[:1]), *studies(*list(CASES)[1:])])
+@long
+@pytest.mark.parametrize("name", CASES)
 def test_a_shuffled_turned_and_mirrored_box_gives_the_same_result_through_shocks(name):
     expected = dg.solve(*CASES[name])
     assert expected.flagged > 0.1

@@ -25,8 +25,8 @@ def assert_trusted(table):
     assert table.off.max() <= 0.25 and (table.off <= 0.05).mean() >= 0.9
 
 
-@slow
-@pytest.mark.parametrize("degree, count", [(3, 36), *studies((4, 36), (7, 42))])
+@long
+@pytest.mark.parametrize("degree, count", [(3, 36), (4, 36), (7, 42)])
 def test_random_tubes(manual, degree, count):
     table = measured_tubes(manual, degree, count)
     assert table.slope.max() <= 3 and table.off.max() <= 0.25 and table.least.min() > 0.5

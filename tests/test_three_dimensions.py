@@ -13,8 +13,6 @@ from helpers import (
     finish,
     long,
     python,
-    slow,
-    studies,
     warp,
 )
 
@@ -23,8 +21,8 @@ import jaxdg as dg
 GAS = dg.Euler()
 
 
-@slow
-@pytest.mark.parametrize("axis", [*studies(0, 1), 2])
+@long
+@pytest.mark.parametrize("axis", range(3))
 def test_sod_along_each_axis_is_the_1d_run(axis):
     tube = dg.problems.sod(t_final=0.35)  # the shock leaves
     flat = dg.solve(tube, dg.Scheme(3, 20, dt=1e-3)).u
@@ -84,7 +82,7 @@ def test_a_shock_on_a_curved_mesh():
     assert (image[20, 20], image[100, 100]) == pytest.approx((0.2, 0.9), abs=0.02)
 
 
-@slow
+@long
 def test_plots_and_files_of_a_curved_mesh():
     def initial(x, y, z):
         return jnp.where(x + y + z < 0, 0.2, 0.9)

@@ -111,7 +111,7 @@ class Layer(eqx.Module):
         return 1 + jax.vmap(self.network)(x.ravel()).reshape(x.shape) / 2
 
 
-@slow
+@long
 def test_gradients_reach_nodal_values_and_a_network():
     scheme, problem = dg.Scheme(3, 10), road(1.0).replace(t_final=0.5)
     x = dg.nodes(problem, scheme)

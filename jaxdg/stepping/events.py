@@ -27,13 +27,14 @@ from .stepper import Scalar, Stepper
 # The two ends, the middle, and two irrational shares, with which no period is in step.
 SHARES = (0.0, 1.0, 0.5, 1 - np.pi / 4, 0.6**0.5)
 TOLERANCE = 0.003  # of the data's change over the step
-NEGLIGIBLE = 1e-9  # of a variable's size, or else its round-off
+# Of a variable's size, or else its round-off: for boundary data, and for a source over a step.
+NEGLIGIBLE, NEGLIGIBLE_GAIN = 1e-7, 1e-9
 # Further samples, so many over the whole run, look for pulses that fall between those five. Their
 # test is laxer, so that they decide nothing else, and the steps do not depend on t_final.
 LOOKOUTS, LAXER = 10_240, 4
 # Up to this degree in time, a sum of powers and sines cannot hide a pulse, and needs no lookouts.
 TAME = 12
-ROUND = 32  # an accelerator takes so many of them before its host looks at the result
+ROUND = 64  # an accelerator takes so many of them before its host looks at the result
 # A jump in time is never resolved. It is located to this share of the time since the start.
 SHARPEST = 2.0**-23
 
@@ -150,7 +151,7 @@ def _fit(mesh: FlatMesh, signal: _Signal, t: Scalar, dt: Scalar, sizes: Array) -
     allowed: Any = TOLERANCE * _sizes(mesh, samples.max(0) - samples.min(0))
     eps = float(jnp.finfo(t.dtype).eps)
     sizes = sizes if len(first) == len(sizes) else sizes.max()  # for an open side's numbers
-    allowed += max(NEGLIGIBLE, eps) * sizes / (dt if signal.is_rate else 1)
+    allowed += sizes * (max(NEGLIGIBLE_GAIN, eps) / dt if signal.is_rate else max(NEGLIGIBLE, eps))
     allowed += 16 * eps * _sizes(mesh, first)
     allowed = jnp.expand_dims(allowed, range(1, first.ndim)) + _moving_jumps(mesh, first, last)
 
