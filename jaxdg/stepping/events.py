@@ -27,8 +27,9 @@ from .stepper import Scalar, Stepper
 # The two ends, the middle, and two irrational shares, with which no period is in step.
 SHARES = (0.0, 1.0, 0.5, 1 - np.pi / 4, 0.6**0.5)
 TOLERANCE = 0.003  # of the data's change over the step
-# Of a variable's size, or else its round-off: for boundary data, and for a source over a step.
-NEGLIGIBLE, NEGLIGIBLE_GAIN = 1e-7, 1e-9
+NEGLIGIBLE = 1e-9  # of a variable's size, or else its round-off
+# Up to this share of that size, a miss is held to the laxer tolerance, as on a bell's far tail.
+SLIGHT = 1e-7
 # Further samples, so many over the whole run, look for pulses that fall between those five. Their
 # test is laxer, so that they decide nothing else, and the steps do not depend on t_final.
 LOOKOUTS, LAXER = 10_240, 4
@@ -148,11 +149,11 @@ def _resolves(
 def _fit(mesh: FlatMesh, signal: _Signal, t: Scalar, dt: Scalar, sizes: Array) -> _Fit:
     samples = lax.map(signal.at, t + dt * np.array(SHARES, t.dtype))
     first, last, middle = samples[:3]
-    allowed: Any = TOLERANCE * _sizes(mesh, samples.max(0) - samples.min(0))
-    eps = float(jnp.finfo(t.dtype).eps)
+    change, eps = _sizes(mesh, samples.max(0) - samples.min(0)), float(jnp.finfo(t.dtype).eps)
     sizes = sizes if len(first) == len(sizes) else sizes.max()  # for an open side's numbers
-    allowed += sizes * (max(NEGLIGIBLE_GAIN, eps) / dt if signal.is_rate else max(NEGLIGIBLE, eps))
-    allowed += 16 * eps * _sizes(mesh, first)
+    sizes = sizes / (dt if signal.is_rate else 1)
+    allowed: Any = TOLERANCE * change + jnp.minimum(LAXER * TOLERANCE * change, SLIGHT * sizes)
+    allowed += max(NEGLIGIBLE, eps) * sizes + 16 * eps * _sizes(mesh, first)
     allowed = jnp.expand_dims(allowed, range(1, first.ndim)) + _moving_jumps(mesh, first, last)
 
     def follows(share: Any, values: State, slack: float) -> Bool[Array, ""]:
