@@ -26,7 +26,8 @@ def test_new_numbers_compile_nothing():
 
 
 def test_other_small_meshes_and_save_times_compile_nothing():
-    dg.solve(dg.problems.sod(), TUBE, save_at=3)
+    # With the jump inside an element, so that the mending of initial data is compiled too.
+    dg.solve(dg.problems.sod(), TUBE.replace(elements=51), save_at=3)
     with compilations() as names:
         for elements, save_at in (1, None), (61, 12), (310, [0.05, 0.1]), (520, 40):
             run = dg.solve(dg.problems.sod(), TUBE.replace(elements=elements), save_at=save_at)
