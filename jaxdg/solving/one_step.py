@@ -12,7 +12,7 @@ from ..equations.states import State, join, parts
 from ..meshes.layout import Layout
 from ..problem import Problem
 from ..sampling.assembly import make_setup, with_start
-from ..sampling.initial import checked_state, initial_state
+from ..sampling.initial import checked_state, state_on
 from ..sampling.meshing import make_mesh
 from ..scheme import Scheme
 from ..stepping.placing import placed
@@ -29,7 +29,7 @@ def _prepare(
     setup = make_setup(problem, scheme, mesh, len(state), state.dtype)
     stepper, layout = placed(setup, len(state), state.dtype)
     if setup.remembers_start:
-        stepper = with_start(stepper, layout, problem, initial_state(problem, scheme), state.dtype)
+        stepper = with_start(stepper, layout, problem, state_on(problem, scheme, mesh), state.dtype)
     return stepper, layout, state, cast(real("t", t), state.dtype)
 
 

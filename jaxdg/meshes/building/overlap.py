@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..connectivity import Connectivity, face_turns
 from .nearby import Indices, near_pairs
@@ -62,6 +60,9 @@ def overlap_of(x: Patches, links: Connectivity) -> Overlap | None:
 
 def _linked(first: np.ndarray, second: np.ndarray) -> Int[np.ndarray, " numbers"]:
     """A label for each number, which is the same for those that a chain of these pairs links."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
     pairs = np.reshape(np.broadcast_arrays(first, second), (2, -1))
     graph = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (pairs.max() + 1,) * 2)
     return connected_components(graph, directed=False)[1]
