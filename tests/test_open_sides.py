@@ -117,7 +117,9 @@ def test_a_pond_at_an_open_side_does_not_fill_itself():
     for _ in range(120):
         n, q, rain = random.uniform(0.01, 0.1), 10 ** random.uniform(-2, 0), random.uniform(0.1, 3)
         z = np.r_[random.uniform(-1, 1, 8), 10 ** random.uniform(-3, -1)]
-        assert most(np.array([n, q, rain]), z) < 71 * q + 1.8 * rain  # all that was given
+        water = most(np.array([n, q, rain]), z)
+        assert water < 71 * q + 1.8 * rain  # all that was given
+        assert water < 1.15 * (71 * q + 1.2 * rain)  # some rain soaks away between the showers
 
 
 def gravity(u, *rest):
