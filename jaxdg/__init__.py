@@ -4,13 +4,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import problems
+from ._internal.version import __version__ as __version__
+from ._internal.xla.schedule import schedule
+from .boundaries.base import Boundary, Dirichlet, NoSlip, Outflow, Periodic, Wall
+from .boundaries.open_sides import BackPressure, Discharge, Level, Reservoir
 from .capturing.annihilation import annihilation_matrix, sensor
 from .capturing.base import Capturing, StepInfo, Treated
 from .capturing.glaubitz_gelb import GlaubitzGelb
 from .capturing.hennemann_gassner import HennemannGassner
 from .capturing.l1.method import L1
 from .capturing.proximal import regularize
-from .compiling.schedule import schedule
+from .discretization.initial.state import initial_state, nodes
+from .discretization.scheme import Scheme
 from .equations.advection import Advection
 from .equations.base import Equation
 from .equations.burgers import Burgers
@@ -23,23 +28,18 @@ from .meshes.formats.read import read_mesh
 from .meshes.unstructured import Mesh
 from .problem import Problem
 from .results.failure import SolverError
-from .sampling.initial import initial_state, nodes
-from .scheme import Scheme
-from .solution import Solution
-from .solving.one_step import rhs, step
-from .solving.reference import reference
-from .solving.solve import solve
-from .solving.steady import steady
-from .space.boundaries import Boundary, Dirichlet, NoSlip, Outflow, Periodic, Wall
-from .space.open_sides import BackPressure, Discharge, Level, Reservoir
-from .support.version import __version__ as __version__
+from .results.solution import Solution
+from .solvers.one_step import rhs, step
+from .solvers.reference import reference
+from .solvers.solve import solve
+from .solvers.steady.steady import steady
 
 if TYPE_CHECKING:
-    from .loading import load
+    from .io.loading import load
     from .studies.convergence import convergence
     from .studies.gradient_check import check_gradient
-    from .sweeps.sweep import sweep
-    from .tuning.tune import tune
+    from .studies.sweeps.sweep import sweep
+    from .studies.tuning.tune import tune
 
 __all__ = [
     "L1",
@@ -95,9 +95,9 @@ __all__ = [
 _ON_FIRST_USE = {
     "check_gradient": ".studies.gradient_check",
     "convergence": ".studies.convergence",
-    "load": ".loading",
-    "sweep": ".sweeps.sweep",
-    "tune": ".tuning.tune",
+    "load": ".io.loading",
+    "sweep": ".studies.sweeps.sweep",
+    "tune": ".studies.tuning.tune",
 }
 
 

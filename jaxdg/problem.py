@@ -8,15 +8,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ._internal.additions import YieldsPosition, added_field
+from ._internal.arrays import plain, plain_state
+from ._internal.checks import FINITE, Range, is_traced, real, real_field
+from ._internal.trees import Settings, as_pytree
+from .boundaries.base import Periodic, boundary_name
+from .boundaries.conditions import Conditions, conditions, facings
 from .equations.base import Equation
 from .meshes import unstructured
 from .meshes.box import bounding_box
-from .space.boundaries import Periodic, boundary_name
-from .space.conditions import Conditions, conditions, facings
-from .support.additions import YieldsPosition, added_field
-from .support.arrays import plain, plain_state
-from .support.checks import FINITE, Range, is_traced, real, real_field
-from .support.trees import Settings, as_pytree
 
 
 def _domain(domain: Any) -> Any:

@@ -13,8 +13,8 @@ from helpers import finish, python, slow
 from jax._src import path as jax_path
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxdg.compiling import cache
-from jaxdg.compiling.memory_maps import make_room
+from jaxdg._internal.xla import cache
+from jaxdg._internal.xla.memory_maps import make_room
 
 FOLDER, SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 DEFAULTS = {

@@ -11,9 +11,9 @@ import xarray as xr
 from helpers import ROOT, SCALAR, python, slow
 
 import jaxdg as dg
-from jaxdg.files import identity
-from jaxdg.support.paths import Claim
-from jaxdg.support.version import METHOD, method_of
+from jaxdg._internal.paths import Claim
+from jaxdg._internal.version import METHOD, method_of
+from jaxdg.io import identity
 
 RUN = "run burgers -n 15 --no-plot"
 COMMAND = "import sys; from jaxdg.cli import main; sys.exit(main())"
@@ -60,11 +60,11 @@ def test_a_killed_run_resumes_with_its_frames(jaxdg):
     "worker, line",
     [
         (
-            "jaxdg.solving.solve.drive",
+            "jaxdg.solvers.solve.drive",
             f"{RUN} --t-final 1e3 --checkpoint saved.nc --checkpoint-seconds 1e4",
         ),
         (
-            "jaxdg.sweeps.sweep.spread",
+            "jaxdg.studies.sweeps.sweep.spread",
             "sweep advection -p 1 -n 4 -m none velocity=1:2:9 --chunk-size 1 -o saved.nc",
         ),
     ],

@@ -44,7 +44,7 @@ def test_stored_settings_give_every_catalogue_problem(name):
     """The stored settings name classes and fields, so renaming one needs a migration."""
     import json
 
-    from jaxdg.files.settings import decode
+    from jaxdg.io.settings import decode
 
     files = (ROOT / f"tests/data/problems_version_{k}.json" for k in (1, 2, 3))
     stored = next(known[name] for file in files if name in (known := json.loads(file.read_text())))
@@ -62,7 +62,7 @@ def test_version_3_holds_a_mesh_its_conditions_and_residuals():
 
 
 def test_version_1_may_hold_a_degree_past_the_limit():
-    from jaxdg.files.settings import decode
+    from jaxdg.io.settings import decode
 
     stored = {"class": "Scheme", "degree": 200, "elements": 1, "capturing": None}
     assert decode(stored, (), None).degree == 200
@@ -221,7 +221,7 @@ def test_a_private_file_stays_private(saved):
 def test_what_a_kill_leaves_is_cleared_by_the_next_write(saved):
     code = """
 import os, pathlib
-from jaxdg.support.paths import atomic
+from jaxdg._internal.paths import atomic
 with atomic(pathlib.Path("sod.nc")):
     os._exit(0)
 """

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdg as dg
-from jaxdg.compiling.logarithm import vectorized_log
+from jaxdg._internal.xla.logarithm import vectorized_log
 from jaxdg.equations.fluxes import resolve
 
 GENERAL = ["central", "averaged", "llf", "hll", "entropy_conservative", "entropy_stable"]

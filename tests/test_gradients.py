@@ -16,7 +16,7 @@ from helpers import (
 )
 
 import jaxdg as dg
-from jaxdg.compiling.loop import loop
+from jaxdg._internal.xla.loop import loop
 
 P = dg.problems
 

@@ -12,11 +12,11 @@ import pytest
 from helpers import ROOT, SCALAR, Decay, Traffic, studies
 
 import jaxdg as dg
-from jaxdg.files.identity import as_json, differences, identify
-from jaxdg.sampling.assembly import make_setup
-from jaxdg.sampling.meshing import make_mesh
-from jaxdg.stepping.hooks import hooks
-from jaxdg.sweeps.loss_probe import loss_probe
+from jaxdg.discretization.meshing import make_mesh
+from jaxdg.io.identity import as_json, differences, identify
+from jaxdg.solvers.assembly import make_setup
+from jaxdg.solvers.hooks import hooks
+from jaxdg.studies.sweeps.loss_probe import loss_probe
 
 BASE = dg.problems.burgers()
 TABLE = np.random.default_rng(0).normal(size=100_000)

@@ -6,11 +6,11 @@ import numpy as np
 from helpers import slow
 from jax.test_util import check_grads
 
-from jaxdg.compiling.blocks import on_flagged
-from jaxdg.compiling.kernels import kernel
-from jaxdg.compiling.schedule import if_needed
-from jaxdg.compiling.steering import steered
-from jaxdg.compiling.storing import store
+from jaxdg._internal.xla.blocks import on_flagged
+from jaxdg._internal.xla.kernels import kernel
+from jaxdg._internal.xla.schedule import if_needed
+from jaxdg._internal.xla.steering import steered
+from jaxdg._internal.xla.storing import store
 
 
 def test_storing_keeps_every_bit():

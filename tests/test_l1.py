@@ -17,7 +17,7 @@ from helpers import (
 import jaxdg as dg
 from jaxdg.capturing.l1.centre import centred
 from jaxdg.capturing.l1.group_admm import group_change, line_penalty
-from jaxdg.studies.paper.flows import paper_scheme
+from jaxdg.problems.paper.flows import paper_scheme
 
 
 @pytest.mark.parametrize("dimensions", [1, *slow_cases(2)])

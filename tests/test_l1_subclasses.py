@@ -7,7 +7,7 @@ import pytest
 from helpers import SCALAR, approx, central_difference, lobatto, slow
 
 import jaxdg as dg
-from jaxdg.support.parameters import assign, find, parameters
+from jaxdg._internal.parameters import assign, find, parameters
 
 ROUGH = np.random.default_rng(0).normal(size=(1, 15, 5))
 ROUGH[:, 10:] = 2.0

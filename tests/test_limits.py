@@ -8,10 +8,10 @@ import pytest
 from helpers import SCALAR, SMOOTH, compilations, finish, python, slow
 
 import jaxdg as dg
-from jaxdg.sampling import limits
-from jaxdg.sampling.meshing import make_mesh
-from jaxdg.support import memory
-from jaxdg.sweeps import sweep as sweeps
+from jaxdg._internal import memory
+from jaxdg.discretization import limits
+from jaxdg.discretization.meshing import make_mesh
+from jaxdg.studies.sweeps import sweep as sweeps
 
 WAVE = dg.problems.advection(t_final=1e-9)
 ABSURD = {

@@ -18,8 +18,8 @@ from PIL import Image
 from unsolved import annulus, unsolved
 
 import jaxdg as dg
-from jaxdg.files.identity import as_json, differences, identify
-from jaxdg.plots.triangles import sliced
+from jaxdg.io.identity import as_json, differences, identify
+from jaxdg.results.plots.triangles import sliced
 
 GAS = dg.Euler()
 PLAIN = dg.Scheme(2, capturing=None)

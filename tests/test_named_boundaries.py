@@ -9,9 +9,9 @@ from grids import grid
 from helpers import TINY, box
 
 import jaxdg as dg
+from jaxdg._internal.parameters import find_number
 from jaxdg.problem import conditions_of
-from jaxdg.support.parameters import find_number
-from jaxdg.tuning.objective import find_unknowns
+from jaxdg.studies.tuning.objective import find_unknowns
 
 WALL, OPEN, ROUND = dg.Wall(), dg.Outflow(), dg.Periodic()
 POINTS, CELLS, SIDES = grid(3, 2)

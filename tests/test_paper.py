@@ -5,8 +5,8 @@ import pytest
 from helpers import lobatto, long, slow
 
 import jaxdg as dg
-from jaxdg.studies.paper import EXPERIMENTS, printed
-from jaxdg.studies.paper.flows import CAPTURING, paper_scheme, within_printed
+from jaxdg.problems.paper import EXPERIMENTS, printed
+from jaxdg.problems.paper.flows import CAPTURING, paper_scheme, within_printed
 
 
 @pytest.mark.parametrize("method", CAPTURING)

@@ -15,8 +15,8 @@ import xarray as xr
 from helpers import TINY, finish, python, slow
 
 import jaxdg as dg
-from jaxdg.batches.spread import threads_per_device
-from jaxdg.support import cgroups, paths
+from jaxdg._internal import cgroups, paths
+from jaxdg.studies.spread import threads_per_device
 
 WAVE = dg.problems.advection(t_final=0.1).replace(exact=None)
 only_on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it is Linux's limit")
@@ -74,7 +74,7 @@ def test_data_that_were_opened_lazily_stay_in_their_file():
 def test_programs_are_forgotten_before_the_memory_maps_run_out():
     code = """
 import jax, jaxdg as dg, numpy as np, pathlib
-from jaxdg.compiling import memory_maps as programs
+from jaxdg._internal.xla import memory_maps as programs
 
 def use(elements):
     scheme = dg.Scheme(1, elements, None)

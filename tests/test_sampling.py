@@ -8,7 +8,7 @@ from helpers import approx, lobatto, long, slow, studies
 from scipy.spatial import Delaunay
 
 import jaxdg as dg
-from jaxdg.sampling.meshing import make_mesh
+from jaxdg.discretization.meshing import make_mesh
 
 GAS, LINE = dg.Euler(), dg.Scheme(3, 20, None)
 

@@ -10,9 +10,9 @@ import xarray as xr
 from helpers import TINY, approx, central_difference, compilations, slow
 
 import jaxdg as dg
-from jaxdg.batches import singly
-from jaxdg.sweeps.grid import parse
-from jaxdg.sweeps.mesh_runner import MeshRunner
+from jaxdg.studies import singly
+from jaxdg.studies.sweeps.grid import parse
+from jaxdg.studies.sweeps.mesh_runner import MeshRunner
 
 MESHES = [8, 6]
 

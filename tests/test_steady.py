@@ -11,10 +11,10 @@ from grids import grid
 from helpers import ROOT, TINY, central_difference, lobatto, long, slow, studies
 
 import jaxdg as dg
-from jaxdg.settling import search
-from jaxdg.settling.forecast import Forecast, forecast
-from jaxdg.settling.relaxing import Relaxed
-from jaxdg.settling.sparse import blocks_of, colouring, solved
+from jaxdg.solvers.steady import search
+from jaxdg.solvers.steady.forecast import Forecast, forecast
+from jaxdg.solvers.steady.relaxing import Relaxed
+from jaxdg.solvers.steady.sparse import blocks_of, colouring, solved
 
 
 def approx(expected, **tolerances):

@@ -8,8 +8,8 @@ import pytest
 from helpers import SMOOTH, TINY, Decay, approx, decaying_wave, long, slow, studies
 
 import jaxdg as dg
-from jaxdg.stepping.events import TAME
-from jaxdg.support.tracing import degree_in
+from jaxdg._internal.tracing import degree_in
+from jaxdg.solvers.events import TAME
 
 
 class Pulse(eqx.Module):

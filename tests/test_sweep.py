@@ -4,7 +4,7 @@ import xarray as xr
 from helpers import SCALAR, SMOOTH, approx, central_difference
 
 import jaxdg as dg
-from jaxdg.sweeps import sweep as module
+from jaxdg.studies.sweeps import sweep as module
 
 PROBLEM = dg.problems.burgers(0.3, t_final=0.6)
 # The second cfl runs out of steps.

@@ -15,8 +15,8 @@ import xarray as xr
 from helpers import long, python
 
 import jaxdg as dg
-from jaxdg.files import journal
-from jaxdg.sweeps import growing
+from jaxdg.io import journal
+from jaxdg.studies.sweeps import growing
 
 SCHEME = dg.Scheme(2, 12, None)
 HEAT = dg.Problem(dg.Advection(0.0, 0.1), (0, 2), jnp.sin, 1.0)

@@ -9,7 +9,7 @@ import pytest
 from helpers import SCALAR, TINY, approx, compilations, long, slow
 
 import jaxdg as dg
-from jaxdg.tuning import search
+from jaxdg.studies.tuning import search
 
 MOVING, STANDING = dg.problems.burgers(0.3, t_final=1.0), dg.problems.burgers(t_final=0.6)
 pytestmark = pytest.mark.filterwarnings("ignore:.*unreliable:RuntimeWarning")

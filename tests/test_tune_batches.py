@@ -16,8 +16,8 @@ import pytest
 from helpers import TINY, approx, compilations, slow
 
 import jaxdg as dg
-from jaxdg.batches import singly
-from jaxdg.tuning import descent, objective
+from jaxdg.studies import singly
+from jaxdg.studies.tuning import descent, objective
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(unreliable|broke down):RuntimeWarning")
 TARGETS = np.linspace(0.5, 1.5, 12)

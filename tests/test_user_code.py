@@ -13,7 +13,7 @@ import xarray as xr
 from helpers import ROOT, TINY, compilations, slow
 
 import jaxdg as dg
-from jaxdg.sweeps import sweep as sweeps
+from jaxdg.studies.sweeps import sweep as sweeps
 
 STILL = dg.Problem(dg.Advection(0.0), (0, 1), np.ones((8, 2)), 0.5)
 

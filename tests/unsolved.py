@@ -6,10 +6,10 @@ from grids import grid
 from helpers import ring
 
 import jaxdg as dg
-from jaxdg.sampling.fields import nodal_fields
-from jaxdg.sampling.meshing import make_mesh
-from jaxdg.solution import solution_at
-from jaxdg.stepping.point import first_point
+from jaxdg.discretization.fields import nodal_fields
+from jaxdg.discretization.meshing import make_mesh
+from jaxdg.results.point import first_point
+from jaxdg.results.solution import solution_at
 
 
 def unsolved(problem, scheme):

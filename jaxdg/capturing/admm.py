@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..compiling.matrices import apply_matrix
+from .._internal.xla.matrices import apply_matrix
 from .penalty import Penalty
 
 Rows = Float[Array, "rows lines"]

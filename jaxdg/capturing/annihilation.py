@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..compiling.matrices import apply_matrix
-from ..compiling.steering import steered
+from .._internal.arrays import plain
+from .._internal.checks import whole
+from .._internal.xla.matrices import apply_matrix
+from .._internal.xla.steering import steered
 from ..meshes.basis import checked_degree, lobatto
-from ..support.arrays import plain
-from ..support.checks import whole
 
 SENSOR_ORDER = 3
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple, Self
 import jax
 from jaxtyping import Array, Float, Int
 
+from .._internal.trees import Settings
+from ..boundaries.base import Boundary
 from ..equations.base import Equation
 from ..equations.states import State
 from ..equations.varying import Medium
 from ..meshes.flat import FlatMesh
-from ..space.boundaries import Boundary
-from ..support.trees import Settings
 
 
 class Past(NamedTuple):

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..compiling.blocks import on_flagged
-from ..compiling.matrices import apply_matrix
+from .._internal.checks import BELOW_ONE, NON_NEGATIVE, POSITIVE, real_field, whole_field
+from .._internal.xla.blocks import on_flagged
+from .._internal.xla.matrices import apply_matrix
 from ..equations.states import State
 from ..meshes.basis import lobatto
 from ..meshes.geometry import on_lines
-from ..support.checks import BELOW_ONE, NON_NEGATIVE, POSITIVE, real_field, whole_field
 from .annihilation import SENSOR_ORDER, annihilation_matrix, largest_jumps, linear_ramp, ratio
 from .base import Capturing, StepInfo, Treated
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..compiling.matrices import apply_matrix
+from .._internal.checks import FRACTION, POSITIVE, real_field
+from .._internal.xla.matrices import apply_matrix
 from ..equations.base import Equation
 from ..equations.states import State
 from ..meshes.basis import lobatto
 from ..meshes.flat import FlatMesh
 from ..meshes.lines import traces
-from ..support.checks import FRACTION, POSITIVE, real_field
 from .base import Capturing
 
 

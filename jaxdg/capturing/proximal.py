@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..autodiff.linear import linear_map
-from ..compiling.blocks import on_flagged
-from ..compiling.matrices import apply_matrix
-from ..compiling.memory_maps import make_room
-from ..support.arrays import plain
-from ..support.checks import is_traced, one_of, whole
+from .._internal.arrays import plain
+from .._internal.checks import is_traced, one_of, whole
+from .._internal.linear import linear_map
+from .._internal.xla.blocks import on_flagged
+from .._internal.xla.matrices import apply_matrix
+from .._internal.xla.memory_maps import make_room
 from .admm import Rows, solve_free_rows, solve_multipliers
 from .annihilation import nodal_values
 from .penalty import NORMS, Penalty, penalty

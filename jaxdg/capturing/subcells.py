@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..compiling.kernels import kernel, stored
+from .._internal.xla.kernels import kernel, stored
 from ..equations.states import Parts, State, clipped, each, join, quotient, with_added
 from ..equations.varying import Medium
 from ..equations.vectors import spanned

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..files import netcdf
-from ..files.dataset import to_dataset
-from ..files.identity import as_json, differences, identify, listed, probed_until, unprobed
-from ..loading import read
+from .._internal.paths import Claim, writable
+from .._internal.version import is_of_this_method
+from ..discretization.scheme import Scheme
+from ..io import netcdf
+from ..io.dataset import to_dataset
+from ..io.identity import as_json, differences, identify, listed, probed_until, unprobed
+from ..io.loading import read
 from ..problem import Problem
-from ..scheme import Scheme
-from ..solution import Solution
-from ..support.paths import Claim, writable
-from ..support.version import is_of_this_method
+from ..results.solution import Solution
 
 # Neither changes the way there, and a run may be given a later end.
 _MAY_DIFFER = ("problem.t_final", "problem.exact")

@@ -3,10 +3,10 @@
 import sys
 from argparse import Namespace
 
-from ..files.tables import as_text, to_table, write_csv
+from .._internal.paths import writable
+from ..io.tables import as_text, to_table, write_csv
 from ..problem import cells_of
 from ..studies.convergence import convergence
-from ..support.paths import writable
 from .report import report
 from .setup import make_case
 from .words import comma_separated, mesh_size

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from ..compiling.cache import keep_programs, keep_small_programs
+from .._internal.xla.cache import keep_programs, keep_small_programs
 from ..results.failure import SolverError
 from .notes import taking_notes
 from .parser import parse

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..files.tables import as_text
+from ..io.tables import as_text
 from ..meshes.formats.read import read_mesh
 from ..meshes.unstructured import Mesh
-from ..plots.solutions import write_figure
 from ..problem import cells_of
+from ..results.plots.solutions import write_figure
 from .report import plot_path, report
 from .setup import find_problem, stem
 from .zoom import read_zoom

@@ -4,11 +4,11 @@ import warnings
 from argparse import Namespace
 from pathlib import Path
 
-from ..files.tables import as_text, write_csv
-from ..plots.solutions import write_figure
-from ..studies.paper import EXPERIMENTS
-from ..support.checks import one_of
-from ..support.paths import writable
+from .._internal.checks import one_of
+from .._internal.paths import writable
+from ..io.tables import as_text, write_csv
+from ..problems.paper import EXPERIMENTS
+from ..results.plots.solutions import write_figure
 from .report import report
 
 

@@ -4,11 +4,11 @@ import argparse
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from .._internal.checks import nearest
+from .._internal.version import __version__
+from ..discretization.runge_kutta import METHODS
+from ..discretization.scheme import SAMPLINGS
 from ..equations.fluxes import SYMMETRIC_NAMES, UPWIND_NAMES
-from ..scheme import SAMPLINGS
-from ..stepping.runge_kutta import METHODS
-from ..support.checks import nearest
-from ..support.version import __version__
 from .setup import CAPTURING
 from .words import count, known_name, number
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 
-from ..files.tables import plain
-from ..plots.solutions import PICTURES
-from ..support.paths import writable
+from .._internal.paths import writable
+from ..io.tables import plain
+from ..results.plots.solutions import PICTURES
 
 
 def report(args: Namespace, facts: Any, *lines: str) -> None:

@@ -8,26 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from .._internal.checks import NON_NEGATIVE, real, whole
+from .._internal.in_use import going_on_if_in_use
+from ..discretization.initial.state import variable_count
+from ..discretization.limits import require_run
+from ..discretization.meshing import make_box
+from ..discretization.scheme import Scheme
 from ..equations.states import AXES
-from ..files.settings import encode
-from ..files.solutions import solution_path
-from ..files.tables import as_text
-from ..plots.animation import animation_path
-from ..plots.solutions import write_figure
+from ..io.settings import encode
+from ..io.solutions import solution_path
+from ..io.tables import as_text
 from ..problem import Problem
 from ..results.failure import SolverError
 from ..results.forces import exerts_forces, wall_names
 from ..results.measure import NORMS, require_error
-from ..sampling.initial import variable_count
-from ..sampling.limits import require_run
-from ..sampling.meshing import make_box
-from ..scheme import Scheme
-from ..solution import Solution
-from ..solving.pausing import Pauses
-from ..solving.solve import solve_with_pauses
-from ..solving.steady import steady
-from ..support.checks import NON_NEGATIVE, real, whole
-from ..support.in_use import going_on_if_in_use
+from ..results.plots.animation import animation_path
+from ..results.plots.solutions import write_figure
+from ..results.solution import Solution
+from ..solvers.pausing import Pauses
+from ..solvers.solve import solve_with_pauses
+from ..solvers.steady.steady import steady
 from .checkpoint import Continuation, earlier_runs
 from .report import plot_path, report
 from .setup import make_case, stem

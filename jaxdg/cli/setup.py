@@ -7,15 +7,15 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from .._internal.checks import one_of, real, unknown
+from .._internal.parameters import assign, find_number
 from ..capturing.glaubitz_gelb import GlaubitzGelb
 from ..capturing.hennemann_gassner import HennemannGassner
 from ..capturing.l1.method import L1
+from ..discretization.initial.state import variable_count
+from ..discretization.scheme import Scheme
 from ..problem import Problem, cells_of
 from ..problems import CATALOGUE
-from ..sampling.initial import variable_count
-from ..scheme import Scheme
-from ..support.checks import one_of, real, unknown
-from ..support.parameters import assign, find_number
 from .words import known_name, mesh_size, number, parameter_name, parameter_names
 
 CAPTURING: dict[str, Any] = {

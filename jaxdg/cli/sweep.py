@@ -10,14 +10,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..files.tables import as_text, to_table, write_csv
+from .._internal.paths import writable
+from ..discretization.scheme import Scheme
+from ..io.tables import as_text, to_table, write_csv
 from ..problem import Problem
-from ..scheme import Scheme
-from ..solving.reference import with_truth
-from ..support.paths import writable
-from ..sweeps.grid import parse, require_members
-from ..sweeps.keywords import SWEPT
-from ..sweeps.sweep import sweep
+from ..solvers.reference import with_truth
+from ..studies.sweeps.grid import parse, require_members
+from ..studies.sweeps.keywords import SWEPT
+from ..studies.sweeps.sweep import sweep
 from .report import report
 from .setup import make_case, stem
 from .words import comma_separated, count, mesh_size, number, parameter_name

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from ..capturing.hennemann_gassner import HennemannGassner
-from ..plots.solutions import write_figure
-from ..tuning.tune import Tuning, tune
+from ..results.plots.solutions import write_figure
+from ..studies.tuning.tune import Tuning, tune
 from .report import plot_path, report
 from .setup import make_case, stem
 from .words import parameter_name

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from .._internal.checks import one_of
 from ..meshes.drawing import window_of
 from ..problem import Problem, cells_of, conditions_of
 from ..results.forces import wall_names
-from ..solution import Solution
-from ..support.checks import one_of
+from ..results.solution import Solution
 from .words import number
 
 SMALL = 0.1  # of the domain's size: a body below that would hardly show in the whole picture

@@ -4,8 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..support.additions import added_value
-from ..support.checks import one_or_several
+from .._internal.additions import added_value
+from .._internal.checks import one_or_several
 from .base import TwoPointFlux
 from .laplacian import WithLaplacian, for_all, laplacian_field
 from .states import Field, Fields, State

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..compiling.kernels import kernel
-from ..support.checks import as_state
-from ..support.overrides import misfits
-from ..support.trees import Settings
-from ..support.user_code import is_users
+from .._internal.checks import as_state
+from .._internal.overrides import misfits
+from .._internal.trees import Settings
+from .._internal.user_code import is_users
+from .._internal.xla.kernels import kernel
 from .states import Field, Fields, Gradient, Parts, State, fields, join
 
 

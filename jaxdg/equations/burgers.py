@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..support.additions import added_value, also_by_position
+from .._internal.additions import added_value, also_by_position
 from .base import TwoPointFlux
 from .laplacian import WithLaplacian, laplacian_field
 from .states import Field, Fields, State

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from ..support.arrays import plain, plain_state
-from ..support.checks import Range, real_field
-from ..support.magnitudes import moderated
+from .._internal.arrays import plain, plain_state
+from .._internal.checks import Range, real_field
+from .._internal.magnitudes import moderated
 from .base import Equation, Frame, TwoPointFlux
 from .states import (
     Field,

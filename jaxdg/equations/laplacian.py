@@ -6,8 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..support.additions import added_field
-from ..support.checks import NON_NEGATIVE
+from .._internal.additions import added_field
+from .._internal.checks import NON_NEGATIVE
 from .base import Equation, viscous_owner
 from .states import Field, Gradient, State
 from .varying import coefficient

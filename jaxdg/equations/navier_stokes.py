@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..support.checks import NON_NEGATIVE, POSITIVE, real_field
+from .._internal.checks import NON_NEGATIVE, POSITIVE, real_field
 from .base import viscous_owner
 from .euler import Euler
 from .states import Field, Fields, Gradient, State, fields

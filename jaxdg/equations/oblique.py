@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..compiling.kernels import stored
+from .._internal.xla.kernels import stored
 from .base import Equation, TwoPointFlux, default_fluxes, pointwise_speed
 from .states import Field, Fields, Parts, State, fields, join, parts, sum_of
 from .vectors import Vector, inner, is_exact, pointwise, spanned

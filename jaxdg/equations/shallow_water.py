@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..support.additions import added_field, added_value, also_by_position
-from ..support.arrays import plain, plain_state
-from ..support.checks import NON_NEGATIVE, POSITIVE, real, real_field
-from ..support.data import number_or_function
-from ..support.magnitudes import moderated
+from .._internal.additions import added_field, added_value, also_by_position
+from .._internal.arrays import plain, plain_state
+from .._internal.checks import NON_NEGATIVE, POSITIVE, real, real_field
+from .._internal.data import number_or_function
+from .._internal.magnitudes import moderated
 from .base import Equation, Frame, TwoPointFlux
 from .states import (
     Field,

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..support.arrays import plain
-from ..support.checks import FINITE, Range, is_traced, real
-from ..support.tracing import inputs_read
-from ..support.trees import Settings, as_pytree
+from .._internal.arrays import plain
+from .._internal.checks import FINITE, Range, is_traced, real
+from .._internal.tracing import inputs_read
+from .._internal.trees import Settings, as_pytree
 from .base import Equation
 from .oblique import normal_part
 from .states import Field, Parts, State, join

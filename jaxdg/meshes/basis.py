@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import legendre
 
-from ..support.checks import whole
+from .._internal.checks import whole
 
 # The set-up grows with the cube of the degree, and the step shrinks with its square.
 MOST_DEGREE = 128

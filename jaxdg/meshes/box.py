@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Shaped
 
-from ..compiling.host import has_values, rearranged
-from ..compiling.matrices import along
+from .._internal.additions import added_field
+from .._internal.checks import is_traced
+from .._internal.origin import far_origin, from_origin
+from .._internal.trees import Settings
+from .._internal.xla.host import has_values, rearranged
+from .._internal.xla.matrices import along
 from ..equations.states import State, join
-from ..support.additions import added_field
-from ..support.checks import is_traced
-from ..support.origin import far_origin, from_origin
-from ..support.trees import Settings
 from . import unstructured
 from .basis import interpolation_matrix, lobatto
 from .capacity import capacities

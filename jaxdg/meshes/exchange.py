@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..autodiff.linear import linear_map
-from ..compiling.kernels import stored
+from .._internal.linear import linear_map
+from .._internal.xla.kernels import stored
 from ..equations.states import Parts, State, join
 from .partition import Fetch, Picks
 

@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
-from ..compiling.kernels import stored
-from ..compiling.steering import opaque
+from .._internal.xla.kernels import stored
+from .._internal.xla.steering import opaque
 from ..equations.states import Parts, State, each, join
 from .connectivity import element_views, face_views
 from .exchange import DEVICES, fetched, node_index, picked, swapped, with_entries

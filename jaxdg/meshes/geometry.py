@@ -14,12 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..compiling.kernels import stored
-from ..compiling.matrices import along
-from ..compiling.steering import recomputed
+from .._internal.trees import Tree
+from .._internal.xla.kernels import stored
+from .._internal.xla.matrices import along
+from .._internal.xla.steering import recomputed
 from ..equations.states import Parts, State, each
 from ..equations.vectors import ONE, Vector, inner, is_exact
-from ..support.trees import Tree
 from .basis import lobatto
 from .lines import line_means, product
 

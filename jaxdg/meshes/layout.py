@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxtyping import Array
 
-from ..compiling.host import rearranged
+from .._internal.xla.host import rearranged
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..compiling.matrices import along, apply_matrix
+from .._internal.trees import Tree
+from .._internal.xla.matrices import along, apply_matrix
 from ..equations.states import Parts, State, each
 from ..equations.vectors import Exact
-from ..support.trees import Tree
 from .basis import lobatto
 
 Ends = list[Parts]  # for each axis, values on the two faces across it: that node axis has length 2

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..compiling.kernels import stored
+from .._internal.trees import Tree
+from .._internal.xla.kernels import stored
 from ..equations.states import Parts, State, parts
 from ..equations.vectors import ONE, Vector, unit_vector
-from ..support.trees import Tree
 from .basis import lobatto
 from .flat import FlatMesh
 from .geometry import (

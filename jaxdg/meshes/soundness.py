@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..compiling.kernels import stored
+from .._internal.origin import FAR
+from .._internal.xla.kernels import stored
 from ..equations.states import Parts, join, parts
-from ..support.origin import FAR
 from .basis import interpolation_matrix, lobatto
 from .flat import FlatMesh
 from .geometry import determinant, tangents

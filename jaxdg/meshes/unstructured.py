@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..support.checks import nearest, whole
+from .._internal.checks import nearest, whole
 from .basis import checked_degree, lobatto
 from .building.draft import Draft, Key, from_lists
 from .building.naming import Names

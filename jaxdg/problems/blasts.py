@@ -6,14 +6,14 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from .._internal.checks import POSITIVE, real_field
+from .._internal.trees import Settings
+from ..boundaries.base import Boundary, Dirichlet, Outflow
 from ..equations.base import Equation
 from ..equations.euler import Euler
 from ..equations.states import Field, State
 from ..equations.vectors import inner
 from ..problem import Problem
-from ..space.boundaries import Boundary, Dirichlet, Outflow
-from ..support.checks import POSITIVE, real_field
-from ..support.trees import Settings
 
 WEDGE = 1 / 6  # where the wall of the double Mach reflection starts
 

@@ -6,15 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._internal.checks import POSITIVE, Range, real, real_field
+from .._internal.trees import Settings
+from ..boundaries.base import Dirichlet, NoSlip, Outflow, Wall
 from ..equations.euler import Euler
 from ..equations.navier_stokes import NavierStokes
 from ..equations.states import Field, State
 from ..meshes.building.cells import lattice
 from ..meshes.unstructured import Mesh
 from ..problem import Problem
-from ..space.boundaries import Dirichlet, NoSlip, Outflow, Wall
-from ..support.checks import POSITIVE, Range, real, real_field
-from ..support.trees import Settings
 
 # Radii, in diameters. Rings stay thin through the shear layers.
 # Then they grow fast, since the drag feels even a distant far field.

@@ -4,11 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from .._internal.trees import Settings
+from ..boundaries.base import Outflow, Wall
 from ..equations.euler import Euler
 from ..equations.states import Field, State
 from ..problem import Problem
-from ..space.boundaries import Outflow, Wall
-from ..support.trees import Settings
 
 
 class ShockAndSine(Settings):

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._internal.checks import real_field
+from .._internal.trees import Settings
+from ..boundaries.base import Outflow
 from ..equations.base import Equation
 from ..equations.states import Field, State
 from ..problem import Problem
-from ..space.boundaries import Outflow
-from ..support.checks import real_field
-from ..support.trees import Settings
 from .riemann import similarity
 from .roots import bisect
 

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._internal.checks import Range, is_traced, real_field
+from .._internal.trees import Settings
+from ..boundaries.base import Dirichlet, Outflow, Wall
 from ..equations.euler import Euler
 from ..equations.states import Field, State
 from ..problem import Problem
-from ..space.boundaries import Dirichlet, Outflow, Wall
-from ..support.checks import Range, is_traced, real_field
-from ..support.trees import Settings
 
 ANGLES = Range(0, 45, open_high=True)  # at 45 degrees the wall would meet the top
 

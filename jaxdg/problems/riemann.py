@@ -4,11 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from .._internal.checks import POSITIVE, real_field
+from .._internal.trees import Settings
 from ..equations.euler import Euler
 from ..equations.shallow_water import ShallowWater
 from ..equations.states import Field, State
-from ..support.checks import POSITIVE, real_field
-from ..support.trees import Settings
 from .roots import bisect
 
 

@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._internal.checks import real_field
+from .._internal.trees import Settings
 from ..equations.advection import Advection
 from ..equations.burgers import Burgers
 from ..equations.chaos_burgers import ChaosBurgers
 from ..equations.states import Field, State
 from ..problem import Problem
-from ..support.checks import real_field
-from ..support.trees import Settings
 from .roots import bisect
 
 

@@ -8,13 +8,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._internal.checks import POSITIVE, real_field, whole
+from .._internal.trees import Settings
+from ..boundaries.base import Boundary, Wall
 from ..equations.base import Equation
 from ..equations.shallow_water import ShallowWater
 from ..equations.states import Field, State, stack
 from ..problem import Problem
-from ..space.boundaries import Boundary, Wall
-from ..support.checks import POSITIVE, real_field, whole
-from ..support.trees import Settings
 from .roots import bisect
 
 GRAVITY = 9.81

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ..boundaries.base import Outflow
 from ..equations.euler import Euler
 from ..equations.shallow_water import ShallowWater
 from ..problem import Problem
-from ..space.boundaries import Outflow
 from .riemann import Gas, GasRiemann, Water, WaterRiemann
 
 

@@ -6,14 +6,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._internal.checks import POSITIVE, Range, real_field
+from .._internal.trees import Settings
+from ..boundaries.base import Dirichlet
 from ..equations.burgers import Burgers
 from ..equations.euler import Euler
 from ..equations.navier_stokes import NavierStokes
 from ..equations.states import Field, State
 from ..problem import Problem
-from ..space.boundaries import Dirichlet
-from ..support.checks import POSITIVE, Range, real_field
-from ..support.trees import Settings
 from .roots import bisect
 
 

@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._internal.checks import POSITIVE, real_field
+from .._internal.trees import Settings
+from ..boundaries.base import Dirichlet, Wall
 from ..equations.euler import Euler
 from ..equations.states import Field, State
 from ..meshes.building.cells import lattice
 from ..meshes.unstructured import Mesh
 from ..problem import Problem
-from ..space.boundaries import Dirichlet, Wall
-from ..support.checks import POSITIVE, real_field
-from ..support.trees import Settings
 from .bodies import faces_along
 
 # The grid lines, in the plane of sqrt(z - FOCUS), where the section is almost flat.

@@ -4,10 +4,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._internal.checks import is_traced
+from ..discretization.initial.functions import format_place
 from ..equations.states import State
-from ..sampling.functions import format_place
-from ..stepping.causes import EXPLANATIONS, Cause
-from ..support.checks import is_traced
+from .causes import EXPLANATIONS, Cause
 
 
 class Failure(eqx.Module):

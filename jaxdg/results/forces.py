@@ -4,7 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..compiling.steering import steered
+from .._internal.xla.steering import steered
+from ..boundaries.base import Wall
 from ..equations.base import checked_viscous_flux
 from ..equations.euler import Euler
 from ..equations.oblique import normal_part
@@ -13,8 +14,7 @@ from ..equations.states import Parts, State, each, join, momentum_names, parts
 from ..meshes.lines import Ends, outward
 from ..meshes.partition import Side
 from ..problem import Problem, conditions_of
-from ..space.boundaries import Wall
-from ..stepping.stepper import Stepper
+from ..solvers.stepper import Stepper
 from .record import Record
 from .surfaces import normals, on_flat_mesh, side_named, weights
 

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..compiling.steering import steered
+from .._internal.checks import as_state, is_traced, warn, whole
+from .._internal.memory import require
+from .._internal.origin import in_full
+from .._internal.xla.steering import steered
+from ..discretization.initial.functions import call_at, format_place
+from ..discretization.limits import default_devices
 from ..equations.states import State
 from ..meshes.basis import composite_gauss, interpolation_matrix, lobatto
 from ..meshes.box import Mesh
 from ..problem import Problem, is_curved
-from ..sampling.functions import call_at, format_place
-from ..sampling.limits import default_devices
-from ..support.checks import as_state, is_traced, warn, whole
-from ..support.memory import require
-from ..support.origin import in_full
 
 NORMS = ("l1", "l2", "linf")
 

@@ -9,23 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._internal.arrays import plain
+from .._internal.checks import is_traced, one_of
+from .._internal.origin import Exact, from_origin
+from .._internal.trees import cast, describe
+from ..discretization.initial.functions import format_place
+from ..discretization.initial.state import coordinates
+from ..discretization.meshing import make_box
+from ..discretization.scheme import Scheme
 from ..equations.base import variable_names
 from ..equations.states import AXES, Field, State
 from ..equations.varying import with_named_fields
 from ..meshes import places
 from ..meshes.box import Mesh
 from ..problem import Problem, cells_of
-from ..sampling.functions import format_place
-from ..sampling.initial import coordinates
-from ..sampling.meshing import make_box
-from ..scheme import Scheme
-from ..stepping.point import Point
-from ..support.arrays import plain
-from ..support.checks import is_traced, one_of
-from ..support.origin import Exact, from_origin
-from ..support.trees import cast, describe
 from . import measure
 from .failure import Failure
+from .point import Point
 
 
 class Record(eqx.Module):

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._internal.arrays import plain
+from .._internal.checks import is_traced
+from .._internal.trees import Settings
 from ..equations.states import AXES, State
 from ..meshes.box import Mesh
 from ..meshes.places import evaluate
-from ..support.arrays import plain
-from ..support.checks import is_traced
-from ..support.trees import Settings
 
 COARSER_SIDES = 4.0  # elements by which the curved sides of a coarser mesh may pass beyond
 REPRODUCIBLE = 1e-2  # shocks amplify round-off, so two machines' references may differ by this

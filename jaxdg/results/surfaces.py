@@ -9,9 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._internal.checks import is_traced, one_of
+from .._internal.xla.host import has_values, rearranged
+from .._internal.xla.steering import steered
+from ..boundaries.base import Outflow, Wall
+from ..boundaries.conditions import box_sides
 from ..capturing.base import Capturing
-from ..compiling.host import has_values, rearranged
-from ..compiling.steering import steered
+from ..discretization.scheme import Scheme
 from ..equations.states import Field, Parts, State, join
 from ..equations.varying import Varying, with_named_fields
 from ..equations.vectors import pointwise
@@ -20,13 +24,9 @@ from ..meshes.curves import along_curve
 from ..meshes.flat import FlatMesh
 from ..meshes.lines import Ends, ends_along
 from ..meshes.partition import Side
-from ..sampling.assembly import make_setup
-from ..scheme import Scheme
-from ..space.boundaries import Outflow, Wall
-from ..space.conditions import box_sides
-from ..stepping.placing import placed
-from ..stepping.stepper import Stepper
-from ..support.checks import is_traced, one_of
+from ..solvers.assembly import make_setup
+from ..solvers.placing import placed
+from ..solvers.stepper import Stepper
 from .record import Record, mesh_of
 
 

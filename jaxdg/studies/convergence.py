@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from .._internal.arrays import plain
+from .._internal.progress import progress_bar
+from ..discretization.limits import require_run
+from ..discretization.meshing import make_box
+from ..discretization.scheme import Scheme
 from ..meshes.capacity import sharing_a_program
 from ..problem import Problem
 from ..results.measure import NORMS
-from ..sampling.limits import require_run
-from ..sampling.meshing import make_box
-from ..scheme import Scheme
-from ..solving.reference import refinable, with_truth
-from ..solving.solve import solve
-from ..support.arrays import plain
-from ..support.progress import progress_bar
+from ..solvers.reference import refinable, with_truth
+from ..solvers.solve import solve
 
 
 def convergence(

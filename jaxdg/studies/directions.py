@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.parameters import Parameter
+from .._internal.parameters import Parameter
 
 MOST_SINGLE = 16  # numbers that are moved one at a time
 MOST_GROUPS = 8  # of the other leaves; each group is moved in two ways

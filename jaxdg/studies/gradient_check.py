@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..support.checks import Range, one_of, real
-from ..support.progress import progress_bar
+from .._internal.checks import Range, one_of, real
+from .._internal.progress import progress_bar
 from .differences import Differences, Slope, ladder
 from .directions import Direction, directions
 from .trial import Trial

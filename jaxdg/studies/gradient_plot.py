@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..plots.solutions import new_axes
+from ..results.plots.solutions import new_axes
 from .differences import Slope
 
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..support.arrays import plain_leaves
-from ..support.checks import is_traced
-from ..support.parameters import parameters
-from ..support.tracing import NEEDS_VALUES
+from .._internal.arrays import plain_leaves
+from .._internal.checks import is_traced
+from .._internal.parameters import parameters
+from .._internal.tracing import NEEDS_VALUES
 from .directions import Direction
 
 

@@ -12,9 +12,9 @@ from jaxdg.results.failure import Failure
 from jaxdg.results.record import Record
 from jaxdg.studies.differences import Slope
 from jaxdg.studies.gradient_check import GradientCheck
-from jaxdg.tuning.descent import Judgement
-from jaxdg.tuning.search import Evaluation
-from jaxdg.tuning.tune import Tuning
+from jaxdg.studies.tuning.descent import Judgement
+from jaxdg.studies.tuning.search import Evaluation
+from jaxdg.studies.tuning.tune import Tuning
 
 PAGE = Path(__file__).parents[2] / "docs/api.md"
 SECTIONS = {

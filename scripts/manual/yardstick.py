@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxdg as dg
-from jaxdg.support.trees import cast
+from jaxdg._internal.trees import cast
 
 CENTRES, WIDTH = np.linspace(0.2, 0.8, 5), 0.12
 EDGES = np.linspace(0, 1, 6401)

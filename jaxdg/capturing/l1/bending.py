@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ...compiling.kernels import kernel
+from ..._internal.xla.kernels import kernel
 from ...equations.base import Frame
 from ...equations.states import Parts, State, join, parts
 from ...meshes.lines import ends_along, low_and_high, product, total

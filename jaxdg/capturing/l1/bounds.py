@@ -10,14 +10,14 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...compiling.kernels import kernel, stored
+from ..._internal.xla.kernels import kernel, stored
+from ...boundaries.base import Outflow
+from ...boundaries.sides import Sides
 from ...equations.states import Parts, State, clipped, join, parts, quotient
 from ...meshes.flat import FlatMesh
 from ...meshes.lines import ends_along, line_means, product, traces
 from ...meshes.partition import Side
-from ...space.boundaries import Outflow
-from ...space.sides import Sides
-from ...space.stencils import stencils, with_faces
+from ...meshes.stencils import stencils, with_faces
 from ..annihilation import largest_rows
 from ..base import Past
 from .norm import PerElement, PerLine, largest

@@ -6,8 +6,8 @@ a slow contact that goes on for long, and the slab no longer moves with the data
 
 from jaxtyping import Array, Float
 
-from ...compiling.kernels import kernel, stored
-from ...compiling.matrices import along
+from ..._internal.xla.kernels import kernel, stored
+from ..._internal.xla.matrices import along
 from ...equations.base import Frame
 from ...equations.states import Parts, quotient
 from ...meshes.basis import lobatto

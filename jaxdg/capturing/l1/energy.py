@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...compiling.kernels import kernel
+from ..._internal.xla.kernels import kernel
 from ...equations.base import Frame
 from ...equations.states import Parts
 from ...meshes.flat import FlatMesh

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...compiling.kernels import kernel, stored
-from ...compiling.matrices import apply_matrix
+from ..._internal.xla.kernels import kernel, stored
+from ..._internal.xla.matrices import apply_matrix
 from ...equations.states import Parts, each
 from ...meshes.basis import lobatto
 from ...meshes.lines import product

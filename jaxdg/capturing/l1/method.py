@@ -7,14 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...compiling.blocks import sum_over_flagged
-from ...compiling.kernels import kernel, stored
-from ...equations.states import Parts, State, each, join, parts
-from ...meshes.lines import low_and_high, with_axis_last
-from ...space.boundaries import Outflow
-from ...space.sides import Sides
-from ...support.additions import added_number, added_numbers
-from ...support.checks import (
+from ..._internal.additions import added_number, added_numbers
+from ..._internal.checks import (
     BELOW_ONE,
     NON_NEGATIVE,
     POSITIVE,
@@ -23,7 +17,13 @@ from ...support.checks import (
     whole,
     whole_field,
 )
-from ...support.user_code import is_users
+from ..._internal.user_code import is_users
+from ..._internal.xla.blocks import sum_over_flagged
+from ..._internal.xla.kernels import kernel, stored
+from ...boundaries.base import Outflow
+from ...boundaries.sides import Sides
+from ...equations.states import Parts, State, each, join, parts
+from ...meshes.lines import low_and_high, with_axis_last
 from ..annihilation import SENSOR_ORDER, linear_ramp
 from ..base import Capturing, StepInfo, Treated
 from ..penalty import NORMS

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...compiling.kernels import kernel, stored
+from ..._internal.xla.kernels import kernel, stored
 from ...equations.base import Equation, Frame
 from ...equations.oblique import facing
 from ...equations.states import Parts, State, each, join, parts, quotient

@@ -4,7 +4,7 @@ import functools
 
 import jax.numpy as jnp
 
-from ...compiling.kernels import kernel
+from ..._internal.xla.kernels import kernel
 from ...equations.base import Frame, checked_viscous_flux
 from ...equations.oblique import normal_part
 from ...equations.states import Parts, each, join, quotient

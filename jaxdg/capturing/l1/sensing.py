@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...compiling.kernels import kernel, stored
+from ..._internal.trees import Tree
+from ..._internal.xla.kernels import kernel, stored
+from ...boundaries.sides import Sides
 from ...equations.states import Parts, State, each, join, quotient, with_added
 from ...equations.vectors import spanned
 from ...meshes.basis import lobatto
 from ...meshes.flat import FlatMesh
 from ...meshes.lines import ends_along, jumps_along, line_means, product, total, traces
-from ...space.sides import Sides
-from ...support.trees import Tree
 from ..annihilation import largest_rows, ratio
 from ..base import StepInfo
 from .bending import Bending, bending

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...compiling.kernels import kernel, stored
-from ...compiling.matrices import along
+from ..._internal.xla.kernels import kernel, stored
+from ..._internal.xla.matrices import along
 from ...equations.base import Frame
 from ...equations.states import Parts, each, quotient
 from ...meshes.basis import lobatto

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...compiling.kernels import kernel, stored
+from ..._internal.magnitudes import power_of_two_below
+from ..._internal.xla.kernels import kernel, stored
 from ...equations.shallow_water import celerity, is_wet, per_depth
 from ...equations.states import Parts, State, each, fields, join, parts, quotient
 from ...meshes.flat import FlatMesh
-from ...support.magnitudes import power_of_two_below
 
 # Water that is shallower than this share of the deepest comes to rest, by size in bytes. A film
 # would else race down the slopes, and set the time step.

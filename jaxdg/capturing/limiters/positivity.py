@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...compiling.kernels import kernel
-from ...compiling.schedule import if_needed
-from ...compiling.steering import hoisted
+from ..._internal.xla.kernels import kernel
+from ..._internal.xla.schedule import if_needed
+from ..._internal.xla.steering import hoisted
 from ...equations.base import Equation, in_bounds
 from ...equations.states import Parts, State, each, join
 from ...equations.varying import Medium

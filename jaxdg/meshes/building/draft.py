@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...support.checks import is_traced
+from ..._internal.checks import is_traced
 from .cells import Kind, kind_with
 
 Key = str | int  # of a boundary: its name, or else its tag

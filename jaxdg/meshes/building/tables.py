@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ...support.memory import require
+from ..._internal.memory import require
 from ..basis import lobatto
 from .draft import FARTHEST, Draft, is_flat, place
 from .hanging import check_conforming

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...support.checks import warn
+from ..._internal.checks import warn
 from ..building.draft import Cells, Draft, Group, unsupported, without_cells
 from ..building.splitting import numbered
 from . import gmsh_2, gmsh_4

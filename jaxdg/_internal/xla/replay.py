@@ -1,0 +1,75 @@
+"""Derivatives of a compiled loop outside of `jit`, from a second program that replays it.
+
+JAX would compile the forward pass anew, to keep its checkpoints. Here the plain run's program
+serves, and each call keeps only its first state until the reverse pass comes back to it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..checks import is_traced
+from ..linear import linear_map
+from ..tangents import moving, with_zeros
+from ..trees import Tree
+from .options import Compiled
+
+
+def replayed(program: Callable, carry: Tree, *constants: Any) -> Tree:
+    """The new carry from `program(count, carry, *constants)`, which is jitted.
+
+    That returns its number of iterations too, and hands a known `count` on to `loop`.
+    """
+    if not is_traced((carry, constants)):
+        return program(np.int32(0), carry, *constants)[0]
+    arrays, static = eqx.partition((carry, *constants), eqx.is_array)
+    (leaves, structure), size = jax.tree.flatten(arrays), len(jax.tree.leaves(carry))
+    flat = eqx.Partial(_flat, program, structure, static)
+
+    @jax.custom_jvp
+    def run(leaves: list) -> tuple[list, Any]:
+        return flat(np.int32(0), leaves)
+
+    @functools.partial(run.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> Any:
+        results, count = run(*primals)
+        dots, reals = moving(tangents[0]), eqx.filter(results, eqx.is_inexact_array)
+        # With all of the carry moving, the first call and the later ones share their programs.
+        zeros = jax.tree.map(lambda real: np.zeros(real.shape, real.dtype), reals)
+        dots[:size] = eqx.combine(dots[:size], zeros)
+        pull = functools.partial(_pull, flat, [dot is not None for dot in dots])
+        fixed = count, primals[0]
+        dots = linear_map(functools.partial(_push, flat), pull, fixed, dots, like=reals)
+        return (results, count), (with_zeros(results, dots), *with_zeros([count], [None]))
+
+    return jax.tree.unflatten(jax.tree.structure(carry), run(leaves)[0])
+
+
+def _flat(program: Callable, structure: Any, static: Any, count: Any, leaves: list) -> tuple:
+    carry, count = program(count, *eqx.combine(structure.unflatten(leaves), static))
+    return jax.tree.leaves(carry), count
+
+
+def _linearized(flat: Callable, moves: list[bool], fixed: Any) -> tuple[Callable, list]:
+    count, leaves = fixed
+
+    def reals(some: list) -> list:
+        return eqx.filter(flat(count, eqx.combine(some, leaves))[0], eqx.is_inexact_array)
+
+    return reals, eqx.filter(leaves, moves)
+
+
+@Compiled
+def _push(flat: Callable, fixed: Any, dots: list) -> list:
+    function, point = _linearized(flat, [dot is not None for dot in dots], fixed)
+    return jax.jvp(function, (point,), (dots,))[1]
+
+
+@Compiled
+def _pull(flat: Callable, moves: list[bool], fixed: Any, bars: list) -> list:
+    function, point = _linearized(flat, moves, fixed)
+    return jax.vjp(function, point)[1](bars)[0]

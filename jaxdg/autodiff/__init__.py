@@ -1,1 +1,0 @@
-"""Linear maps with a transpose of their own, and other rules for JAX's transformations."""

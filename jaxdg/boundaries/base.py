@@ -1,0 +1,194 @@
+"""Boundary conditions. Each gives the outer state that the surface flux sees."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._internal.additions import added_field, also_by_position
+from .._internal.checks import POSITIVE, as_state, is_traced, one_or_several, real, real_field
+from .._internal.trees import Settings, as_pytree
+from .._internal.wide import called_at
+from ..equations.base import Equation
+from ..equations.states import AXES, State
+from ..equations.vectors import Vector, inner, is_exact, pointwise
+from .mirror import AtSide
+
+
+class Boundary(Settings):
+    """The base class of boundary conditions. A subclass needs `outer_state` only."""
+
+    def outer_state(
+        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]
+    ) -> State:
+        """The state beyond a side across `axis`, given the `inner` one there.
+
+        `x` holds one array of coordinates per axis, each shaped like `inner[0]`. On a mapped mesh,
+        so does `equation.normal`: the side's unit normal, towards the high end of `axis`.
+        `equation.reflect` mirrors in it. On a `Mesh`, `axis` is 0 and the normal points outwards.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} gives no outer state. A subclass of Boundary needs a method "
+            "outer_state(equation, inner, axis, x, t)."
+        )
+
+    def check_side(self, equation: Equation, axis: int, dimensions: int, is_mapped: bool) -> None:
+        pass  # raises ValueError if the condition makes no sense for this law, or on this side
+
+
+def boundary_name(name: Any) -> str:
+    """A tag becomes its digits, since JAX cannot sort a dict with keys of both kinds."""
+    if isinstance(name, bool) or not isinstance(name, str | numbers.Integral):
+        raise TypeError(f"A boundary is named by a string or an integer tag, not by {name!r}.")
+    return str(name)
+
+
+@also_by_position
+class Periodic(Boundary):
+    """Joins a boundary to a shifted copy of it.
+
+    Attributes:
+        other: The copy's name or tag. By default it is the other end of a box's axis, or the
+            partner that a mesh's file gives.
+    """
+
+    other: Any = added_field(boundary_name, static=True)
+
+
+class Outflow(Boundary):
+    """The flow goes on outside as it is inside. Give a known ambient state with `Dirichlet`."""
+
+    def outer_state(
+        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]
+    ) -> State:
+        return inner
+
+
+class Wall(Boundary):
+    """A reflecting wall, along which the flow may slip.
+
+    For `Advection` and `Burgers` with a Laplacian, it is a side through which nothing passes.
+    """
+
+    def outer_state(
+        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]
+    ) -> State:
+        return equation.reflect(inner, axis)
+
+
+def _wall_velocity(velocity: Any) -> Any:
+    return None if velocity is None else one_or_several("velocity", real, velocity)
+
+
+class NoSlip(Wall):
+    """A wall to which a viscous flow sticks.
+
+    Attributes:
+        velocity: How the wall slides along itself: one number per axis, or in 2D just its speed.
+            By default it is at rest. On a mapped mesh, only the part along the wall counts.
+            On a `Mesh`, a positive speed goes along the wall with the flow on its left.
+        temperature: The wall's p / rho. By default no heat passes.
+    """
+
+    velocity: Any = eqx.field(default=None, converter=_wall_velocity, repr=False)
+    temperature: Any = real_field("temperature", POSITIVE, default=None, repr=False)
+
+    def sliding(self, place: "Place") -> list[Any]:
+        # The wall's velocity there.
+        given, axis, d = 0.0 if self.velocity is None else self.velocity, place.axis, len(place.x)
+        if is_exact(place.normal) or d == 1:
+            given = given if isinstance(given, tuple) else (given,) * d
+            return [0.0 if k == axis else speed for k, speed in enumerate(given)]
+        normal = pointwise(place.normal)
+        if isinstance(given, tuple):
+            return [v - inner(given, normal) * n for v, n in zip(given, normal, strict=True)]
+        speed = given * place.handedness * (1 - 2 * axis)
+        return [-speed * normal[1], speed * normal[0]] if d == 2 else [0.0] * d
+
+    def check_side(self, equation: Equation, axis: int, dimensions: int, is_mapped: bool) -> None:
+        if not equation.has_viscous_flux():
+            raise ValueError(
+                f"NoSlip needs viscosity, and {equation!r} has none. Use Wall, or NavierStokes."
+            )
+        given = self.velocity
+        count = len(given) if isinstance(given, tuple) else None
+        if count not in (None, dimensions) or (dimensions == 3 and given is not None and not count):
+            raise ValueError(
+                f"NoSlip's velocity has {count or 1} components, but the domain is {dimensions}D. "
+                "Give one per axis."
+            )
+        normal = given[axis] if isinstance(given, tuple) else given if dimensions == 1 else None
+        is_known = not (normal is None or is_traced(normal) or (is_mapped and dimensions > 1))
+        if is_known and normal != 0:
+            raise ValueError(
+                f"A NoSlip wall across {AXES[axis]} can only slide along itself, but its velocity "
+                f"along {AXES[axis]} is {normal:g}. Make that 0, or use Dirichlet for an inflow."
+            )
+
+
+class Dirichlet(Boundary):
+    """The outer state is `function(x, t)`, with one `x` per axis, at each stage's time."""
+
+    function: Callable
+
+    def __init__(self, function: Callable) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"Dirichlet needs a function of position and time, not {function!r}. "
+                "For a constant, write Dirichlet(lambda x, t: value)."
+            )
+        self.function = as_pytree(function)
+
+    def outer_state(
+        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]
+    ) -> State:
+        # A boundary that mixes this one with another needs a whole state too.
+        values = as_state("Dirichlet", self.function(*x, t), x[0].shape, len(inner))
+        return values.astype(inner.dtype)
+
+
+class Across(int):
+    """An axis that knows which of its sides is meant, and the initial state there."""
+
+    side: int  # 0 the low one, or 1
+    start: State | None
+
+    def __new__(cls, axis: int, side: int, start: State | None = None) -> "Across":
+        self = super().__new__(cls, axis)
+        self.side, self.start = side, start
+        return self
+
+
+class Place(NamedTuple):
+    """What a boundary is told besides the state."""
+
+    equation: Equation
+    axis: Across
+    x: Sequence[Array]
+    t: Float[Array, ""]
+    normal: Vector
+    handedness: Any = 1
+    origin: Any = None  # from which `x` counts
+
+
+def outer_state(boundary: Boundary, inner: State, place: Place) -> State:
+    equation: Any = place.equation
+    if not is_exact(place.normal):
+        equation = AtSide(equation, pointwise(place.normal))
+
+    def beyond(x: Sequence[Array], t: Array) -> State:
+        outer = boundary.outer_state(equation, inner, place.axis, x, t)
+        if outer is inner:
+            return inner
+        name = f"{type(boundary).__name__}.outer_state"
+        return as_state(name, outer, inner.shape[1:], len(inner)).astype(inner.dtype)
+
+    return called_at(beyond, place.x, place.t, place.origin)
+
+
+def brings_data(side: Boundary) -> bool:
+    """Whether the outer state may hold waves of its own."""
+    copies = type(side).outer_state in (Outflow.outer_state, Wall.outer_state)
+    return not (copies or isinstance(side, Periodic))

@@ -1,0 +1,98 @@
+"""The nodes, and the initial state on them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._internal.checks import as_state, is_traced
+from ..._internal.trees import cast
+from ..._internal.xla.host import has_values
+from ...equations.base import in_bounds
+from ...equations.states import State
+from ...equations.varying import Medium
+from ...meshes.box import Mesh
+from ...problem import Problem
+from ..fields import make_medium
+from ..limits import require_state
+from ..meshing import make_mesh
+from ..scheme import Scheme
+from .functions import call_at, first_place, node_points
+from .integrals import with_integrals
+from .projection import project
+
+
+def variable_count(problem: Problem) -> int | None:
+    names = problem.equation.variable_names(problem.dimensions)
+    return None if names is None else len(names)
+
+
+def checked_state(name: str, values: Any, problem: Problem, mesh: Mesh) -> State:
+    u = as_state(name, values, mesh.shape, variable_count(problem))
+    if jnp.iscomplexobj(u):
+        raise TypeError(f"{name} is complex, but states must be real.")
+    return u if u.dtype in (jnp.float32, jnp.float64) else u.astype(float)
+
+
+def nodes(problem: Problem, scheme: Scheme) -> Any:
+    """The nodes' coordinates, shaped like one variable of a state: `x`, `x, y` or `x, y, z`."""
+    mesh = make_mesh(problem, scheme)
+    require_state(problem, mesh)
+    return coordinates(mesh)
+
+
+def coordinates(mesh: Mesh) -> Any:
+    points = node_points(mesh, False)
+    return points[0] if len(points) == 1 else tuple(points)
+
+
+def initial_state(problem: Problem, scheme: Scheme) -> State:
+    """The initial data, by the scheme's `sampling`. A jump on a face stays on that face."""
+    return state_on(problem, scheme, make_mesh(problem, scheme))
+
+
+def state_on(problem: Problem, scheme: Scheme, mesh: Mesh) -> State:
+    values = problem.initial
+    require_state(problem, mesh)
+    if callable(values):
+        values = call_at("initial", values, node_points(mesh, True))
+    u = checked_state("initial", values, problem, mesh)
+    medium = cast(make_medium(problem.equation, mesh, scheme.sampling), u.dtype)
+    if callable(problem.initial) and scheme.sampling != "nodes":
+        near = cast(mesh.near_origin(), u.dtype)
+        if scheme.sampling == "projection":
+            u = project(problem.initial, medium, near, u)
+        else:
+            bottom = getattr(problem.equation.bottom_under_water(), "f", None)
+            u = with_integrals(problem.initial, bottom, medium, near, u)
+    if not is_traced((u, medium, mesh)):
+        _refuse_inadmissible(medium, mesh, u)
+    return u
+
+
+@eqx.filter_jit
+def _faults(medium: Medium, u: State) -> dict[str, Array]:
+    good = {"": jnp.isfinite(u).all(0)} | in_bounds(medium.local, u)
+    return {name: ~flags for name, flags in good.items()}
+
+
+def _refuse_inadmissible(medium: Medium, mesh: Mesh, u: State) -> None:
+    equation, layout = medium.equation, mesh.layout(padded=has_values(u))
+    faults = _faults(medium.map(layout.inner), layout.inner(u))
+    for name in ("", *equation.positive_quantities()):
+        if is_traced(faults) or not (wrong := np.asarray(faults[name])).any():
+            continue
+        place = first_place(mesh, np.asarray(layout.public(wrong)))
+        if not name:
+            raise ValueError(f"initial is not finite at {place}. Give finite initial data.")
+        if name in equation.vanishing_quantities():
+            raise ValueError(
+                f"initial has a {name} that is negative at {place}. Dry ground has depth 0: "
+                "write jnp.maximum(surface - bottom, 0)."
+            )
+        raise ValueError(
+            f"initial has a {name} that is zero or negative at {place}. It must be positive "
+            "everywhere, if only slightly. States hold conserved variables: see from_primitive."
+        )

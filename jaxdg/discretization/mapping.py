@@ -1,0 +1,118 @@
+"""From a user's `mapping` to a mapped mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._internal.checks import is_traced
+from .._internal.origin import far_origin, is_beyond_precision
+from .._internal.trees import Settings
+from .._internal.xla.host import constant, has_values
+from .._internal.xla.steering import steered
+from ..equations.states import AXES, Field, State
+from ..meshes.box import Mesh
+from ..meshes.building.draft import place
+from ..meshes.building.overlap import overlap_of
+from ..meshes.connectivity import box_connectivity
+from ..meshes.flat import FlatMesh
+from ..meshes.places import evaluate
+from ..meshes.soundness import folded, unlike_faces
+from ..results.causes import EXPLANATIONS, Cause
+from .initial.functions import call_at, format_place, node_points
+
+
+class NodalMapping(Settings):
+    """Stands for a mapping that cannot be called, by the `mesh` that it made."""
+
+    mesh: Mesh
+
+    def __call__(self, *x: Field) -> State:
+        return evaluate(self.mesh.unmapped(), self.mesh.positions, x)
+
+
+def mapped(box: Mesh, mapping: Callable | None, periodic: tuple[bool, ...]) -> Mesh:
+    """The image of `box`. A mapping that is traced is tested by the run instead."""
+    mesh = box if mapping is None else box.replace(positions=_positions(box, mapping))
+    layout = mesh.layout(padded=has_values(mesh))
+    folds, unlike = _faults(constant(mesh.near_origin().flat(layout, periodic)))
+    if is_traced(folds):
+        return mesh
+    if np.any(folds):
+        element = tuple(np.argwhere(layout.public(folds, nodal=False))[0])
+        there, here = ([x[element].mean() for x in node_points(m, False)] for m in (mesh, box))
+        if mapping is None:
+            raise ValueError(
+                f"Near {format_place(there)}, a cell folds over or collapses once it is a "
+                f"polynomial of degree {box.degree}. Use a degree of at least the mesh's order, "
+                f"{box.coarse.order}, and float64; or mend the cell."
+            )
+        cause, remedy = EXPLANATIONS[Cause.FOLDED_MESH]
+        raise ValueError(
+            f"Near {format_place(there)}, which comes from {format_place(here)} of the domain, "
+            f"{cause}. {remedy}"
+        )
+    if np.any(unlike):
+        cause, remedy = EXPLANATIONS[Cause.UNLIKE_ENDS]
+        where = f"Across {AXES[np.argmax(unlike)]}" if box.coarse is None else "On this mesh"
+        raise ValueError(f"{where}, {cause}. {remedy}")
+    if box.dimensions > 1 and not isinstance(mapping, NodalMapping | None):
+        _refuse_overlap(constant(mesh))
+    return mesh
+
+
+def _refuse_overlap(mesh: Mesh) -> None:
+    d, cells = mesh.dimensions, mesh.cells
+    links = box_connectivity(mesh.elements, (False,) * d) if cells is None else cells.connectivity()
+    if found := overlap_of(np.asarray(mesh.positions).reshape(d, -1, *mesh.shape[-d:]), links):
+        raise ValueError(
+            f"The mapping covers the place {place(found.point)} twice, so that the mesh overlaps "
+            "itself. Shorten the domain, or map its parts to different places."
+        )
+
+
+@eqx.filter_jit
+@steered
+def _faults(mesh: FlatMesh) -> tuple[Array, Array]:
+    return mesh.real(folded(mesh)), unlike_faces(mesh)
+
+
+def _positions(box: Mesh, mapping: Callable) -> State:
+    points = node_points(box, False)
+    if isinstance(mapping, NodalMapping) and (mapping.mesh.shape, mapping.mesh.cells) == (
+        box.shape,
+        box.cells,
+    ):
+        known = mapping.mesh.domain, box.domain
+        if is_traced(known) or np.allclose(*known, rtol=1e-6, atol=0):
+            known = mapping.mesh.positions
+            return known if mapping.mesh.near_origin().origin is not None else jnp.asarray(known)
+    if not jax.config.values["jax_enable_x64"] and not is_traced(box):
+        with jax.ensure_compile_time_eval():
+            x = _image(box, mapping, nodes := node_points(box, False))
+            if far_origin(x) is not None:
+                return _image(box, mapping, [np.asarray(a, np.float64) for a in nodes])
+        if not is_traced(points):
+            return jnp.asarray(x)
+    return jnp.asarray(_image(box, mapping, points))
+
+
+def _image(box: Mesh, mapping: Callable, points: list) -> State:
+    d = box.dimensions
+    given: Any = call_at("mapping", mapping, points, rounded=False)
+    if not isinstance(given, tuple | list):
+        given = list(given) if np.ndim(given) > len(box.shape) else [given]
+    is_real = all(entry is not None and not jnp.iscomplexobj(entry) for entry in given)
+    if not is_real or [np.shape(entry) for entry in given] != [box.shape] * d:
+        names = ", ".join(AXES[:d])
+        raise ValueError(
+            f"mapping must return {names} in space: {d} real array{'s' * (d > 1)}, shaped like "
+            f"its arguments. It returned shapes {[np.shape(entry) for entry in given]}."
+        )
+    if is_beyond_precision(points[0]) and not is_traced(given):
+        return np.stack(given).astype(np.float64)  # type: ignore[return-value]
+    return jnp.stack([jnp.asarray(entry, jnp.result_type(points[0])) for entry in given])

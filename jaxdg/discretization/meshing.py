@@ -1,0 +1,48 @@
+"""From a problem and a scheme to their mesh."""
+
+from .._internal.xla.memory_maps import make_room
+from ..boundaries.conditions import periodic_axes
+from ..meshes.box import Mesh
+from ..problem import Problem, cells_of, conditions_of, is_curved
+from .limits import require_state
+from .mapping import mapped
+from .scheme import Scheme
+
+
+def make_box(problem: Problem, scheme: Scheme) -> Mesh:
+    """The mesh without the positions of its nodes. It has the shapes, and costs nothing to make."""
+    if not (isinstance(problem, Problem) and isinstance(scheme, Scheme)):
+        raise TypeError(
+            f"Expected a Problem and then a Scheme, but got {type(problem).__name__} and "
+            f"{type(scheme).__name__}. For example: dg.problems.sod(), dg.Scheme(4, 80)."
+        )
+    elements, cells, d = scheme.elements, cells_of(problem), problem.dimensions
+    if elements is None and cells is None:
+        raise ValueError(
+            f"A box needs the number of its elements, as in Scheme({scheme.degree}, 40). "
+            "Only a Mesh brings its own."
+        )
+    elements = elements if isinstance(elements, tuple) else (elements or 1,) * d
+    if cells is not None:
+        if elements != elements[:1] * d or not elements:
+            raise ValueError(
+                f"elements is {elements}, but a Mesh has no axes of its own. Give one number, to "
+                "split each cell so many times along each of its axes, or leave it out."
+            )
+        count, joined = cells.elements * elements[0] ** d, conditions_of(problem).joined
+        return Mesh(problem.intervals, scheme.degree, (count,), coarse=cells, joined=joined)
+    if len(elements) != d:
+        raise ValueError(
+            f"elements is {elements}, but the domain is {d}D. Give one number, or one per axis."
+        )
+    return Mesh(problem.intervals, scheme.degree, elements)
+
+
+def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
+    make_room()  # whatever compiles a program on a mesh begins here
+    box = make_box(problem, scheme)
+    if not is_curved(problem):
+        return box
+    require_state(problem, box)
+    periodic = periodic_axes(conditions_of(problem).by_name, box.dimensions, box.coarse is None)
+    return mapped(box.unmapped(), problem.mapping, periodic)

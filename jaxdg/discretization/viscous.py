@@ -1,0 +1,243 @@
+"""The viscous terms, by the first method of Bassi and Rebay (1997), in the inner layout.
+
+Gradient and divergence are one derivative, which takes the mean of the two sides on each face.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._internal.xla.kernels import kernel, stored
+from .._internal.xla.steering import steered
+from ..boundaries.base import Boundary, NoSlip, Outflow, Place, outer_state
+from ..boundaries.sides import Sides, Time
+from ..equations.base import Equation, checked_viscous_flux, pointwise_speed, viscous_jacobian
+from ..equations.euler import Euler
+from ..equations.oblique import facing, normal_part
+from ..equations.states import Field, Gradient, Parts, State, each, join, parts, quotient, sum_of
+from ..equations.vectors import Vector, inner
+from ..meshes.geometry import Heading
+from ..meshes.lines import Ends, ends_along, face_means, outward, product, traces
+from ..meshes.partition import Side
+from ..meshes.stencils import stencils, with_faces
+
+# That derivative is blind to one sawtooth, which the surface flux damps only where waves move.
+# Below this Peclet number, speed h / diffusivity, the jumps on the faces therefore diffuse too.
+STILL = 1 / 3
+
+
+def jump_penalty(degree: int) -> float:
+    """A face's jump then counts as a slope of so many times itself over h."""
+    return (degree + 1) / 2
+
+
+class _Slopes(NamedTuple):
+    along: list[Parts]  # of the gradient variables, for each axis of space
+    jumps: Ends  # from the left of each face to its right
+
+
+class _End(NamedTuple):
+    """What the elements have on their two faces across one axis."""
+
+    u: Parts
+    along: list[Parts]
+    fields: Parts
+    heading: Heading
+
+
+class Viscous(NamedTuple):
+    sides: Sides
+    spares_contacts: bool  # the surface flux damps them by the flow's speed, not by that of sound
+    positivity: bool
+
+    def divergence(self, u: Parts, t: Time) -> Parts:
+        mesh, medium, slopes = self.sides.mesh, self.sides.medium, self._slopes(u, t)
+        nodal, axes = (u, slopes.along, medium.fields), range(mesh.dimensions)
+        faces = self._face_fluxes(u, slopes, t)
+
+        @kernel
+        def flux(u: Parts, along: list[Parts], fields: Parts, vector: Vector) -> Parts:
+            return _flux(medium.at(fields), join(u), along, vector)
+
+        def term(axis: int) -> Parts:
+            passing = [mesh.metrics.faces[axis].area * part for part in faces[axis]]
+            return self._derivative(flux(*nodal, mesh.metrics.vectors[axis]), passing, axis)
+
+        return sum_of(list(map(term, axes)))
+
+    def fluxes_and_gradient(self, u: Parts, t: Time) -> tuple[Ends, list[Parts]]:
+        """The viscous flux along each face's unit normal, and the state's gradient at the nodes."""
+        slopes = self._slopes(u, t)
+        gradient = _gradient(self.sides.medium.local, join(u), slopes.along)
+        return self._face_fluxes(u, slopes, t), list(map(parts, gradient))
+
+    def _face_fluxes(self, u: Parts, slopes: _Slopes, t: Time) -> Ends:
+        mesh, medium = self.sides.mesh, self.sides.medium
+        nodal, axes = (u, slopes.along, medium.fields), range(mesh.dimensions)
+        ends = [ends_along(_End(*nodal, mesh.metrics.at_nodes(k, t)), k) for k in axes]
+        faces = self._on_faces(u, slopes, ends, t)
+        if self.positivity and medium.equation.positive_quantities():
+            return self._affordable(faces, ends)
+        return faces
+
+    def rate(self, u: Parts, t: Time) -> Float[Array, " elements"]:
+        """Each element's largest diffusivity over its squared width, summed over the axes."""
+        mesh, equation, state = self.sides.mesh, self.sides.medium.local, join(u)
+        gradient = _gradient(equation, state, self._slopes(u, t).along)
+        headings = [mesh.metrics.at_nodes(axis, t) for axis in range(mesh.dimensions)]
+
+        @stored
+        def along(normal: Vector, per_width: State) -> State:
+            # Where the axes are askew, their derivatives add up.
+            skew = sum(abs(inner(normal, h.normal)) * h.per_width for h in headings)
+            return _diffusivity(equation, state, gradient, normal)[None] * per_width * skew
+
+        return functools.reduce(jnp.add, [mesh.element_maximum([along(*h)]) for h in headings])
+
+    def total_diffusivity(self, u: Parts, t: Time) -> Field:
+        """The sum of the signed diffusivities at each node."""
+        equation, state = self.sides.medium.local, join(u)
+        gradient = _gradient(equation, state, self._slopes(u, t).along)
+        blocks = [viscous_jacobian(equation, state, gradient, k)[k] for k in range(len(gradient))]
+        return jnp.trace(functools.reduce(jnp.add, blocks))
+
+    def _slopes(self, u: Parts, t: Time) -> _Slopes:
+        sides, mesh, q = self.sides, self.sides.mesh, u
+        if type(sides.medium.equation).gradient_variables is not Equation.gradient_variables:
+            q = stored(lambda: parts(sides.medium.local.gradient_variables(join(u))))()
+
+        def beyond(inner: State, side: Side) -> State:
+            place = sides.place(t, side)
+            held = _held(sides.boundaries[side.name], join(mesh.on_side(u, side)), place)
+            return 2 * place.equation.gradient_variables(held) - inner
+
+        own, derivatives, jumps = traces(q), [], []
+        for axis, pair in enumerate(zip(own, mesh.across(own, beyond), strict=True)):
+            derivatives.append(stored(self._derivative)(q, face_means(*pair), axis))
+            jumps.append([outward(a, axis) * (b - a) for a, b in zip(*pair, strict=True)])
+
+        @stored
+        def in_space(derivatives: list[Parts]) -> list[Parts]:
+            columns = zip(*mesh.metrics.vectors, strict=True)
+            return [each(lambda *d, a=a: inner(a, d), *derivatives) for a in columns]
+
+        return _Slopes(in_space(derivatives), jumps)
+
+    def _derivative(self, values: Parts, faces: Parts, axis: int) -> Parts:
+        mesh = self.sides.mesh
+        return with_faces(mesh, product(stencils(mesh.degree).weak, values, axis), faces, axis)
+
+    def _on_faces(self, u: Parts, slopes: _Slopes, ends: list[_End], t: Time) -> Ends:
+        """The viscous flux through each face: the mean of the two sides'."""
+        sides, mesh = self.sides, self.sides.mesh
+
+        @kernel
+        def own_flux(end: _End, jump: Parts, axis: int) -> Parts:
+            normal, per_width = end.heading
+            weight = self._stillness(end, axis)[None] * (jump_penalty(mesh.degree) * per_width)
+            steeper = _with_slope(end.along, [weight * part for part in jump], normal)
+            return _flux(sides.medium.at(end.fields), join(end.u), steeper, normal)
+
+        def beyond(inner: State, side: Side) -> State:
+            state, along = mesh.on_side((u, slopes.along), side)
+            boundary, place = sides.boundaries[side.name], sides.place(t, side)
+            return 2 * _passing(boundary, join(state), along, inner, place) - inner
+
+        own = [own_flux(end, slopes.jumps[axis], axis=axis) for axis, end in enumerate(ends)]
+        return list(map(face_means, own, mesh.across_along_axes(own, beyond)))
+
+    def _spreading(self, end: _End) -> Field:
+        """The diffusivity over the element's width."""
+        equation, u = self.sides.medium.at(end.fields), join(end.u)
+        gradient, (normal, per_width) = _gradient(equation, u, end.along), end.heading
+        return per_width[0] * _diffusivity(equation, u, gradient, normal)
+
+    @stored
+    def _affordable(self, faces: Ends, ends: list[_End]) -> Ends:
+        """The fluxes on the `faces`, cut to what the states at the elements' `ends` can give.
+
+        Beside a strong front, a polynomial's slope may have the wrong sign, and would draw more
+        heat from a cold element than that has.
+        """
+        mesh, medium = self.sides.mesh, self.sides.medium
+
+        @kernel
+        def share(end: _End, flux: Parts, axis: int) -> Parts:
+            equation, state = medium.at(end.fields), join(end.u)
+            speed = jnp.broadcast_to((mesh.degree + 1) ** 2 * self._spreading(end), state.shape)
+            drained = state + quotient(outward(state, axis) * join(flux), speed)
+            shares = []
+            for quantity in equation.positive_quantities().values():
+                before, after = quantity(state), quantity(drained)
+                shares.append(jnp.where(after < 0, quotient(before, before - after), 1))
+            return [functools.reduce(jnp.minimum, shares)[None]]
+
+        own = [share(end, faces[axis], axis=axis) for axis, end in enumerate(ends)]
+        pairs = zip(own, mesh.across(own), faces, strict=True)
+        return [[jnp.minimum(a, b) * part for part in flux] for (a,), (b,), flux in pairs]
+
+    def _stillness(self, end: _End, axis: int) -> Field:
+        """1 where no wave moves, and 0 from the Peclet number `STILL` on."""
+        equation, u = facing(self.sides.medium.at(end.fields), end.heading.normal), join(end.u)
+        if self.spares_contacts:
+            speed = 0.5 * jnp.abs(jnp.add(*equation.speed_range(u, axis)))
+        else:
+            speed = pointwise_speed(equation, u, axis)
+        enough = STILL * self._spreading(end)
+        return quotient(jnp.maximum(enough - speed, 0), enough)
+
+
+def _with_slope(along: list[Parts], slope: Parts, normal: Vector) -> list[Parts]:
+    """The gradient, with a further `slope` across the face."""
+    return [
+        [a + n * b for a, b in zip(own, slope, strict=True)]
+        for own, n in zip(along, normal, strict=True)
+    ]
+
+
+def _gradient(equation: Equation, u: State, along: list[Parts]) -> Gradient:
+    return jnp.stack([equation.state_slope(u, join(slope)) for slope in along])
+
+
+def _flux(equation: Equation, u: State, along: list[Parts], normal: Vector) -> Parts:
+    component = functools.partial(checked_viscous_flux, equation, u, _gradient(equation, u, along))
+    return normal_part(component, normal)
+
+
+def _diffusivity(equation: Equation, u: State, gradient: Gradient, normal: Vector) -> Field:
+    def bound(k: int) -> State:
+        value = jnp.asarray(equation.max_diffusivity(u, gradient, k), u.dtype)
+        return jnp.broadcast_to(value, u.shape[1:])[None]
+
+    return normal_part(bound, [n * n for n in normal])[0][0]
+
+
+def _held(boundary: Boundary, inner: State, place: Place) -> State:
+    """The state on the boundary itself."""
+    if isinstance(boundary, NoSlip):
+        velocity = boundary.sliding(place)
+        return place.equation.at_no_slip_wall(inner, velocity, boundary.temperature)
+    # Data stay as they are, and a mirror image meets the state halfway. So one formula serves
+    # every condition, also one that prescribes some variables and copies the others.
+    outer = outer_state(boundary, inner, place)
+    return 0.5 * (outer + outer_state(boundary, outer, place))
+
+
+def _passing(boundary: Boundary, u: State, along: list[Parts], flux: State, place: Place) -> State:
+    """The viscous flux through the boundary, where `flux` is that just inside."""
+    equation, normal = place.equation, place.normal
+    if isinstance(boundary, Outflow):
+        slope = normal_part(lambda k: join(along[k]), normal)
+        level = _with_slope(along, list(map(jnp.negative, slope)), normal)
+        return join(_flux(equation, u, level, normal))
+    if isinstance(boundary, NoSlip) and isinstance(equation, Euler):
+        stress = flux[1:-1]
+        energy = inner(boundary.sliding(place), list(stress))
+        if boundary.temperature is not None:
+            energy += flux[-1] - (stress * u[1:-1]).sum(0) / u[0]
+        return join([flux[:-1], energy[None]])
+    # Nothing passes of what the boundary leaves free.
+    return flux - jax.jvp(steered(lambda u: _held(boundary, u, place)), (u,), (flux,))[1]

@@ -1,0 +1,222 @@
+"""A solution as an xarray Dataset, and back. docs/files.md describes the format."""
+
+import functools
+import json
+import math
+import re
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from ..discretization.initial.functions import node_points
+from ..discretization.mapping import NodalMapping
+from ..discretization.meshing import make_box
+from ..discretization.scheme import Scheme
+from ..equations.states import AXES
+from ..equations.varying import Varying, varying_fields, with_named_fields
+from ..meshes.box import Mesh
+from ..problem import Problem, cells_of, is_curved
+from ..results.failure import Failure
+from ..results.point import Point
+from ..results.record import Internals, Record, internals_of, mesh_of, state_times
+from . import version_1
+from .identity import as_json, identify
+from .names import labels
+from .observed import read_observed, with_observed
+from .settings import Absent, decode, encode
+
+FORMAT, VERSION = "jaxdg solution", 3
+_COUNTS = ("t", "steps", "ok", "flagged", "capped")
+ITERATION = "iteration"
+
+
+def state_dimensions(dimensions: int, is_box: bool = True) -> tuple[str, ...]:
+    """The names of the axes of one variable."""
+    if not is_box:
+        return "element", *(f"node_{axis}" for axis in "ijk"[:dimensions])
+    if dimensions == 1:
+        return "element", "node"
+    return tuple(f"{kind}_{axis}" for kind in ("element", "node") for axis in AXES[:dimensions])
+
+
+def nodal_axes(problem: Problem) -> tuple[str, ...]:
+    return state_dimensions(problem.dimensions, cells_of(problem) is None)
+
+
+def space_names(problem: Problem) -> set[str]:
+    """What a file calls coordinates and axes. In 1D and 2D, z is free for a user's variable."""
+    most = max(problem.dimensions, 2)
+    return {*AXES[:most], *state_dimensions(most, cells_of(problem) is None)}
+
+
+def _version(problem: Problem) -> int:
+    """The earliest that can hold the problem, so that earlier releases open what they can."""
+    return 2 if cells_of(problem) is None and not isinstance(problem.boundary, dict) else VERSION
+
+
+def to_dataset(solution: Record, identity: str | None = None) -> xr.Dataset:
+    internals = internals_of(solution)
+    problem, failure, d = solution.problem, internals.failure, solution.problem.dimensions
+    space = nodal_axes(problem)
+    state = ("variable", *space)
+    data: dict[str, Any] = {
+        "strength": (("time", *space[:-d]), solution.strength),
+        "total_mass": (("time", "variable"), solution.mass),
+        "total_entropy": ("time", solution.entropy),
+        "initial_mass": ("variable", solution.initial_mass),
+        "failure_code": ((), failure.code),
+        "failure_place": ("axis", failure.x),
+        "overstep": ((), internals.overstep),
+        **{name: ((), getattr(solution, name)) for name in _COUNTS},
+    }
+    for name, value in internals.restart._asdict().items():
+        if value is not None:
+            axes = {"u": state, "u_error": state, "peak": "variable"}.get(name, ())
+            data[f"restart_{name}"] = (axes, value)
+    if not solution.ok:
+        data["last_good_state"] = (state, failure.u)
+    if solution.residuals is not None:
+        data["residuals"] = (ITERATION, solution.residuals)
+    settings, arrays = encoded_settings(problem, solution.scheme, solution.u.shape)
+    data |= arrays
+
+    fields = {}
+    names = labels([*solution.names, *solution.fields], functools.partial(_is_free, solution))
+    stored, varying = names[: len(solution.names)], names[len(solution.names) :]
+    for k, label in enumerate(stored):
+        fields[label] = (space, np.asarray(solution.u)[k])
+        fields[f"{label}_saved"] = (("time", *space), np.asarray(solution.us)[:, k])
+    for label, values in zip(varying, solution.fields.values(), strict=True):
+        fields[label] = (space, np.asarray(values))
+    places = node_coordinates(mesh_of(solution))
+    dataset = xr.Dataset(
+        fields | {name: (axes, np.asarray(values)) for name, (axes, values) in data.items()},
+        coords={
+            "time": np.asarray(state_times(solution)),
+            "variable": list(solution.names),
+            **places,
+        },
+        attrs={
+            "format": FORMAT,
+            "format_version": _version(problem),
+            "equation": repr(problem.equation),
+            "capturing": repr(solution.scheme.capturing),
+            "degree": solution.scheme.degree,
+            "elements": list(mesh_of(solution).elements),
+            **settings,
+            "x64": int(jnp.result_type(float) == np.float64),
+            "labels": json.dumps(stored),
+            "fields": json.dumps(dict(zip(solution.fields, varying, strict=True))),
+            "identity": identity
+            or internals.identity
+            or as_json(identify(problem, solution.scheme, scan=False)),
+        },
+    )
+    if solution.observed is None:
+        return dataset
+    return with_observed(dataset, solution.observed, solution.ts)
+
+
+def encoded_settings(
+    problem: Problem, scheme: Scheme, shape: tuple[int, ...]
+) -> tuple[dict[str, str], dict[str, tuple]]:
+    """Both as JSON, and the variables that hold their arrays. A state has this `shape`."""
+    arrays: list[np.ndarray] = []
+    settings = {"problem": encode(problem, arrays), "scheme": encode(scheme, arrays)}
+    data: dict[str, tuple] = {}
+    for k, array in enumerate(arrays):
+        if array.dtype.kind == "c":
+            array = np.stack([array.real, array.imag], -1)
+        if _is_initial_state(settings["problem"], k) and array.size == math.prod(shape):
+            state = ("variable", *nodal_axes(problem))
+            data["initial_state"] = (state, array.reshape(shape))
+        else:
+            data[f"array_{k}"] = ([f"array_{k}_{axis}" for axis in range(array.ndim)], array)
+    return {name: json.dumps(entry) for name, entry in settings.items()}, data
+
+
+def node_coordinates(mesh: Mesh) -> dict[str, tuple]:
+    d, space = mesh.dimensions, state_dimensions(mesh.dimensions, mesh.cells is None)
+    if mesh.positions is not None:
+        return {name: (space, np.asarray(x)) for name, x in zip(AXES, mesh.positions, strict=False)}
+    points = zip(AXES, map(np.asarray, node_points(mesh, False)), strict=False)
+    return {
+        name: (space[k::d], x[tuple(slice(None) if axis == k else 0 for axis in range(d)) * 2])
+        for k, (name, x) in enumerate(points)
+    }
+
+
+def _is_initial_state(problem: dict, position: int) -> bool:
+    return problem["initial"].get("array") == position
+
+
+def _is_free(solution: Record, name: str) -> bool:
+    """Whether the format has no use for `name`."""
+    taken = {*_COUNTS, "strength", "overstep", "time", "variable", "axis", "planned"}
+    taken |= {"total_mass", "total_entropy", "initial_mass", "initial_state", "last_good_state"}
+    taken |= {"failure_code", "failure_place", *state_dimensions(1), *space_names(solution.problem)}
+    taken |= set() if solution.residuals is None else {"residuals", ITERATION}
+    taken |= {f"restart_{field}" for field in Point._fields}
+    return name not in taken and not re.fullmatch(r".*_saved|array(_\d+)+", name)
+
+
+def solution_fields(dataset: xr.Dataset) -> dict[str, Any]:
+    if dataset.attrs["format_version"] == 1:
+        dataset = version_1.upgrade_solution(dataset)
+
+    def array(name: str) -> Any:
+        return _as_saved(dataset[name].values)
+
+    def setting(mark: dict) -> np.ndarray:
+        name = f"array_{mark['array']}"
+        values = dataset[name if name in dataset else "initial_state"].values
+        values = values[..., 0] + 1j * values[..., 1] if mark.get("complex") else values
+        return values.reshape(mark.get("shape", values.shape))
+
+    names, stored = tuple(map(str, dataset["variable"].values)), json.loads(dataset.attrs["labels"])
+    problem, scheme = (
+        decode(json.loads(dataset.attrs[key]), names, setting) for key in ("problem", "scheme")
+    )
+    u = _as_saved(np.stack([dataset[label].values for label in stored]))
+    us = _as_saved(np.stack([dataset[f"{label}_saved"].values for label in stored], axis=1))
+    last_good = array("last_good_state") if "last_good_state" in dataset else u
+    place = array("failure_place")
+    positions = None
+    if is_curved(problem):
+        positions = _as_saved(np.stack([dataset[x].values for x in AXES[: problem.dimensions]]))
+    if isinstance(problem.mapping, Absent):
+        mesh = make_box(problem, scheme).replace(positions=positions)
+        problem = problem.replace(mapping=NodalMapping(mesh))
+    internals = Internals(
+        Failure(array("failure_code"), array("t"), place, array("steps"), last_good),
+        Point(*(array(f"restart_{k}") for k in Point._fields if f"restart_{k}" in dataset)),
+        array("overstep"),
+        array("total_entropy"),
+        dataset.attrs["identity"],
+        positions,
+    )
+    fields = {name: array(name) for name in (*_COUNTS, "strength", "initial_mass")}
+    varying = {k: array(v) for k, v in json.loads(dataset.attrs.get("fields", "{}")).items()}
+    fields |= {"problem": _with_saved_fields(problem, varying), "scheme": scheme}
+    fields |= {"ts": array("time")} | read_observed(dataset, array)
+    if "residuals" in dataset and dataset["residuals"].dims == (ITERATION,):
+        fields["residuals"] = array("residuals")
+    fields |= {f"_{name}": value for name, value in internals._asdict().items()}
+    return fields | {"u": u, "us": us, "fields": varying}
+
+
+def _with_saved_fields(problem: Problem, saved: dict[str, Any]) -> Problem:
+    """Nodal values stand in for the user's functions, which the file lacks."""
+    fields = {
+        name: Varying(saved[name]) if isinstance(field.f, Absent) else field
+        for name, field in varying_fields(problem.equation).items()
+    }
+    return problem.replace(equation=with_named_fields(problem.equation, fields))
+
+
+def _as_saved(values: np.ndarray) -> Any:
+    """A JAX array, unless that would drop digits because x64 is off."""
+    converted = jnp.asarray(values)
+    return converted if converted.dtype == values.dtype else values

@@ -1,0 +1,66 @@
+"""Files for other programs: CSV in 1D, and VTK in 2D and 3D."""
+
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+import pandas as pd
+
+from .._internal.paths import atomic, writable
+from ..results.record import Record, state_times
+from .names import export_names
+
+# A cell's corners in VTK's order, as steps from its first node.
+_SQUARE = ((0, 0), (1, 0), (1, 1), (0, 1))
+_CELLS = {2: ("quad", _SQUARE), 3: ("hexahedron", [(*c, z) for z in range(2) for c in _SQUARE])}
+
+
+def export(solution: Record, path: Path) -> None:
+    if not solution.ok:
+        raise ValueError(
+            f"A failed run has no result to export; save it as .nc. {solution.failure}"
+        )
+    if path.suffix.lower() == ".pvd":
+        _write_series(solution, path)
+    else:
+        _write_state(solution, solution.u, path)
+
+
+def _write_series(solution: Record, path: Path) -> None:
+    """One `.vtu` for each saved time, and last the list of them that ParaView plays."""
+    frames = [f"{path.stem}_{k:04d}.vtu" for k in range(len(state_times(solution)))]
+    targets = [writable(path.with_name(name), (".vtu",)) for name in frames]
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for t, u, target in zip(np.asarray(state_times(solution)), solution.us, targets, strict=True):
+        _write_state(solution, u, target)
+        ElementTree.SubElement(collection, "DataSet", timestep=str(t), part="0", file=target.name)
+    ElementTree.indent(root)
+    with atomic(path) as scratch:
+        ElementTree.ElementTree(root).write(scratch, "utf-8", xml_declaration=True)
+
+
+def _write_state(solution: Record, u: Any, path: Path) -> None:
+    kind = path.suffix.lower()
+    names = export_names([*solution.names, *solution.fields], kind)
+    columns = dict(zip(names, map(np.ravel, [*u, *solution.fields.values()]), strict=True))
+    with atomic(path) as scratch:
+        if kind == ".csv":
+            pd.DataFrame({"x": np.ravel(solution.x), **columns}).to_csv(scratch, index=False)
+        else:
+            _cells(np.asarray(solution.x), columns).write(scratch)
+
+
+def _cells(x: np.ndarray, columns: dict[str, Any]) -> meshio.Mesh:
+    """Cells between the nodes of each element, so that jumps between elements stay."""
+    d, (kind, corners) = len(x), _CELLS[len(x)]
+    points, node = x.reshape(d, -1).T, np.arange(x[0].size).reshape(x.shape[1:])
+    edges = points[(x.shape[-1] ** np.arange(d))[::-1]] - points[0]
+    if np.linalg.det(edges.astype(float)) < 0:  # a mapping that mirrors would turn them inside out
+        node = node[..., ::-1]
+    halves = slice(None, -1), slice(1, None)
+    cells = np.stack([node[(..., *(halves[step] for step in corner))] for corner in corners], -1)
+    points = np.pad(points, ((0, 0), (0, 3 - d)))
+    return meshio.Mesh(points, [(kind, cells.reshape(-1, 2**d))], point_data=columns)

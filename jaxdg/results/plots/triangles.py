@@ -1,0 +1,123 @@
+"""An unstructured mesh, or a plane through it, as small triangles within each element."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from matplotlib.axes import Axes
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+from matplotlib.tri import Triangulation
+
+from ...equations.states import AXES
+from ...meshes.building.patches import resampled
+from ...meshes.drawing import Window, in_window
+
+POINTS = {2: 100_000, 3: 400_000}  # about so many in the shown elements, but at least their nodes
+MOST_PIECES = 64  # along each axis of an element
+
+# The cuts through a tetrahedron that has its first 1, 2 or 3 corners below a plane: triangles,
+# whose corners lie on these edges.
+CUTS = {
+    1: [[(0, 1), (0, 2), (0, 3)]],
+    2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    3: [[(0, 3), (1, 3), (2, 3)]],
+}
+
+
+class Triangles(NamedTuple):
+    """Serves as a `View`. Elements share no point, so that the jumps between them stay."""
+
+    move: Callable[[Any], Any]  # from a state to its values at the points
+    triangulation: Triangulation
+    elements: Int[np.ndarray, " points"]
+    window: Window | None
+    labels: tuple[str, ...] = AXES
+    caption: str = ""
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        return values[self.elements]
+
+    def show(self, ax: Axes, values: np.ndarray, **style: Any) -> Any:
+        ax.set_aspect(style.pop("aspect", "equal"))
+        style = {"shading": "gouraud", "rasterized": True, **style}
+        image = ax.tripcolor(self.triangulation, values, **style)
+        x = self.triangulation.x, self.triangulation.y
+        ends = [(a.min(), a.max()) for a in x] if self.window is None else self.window
+        ax.set(xlim=ends[0], ylim=ends[1])
+        return image
+
+    def shade(self, ax: Axes, flags: np.ndarray, colour: Any) -> None:
+        triangles = self.triangulation.triangles
+        flagged = triangles[self.spread(flags)[triangles[:, 0]]]
+        corners = np.stack([self.triangulation.x[flagged], self.triangulation.y[flagged]], -1)
+        # As one path, or triangles that share a pixel would each tint it. They must then all go
+        # round one way, or they cancel.
+        is_clockwise = np.linalg.det(np.diff(corners, axis=1)) < 0
+        corners[is_clockwise] = corners[is_clockwise, ::-1]
+        path = Path.make_compound_path_from_polys(corners)
+        ax.add_artist(PathPatch(path, facecolor=colour, linewidth=0, rasterized=True))
+
+    def contour(self, ax: Axes, values: np.ndarray, **style: Any) -> None:
+        ax.tricontour(self.triangulation, values, **style)
+
+
+def whole(x: Float[np.ndarray, "2 elements n n"], window: Window | None) -> Triangles:
+    sample, elements, triangles = _split(x, np.flatnonzero(in_window(x, window)))
+    across, up = sample(x)
+    return Triangles(sample, Triangulation(across, up, triangles), elements, window)
+
+
+def sliced(
+    x: Float[np.ndarray, "3 elements n n n"], across: int, level: float, window: Window | None
+) -> Triangles | None:
+    """By marching tetrahedra; `None` if the plane misses the mesh."""
+    low, high = x[across].min(), x[across].max()
+    # A plane along faces then cuts the elements on one side of them, whatever the round-off.
+    nudge = 64 * np.finfo(x.dtype).eps * max(abs(low), abs(high))
+    level += nudge if level < (low + high) / 2 + nudge else -nudge
+    shown = [axis for axis in range(3) if axis != across]
+    ranges = np.array([(-np.inf, np.inf)] * 3)
+    ranges[across] = level
+    if not low < level < high:
+        return None
+    if window is not None:
+        ranges[shown] = window
+    sample, elements, tetrahedra = _split(x, np.flatnonzero(in_window(x, ranges)))
+    height = sample(x)[across] - level
+    below = (height < 0)[tetrahedra].sum(1)
+    edges = []
+    for count, cuts in CUTS.items():
+        corners = tetrahedra[below == count]
+        edges.append(np.take_along_axis(corners, height[corners].argsort(1), 1)[:, cuts])
+    first, second = np.concatenate([edge.reshape(-1, 2) for edge in edges]).T
+    if not len(first):
+        return None
+    share = height[first] / (height[first] - height[second])
+
+    def move(u: Any) -> np.ndarray:
+        values = sample(u)
+        return values[:, first] + share * (values[:, second] - values[:, first])
+
+    along, up = move(x[shown])
+    triangulation = Triangulation(along, up, np.arange(len(first)).reshape(-1, 3))
+    return Triangles(move, triangulation, elements[first], window)
+
+
+def _split(x: np.ndarray, chosen: np.ndarray) -> tuple[Callable, np.ndarray, np.ndarray]:
+    """A lattice in each `chosen` element: what samples it, each point's element, its simplices."""
+    d = len(x)
+    pieces = max(x.shape[-1] - 1, min(int((POINTS[d] / len(chosen)) ** (1 / d)), MOST_PIECES))
+    reference = np.linspace(-1, 1, pieces + 1)
+
+    def sample(u: Any) -> np.ndarray:
+        return resampled(np.asarray(u)[:, chosen], reference).reshape(len(u), -1)
+
+    points = np.arange(len(chosen) * len(reference) ** d).reshape(-1, *reference.shape * d)
+    first = points[(slice(None),) + (slice(-1),) * d].reshape(-1, 1, 1)
+    # Each path along edges from a cube's first corner to its last spans one simplex.
+    strides = itertools.permutations(len(reference) ** np.arange(d))
+    paths = np.array([np.cumsum([0, *steps]) for steps in strides])
+    return sample, chosen.repeat(points[0].size), (first + paths).reshape(-1, d + 1)

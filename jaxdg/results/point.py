@@ -1,0 +1,35 @@
+"""Where a run stands."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..equations.states import State
+from ..solvers.stepper import Scalar
+
+
+class Point(NamedTuple):
+    """A point of the run, with all that is needed to go on from it. `u` is in the inner layout."""
+
+    u: State
+    t: Scalar
+    t_error: Scalar  # what rounding has added to t, for Kahan's summation
+    flagged: Scalar  # the share of flagged elements, summed over the steps
+    steps: Int[Array, ""]
+    capped: Int[Array, ""]
+    overstep: Scalar  # a user's step over the stable one: the largest so far, or the first above 1
+    peak: Float[Array, " variables"]  # the largest sizes so far, where the controller needs them
+    u_error: State | None = None  # what rounding has taken from u, where the stepper keeps that
+
+    def with_states(self, convert: Callable) -> "Point":
+        error = None if self.u_error is None else convert(self.u_error)
+        return self._replace(u=convert(self.u), u_error=error)
+
+
+def first_point(u: State, t: Scalar) -> Point:
+    zero: Any = np.zeros((), u.dtype)
+    none: Any = np.zeros((), np.int32)
+    peak: Any = np.zeros(len(u), u.dtype)
+    return Point(u, t, zero, zero, none, none, zero, peak)

@@ -1,0 +1,89 @@
+"""One run on several devices, which may belong to processes that `jax.distributed` has joined."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import NamedSharding, PartitionSpec
+
+from .._internal.trees import Tree
+from .._internal.xla.host import has_values, rearranged
+from ..meshes.exchange import DEVICES
+from ..meshes.shapes import Curved
+from .run import Run
+from .stepper import Stepper
+
+Devices = jax.sharding.Mesh | None
+
+
+def placement(devices: Sequence[Any] | None) -> Devices:
+    if devices is not None and len(devices) == 0:
+        raise ValueError("devices is empty. Give jax.devices(), or leave it out.")
+    return None if devices is None else jax.sharding.Mesh(np.array(devices), (DEVICES,))
+
+
+def on_each_device(
+    function: Callable,
+    devices: Devices,
+    stepper: Stepper,
+    state: Any,
+    *rest: Any,
+    shared: bool = False,
+) -> Any:
+    """`function(stepper, state, *rest)`, with the elements of a `Point` or a `Run` split up.
+
+    It returns a `Run`, or what is `shared` by all devices.
+    """
+    if devices is None:
+        return function(stepper, state, *rest)
+    arrays, static = eqx.partition(stepper, eqx.is_array)
+
+    def by_element(stepper: Stepper) -> tuple:
+        shapes = stepper.mesh.shapes
+        own = shapes.positions if isinstance(shapes, Curved) else shapes.places
+        return stepper.mesh.links, own, *stepper.medium.fields, *(stepper.start or ())[:1]
+
+    specs = eqx.tree_at(by_element, _whole(arrays), _split(by_element(arrays)))
+    point = state.now if isinstance(state, Run) else state
+    points = _whole(point)._replace(u=_split(point.u), u_error=_split(point.u_error))
+    runs = Run(points, points, *[PartitionSpec(DEVICES)] * 2, *[PartitionSpec()] * 4)  # type: ignore
+    return jax.shard_map(
+        lambda arrays, *others: function(eqx.combine(arrays, static), *others),
+        mesh=devices,
+        in_specs=(specs, runs if isinstance(state, Run) else points, *_whole(rest)),
+        out_specs=PartitionSpec() if shared else runs,
+        check_vma=False,
+    )(arrays, state, *rest)
+
+
+def _whole(tree: Any) -> Any:
+    return jax.tree.map(lambda _: PartitionSpec(), tree)
+
+
+def _split(tree: Any) -> Any:
+    return jax.tree.map(lambda array: PartitionSpec(*(None,) * (array.ndim - 1), DEVICES), tree)
+
+
+def gathered(results: Tree, devices: Devices) -> Tree:
+    """`results` such that each process has them whole, and can plot or save by itself."""
+    if devices is not None and devices.is_multi_process:
+        results = _on_all(results, devices)
+    if devices is None or not has_values(results):
+        return results
+    return jax.tree.map(functools.partial(rearranged, lambda _, array: array), results)
+
+
+@eqx.filter_jit
+def _on_all(results: Tree, devices: Any) -> Tree:
+    return jax.lax.with_sharding_constraint(results, NamedSharding(devices, PartitionSpec()))
+
+
+def agreed(count: int, devices: Devices) -> int:
+    """The first process's `count`. Each has its own clock, but all must take the same steps."""
+    if devices is None or not devices.is_multi_process:
+        return count
+    return int(multihost_utils.broadcast_one_to_all(np.int32(min(count, 2**30))))

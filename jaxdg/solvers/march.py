@@ -1,0 +1,151 @@
+"""The time loop: steps up to a save time, retries, and the detection of breakdowns."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .._internal.xla.kernels import stored
+from .._internal.xla.loop import loop
+from ..equations.states import Parts, join, parts
+from ..meshes.flat import FlatMesh
+from ..results.causes import Cause
+from ..results.point import Point
+from .control import Attempt, Controller, Proposal, Verdict, wave_rate
+from .run import Run, first_cause, in_trouble
+from .stepper import Rates, Scalar, Stepper
+
+HOPELESS_STEPS = 2**30  # a run with more steps than this ahead of it has stalled
+# A source may be fast for a moment only. It gets this many steps to show that.
+PATIENCE = 2**14
+
+
+class Budget(NamedTuple):
+    """Counts of steps since the start of the whole run."""
+
+    most: Int[Array, ""]  # the run fails rather than take more
+    pause: Int[Array, ""]  # the march stops short of its target, and may be taken up again
+
+
+class _Step(NamedTuple):
+    dt: Scalar
+    left: Scalar  # the time to the target
+    lands: Bool[Array, ""]
+    proposal: Proposal
+
+
+def march(
+    stepper: Stepper,
+    controller: Controller,
+    run: Run,
+    target: Scalar,
+    budget: Budget,
+    **options: Any,
+) -> Run:
+    """Advance to `target`. The `options` are those of `loop`."""
+    mesh, run = stepper.mesh, run._replace(now=run.restart, attempts=jnp.int32(0))
+    # The first estimate of the steps to come: waves cross the mesh about once.
+    guess = mesh.shapes.counts.max() * (mesh.degree + 1)
+    run = loop(
+        lambda run: _attempt(stepper, controller, run, target, budget),
+        run.with_states(stored(parts)),
+        jnp.where(run.ok & (target > run.now.t), guess, 0),
+        **options,
+    )
+    return run.with_states(join)
+
+
+def _attempt(
+    stepper: Stepper, controller: Controller, run: Run, target: Scalar, budget: Budget
+) -> tuple[Run, Bool[Array, ""], Int[Array, ""]]:
+    """Try one step: the new run, whether the step counts, and an estimate of the steps to come.
+
+    The run's states are in parts.
+    """
+    u: Any = run.now.u
+    mesh, now = stepper.mesh, run.now._replace(u=join(u))
+    rates = jnp.stack(stored(stepper.crossing_rates)(u, now.t))
+    step = _choose(controller, now, controller.propose(stepper, now, rates, run.retries), target)
+    result = stepper.step(u, now.t, step.dt, rates, now.steps + 1, now.u_error)  # type: ignore[arg-type]
+
+    produced, trouble = _survey(stepper, *lax.stop_gradient((result.u, now.t + step.dt)))
+    broke, fastest = mesh.anywhere(trouble), wave_rate(stepper, produced)
+    attempt = Attempt(now, rates, run.retries, step.dt, join(result.u), broke, produced, fastest)
+    verdict = lax.stop_gradient(controller.judge(stepper, attempt))
+    cause = _cause(controller, now, step, broke & ~verdict.retry, broke, budget.most)
+    accepted = ~verdict.retry & (cause == Cause.NONE.value)
+
+    new, landed = _moved(mesh, now, step, target, result, verdict, accepted), accepted & step.lands
+    done = (cause != Cause.NONE.value) | landed | (accepted & (new.steps >= budget.pause))
+    ahead = jnp.minimum(lax.stop_gradient(step.left / step.proposal.dt), HOPELESS_STEPS)
+    remaining = jnp.where(done, 0, jnp.maximum(ahead.astype(jnp.int32), 1))
+    retries = jnp.where(verdict.retry, run.retries + 1, 0)
+    run = Run(new, run.now, result.strength, trouble, cause, landed, retries, run.attempts + 1)
+    return run, accepted, remaining
+
+
+@stored
+def _choose(controller: Controller, now: Point, proposal: Proposal, target: Scalar) -> _Step:
+    """The proposed step, cut short where it reaches `target`."""
+    left = (target - now.t) + now.t_error
+    round_off = 4 * jnp.finfo(left.dtype).eps * jnp.maximum(abs(target), abs(controller.begin))
+    lands = left <= proposal.dt + round_off
+    return _Step(jnp.where(lands, left, proposal.dt), left, lands, proposal)
+
+
+def _survey(stepper: Stepper, u: Parts, t: Scalar) -> tuple[Rates, Bool[Array, " elements"]]:
+    """Each element's crossing rates, and whether its state is inadmissible."""
+    rates, trouble = stored(lambda: (stepper.crossing_rates(u, t), in_trouble(stepper, u)))()
+    return jnp.stack(rates), trouble
+
+
+def _cause(
+    controller: Controller, now: Point, step: _Step, is_lost: Array, broke: Array, most: Array
+) -> Int[Array, ""]:
+    """Why the run ends with this step, if it does."""
+    proposal = step.proposal
+    moves_on = (step.left < HOPELESS_STEPS * proposal.wave_dt) & (proposal.dt > 0)
+    cause = first_cause(
+        (now.steps >= most, Cause.MAX_STEPS),
+        (is_lost, Cause.BREAKDOWN),
+        (~broke & ~step.lands & ~moves_on, Cause.STALLED),
+    )
+    if proposal.hindrance is None:
+        return cause
+    is_stuck = (cause == Cause.STALLED.value) | _is_out_of_reach(controller, now, proposal, most)
+    return jnp.where((proposal.hindrance != Cause.NONE.value) & is_stuck, proposal.hindrance, cause)
+
+
+def _is_out_of_reach(
+    controller: Controller, now: Point, proposal: Proposal, most: Int[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether the steps run out before the end, both at this pace and at the mean one so far."""
+    steps, spare = now.steps.astype(now.t.dtype), (most - now.steps).astype(now.t.dtype)
+    pace = jnp.maximum(proposal.dt, (now.t - controller.begin) / steps)
+    return (now.steps >= jnp.minimum(PATIENCE, most)) & (pace * spare < controller.end - now.t)
+
+
+def _moved(
+    mesh: FlatMesh,
+    now: Point,
+    step: _Step,
+    target: Scalar,
+    result: Any,
+    verdict: Verdict,
+    accepted: Bool[Array, ""],
+) -> Point:
+    """The point after the step. `loop` keeps the old real numbers unless that is `accepted`."""
+    increment, counted = step.dt - now.t_error, accepted.astype(jnp.int32)
+    t, flagged = now.t + increment, mesh.total((result.strength > 0).astype(now.t.dtype))
+    return Point(
+        result.u,
+        jnp.where(step.lands, target, t),
+        lax.stop_gradient((t - now.t) - increment),
+        now.flagged + flagged / mesh.count.astype(t.dtype),
+        now.steps + counted,
+        now.capped + counted * mesh.per_device(jnp.int32(result.capped)).sum(dtype=jnp.int32),
+        verdict.overstep,
+        verdict.peak,
+        result.lost,
+    )

@@ -1,0 +1,109 @@
+"""What `solve` checks before the first step."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._internal.arrays import plain
+from .._internal.checks import is_traced, whole
+from .._internal.trees import cast
+from .._internal.version import is_of_this_method
+from ..meshes.box import Mesh
+from ..problem import Problem
+from ..results.record import internals_of, mesh_of
+from ..results.solution import Solution
+
+# The run must last this many times the rounding of its clock.
+LEAST_TICKS = 1000
+
+
+def frame_count(save_at: Any) -> int:
+    """How many times `save_at` names, without making an array of them."""
+    if isinstance(save_at, numbers.Integral):
+        return int(save_at)
+    return len(save_at) if isinstance(save_at, Sequence) else int(np.size(save_at))
+
+
+def check_clock(problem: Problem, dtype: Any) -> None:
+    if is_traced((problem.t_initial, problem.t_final)):
+        return
+    begin, end = float(problem.t_initial), float(problem.t_final)
+    if 0 < end - begin < LEAST_TICKS * float(jnp.finfo(dtype).eps) * abs(begin):
+        raise ValueError(
+            f"{np.dtype(dtype)} cannot tell the times of a run of length {end - begin:g} apart "
+            f"at t_initial = {begin:g}. Count the time from nearer the start, or use float64."
+        )
+
+
+def save_times(save_at: Any, problem: Problem, resume: Solution | None, dtype: Any) -> Any:
+    first, last = problem.t_initial if resume is None else resume.t, problem.t_final
+    save_at = plain("save_at", save_at)
+    traced = is_traced((save_at, first, last))
+    xp: Any = jnp if traced else np
+    if isinstance(save_at, numbers.Integral):
+        save_at = xp.linspace(first, last, whole("save_at", save_at, least=2))
+    times = xp.asarray(save_at)
+    if times.ndim != 1 or times.dtype.kind not in "fiu":
+        raise ValueError(f"save_at must be a list of times, or their number, not {save_at!r}.")
+    # Times that miss an end by round-off, as those of a float32 linspace do, count as that end.
+    precision = max(jnp.finfo(kind).eps for kind in (dtype, jnp.result_type(times, 1.0)))
+    slack = 4 * float(precision) * xp.maximum(abs(first), abs(last))
+    inside = (times >= first - slack) & (times <= last + slack)
+    if not traced and not inside.all():
+        raise ValueError(
+            f"save_at holds {times[~inside][0]:g}, outside the run, which goes from "
+            f"{float(first):g} to t_final = {float(last):g}."
+        )
+    if not is_traced(save_at) and (np.diff(np.asarray(save_at)) < 0).any():
+        raise ValueError("save_at must be sorted, earliest time first.")
+    return xp.where(inside, xp.clip(times, first, last), np.nan).astype(dtype)
+
+
+def check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
+    if (identity := internals_of(earlier).identity) and not is_of_this_method(identity):
+        raise ValueError(
+            "resume was computed by another version of jaxdg, and this one would go on with "
+            "another method. Finish it with that version, or start anew. To begin a new run from "
+            "its state, solve problem.replace(initial=loaded.u, t_initial=loaded.t)."
+        )
+    if mesh_of(earlier).shape != mesh.shape or earlier.names != _names(earlier, problem):
+        raise ValueError(
+            f"resume holds {', '.join(earlier.names)} with degree {earlier.scheme.degree} on "
+            f"{'x'.join(map(str, mesh_of(earlier).elements))} elements. Go on with the same "
+            "variables and mesh."
+        )
+    if mesh_of(earlier).cells != mesh.cells:
+        raise ValueError("resume was computed on another mesh. Go on with the same one.")
+    if jnp.asarray(earlier.t).dtype != earlier.t.dtype:
+        raise ValueError(
+            "resume was computed in float64, which is off. Switch it on first: "
+            'jax.config.update("jax_enable_x64", True).'
+        )
+    if is_traced((earlier.t, problem.t_final, problem.domain, earlier.problem.domain)):
+        return
+    if mesh.coarse is None and not np.allclose(problem.domain, earlier.problem.domain, 1e-6, 0):
+        raise ValueError("resume was computed on another domain. Go on with the same one.")
+    if not has_same_nodes(mesh_of(earlier), mesh):
+        raise ValueError("resume was computed with another mapping. Go on with the same one.")
+    if cast(problem.t_final, earlier.t.dtype) < earlier.t:
+        raise ValueError(
+            f"resume is at t = {float(earlier.t):g}, past t_final = {float(problem.t_final):g}. "
+            "Give a later one: problem.replace(t_final=...)."
+        )
+
+
+def has_same_nodes(one: Mesh, other: Mesh) -> bool:
+    """For two meshes of one shape; true if that cannot be told."""
+    if one.positions is None or other.positions is None:
+        return one.positions is other.positions
+    if is_traced((one, other)):
+        return True
+    gap = np.abs(np.asarray(one.positions) - np.asarray(other.positions)).max()
+    return bool(gap <= 1e-6 * np.abs(np.asarray(one.positions)).max())
+
+
+def _names(earlier: Solution, problem: Problem) -> tuple[str, ...]:
+    return problem.equation.variable_names(problem.dimensions) or earlier.names

@@ -1,0 +1,146 @@
+"""Find a problem's steady state."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from ..._internal.checks import POSITIVE, is_traced, real, whole
+from ..._internal.progress import progress_bar
+from ..._internal.trees import cast
+from ..._internal.user_code import holds_users_code
+from ..._internal.xla.host import constant, has_values
+from ..._internal.xla.steering import trace
+from ...boundaries.base import brings_data
+from ...discretization import limits
+from ...discretization.meshing import make_box
+from ...discretization.scheme import Scheme
+from ...equations.euler import Euler
+from ...equations.states import State
+from ...problem import Problem
+from ...results.failure import SolverError
+from ...results.solution import Solution
+from ..program import ending_with
+from ..run import Run
+from ..solve import Job
+from .coarse import Coarse, coarse_degree
+from .data import with_unsteady_data
+from .derivative import implicit, steady_equations
+from .pseudo_time import PseudoTime
+from .search import Search, search
+from .sparse import colouring
+
+
+def steady(
+    problem: Problem,
+    scheme: Scheme,
+    *,
+    tolerance: Any = None,
+    max_iterations: int = 500,
+    progress: bool = False,
+    throw: bool = True,
+) -> Solution:
+    """The steady state from `problem.initial`. Works under `jit`, `vmap`, `grad` and `jvp`.
+
+    `t_final` is not used. Derivatives come from the steady equations, not from the iterations.
+
+    Args:
+        problem: What to solve. Its source and boundary data must not change in time.
+        scheme: How to solve it.
+        tolerance: The residual to reach: the change in a step, as a share of the state's size.
+            By default 1e-12, or 1e-8 in float32, or the level at which the state only trembles.
+        max_iterations: The most iterations, each of 16 (degree + 1)^2 steps and a correction.
+        progress: Show a progress bar. Has no effect under `jit` or `vmap`.
+        throw: Raise `SolverError` if the flow does not settle. If false, and under `jit`, `grad`
+            or `vmap`, the solution has `ok` false, `u` NaN, and the facts in `failure`.
+    """
+    most, box = whole("max_iterations", max_iterations), make_box(problem, scheme)
+    limits.require_run(problem, box)
+    job = Job.of(problem, scheme, None, None, 0, None, None, may_pad=False)
+    stepper, controller = job.program.stepper, job.program.controller
+    run = job.program.begin(job.point, job.targets)
+    initial, t = run.now.u, jnp.asarray(controller.begin)
+    if tolerance is not None:
+        tolerance = cast(real("tolerance", tolerance, POSITIVE), t.dtype)
+
+    # Viscous terms read past the neighbours, at the corners; shores and a user's method anywhere.
+    far = bool(stepper.medium.fields) or stepper.captures_by_users_code
+    is_viscous = stepper.viscous is not None
+    colours = functools.cache(
+        lambda: colouring(box.connectivity(stepper.periodic), is_viscous or far, far)
+    )
+    # A ridge may part two pools within one element, which a low degree would join.
+    highest = 1 if stepper.medium.bottom is None else stepper.mesh.degree
+    degree, coarse = coarse_degree(stepper.mesh, len(initial), highest), None
+    # An implicit step would still the waves of a flow that nothing drives or damps.
+    if degree is not None and (stepper.is_forced or is_viscous or stepper.ground is not None):
+        coarse = Coarse(degree, colours())
+    # Steps of their own need an inflow, and a check that it wipes out the start. A gas's does.
+    is_open = any(map(brings_data, stepper.boundaries.values()))
+    is_local = is_open and (coarse is not None or isinstance(stepper.medium.equation, Euler))
+    cfl, dt = (getattr(controller, name, None) for name in ("cfl", "dt"))
+    flow = PseudoTime(stepper, t, cfl, dt, jnp.asarray(not is_local))
+
+    def find(flow: PseudoTime, tolerance: Any, u: State, cause: Array) -> Search:
+        cause = with_unsteady_data(flow, u, cause) if stepper.is_forced else cause
+        with progress_bar("steady", None, progress and has_values((flow, u))) as bar:
+            return search(flow, coarse, u, cause, tolerance, most, _shown_on(bar))
+
+    searching = Partial(find, *constant((flow, tolerance, initial, run.cause)))
+    # What a user's function closes over must become an argument, to have a derivative or none.
+    if hides := _closes_over_tracers(flow, initial):
+        searching = constant(_opened(searching))
+    found = searching()
+    equations = Partial(
+        steady_equations, flow.timed(found.keeps_time).shortened(found.share), initial
+    )
+    if hides:
+        equations = _opened(equations, found.u)
+    u = implicit(equations, found.u, found.sizes, found.has_spilt, colouring=colours)
+
+    fields = ending_with(job.program, _ended(run, found, u), initial)
+    fields["residuals"] = found.residuals
+    if not is_traced(found.iterations):
+        fields["residuals"] = jnp.asarray(np.asarray(found.residuals)[: int(found.iterations)])
+    solution = job.solution(fields, problem, t.reshape(1))
+    if throw and not is_traced(solution) and not solution.ok:
+        raise SolverError(solution._failure)
+    return solution
+
+
+def _closes_over_tracers(flow: PseudoTime, u: State) -> bool:
+    if not holds_users_code(flow):
+        return False
+    arrays, static = eqx.partition((flow, u, u), eqx.is_array)
+    equations = eqx.filter_jit(steady_equations)  # its trace is kept
+    return is_traced(trace(lambda arrays: equations(*eqx.combine(arrays, static)), arrays)[1])
+
+
+def _opened(function: Partial, *examples: Array) -> Partial:
+    """The same function, with all that it closes over among its leaves."""
+    traced, constants = trace(function, *examples)
+    return Partial(traced.__call__, constants)
+
+
+def _shown_on(bar: Any) -> Callable[[Search], None]:
+    def show(now: Search) -> None:
+        bar.set_postfix_str(f"residual {float(now.residual):.1e}", refresh=False)
+        bar.update()
+
+    return show
+
+
+def _ended(run: Run, found: Search, u: State) -> Run:
+    flagged = found.iterations * (found.strength > 0).mean(
+        dtype=u.dtype
+    )  # as if summed over the steps
+    now = run.now._replace(u=u, steps=found.iterations, flagged=flagged)
+    trouble = jnp.where(found.iterations > 0, found.trouble, run.trouble)
+    return run._replace(
+        now=now, before=now, strength=found.strength, trouble=trouble, cause=found.cause
+    )
