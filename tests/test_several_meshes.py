@@ -10,9 +10,9 @@ import xarray as xr
 from helpers import TINY, approx, central_difference, compilations, slow
 
 import jaxdg as dg
-from jaxdg.studies import singly
+from jaxdg.studies import spread
 from jaxdg.studies.sweeps.grid import parse
-from jaxdg.studies.sweeps.mesh_runner import MeshRunner
+from jaxdg.studies.sweeps.members import Members
 
 MESHES = [8, 6]
 
@@ -71,13 +71,13 @@ def test_meshes_per_axis_are_labelled_in_words():
 
 @slow
 def test_members_equal_single_runs_and_a_bad_one_is_marked(monkeypatch):
-    sharing, entered = singly.sharing_a_program, []
+    sharing, entered = spread.sharing_a_program, []
 
     def noted(meshes):
         entered.append([mesh.elements for mesh in meshes])
         return sharing(meshes)
 
-    monkeypatch.setattr(singly, "sharing_a_program", noted)
+    monkeypatch.setattr(spread, "sharing_a_program", noted)
     result = dg.sweep(wave(), TINY, elements=MESHES, power=[0.5], loss=energy, gradients=True)
     assert result.loss.dims == ("elements", "power") and result.elements.dtype.kind == "i"
     assert entered == [[(8,), (6,)]] * 2
@@ -96,15 +96,15 @@ def test_cell_means_are_saved_and_resumed(monkeypatch, caplog):
         options = {"elements": MESHES, "power": [1.0, 2.0], "chunk_size": 3} | options
         return dg.sweep(wave(), TINY, loss=energy, cells=4, **options)
 
-    first_of = MeshRunner.first_of
+    run_chunk = Members.run
 
-    def interrupted(runner, indices, *rest):
+    def interrupted(members, indices, **options):
         if indices[0] == 3:
             raise KeyboardInterrupt
-        return first_of(runner, indices, *rest)
+        return run_chunk(members, indices, **options)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(MeshRunner, "first_of", interrupted)
+        patch.setattr(Members, "run", interrupted)
         run(checkpoint="a.nc")
     with run(checkpoint="a.nc") as resumed:
         assert "Read 3 of 4" in caplog.text

@@ -4,7 +4,7 @@ import xarray as xr
 from helpers import SCALAR, SMOOTH, approx, central_difference
 
 import jaxdg as dg
-from jaxdg.studies.sweeps import sweep as module
+from jaxdg.studies.spread import Runner
 
 PROBLEM = dg.problems.burgers(0.3, t_final=0.6)
 # The second cfl runs out of steps.
@@ -37,15 +37,15 @@ def test_members_equal_single_runs_and_failures_are_marked():
 
 
 def test_resumes_after_an_interruption(monkeypatch, caplog):
-    spread, calls = module.spread, []
+    run_chunk, calls = Runner.map, []
 
-    def failing_once(*arguments):
+    def failing_once(*arguments, **options):
         calls.append(None)
         if len(calls) == 2:
             raise KeyboardInterrupt
-        return spread(*arguments)
+        return run_chunk(*arguments, **options)
 
-    monkeypatch.setattr(module, "spread", failing_once)
+    monkeypatch.setattr(Runner, "map", failing_once)
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint="sweep.nc")
     partial = xr.load_dataset("sweep.nc")

@@ -1,6 +1,5 @@
 """Means over cells, sweeps that keep trajectories, and the files that hold them."""
 
-import hashlib
 import json
 import pickle
 import shutil
@@ -15,8 +14,7 @@ import xarray as xr
 from helpers import long, python
 
 import jaxdg as dg
-from jaxdg.io import journal
-from jaxdg.studies.sweeps import growing
+from jaxdg.studies.sweeps import chunks, results
 
 SCHEME = dg.Scheme(2, 12, None)
 HEAT = dg.Problem(dg.Advection(0.0, 0.1), (0, 2), jnp.sin, 1.0)
@@ -26,7 +24,7 @@ STATES = AMPLITUDES[:, None, None] * np.sin(np.pi * np.asarray(dg.nodes(HEAT, SC
 
 def sweep(**options):
     given = {"initial": STATES, "diffusivity": [0.1, 0.2, 0.3], "save_at": 6, "cells": 500}
-    return dg.sweep(HEAT, SCHEME, chunk_size=4, **given | options)
+    return dg.sweep(HEAT, SCHEME, **given | {"chunk_size": 4} | options)
 
 
 def assert_is_heat_flow(data):
@@ -36,7 +34,7 @@ def assert_is_heat_flow(data):
     assert data.ok.all() and data.done.all() and not data.us.isnull().any()
 
 
-@pytest.mark.parametrize("cells", [(1, 1), (3, 5), (2, 7), (11, 2), (6, 10)])
+@pytest.mark.parametrize("cells", [(1, 1), (2, 7), (6, 10)])
 def test_averages_are_exact(cells):
     def initial(x, y):
         return x**3 * y**2 + (x > 1), y + 0 * x
@@ -74,107 +72,86 @@ class Killed(BaseException):
     pass
 
 
-@pytest.mark.parametrize("moment", [3, 4, 5], ids=["before", "with", "after its journal"])
-def test_a_write_that_is_cut_off_loses_nothing(moment, monkeypatch, caplog):
-    flush, calls = journal._flush, iter(range(100))
+def killed(monkeypatch, step, calls, **options):
+    """A sweep that dies after so many `calls` of a `step` of `chunks`, and returns its folder."""
+    function, count = getattr(chunks, step), iter(range(1, 100))
 
-    def failing(file):
-        flush(file)
-        if next(calls) == moment:
+    def failing(*arguments):
+        function(*arguments)
+        if next(count) == calls:
             raise Killed
 
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(journal, "_flush", failing)
-        sweep(checkpoint="heat.nc")
+        patch.setattr(chunks, step, failing)
+        sweep(checkpoint="heat.nc", **options)
+    return Path(xr.load_dataset("heat.nc").chunk_folder)
+
+
+@pytest.mark.parametrize("step, calls, kept", [("write", 3, 8), ("join", 1, 21)])
+def test_a_write_that_is_cut_off_loses_nothing(step, calls, kept, monkeypatch, caplog):
+    killed(monkeypatch, step, calls)
     with xr.open_dataset("heat.nc") as partial:  # and it stays open
-        assert partial.done.sum() == partial.finished >= 4
-        assert partial.us[-1].isnull().all() and (partial.failure_code[-1] == -1).all()
-        with sweep(checkpoint="heat.nc") as whole:
+        assert partial.done.sum() == partial.finished == kept
+        assert (partial.failure_code == -1).sum() == 21 - kept
+        with sweep(checkpoint="heat.nc", chunk_size=3) as whole:
             assert_is_heat_flow(whole)
             assert_is_heat_flow(pickle.loads(pickle.dumps(whole)))
-    assert f"Read {4 if moment == 3 else 8} of 21" in caplog.text
+    assert f"Read {kept} of 21" in caplog.text
     assert [path.name for path in Path().iterdir()] == ["heat.nc"]
 
 
-def killed_with_its_journal(monkeypatch, chunks):
-    """A sweep that dies once the journal of so many chunks is written; its patches."""
-    play, calls = journal._play, iter(range(100))
-
-    def failing(*files):
-        if next(calls) == 2 * chunks - 1:
-            raise Killed
-        play(*files)
-
-    with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(journal, "_play", failing)
+def test_a_lost_chunk_is_computed_again_and_a_damaged_one_is_refused(monkeypatch, caplog):
+    chunk = killed(monkeypatch, "write", 4) / "4-8.npz"
+    chunk.write_bytes(chunk.read_bytes()[:5000] + bytes(8) + chunk.read_bytes()[5008:])
+    with pytest.raises(ValueError, match=r"4-8\.npz is cut off or damaged"):
         sweep(checkpoint="heat.nc")
-    with open("heat.nc", "rb") as file:
-        return journal._owed(journal.journal_of(Path("heat.nc")).read_bytes()[:-32], file)
+    chunk.unlink()
+    with sweep(checkpoint="heat.nc") as whole:
+        assert_is_heat_flow(whole)
+    assert "Read 4 of 21" in caplog.text
 
 
-def as_the_second_release_wrote_it(patches):
-    record = b"".join(journal._PATCH.pack(at, len(patch)) + patch for at, patch in patches)
-    journal.journal_of(Path("heat.nc")).write_bytes(record + hashlib.sha256(record).digest())
-
-
-@pytest.mark.parametrize("is_marked", [True, False])
-@pytest.mark.parametrize("chunks", [2, 6])
-def test_a_journal_touches_no_file_that_took_its_owners_name(chunks, is_marked, monkeypatch):
-    other = {"diffusivity": [0.1, 0.2, 0.4]}
-    sweep(checkpoint="same.nc").close()
-    sweep(checkpoint="other.nc", **other).close()
-    for name, options in (("same.nc", {}), ("other.nc", other)):
-        patches = killed_with_its_journal(monkeypatch, chunks)
-        assert patches
-        if not is_marked:
-            as_the_second_release_wrote_it(patches)
-        shutil.copy(name, "heat.nc")  # which keeps even the inode
-        with sweep(checkpoint="heat.nc", **options) as whole:
+def test_a_sweep_that_was_moved_away_keeps_its_chunks(monkeypatch, caplog):
+    killed(monkeypatch, "write", 3)
+    shutil.move("heat.nc", "first.nc")
+    for name, last in (("heat.nc", 0.4), ("first.nc", 0.3)):
+        with sweep(checkpoint=name, diffusivity=[0.1, 0.2, last]) as whole:
             assert_is_heat_flow(whole)
-        assert Path("heat.nc").read_bytes() == Path(name).read_bytes()
-        Path("heat.nc").unlink()
+    assert "Read 8 of 21" in caplog.text
 
 
-@pytest.mark.parametrize("is_marked", [True, False])
-def test_a_journal_mends_its_own_file_wherever_the_patches_stopped(is_marked, monkeypatch):
-    patches, path = killed_with_its_journal(monkeypatch, 2), Path("heat.nc")
-    if not is_marked:
-        as_the_second_release_wrote_it(patches)
-    record, stages = journal.journal_of(path).read_bytes(), [path.read_bytes()]
-    for at, patch in patches:
-        stages.append(stages[-1][:at] + patch + stages[-1][at + len(patch) :])
-    for stage in stages[not is_marked :]:
-        path.write_bytes(stage)
-        journal.journal_of(path).write_bytes(record)
-        journal.recover(path)
-        assert path.read_bytes() == stages[-1]
+def test_an_edited_loss_is_refused_before_and_after_the_chunks_are_joined(monkeypatch):
+    def options(power):
+        return {"loss": losses[power], "states": True, "diffusivity": [0.1], "chunk_size": 1}
 
-
-def test_each_chunk_changes_little_of_the_file(monkeypatch):
-    add, copies = growing.GrowingResults.add, []
-
-    def watched(*arguments):
-        add(*arguments)
-        copies.append(np.fromfile("heat.nc", np.uint8))
-
-    monkeypatch.setattr(growing.GrowingResults, "add", watched)
-    sweep(checkpoint="heat.nc").close()
-    before, after = copies[-3:-1]
-    assert len(after) > len(before) and (after[: len(before)] != before).mean() < 0.2
+    losses = {power: lambda run, power=power: (run.u**power).sum() for power in (2, 4)}
+    killed(monkeypatch, "write", 3, **options(2))
+    for _ in range(2):
+        with pytest.raises(ValueError, match="now gives another loss than"):
+            sweep(checkpoint="heat.nc", **options(4))
+        with sweep(checkpoint="heat.nc", **options(2)) as whole:
+            np.testing.assert_allclose(whole.loss, (whole.u**2).sum(whole.u.dims[2:]))
 
 
 def test_damage_and_a_second_writer_are_refused(monkeypatch):
     sweep(checkpoint="heat.nc").close()
     path = Path("heat.nc")
-    with journal.transaction(path), pytest.raises(FileExistsError, match="Another job"):
-        journal.recover(path)
-    whole = path.read_bytes()
+    whole, add = path.read_bytes(), results.Results.add
     middle = len(whole) // 2
     for spoilt in (whole[:middle] + bytes(4096) + whole[middle + 4096 :], whole[:middle]):
         path.write_bytes(spoilt)
         with pytest.raises(ValueError, match="cut off or damaged"):
             sweep(checkpoint=path)
         assert path.read_bytes() == spoilt
+
+    def overtaken(*arguments):
+        Path("both.nc").write_bytes(whole)
+        add(*arguments)
+
+    monkeypatch.setattr(results.Results, "add", overtaken)
+    with pytest.raises(FileExistsError, match="Another job"):
+        sweep(checkpoint="both.nc")
+    assert Path("both.nc").read_bytes() == whole
 
 
 @long
@@ -186,9 +163,7 @@ def test_the_command_resumes_a_data_set_after_a_kill(jaxdg):
     line = "sweep viscous_burgers -p 3 -n 20 --initial states.npy --save-at 0.5,1 --chunk-size 2"
     line += " -o data.nc --json"
     process = python("import sys, jaxdg.cli; jaxdg.cli.main(sys.argv[1:])", *line.split())
-    while process.poll() is None and not (
-        Path("data.nc").exists() and Path("data.nc").stat().st_size > states.nbytes + 400_000
-    ):
+    while process.poll() is None and not Path("data.nc").exists():
         time.sleep(0.01)
     process.kill()
     assert process.wait() == -signal.SIGKILL

@@ -125,18 +125,6 @@ def test_a_line_search_on_several_meshes_finds_the_velocity_of_a_finer_run():
     assert result.problem.equation.velocity == approx(1, rel=0.05)
 
 
-@long
-def test_line_search_several_meshes_and_a_finer_run_as_truth():
-    problem = MOVING.replace(exact=None)
-    result = dg.tune(problem, start_at(0.005), elements=[9, 15], optimizer=optax.lbfgs(), steps=5)
-    # It minimises the geometric mean over both meshes, and may give up a little on one of them.
-    tuned, start = (
-        np.prod([dg.solve(MOVING, scheme.replace(elements=count)).error() for count in (9, 15)])
-        for scheme in (result.scheme, start_at(0.005))
-    )
-    assert tuned < start
-
-
 @slow
 def test_the_published_algorithm_comes_with_a_warning():
     with warnings.catch_warnings(record=True) as caught:

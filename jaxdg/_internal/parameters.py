@@ -2,30 +2,31 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .checks import FINITE, Range, is_traced, unknown
 from .trees import Tree
 
 Path = tuple[str, ...]
+Real = float | Float[Array, ""]
 
 
 class Parameter(NamedTuple):
     """One real leaf of a pytree."""
 
     path: Path
-    value: Any
+    value: Float[Array, "..."] | np.ndarray
     allowed: Range
     gives_way: bool = False  # it came in a later release, and no one has to set it
 
 
-def parameters(tree: Any) -> Iterator[Parameter]:
+def parameters(tree: PyTree) -> Iterator[Parameter]:
     """Every real leaf of `tree`, with the range that its field declares."""
     for keys, leaf in jax.tree.leaves_with_path(tree):
         if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
@@ -34,7 +35,7 @@ def parameters(tree: Any) -> Iterator[Parameter]:
         for key in keys:
             if isinstance(key, jax.tree_util.GetAttrKey):
                 fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
-                metadata: dict[str, Any] = {field.name: field.metadata for field in fields}
+                metadata: dict[str, Mapping] = {field.name: field.metadata for field in fields}
                 own = metadata.get(key.name, {})
                 if not (own.get("inherits_range") and key is keys[-1]):
                     allowed = own.get("range", FINITE)
@@ -56,7 +57,7 @@ def _path(keys: tuple) -> Path:
     return tuple(part for word in words for part in word.split("."))
 
 
-def find(tree: Any, name: str) -> list[Parameter]:
+def find(tree: PyTree, name: str) -> list[Parameter]:
     """The real leaves whose path holds the dotted `name`: a number, a tuple or a whole module."""
     parts = tuple(name.split("."))
     everything = list(parameters(tree))
@@ -74,7 +75,7 @@ def find(tree: Any, name: str) -> list[Parameter]:
     return [p for p in found if not (p.gives_way and p.path[-1] == name)] or found
 
 
-def find_number(tree: Any, name: str) -> list[Parameter]:
+def find_number(tree: PyTree, name: str) -> list[Parameter]:
     """The copies of one number: `gamma` stands in the equation, and again in `exact`."""
     found = find(tree, name)
     is_number = all(np.ndim(p.value) == 0 and p.path[-1] == name.split(".")[-1] for p in found)
@@ -97,12 +98,12 @@ def short_name(path: Path) -> str:
     return ".".join(path[start:])
 
 
-def assign(tree: Tree, values: Mapping[Path, Any]) -> Tree:
+def assign(tree: Tree, values: Mapping[Path, ArrayLike]) -> Tree:
     """A copy of `tree` with the leaves at these paths replaced."""
     return jax.tree.map_with_path(lambda keys, leaf: values.get(_path(keys), leaf), tree)
 
 
-def in_range(tree: Any) -> Bool[Array, ""]:
+def in_range(tree: PyTree) -> Bool[Array, ""]:
     """Whether all parameters are in range. Constructors cannot check traced values."""
     checks = [jnp.all(p.allowed.holds(p.value)) for p in parameters(tree) if p.allowed != FINITE]
     return jnp.all(jnp.array([True, *checks]))

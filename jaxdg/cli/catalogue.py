@@ -9,20 +9,14 @@ from .report import report
 def command(args: Namespace) -> int:
     facts, lines = [], []
     for name, make in CATALOGUE.items():
-        problem = make()
-        equation, exact = type(problem.equation).__name__, problem.exact is not None
-        facts.append(
-            {
-                "name": name,
-                "equation": equation,
-                "dimensions": problem.dimensions,
-                "t_final": problem.t_final,
-                "exact": exact,
-                "description": make.__doc__,
-            }
+        problem, text = make(), make.__doc__
+        law, d, exact = (
+            type(problem.equation).__name__,
+            problem.dimensions,
+            problem.exact is not None,
         )
-        lines.append(
-            f"{name:19}{problem.dimensions}D {equation:16}{'exact' * exact:6}{make.__doc__}"
-        )
+        entry = {"name": name, "equation": law, "dimensions": d, "t_final": problem.t_final}
+        facts.append(entry | {"exact": exact, "description": text})
+        lines.append(f"{name:19}{d}D {law:16}{'exact' * exact:6}{text}")
     report(args, facts, *lines)
     return 0

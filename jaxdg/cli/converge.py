@@ -1,13 +1,12 @@
 """`jaxdg converge`."""
 
-import sys
 from argparse import Namespace
 
 from .._internal.paths import writable
 from ..io.tables import as_text, to_table, write_csv
 from ..problem import cells_of
 from ..studies.convergence import convergence
-from .report import report
+from .report import report, status
 from .setup import make_case
 from .words import comma_separated, mesh_size
 
@@ -32,6 +31,4 @@ def command(args: Namespace) -> int:
         write_csv(table, output)
         lines.append(f"Wrote {output}")
     report(args, {"problem": args.problem, "runs": table}, *lines)
-    if not table["ok"].all():
-        print("jaxdg: error: some runs failed. `jaxdg run` tells why.", file=sys.stderr)
-    return int(not table["ok"].all())
+    return status(not table["ok"].all(), "some runs")

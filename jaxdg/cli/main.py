@@ -1,17 +1,18 @@
 """Start a command, and turn what goes wrong into a message and an exit status."""
 
+import contextlib
 import importlib
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
 
 import jax
 
 from .._internal.xla.cache import keep_programs, keep_small_programs
 from ..results.failure import SolverError
-from .notes import taking_notes
 from .parser import parse
 
 
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if getattr(args, "distributed", False):
             jax.distributed.initialize()
-        with warnings.catch_warnings(), taking_notes(args):
+        with warnings.catch_warnings(), _taking_notes(args):
             warnings.filterwarnings("ignore", category=RuntimeWarning, module="jaxdg.cli")
             warnings.showwarning = _show_warning
             keep_programs()
@@ -47,5 +48,23 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2 if is_input else 1
 
 
-def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *place: object, **more: object) -> None:
     print(f"jaxdg: warning: {message}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _taking_notes(args: Namespace) -> Iterator[None]:
+    """What the library logs is kept in `args.notes`, and without `--json` printed at once."""
+
+    def note(record: logging.LogRecord) -> bool:
+        args.notes.append(record.getMessage())
+        if not args.json and jax.process_index() == 0:
+            print(record.getMessage(), flush=True)
+        return False  # so no handler prints it again
+
+    args.notes, logger = [], logging.getLogger("jaxdg")
+    logger.addFilter(note)
+    try:
+        yield
+    finally:
+        logger.removeFilter(note)

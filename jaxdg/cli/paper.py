@@ -33,16 +33,8 @@ def command(args: Namespace) -> int:
             write_figure(figure, files[1])
         facts[name] = {"remark": remark, "table": table, "files": files}
         if not args.json:
-            written = f"Wrote {' and '.join(map(str, files))}"
-            report(
-                args,
-                None,
-                f"{name}: {EXPERIMENTS[name].__doc__}",
-                as_text(table),
-                remark,
-                written,
-                "",
-            )
+            head, written = f"{name}: {EXPERIMENTS[name].__doc__}", " and ".join(map(str, files))
+            report(args, None, head, as_text(table), remark, f"Wrote {written}\n")
     if args.json:
         report(args, facts)
     return 0

@@ -1,8 +1,8 @@
 """The commands and their flags."""
 
 import argparse
+import re
 from collections.abc import Callable, Iterable
-from typing import Any
 
 from .._internal.checks import nearest
 from .._internal.version import __version__
@@ -11,6 +11,9 @@ from ..discretization.scheme import SAMPLINGS
 from ..equations.fluxes import SYMMETRIC_NAMES, UPWIND_NAMES
 from .setup import CAPTURING
 from .words import count, known_name, number
+
+Add = Callable[..., None]
+Command = argparse.ArgumentParser
 
 _EXAMPLES = """examples:
   jaxdg run sod --degree 3 --elements 200 --output sod.nc
@@ -25,8 +28,8 @@ _EXAMPLES = """examples:
 """
 
 
-def _reader(read: Callable[[str, str], Any]) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
+def _reader(read: Callable[[str, str], float]) -> Callable[[str], float]:
+    def convert(text: str) -> float:
         try:
             return read(text, "this flag")
         except ValueError as error:  # argparse would replace the reason
@@ -40,6 +43,17 @@ _count, _number = _reader(count), _reader(number)
 
 def _name(known: Iterable[str]) -> Callable[[str], str]:
     return lambda text: known_name(text, known)
+
+
+def _adder(add_argument: Callable[..., object]) -> Add:
+    """A flag without a `metavar` is a switch. The help names a `default`."""
+
+    def add(names: str, metavar: str | None, text: str, **options: object) -> None:
+        text += " (default: %(default)s)" if options.get("default") else ""
+        options |= {"metavar": metavar} if metavar else {"action": "store_true"}
+        add_argument(*names.split(), help=text, **options)
+
+    return add
 
 
 def _flag_spelling(word: str) -> str:
@@ -57,23 +71,12 @@ def parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"jaxdg {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def add(name: str, summary: str, module: str | None = None) -> Any:
+    for name, (summary, add_flags) in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        command.set_defaults(module=module or name)
-        command.add_argument("--json", action="store_true", help="print the result as JSON")
-        command.add_argument("--traceback", action="store_true", help="show where an error arose")
-        return command
-
-    _run_flags(add("run", "Solve a problem, print its errors and write a plot."))
-    _tune_flags(add("tune", "Tune parameters by gradient, and print them as flags for run."))
-    _sweep_flags(add("sweep", "Run a grid of parameters."))
-    converge = add("converge", "Measure errors and orders on finer and finer meshes.")
-    _case_flags(converge, meshes=True)
-    converge.add_argument("-o", "--output", metavar="FILE.csv", help="also write the table")
-    _mesh_flags(add("mesh", "Describe a mesh and its boundaries, and write a plot."))
-    _paper_flags(add("paper", "Reproduce the experiments of Glaubitz and Gelb."))
-    add("list", "Show the problems of the catalogue.", "catalogue")
-
+        command.set_defaults(module="catalogue" if name == "list" else name)
+        add_flags(add := _adder(command.add_argument), command)
+        add("--json", None, "print the result as JSON")
+        add("--traceback", None, "show where an error arose")
     if not argv:
         parser.print_help()
         parser.exit(2)
@@ -85,184 +88,116 @@ def parse(argv: list[str]) -> argparse.Namespace:
         args.ranges += [word for word in extra if not word.startswith("-")]
         extra = [word for word in extra if word.startswith("-")]
     if extra:
-        flags = [
-            word
-            for word in commands.choices[args.command].format_help().split()
-            if word.startswith("--")
-        ]
+        flags = re.findall(r"--[\w-]+", commands.choices[args.command].format_help())
         hint = nearest(extra[0].split("=")[0], flags)
         message = f"unknown argument {extra[0]!r}.{hint} See jaxdg {args.command} --help."
         parser.exit(2, f"jaxdg: error: {message}\n")
     return args
 
 
-def _case_flags(command: Any, meshes: bool = False, problems: bool = False) -> None:
+def _case_flags(command: Command, meshes: bool = False, problems: bool = False) -> None:
     what = "a name from `jaxdg list`, or file.py:name for your own Problem or a function making one"
     command.add_argument("problem", nargs="+" if problems else None, help=what)
-    add = command.add_argument_group("problem and scheme").add_argument
-    add("-p", "--degree", type=_count, default=4, help="polynomial degree (default: 4)")
-    add(
-        "-n",
-        "--elements",
-        nargs="+" if meshes else None,
-        metavar="N",
-        help=("the meshes, each as " if meshes else "")
-        + "elements per axis, or NXxNY[xNZ]; on a mesh, splits of each cell per axis",
-    )
-    add(
-        "-m",
-        "--method",
-        "--capturing",
-        default="l1",
-        help=f"shock capturing: {', '.join(CAPTURING)} (default: l1)",
-    )
-    add("--lambda-max", type=_number, help="the strength of an l1 method")
-    add("--kappa", type=_number, help="the sensor value from which an l1 method acts, in [0, 1)")
-    add("--alpha-max", type=_number, help="Hennemann-Gassner's largest share of finite volumes")
-    add("--no-mass-correction", action="store_true", help="for glaubitz-gelb")
-    add("--every", type=_count, metavar="K", help="glaubitz-gelb acts after every K-th step")
-    add(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="any real parameter, such as gamma=1.3, left.pressure=10 or weights.1=0.5",
-    )
-    add("--t-initial", type=_number, help="the time at which the initial data hold")
-    add("--t-final", type=_number, help="the time to solve to")
-    add(
-        "--surface-flux",
-        type=_name(UPWIND_NAMES + SYMMETRIC_NAMES),
-        metavar="NAME",
-        help=", ".join(UPWIND_NAMES) + ", or a volume flux",
-    )
-    add(
-        "--volume-flux",
-        type=_name(UPWIND_NAMES + SYMMETRIC_NAMES),
-        metavar="NAME",
-        help=", ".join(SYMMETRIC_NAMES),
-    )
-    add(
-        "--integrator",
-        type=_name(METHODS),
-        default="ssprk33",
-        help=f"{', '.join(METHODS)} (default: ssprk33)",
-    )
-    add("--dt", type=_number, help="a fixed time step")
-    add("--cfl", type=_number, help="dt = cfl h / ((degree + 1) speed); default: a stable one")
-    add(
-        "--sampling",
-        type=_name(SAMPLINGS),
-        default="auto",
-        help=f"of the initial data: {', '.join(SAMPLINGS)} (default: auto)",
-    )
-    add("--no-positivity", action="store_true", help="switch the Zhang-Shu limiter off")
-    add("--float32", action="store_true", help="compute in single precision")
+    add = _adder(command.add_argument_group("problem and scheme").add_argument)
+    add("-p --degree", "P", "polynomial degree", type=_count, default=4)
+    text = "elements per axis, or NXxNY[xNZ]; on a mesh, splits of each cell per axis"
+    add("-n --elements", "N", "the meshes, each as " * meshes + text, nargs="+" if meshes else None)
+    add("-m --method --capturing", "NAME", f"shock capturing: {', '.join(CAPTURING)}", default="l1")
+    add("--lambda-max", "X", "the strength of an l1 method", type=_number)
+    add("--kappa", "X", "the sensor value from which an l1 method acts, in [0, 1)", type=_number)
+    add("--alpha-max", "X", "Hennemann-Gassner's largest share of finite volumes", type=_number)
+    add("--no-mass-correction", None, "for glaubitz-gelb")
+    add("--every", "K", "glaubitz-gelb acts after every K-th step", type=_count)
+    text = "any real parameter, such as gamma=1.3, left.pressure=10 or weights.1=0.5"
+    add("--set", "NAME=VALUE", text, action="append", default=[])
+    add("--t-initial", "T", "the time at which the initial data hold", type=_number)
+    add("--t-final", "T", "the time to solve to", type=_number)
+    flux = _name(UPWIND_NAMES + SYMMETRIC_NAMES)
+    add("--surface-flux", "NAME", f"{', '.join(UPWIND_NAMES)}, or a volume flux", type=flux)
+    add("--volume-flux", "NAME", ", ".join(SYMMETRIC_NAMES), type=flux)
+    add("--integrator", "NAME", ", ".join(METHODS), type=_name(METHODS), default="ssprk33")
+    add("--dt", "DT", "a fixed time step", type=_number)
+    add("--cfl", "CFL", "dt = cfl h / ((degree + 1) speed); default: a stable one", type=_number)
+    text = f"of the initial data: {', '.join(SAMPLINGS)}"
+    add("--sampling", "NAME", text, type=_name(SAMPLINGS), default="auto")
+    add("--no-positivity", None, "switch the Zhang-Shu limiter off")
+    add("--float32", None, "compute in single precision")
 
 
-def _plot_flags(command: Any, default: str) -> None:
-    command.add_argument("--plot", metavar="FILE.png", help=f"the plot (default: {default})")
-    command.add_argument("--no-plot", action="store_true", help="write no plot")
+def _plot_flags(add: Add, name: str, view: str | None = None) -> None:
+    add("--plot", "FILE.png", f"the plot (default: {name})")
+    add("--no-plot", None, "write no plot")
+    if view:
+        text = f"a boundary's name, or each drawn axis's ends, as -1 2 -1 1 (default: {view})"
+        add("--zoom", "WHERE", text, nargs="+")
 
 
-def _zoom_flag(command: Any, default: str) -> None:
-    command.add_argument(
-        "--zoom",
-        nargs="+",
-        metavar="WHERE",
-        help=f"a boundary's name, or each drawn axis's ends, as -1 2 -1 1 (default: {default})",
-    )
-
-
-def _mesh_flags(command: Any) -> None:
-    command.add_argument("mesh", help="a .msh, .su2 or .inp file; or a problem, as for run")
-    _plot_flags(command, "NAME-mesh.png")
-    _zoom_flag(command, "all")
-
-
-def _run_flags(command: Any) -> None:
+def _run_flags(add: Add, command: Command) -> None:
     _case_flags(command)
-    _plot_flags(command, "PROBLEM.png")
-    _zoom_flag(command, "all, or a small body")
-    add = command.add_argument
-    add("-o", "--output", metavar="FILE", help="save as .nc, or export .csv (1D), .vtu or .pvd")
-    add("--save-at", type=_count, metavar="N", help="keep N equally spaced times, for .nc or .pvd")
-    add("--animate", metavar="FILE.gif", help="write an animation")
-    add("--max-steps", type=_count, help="give up after this many steps (default: a million)")
-    add("--steady", action="store_true", help="find the steady state, and do not march in time")
-    add("--tolerance", type=_number, help="the residual at which --steady stops")
-    add("--max-iterations", type=_count, help="give --steady up after this many (default: 500)")
-    add("--checkpoint", metavar="FILE.nc", help="save the run here as it goes, and at the end")
-    add(
-        "--checkpoint-seconds",
-        type=_number,
-        default=10.0,
-        metavar="S",
-        help="the time between checkpoints (default: 10)",
-    )
-    add(
-        "--resume",
-        nargs="?",
-        const=True,
-        metavar="FILE.nc",
-        help="go on from this file, by default the checkpoint; repeat the first run's flags",
-    )
-    add("--shard", action="store_true", help="split the mesh over all devices")
-    add("--distributed", action="store_true", help="the same over hosts, through jax.distributed")
+    _plot_flags(add, "PROBLEM.png", "all, or a small body")
+    add("-o --output", "FILE", "save as .nc, or export .csv (1D), .vtu or .pvd")
+    add("--save-at", "N", "keep N equally spaced times, for .nc or .pvd", type=_count)
+    add("--animate", "FILE.gif", "write an animation")
+    add("--max-steps", "N", "give up after this many steps (default: a million)", type=_count)
+    add("--steady", None, "find the steady state, and do not march in time")
+    add("--tolerance", "X", "the residual at which --steady stops", type=_number)
+    add("--max-iterations", "N", "give --steady up after this many (default: 500)", type=_count)
+    add("--checkpoint", "FILE.nc", "save the run here as it goes, and at the end")
+    add("--checkpoint-seconds", "S", "the time between checkpoints", type=_number, default=10.0)
+    text = "go on from this file, by default the checkpoint; repeat the first run's flags"
+    add("--resume", "FILE.nc", text, nargs="?", const=True)
+    add("--shard", None, "split the mesh over all devices")
+    add("--distributed", None, "the same over hosts, through jax.distributed")
 
 
-def _tune_flags(command: Any) -> None:
+def _tune_flags(add: Add, command: Command) -> None:
     _case_flags(command, meshes=True, problems=True)
-    _plot_flags(command, "PROBLEM-tuning.png")
-    add = command.add_argument
-    add("--params", nargs="+", metavar="NAME", help="default: lambda_max kappa, or alpha_max")
-    add("--steps", type=_count, default=50, help="evaluations of the gradient (default: 50)")
-    add("--batch", type=_count, metavar="N", help="runs in each step (default: all of them)")
-    add("--distributed", action="store_true", help="join other hosts through jax.distributed")
+    _plot_flags(add, "PROBLEM-tuning.png")
+    add("--params", "NAME", "default: lambda_max kappa, or alpha_max", nargs="+")
+    add("--steps", "N", "evaluations of the gradient", type=_count, default=50)
+    add("--batch", "N", "runs in each step (default: all of them)", type=_count)
+    add("--distributed", None, "join other hosts through jax.distributed")
 
 
-def _sweep_flags(command: Any) -> None:
+def _sweep_flags(add: Add, command: Command) -> None:
     _case_flags(command)
-    add = command.add_argument
-    add(
-        "ranges",
-        nargs="*",
-        metavar="NAME=VALUES",
-        help="values as 0.5,0.6,0.7, or FROM:TO:COUNT, or FROM:TO:COUNT:log; "
-        "meshes as elements=20,40 or elements=20x10,40x20",
-    )
-    add(
-        "-o",
-        "--output",
-        metavar="FILE.nc",
-        help="saved as the sweep goes; the same command resumes it (default: PROBLEM-sweep.nc)",
-    )
-    add("--initial", metavar="FILE.npy", help="a stack of initial states to sweep over")
-    add(
-        "--save-at",
-        metavar="N",
-        help="keep trajectories: at N equally spaced times, or at times such as 0.1,0.5",
-    )
-    add("--cells", metavar="N", help="keep them as means over N equal cells, or NXxNY[xNZ]")
-    add("--csv", metavar="FILE.csv", help="also write the table")
-    add("--gradients", action="store_true", help="record the l1 error's derivatives")
-    add("--chunk-size", type=_count, metavar="N", help="members that run at once")
-    add("--max-steps", type=_count, help="mark a member as failed after this many steps")
-    add("--distributed", action="store_true", help="join other hosts through jax.distributed")
+    numbers = "values as 0.5,0.6,0.7, or FROM:TO:COUNT, or FROM:TO:COUNT:log"
+    meshes = "meshes as elements=20,40 or elements=20x10,40x20"
+    add("ranges", "NAME=VALUES", f"{numbers}; {meshes}", nargs="*")
+    text = "saved as the sweep goes; the same command resumes it (default: PROBLEM-sweep.nc)"
+    add("-o --output", "FILE.nc", text)
+    add("--initial", "FILE.npy", "a stack of initial states to sweep over")
+    add("--save-at", "N", "keep trajectories: at N equally spaced times, or at times like 0.1,0.5")
+    add("--cells", "N", "keep them as means over N equal cells, or NXxNY[xNZ]")
+    add("--csv", "FILE.csv", "also write the table")
+    add("--gradients", None, "record the l1 error's derivatives")
+    add("--chunk-size", "N", "members that run at once", type=_count)
+    add("--max-steps", "N", "mark a member as failed after this many steps", type=_count)
+    add("--distributed", None, "join other hosts through jax.distributed")
 
 
-def _paper_flags(command: Any) -> None:
-    command.add_argument(
-        "experiments",
-        nargs="*",
-        metavar="EXPERIMENT",
-        help="annihilation, sensor, sawtooth, mass, burgers-figure, burgers-table, "
-        "advection-table or system (default: all)",
-    )
-    command.add_argument(
-        "-o",
-        "--output",
-        default="paper-results",
-        metavar="FOLDER",
-        help="for figures and tables (default: paper-results)",
-    )
+def _converge_flags(add: Add, command: Command) -> None:
+    _case_flags(command, meshes=True)
+    add("-o --output", "FILE.csv", "also write the table")
+
+
+def _mesh_flags(add: Add, command: Command) -> None:
+    add("mesh", "mesh", "a .msh, .su2 or .inp file; or a problem, as for run")
+    _plot_flags(add, "NAME-mesh.png", "all")
+
+
+def _paper_flags(add: Add, command: Command) -> None:
+    names = "annihilation, sensor, sawtooth, mass, burgers-figure, burgers-table, advection-table"
+    add("experiments", "EXPERIMENT", f"{names} or system (default: all)", nargs="*")
+    add("-o --output", "FOLDER", "for figures and tables", default="paper-results")
+
+
+_COMMANDS = {
+    "run": ("Solve a problem, print its errors and write a plot.", _run_flags),
+    "tune": ("Tune parameters by gradient, and print them as flags for run.", _tune_flags),
+    "sweep": ("Run a grid of parameters.", _sweep_flags),
+    "converge": ("Measure errors and orders on finer and finer meshes.", _converge_flags),
+    "mesh": ("Describe a mesh and its boundaries, and write a plot.", _mesh_flags),
+    "paper": ("Reproduce the experiments of Glaubitz and Gelb.", _paper_flags),
+    "list": ("Show the problems of the catalogue.", lambda add, command: None),
+}

@@ -5,10 +5,10 @@ import sys
 import types
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 from .._internal.checks import one_of, real, unknown
 from .._internal.parameters import assign, find_number
+from ..capturing.base import Capturing
 from ..capturing.glaubitz_gelb import GlaubitzGelb
 from ..capturing.hennemann_gassner import HennemannGassner
 from ..capturing.l1.method import L1
@@ -18,7 +18,7 @@ from ..problem import Problem, cells_of
 from ..problems import CATALOGUE
 from .words import known_name, mesh_size, number, parameter_name, parameter_names
 
-CAPTURING: dict[str, Any] = {
+CAPTURING: dict[str, type[Capturing] | None] = {
     "l1": L1,
     "glaubitz-gelb": GlaubitzGelb,
     "hennemann-gassner": HennemannGassner,
@@ -56,7 +56,7 @@ def stem(name: str) -> str:
     return name.rpartition(":")[2] if ":" in name else known_name(name, CATALOGUE)
 
 
-def _run_file(file: Path) -> dict[str, Any]:
+def _run_file(file: Path) -> dict[str, object]:
     """The names that `file` defines. Its module stays, since dataclasses and pickle look for it."""
     name = file.stem
     if name in sys.modules or name in sys.stdlib_module_names:
@@ -67,7 +67,7 @@ def _run_file(file: Path) -> dict[str, Any]:
     return vars(module)
 
 
-def _capturing(args: Namespace) -> Any:
+def _capturing(args: Namespace) -> Capturing | None:
     name = one_of("method", known_name(args.method, CAPTURING), CAPTURING)
     method = CAPTURING[name]
     given = {key: getattr(args, key) for key in ("lambda_max", "kappa", "alpha_max", "every")}
@@ -93,19 +93,9 @@ def make_case(args: Namespace, name: str, elements: str | None) -> tuple[Problem
         size = 20 if problem.dimensions == 2 else 12
     else:  # an odd number puts the standing shock of `burgers` inside an element, as in the paper
         size = 31 if variable_count(problem) in (1, None) else 80
-    scheme = Scheme(
-        args.degree,
-        size,
-        _capturing(args),
-        args.surface_flux,
-        args.volume_flux,
-        args.integrator,
-        args.dt,
-        args.cfl,
-        not args.no_positivity,
-        args.sampling,
-    )
-    case = (problem, scheme)
+    names = "degree", "surface_flux", "volume_flux", "integrator", "dt", "cfl", "sampling"
+    given = {key: getattr(args, key) for key in names} | {"positivity": not args.no_positivity}
+    case = problem, Scheme(elements=size, capturing=_capturing(args), **given)
     for setting in args.set:
         key, equals, text = setting.partition("=")
         if not equals:

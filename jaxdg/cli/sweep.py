@@ -1,10 +1,8 @@
 """`jaxdg sweep`."""
 
 import math
-import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,9 +14,8 @@ from ..io.tables import as_text, to_table, write_csv
 from ..problem import Problem
 from ..solvers.reference import with_truth
 from ..studies.sweeps.grid import parse, require_members
-from ..studies.sweeps.keywords import SWEPT
 from ..studies.sweeps.sweep import sweep
-from .report import report
+from .report import report, status
 from .setup import make_case, stem
 from .words import comma_separated, count, mesh_size, number, parameter_name
 
@@ -39,6 +36,7 @@ def command(args: Namespace) -> int:
         values["initial"] = _states(args.initial)
     require_members(math.prod(map(len, values.values())), BYTES_PER_MEMBER)
     grid = parse(problem, scheme, values)[2]
+    grid.refuse_names(sweep.__kwdefaults__ or ())
     moves_problem = grid.moved or args.initial
     save_at = args.save_at and _times(args.save_at)
     cells = args.cells and mesh_size(args.cells, problem.dimensions, "--cells")
@@ -54,7 +52,7 @@ def command(args: Namespace) -> int:
         chunk_size=args.chunk_size,
         max_steps=args.max_steps,
         checkpoint=output,
-        **{SWEPT + name: given for name, given in values.items()},
+        **values,  # type: ignore[arg-type]
     )
     with dataset:
         table = to_table(dataset.drop_dims(set(dataset.dims) - {*values, "variable"}))
@@ -69,9 +67,7 @@ def command(args: Namespace) -> int:
         lines.append(f"{unstable} had a step past the stable limit, and may be wrong.")
     lines += [_summary(table, list(values)), *(f"Wrote {path}" for path in (output, csv) if path)]
     report(args, facts | {"runs": table}, *lines)
-    if failed == len(table):
-        print("jaxdg: error: every run failed. `jaxdg run` tells why.", file=sys.stderr)
-    return int(failed == len(table))
+    return status(failed == len(table), "every run")
 
 
 def _summary(table: pd.DataFrame, parameters: list[str]) -> str:
@@ -88,42 +84,25 @@ def _summary(table: pd.DataFrame, parameters: list[str]) -> str:
 
 
 def _states(file: str) -> np.ndarray:
-    path = Path(file).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {file}. Check the name.")
     try:
-        states = np.lib.format.open_memmap(path, "r")
+        return np.atleast_1d(np.lib.format.open_memmap(Path(file).expanduser(), "r"))
+    except (FileNotFoundError, IsADirectoryError):
+        raise FileNotFoundError(f"There is no file {file}. Check the name.") from None
     except (ValueError, EOFError):
-        if _is_cut_short(path):
-            raise ValueError(f"{file} is cut short. Copy it again, or write it again.") from None
-        raise ValueError(f"{file} holds no array of numbers. Write it with numpy.save.") from None
-    return np.atleast_1d(states)
+        raise ValueError(
+            f"{file} is cut short, or holds no array of numbers. Copy it again, or write it with "
+            "numpy.save."
+        ) from None
 
 
-def _is_cut_short(path: Path) -> bool:
-    """Whether `path` begins as a `.npy` file, and ends before its header or its numbers do."""
-    npy, size = np.lib.format, path.stat().st_size
-    with path.open("rb") as file:
-        if not npy.MAGIC_PREFIX.startswith(file.read(len(npy.MAGIC_PREFIX))):
-            return False
-        file.seek(0)
-        try:
-            is_first = npy.read_magic(file) == (1, 0)
-            read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-            shape, _, dtype = read_header(file)
-        except ValueError:
-            return file.tell() == size
-        return not dtype.hasobject and size - file.tell() < math.prod(shape) * dtype.itemsize
-
-
-def _times(text: str) -> Any:
+def _times(text: str) -> int | list[float]:
     """A count, or a list of times."""
     if "." not in text and len(comma_separated(text)) == 1:
         return count(text, "--save-at")
     return [number(entry, "--save-at") for entry in text.split(",")]
 
 
-def _named_values(text: str, problem: Problem, scheme: Scheme) -> tuple[str, Any]:
+def _named_values(text: str, problem: Problem, scheme: Scheme) -> tuple[str, list | np.ndarray]:
     name, _, given = text.partition("=")
     if name.strip().lower() != "elements":
         return parameter_name(name, (problem, scheme)), _range(text)

@@ -3,7 +3,8 @@
 import decimal
 import re
 from collections.abc import Iterable
-from typing import Any
+
+from jaxtyping import PyTree
 
 from .._internal.parameters import parameters
 
@@ -20,11 +21,11 @@ def known_name(text: str, known: Iterable[str]) -> str:
     return matches[0] if len(matches) == 1 else text
 
 
-def parameter_names(case: Any) -> set[str]:
+def parameter_names(case: PyTree) -> set[str]:
     return {part for parameter in parameters(case) for part in parameter.path}
 
 
-def parameter_name(text: str, case: Any) -> str:
+def parameter_name(text: str, case: PyTree) -> str:
     """The dotted name of a real parameter, in the spelling that `case` has for it."""
     known = parameter_names(case) | {"dt", "cfl"}
     parts = text.strip().replace("__", ".").split(".")
@@ -58,7 +59,7 @@ def comma_separated(text: str) -> list[str]:
     return re.split(r",(?!0\d\d(?!\d))", text)
 
 
-def mesh_size(text: str, dimensions: int, flag: str = "--elements") -> Any:
+def mesh_size(text: str, dimensions: int, flag: str = "--elements") -> int | tuple[int, ...]:
     """N, or NXxNY and so on. In 2D and 3D, a comma also separates the axes."""
     parts = re.split(r"[xX*\N{MULTIPLICATION SIGN}]", text)
     if len(parts) == 1 and (dimensions > 1 or not re.fullmatch(_THOUSANDS, text)):

@@ -1,7 +1,5 @@
 """Which part of the domain a command's plot shows."""
 
-from typing import Any
-
 import numpy as np
 
 from .._internal.checks import one_of
@@ -11,10 +9,11 @@ from ..results.forces import wall_names
 from ..results.solution import Solution
 from .words import number
 
+Zoom = str | list | np.ndarray | None
 SMALL = 0.1  # of the domain's size: a body below that would hardly show in the whole picture
 
 
-def read_zoom(words: list[str] | None, axes: int) -> Any:
+def read_zoom(words: list[str] | None, axes: int) -> Zoom:
     """A boundary's name, or a window along so many `axes`."""
     if words is None or len(words) == 1:
         return words and words[0]
@@ -26,7 +25,7 @@ def read_zoom(words: list[str] | None, axes: int) -> Any:
     return window_of(list(zip(ends[::2], ends[1::2], strict=True)), np.asarray, [*range(axes)])
 
 
-def zoom_for(problem: Problem, words: list[str] | None) -> Any:
+def zoom_for(problem: Problem, words: list[str] | None) -> Zoom:
     """Checked before the run, which may be long."""
     if words and problem.dimensions == 1:
         raise ValueError("--zoom is for problems in 2D and 3D. Drop it.")

@@ -1,12 +1,12 @@
 """Scalar laws whose flux is not convex."""
 
 import itertools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from .._internal.checks import real_field
+from .._internal.parameters import Real
 from .._internal.trees import Settings
 from ..boundaries.base import Outflow
 from ..equations.base import Equation
@@ -43,10 +43,10 @@ def _slope(u: Field) -> Field:
 class OilRiemann(Settings):
     """Buckley-Leverett from two states that meet at 0."""
 
-    left: Any = real_field("left")
-    right: Any = real_field("right")
+    left: Real = real_field("left")
+    right: Real = real_field("right")
 
-    def __call__(self, x: Field, t: Any = None) -> Field:
+    def __call__(self, x: Field, t: Real | None = None) -> Field:
         if t is None:
             return jnp.where(x < 0, self.left, self.right)
         # Osher's formula: of the states between the two, that with the least `cost`. It is one of
@@ -76,12 +76,12 @@ class Disc(Settings):
         return jnp.where(x**2 + y**2 < 1, 3.5 * jnp.pi, 0.25 * jnp.pi)
 
 
-def buckley_leverett(left: Any = 1.0, right: Any = 0.0, t_final: Any = 0.4) -> Problem:
+def buckley_leverett(left: Real = 1.0, right: Real = 0.0, t_final: Real = 0.4) -> Problem:
     """Water drives out oil: a fan with a shock attached."""
     flow = OilRiemann(left, right)
     return Problem(BuckleyLeverett(), (-1, 1), flow, t_final, Outflow(), exact=flow)
 
 
-def kpp(t_final: Any = 1.0) -> Problem:
+def kpp(t_final: Real = 1.0) -> Problem:
     """Kurganov, Petrova and Popov's rotating wave: a disc winds up into one spiral."""
     return Problem(KPP(), ((-2, 2), (-2.5, 1.5)), Disc(), t_final, Outflow())

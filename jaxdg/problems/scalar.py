@@ -4,7 +4,6 @@ Each flow is a module that serves as both `initial(x)` and `exact(x, t)`.
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._internal.checks import real_field
+from .._internal.parameters import Real
 from .._internal.trees import Settings
 from ..equations.advection import Advection
 from ..equations.burgers import Burgers
@@ -22,16 +22,16 @@ from .roots import bisect
 
 
 class TravellingSine(Settings):
-    velocity: Any = real_field("velocity")
+    velocity: Real = real_field("velocity")
 
-    def __call__(self, x: Field, t: Any = 0.0) -> Field:
+    def __call__(self, x: Field, t: Real = 0.0) -> Field:
         return jnp.sin(2 * jnp.pi * (x - self.velocity * t))
 
 
 class TravellingSquare(Settings):
-    velocity: Any = real_field("velocity")
+    velocity: Real = real_field("velocity")
 
-    def __call__(self, x: Field, t: Any = 0.0) -> Field:
+    def __call__(self, x: Field, t: Real = 0.0) -> Field:
         origin = jnp.mod(x - self.velocity * t, 2)
         return (jnp.abs(origin - 1) < 0.5).astype(origin.dtype)
 
@@ -39,10 +39,10 @@ class TravellingSquare(Settings):
 class BreakingSine(Settings):
     """Burgers' equation from offset + amplitude sin(pi x)."""
 
-    offset: Any = real_field("offset")
-    amplitude: Any = real_field("amplitude")
+    offset: Real = real_field("offset")
+    amplitude: Real = real_field("amplitude")
 
-    def __call__(self, x: Field, t: Any = None) -> Field:
+    def __call__(self, x: Field, t: Real | None = None) -> Field:
         if t is None:
             return self.offset + self.amplitude * jnp.sin(jnp.pi * x)
         # In the frame that moves with the offset the wave is odd, and its shock stands at +-1.
@@ -73,11 +73,11 @@ def _bump_integral() -> tuple[np.ndarray, np.ndarray]:
 class ChaosBump(Settings):
     """u0 - u1 stays 1, and u0 + u1 = 1 + 2 bump obeys Burgers' equation."""
 
-    def __call__(self, x: Field, t: Any = None) -> State:
+    def __call__(self, x: Field, t: Real | None = None) -> State:
         bump = _bump(x if t is None else self._foot(jnp.asarray(x - t), t))
         return jnp.stack([1 + bump, bump])
 
-    def _foot(self, place: Field, t: Any) -> Field:
+    def _foot(self, place: Field, t: Real) -> Field:
         """Of the characteristics that reach `place`, the one of least action (Lax and Oleinik)."""
         edges, integral = _bump_integral()
         samples = 512
@@ -97,24 +97,24 @@ class ChaosBump(Settings):
         return bisect(lambda y: y + 2 * t * _bump(y) - place, near - spacing, near + spacing)
 
 
-def advection(velocity: Any = 1.0, t_final: Any = 2.0) -> Problem:
+def advection(velocity: Real = 1.0, t_final: Real = 2.0) -> Problem:
     """The paper's smooth test: sin(2 pi x) carried round [0, 2]."""
     flow = TravellingSine(velocity)
     return Problem(Advection(velocity), (0, 2), flow, t_final, exact=flow)
 
 
-def square_wave(velocity: Any = 1.0, t_final: Any = 2.0) -> Problem:
+def square_wave(velocity: Real = 1.0, t_final: Real = 2.0) -> Problem:
     """A square pulse on (0.5, 1.5), carried round [0, 2]."""
     flow = TravellingSquare(velocity)
     return Problem(Advection(velocity), (0, 2), flow, t_final, exact=flow)
 
 
-def burgers(offset: Any = 0.0, amplitude: Any = 1.0, t_final: Any = 0.345) -> Problem:
+def burgers(offset: Real = 0.0, amplitude: Real = 1.0, t_final: Real = 0.345) -> Problem:
     """The paper's shock: offset + amplitude sin(pi x) on [0, 2] breaks at t = 1 / pi."""
     flow = BreakingSine(offset, amplitude)
     return Problem(Burgers(), (0, 2), flow, t_final, exact=flow)
 
 
-def chaos_burgers(t_final: Any = 0.25) -> Problem:
+def chaos_burgers(t_final: Real = 0.25) -> Problem:
     """The paper's two-equation system: a smooth bump steepens into a shock."""
     return Problem(ChaosBurgers(), (0, 2), ChaosBump(), t_final, exact=ChaosBump())

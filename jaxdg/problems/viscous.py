@@ -1,12 +1,11 @@
 """Viscous flow: fronts that travel without changing their shape, and vortices that break up."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._internal.checks import POSITIVE, Range, real_field
+from .._internal.parameters import Real
 from .._internal.trees import Settings
 from ..boundaries.base import Dirichlet
 from ..equations.burgers import Burgers
@@ -20,9 +19,9 @@ from .roots import bisect
 class ViscousFront(Settings):
     """Burgers' equation from 1 down to 0, with its middle at -1/4 + t/2."""
 
-    viscosity: Any = real_field("viscosity", POSITIVE)
+    viscosity: Real = real_field("viscosity", POSITIVE)
 
-    def __call__(self, x: Field, t: Any = 0.0) -> Field:
+    def __call__(self, x: Field, t: Real = 0.0) -> Field:
         return jax.nn.sigmoid((0.5 * t - 0.25 - x) / (2 * self.viscosity))
 
 
@@ -30,11 +29,11 @@ class BeckerShock(Settings):
     """For a Prandtl number of 3/4. In the shock's frame, density 1 comes in at speed 1."""
 
     gas: Euler = eqx.field(repr=False)
-    viscosity: Any = real_field("viscosity", POSITIVE)
-    speed: Any = real_field("speed")
-    mach: Any = real_field("mach", Range(1, open_low=True))
+    viscosity: Real = real_field("viscosity", POSITIVE)
+    speed: Real = real_field("speed")
+    mach: Real = real_field("mach", Range(1, open_low=True))
 
-    def __call__(self, x: Field, t: Any = 0.0) -> State:
+    def __call__(self, x: Field, t: Real = 0.0) -> State:
         gamma = self.gas.gamma
         behind = (gamma - 1 + 2 / self.mach**2) / (gamma + 1)
         sonic, fall = jnp.sqrt(behind), 1 - behind
@@ -58,7 +57,7 @@ class TaylorGreen(Settings):
     """Vortices of speed 1 in a gas of density 1."""
 
     gas: Euler = eqx.field(repr=False)
-    mach: Any = real_field("mach", Range(0, 1, open_low=True))
+    mach: Real = real_field("mach", Range(0, 1, open_low=True))
 
     def __call__(self, x: Field, y: Field, z: Field) -> State:
         sin, cos = jnp.sin, jnp.cos
@@ -68,13 +67,13 @@ class TaylorGreen(Settings):
         return self.gas.from_primitive(1.0, *velocity, pressure)
 
 
-def viscous_burgers(viscosity: Any = 0.05, t_final: Any = 1.0) -> Problem:
+def viscous_burgers(viscosity: Real = 0.05, t_final: Real = 1.0) -> Problem:
     """A viscous front from 1 down to 0, which crosses the middle of [-1, 1] at speed 1/2."""
     flow = ViscousFront(viscosity)
     return Problem(Burgers(viscosity), (-1, 1), flow, t_final, Dirichlet(flow), exact=flow)
 
 
-def becker(viscosity: Any = 0.01, gamma: Any = 1.4, t_final: Any = 0.5) -> Problem:
+def becker(viscosity: Real = 0.01, gamma: Real = 1.4, t_final: Real = 0.5) -> Problem:
     """Becker's viscous shock at Mach 3, moving at 0.2."""
     flow = BeckerShock(Euler(gamma), viscosity, 0.2, 3.0)
     gas = NavierStokes(gamma, viscosity, prandtl=0.75)
@@ -82,7 +81,7 @@ def becker(viscosity: Any = 0.01, gamma: Any = 1.4, t_final: Any = 0.5) -> Probl
 
 
 def taylor_green(
-    viscosity: Any = 1 / 1600, mach: Any = 0.1, gamma: Any = 1.4, t_final: Any = 2.0
+    viscosity: Real = 1 / 1600, mach: Real = 0.1, gamma: Real = 1.4, t_final: Real = 2.0
 ) -> Problem:
     """Taylor and Green's vortices in a periodic cube, at a Reynolds number of 1,600."""
     flow = TaylorGreen(Euler(gamma), mach)

@@ -62,11 +62,7 @@ def convergence(
             runs.append(solve(problem, entry, throw=False))
             runs[-1].u.block_until_ready()
             bar.update()
-    data = {
-        name: ("elements", np.array([getattr(run, name) for run in runs]))
-        for name in ("ok", "steps")
-    }
-    table: dict = {}
+    table: dict[str, tuple] = {}
     for norm in NORMS:
         errors = np.array([run.error(norm) for run in runs])
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -74,4 +70,6 @@ def convergence(
         orders = np.concatenate([np.full_like(errors[:1], np.nan), slopes])
         table[f"{norm}_error"] = (("elements", "variable"), errors)
         table[f"{norm}_order"] = (("elements", "variable"), orders)
-    return xr.Dataset(table | data, coords={"elements": counts, "variable": list(runs[0].names)})
+    for name in ("ok", "steps"):
+        table[name] = ("elements", np.array([getattr(run, name) for run in runs]))
+    return xr.Dataset(table, coords={"elements": counts, "variable": list(runs[0].names)})

@@ -3,15 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from .._internal.checks import Range, one_of, real
 from .._internal.progress import progress_bar
 from .differences import Differences, Slope, ladder
-from .directions import Direction, directions
-from .trial import Trial
+from .trial import Direction, Trial, directions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_SHOWN = 12
 # The gravest first.
@@ -46,7 +49,7 @@ class GradientCheck:
     """
 
     value: float
-    gradient: Any
+    gradient: PyTree
     trusted: bool
     reason: str
     slopes: tuple[Slope, ...]
@@ -54,12 +57,12 @@ class GradientCheck:
     def __bool__(self) -> bool:
         return self.trusted
 
-    def plot(self, ax: Any = None, name: str | None = None) -> Any:
+    def plot(self, ax: "Axes | None" = None, name: str | None = None) -> "Axes | np.ndarray":
         """Draw the values with the tangent, and on a second axes the differences by their step.
 
         It shows the first of `slopes`, or the one with this `name`.
         """
-        from .gradient_plot import plot_slope
+        from .plots import plot_slope
 
         if not self.slopes:
             raise ValueError("f is not finite at x, so there is nothing to draw.")
@@ -89,7 +92,7 @@ class GradientCheck:
 
 
 def check_gradient(
-    f: Callable[[Any], Any], x: Any, *, width: float = 0.1, progress: bool = True
+    f: Callable[[PyTree], ArrayLike], x: PyTree, *, width: float = 0.1, progress: bool = True
 ) -> GradientCheck:
     """Set the gradient of `f` at `x` beside narrow differences and beside the wide trend.
 

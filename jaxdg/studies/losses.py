@@ -1,12 +1,13 @@
 """The number that a study records or minimises."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..results.solution import Solution
+
+Loss = Callable[[Solution], ArrayLike]
 
 
 def l1_error(solution: Solution) -> Float[Array, ""]:
@@ -14,7 +15,7 @@ def l1_error(solution: Solution) -> Float[Array, ""]:
     return solution.error("l1").sum()
 
 
-def checked_loss(loss: Callable[[Solution], Any], solution: Solution) -> Float[Array, ""]:
+def checked_loss(loss: Loss, solution: Solution) -> Float[Array, ""]:
     """`loss(solution)` as one number, and NaN if the run failed."""
     value = loss(solution)
     if value is None or jnp.size(value) != 1:

@@ -1,7 +1,6 @@
 """Lets a problem's functions of position use NumPy in a study, which compiles whole runs."""
 
-from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Sequence
 
 import equinox as eqx
 import jax
@@ -22,6 +21,7 @@ from ..equations.states import State
 from ..equations.varying import Varying, varying_fields, with_named_fields
 from ..problem import Problem
 from ..results.measure import error_points, require_error
+from .spread import Case
 
 _ADVICE = "Write it with jax.numpy, and jnp.where for branches."
 
@@ -41,12 +41,12 @@ class Tabulated(eqx.Module):
 
 
 def all_traceable(
-    cases: Sequence[tuple[Problem, Scheme]], states: Sequence[State], moved: Collection[str]
-) -> list[tuple[Problem, Scheme]]:
+    cases: Sequence[Case], states: Sequence[State], moved: Collection[str]
+) -> list[Case]:
     """`_traceable` for many runs. Functions that differ only in their numbers are traced once."""
-    answers: dict[Any, bool] = {}
+    answers: dict[Hashable, bool] = {}
 
-    def remembered(function: Callable, *arguments: Any) -> bool:
+    def remembered(function: Callable, *arguments: Array) -> bool:
         key = shape_of(cast(function, float)), tuple(a.shape for a in arguments)
         if key not in answers:
             answers[key] = needs_values(function, *arguments)

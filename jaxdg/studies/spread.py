@@ -1,123 +1,196 @@
-"""Map a function over the members of a batch, spread over devices and hosts."""
+"""Maps a function that solves over the members of a study, on all cores, devices and hosts."""
 
-import contextlib
+import contextvars
+import functools
 import math
 import os
-import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from .._internal.arrays import plain_leaves
 from .._internal.cgroups import core_quotas
-from .._internal.memory import program_bytes, require
-from .._internal.user_code import revision
+from .._internal.checks import without_warnings
+from .._internal.memory import TooLargeError, program_bytes, require
+from .._internal.user_code import fresh_jit, revision
 from .._internal.xla.options import Compiled
+from ..discretization.limits import is_near_limit, run_bytes
+from ..discretization.meshing import make_box
+from ..discretization.scheme import Scheme
+from ..meshes.capacity import sharing_a_program
+from ..problem import Problem
+
+Case = tuple[Problem, Scheme]
+Batch = tuple[
+    PyTree, PyTree
+]  # what its members share; and the members, on their arrays' first axis
+Function = Callable[[PyTree, PyTree], PyTree]  # of the shared part and one member
 
 MEMBERS = "members"
 
 
-def all_devices(devices: Sequence[Any] | None) -> list[Any]:
+def all_devices(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
     if devices is not None and len(devices) == 0:
         raise ValueError("devices is empty. Leave it out to use all of jax.devices().")
     return list(jax.devices() if devices is None else devices)
 
 
-def own_device(devices: Sequence[Any]) -> Any:
+def own_device(devices: Sequence[jax.Device]) -> jax.Device:
     """The first of `devices` that this process has, or else its own first."""
     own = (device for device in devices if device.process_index == jax.process_index())
     return next(own, jax.local_devices()[0])
 
 
-def threads_per_device(devices: Sequence[Any]) -> int:
-    """How many runs a device takes at once: XLA keeps a time loop's small kernels on one core."""
+def threads_per_device(devices: Sequence[jax.Device]) -> int:
+    """How many calls a device takes at once: XLA keeps a time loop's small kernels on one core."""
     if devices[0].platform != "cpu" or jax.process_count() > 1:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, min([cores or 1, *map(math.ceil, core_quotas())]) // len(devices))
 
 
-def revision_for(function: Callable, shared: Any, members: Any) -> str:
-    """The `revision` of such a `spread`. As part of `shared`, it rules out an old program."""
-    first = jax.tree.map(lambda a: a[0] if eqx.is_array(a) else a, members)
-    return revision(function, *plain_leaves((shared, first)))
+def take(members: PyTree, index: int | np.ndarray) -> PyTree:
+    return jax.tree.map(lambda a: np.asarray(a)[index, ...] if eqx.is_array(a) else a, members)
 
 
-def spread(
-    function: Callable,
-    shared: Any,
-    members: Any,
-    devices: Sequence[Any],
-    remedy: str,
-    while_waiting: Callable[[], None] | None = None,
-) -> Any:
-    """`function(shared, member)` for each member, as NumPy arrays on every host.
+class Runner:
+    """Cuts batches into calls, and makes those on a thread per core.
 
-    The arrays in `members` have the batch on their first axis. Each device, and on a CPU each
-    core, runs its own time loop over its share, and waits for no other. A batch that does not fit
-    is refused with `remedy`.
+    A call is a compiled program, in which each device runs its own time loop over its share. After
+    `across`, it is one member outside `jit`, since only there do several meshes share a time loop.
+    `forward` is `function` without derivatives: it has the same user's code, and is quick to trace.
     """
-    arrays, static = eqx.partition(plain_leaves((shared, members)), eqx.is_array)
-    count = len(jax.tree.leaves(arrays[1])[0])
-    mesh = Mesh(np.array(devices), (MEMBERS,))
-    each = math.ceil(count / len(devices) / threads_per_device(devices)) * len(devices)
-    shares = np.minimum(np.arange(math.ceil(count / each) * each), count - 1).reshape(-1, each)
 
-    common = function, static, mesh, placed(arrays[0], mesh)
+    def __init__(
+        self, function: Function, forward: Function, devices: list[jax.Device], remedy: str = ""
+    ) -> None:
+        self.function, self.forward, self.devices, self.remedy = function, forward, devices, remedy
+        self.threads, self.is_warm = threads_per_device(devices), True
+        self.programs: dict[Hashable, Callable[[PyTree, PyTree], PyTree]] = {}
+        self.meshes: list = []
 
-    def arguments(share: np.ndarray) -> tuple:
-        own = jax.tree.map(lambda a: np.asarray(a)[share], arrays[1])
-        return *common, placed(own, mesh, MEMBERS)
+    def across(self, cases: Sequence[Case], frames: int = 0, gradients: bool = False) -> None:
+        """Pad the meshes of these `cases` alike. Each process computes all, on one device."""
+        boxes = [(case[0], make_box(*case)) for case in cases]
+        self.meshes = list({box.shape: box for _, box in boxes}.values())
+        self.devices, self.jitted = [own_device(self.devices)], fresh_jit(self.function)
+        self.threads, self.is_warm = threads_per_device(self.devices), False
+        # No compiled program tells beforehand what a run needs.
+        largest = max(run_bytes(problem, box, frames, gradients) for problem, box in boxes)
+        while self.threads > 1 and is_near_limit(self.threads * largest, self.devices):
+            self.threads //= 2
 
-    calls = list(map(arguments, shares))
-    program = sharded_map.outermost.lower(*calls[0]).compile()
-    require(len(calls) * program_bytes(program), f"A batch of {count:,} runs", remedy, devices)
-    # JAX runs one thread's calls in turn, and those of different threads side by side.
-    with contextlib.ExitStack() as stack:
-        threads = [stack.enter_context(ThreadPoolExecutor(1)) for _ in calls[1:]]
-        begun = [t.submit(program, *call) for t, call in zip(threads, calls[1:], strict=True)]
-        results = [program(*calls[0]), *(future.result() for future in begun)]
-    # Python hears no signal while it blocks on a device.
-    started = time.monotonic()
-    while while_waiting and not all(array.is_ready() for array in jax.tree.leaves(results)):
-        while_waiting()
-        time.sleep(min(0.1, 1e-4 + (time.monotonic() - started) / 50))
-    results = on_every_host(results, mesh)
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *results)
+    def map(
+        self,
+        batches: Sequence[Batch],
+        singly: bool = False,
+        report: Callable[[int], object] = lambda finished: None,
+    ) -> PyTree:
+        """The results of all members in turn, stacked as NumPy arrays on every host.
+
+        `singly` gives a device one member a call, so that batches of any size share a program.
+        `report` hears often how many calls have finished: Python handles no signal in a call.
+        """
+        calls = [call for batch in batches for call in self._calls(*plain_leaves(batch), singly)]
+        x64 = jax.config.values["jax_enable_x64"]  # the caller may have set it for its thread alone
+        pool, alone = ThreadPoolExecutor(self.threads), int(not self.is_warm)
+        results: list[PyTree] = []
+
+        def run(call: Callable[[], PyTree]) -> PyTree:
+            with jax.enable_x64(x64):
+                return call()
+
+        try:
+            for part in (calls[:alone], calls[alone:]):  # the first compiles what the others use
+                for future in [pool.submit(contextvars.copy_context().run, run, c) for c in part]:
+                    while not wait([future], 0.1).done:
+                        report(len(results))
+                    results.append(future.result())
+                self.is_warm = True
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C must not wait for the queue
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *results)
+
+    def _calls(self, shared: PyTree, members: PyTree, singly: bool) -> list[Callable[[], PyTree]]:
+        (common, own), static = eqx.partition((shared, members), eqx.is_array)
+        count = len(jax.tree.leaves(own)[0])
+        if self.meshes:
+            return [functools.partial(self._padded, shared, take(members, k)) for k in range(count)]
+        devices = self.devices if singly or count > 1 else [own_device(self.devices)]
+        width = len(devices) * (1 if singly else math.ceil(count / len(devices) / self.threads))
+        mesh = Mesh(np.array(devices), (MEMBERS,))
+        common = _on_devices(common, mesh)
+
+        def share(first: int) -> PyTree:
+            padded = np.minimum(first + np.arange(width), count - 1)
+            return _on_devices(take(own, padded), mesh, MEMBERS)
+
+        leaves, structure = jax.tree.flatten((shared, take(members, 0)))
+        key = mesh, width, structure, *(a.shape if eqx.is_array(a) else a for a in leaves)
+        if key not in self.programs:
+            # With the revision among its arguments, a user's edit rules out an old program.
+            fixed = self.function, revision(self.forward, shared, take(members, 0)), static, mesh
+            compiled = sharded_map.outermost.lower(*fixed, common, share(0)).compile()
+            at_once = self.threads if singly else math.ceil(count / width)
+            what = "A run on each core" if singly else f"A batch of {count:,} runs"
+            require(at_once * program_bytes(compiled), what, self.remedy, devices)
+            self.programs[key] = functools.partial(compiled, *fixed)
+
+        def call(first: int, members: PyTree) -> PyTree:
+            results = self.programs[key](common, members)
+            if mesh.is_multi_process:
+                results = jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))(
+                    results
+                )
+            return jax.tree.map(lambda a: np.asarray(a)[: count - first], results)
+
+        return [functools.partial(call, first, share(first)) for first in range(0, count, width)]
+
+    def _padded(self, *arguments: PyTree) -> PyTree:
+        with jax.default_device(self.devices[0]), without_warnings():
+            arguments = jax.tree.map(_as_under_jit, arguments)
+            try:
+                with sharing_a_program(self.meshes):
+                    result = self.function(*arguments)
+            except TooLargeError:
+                raise
+            except ValueError:
+                # A plain solve refuses numbers, such as a negative depth, for which a compiled one
+                # fails with a code. They must not end a study. Any other fault is raised again.
+                result = self.jitted(*arguments)
+        return jax.tree.map(lambda a: np.asarray(a)[None], result)
 
 
-def placed(arrays: Any, mesh: Mesh, *axes: str) -> Any:
-    """The arrays on the devices of `mesh`: split along `axes`, or else whole on each."""
-    sharding = NamedSharding(mesh, PartitionSpec(*axes))
-
-    def place(array: Any) -> Any:
-        array = np.asarray(array)
-        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
-
-    return jax.tree.map(place, arrays)
+def _as_under_jit(leaf: object) -> object:
+    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.inexact) else leaf
 
 
-def on_every_host(results: Any, mesh: Mesh) -> Any:
-    if len({device.process_index for device in mesh.devices.flat}) == 1:
-        return results
-    return jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))(results)
+def _on_devices(arrays: PyTree, mesh: Mesh, *axes: str) -> PyTree:
+    """Split along `axes`, or else whole on each."""
+    sharding, arrays = NamedSharding(mesh, PartitionSpec(*axes)), jax.tree.map(np.asarray, arrays)
+    return jax.tree.map(
+        lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), arrays
+    )
 
 
-def _same(tree: Any) -> Any:
+def _same(tree: PyTree) -> PyTree:
     return tree
 
 
 @Compiled
-def sharded_map(function: Callable, static: Any, mesh: Mesh, shared: Any, members: Any) -> Any:
-    def one(shared: Any, member: Any) -> Any:
+def sharded_map(
+    function: Function, revision: str, static: PyTree, mesh: Mesh, shared: PyTree, members: PyTree
+) -> PyTree:
+    def one(shared: PyTree, member: PyTree) -> PyTree:
         return function(*eqx.combine((shared, member), static))
 
-    def share(shared: Any, members: Any) -> Any:
+    def share(shared: PyTree, members: PyTree) -> PyTree:
         if len(jax.tree.leaves(members)[0]) > 1:
             return jax.vmap(one, (None, 0))(shared, members)
         # A lone member compiles and runs faster without a batch axis.

@@ -1,7 +1,6 @@
 """The paper's runs: Burgers' equation, advection and the two-equation system."""
 
 import itertools
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -21,7 +20,7 @@ CAPTURING = dict(
 )
 
 
-def paper_scheme(degree: int, elements: int, capturing: Any) -> Scheme:
+def paper_scheme(degree: int, elements: int, capturing: GlaubitzGelb | None) -> Scheme:
     """The paper's discretization of [0, 2], with the time step that reproduces its tables."""
     dt = 0.1 * (2 / elements) / (degree + 1)
     return Scheme(degree, elements, capturing, "llf", "central", dt=dt, sampling="nodes")
@@ -44,7 +43,7 @@ def _beside_printed(table: dict, cases: dict[str, Problem], progress: bool) -> p
     return pd.DataFrame(rows)
 
 
-def within_printed(ours: Any, shown: Any, tolerance: float = 0.03) -> Any:
+def within_printed(ours: pd.Series, shown: pd.Series, tolerance: float = 0.03) -> pd.Series:
     """Whether `ours` is near the interval that two cut-off digits stand for."""
     last_digit = 10.0 ** (np.floor(np.log10(shown) + 1e-9) - 1)
     return (ours >= shown * (1 - tolerance)) & (ours <= (shown + last_digit) * (1 + tolerance))

@@ -1,22 +1,30 @@
 """Which of Optax's optimizers `tune` can drive."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Array
+
+Optimizer: TypeAlias = optax.GradientTransformation
 
 
 def update(
-    optimizer: Any, slope: Any, state: Any, vector: Any, loss: Any, function: Callable | None
-) -> Any:
+    optimizer: Optimizer,
+    function: Callable,
+    slope: Array,
+    state: optax.OptState,
+    vector: Array,
+    loss: Array,
+) -> tuple[Array, optax.OptState]:
     """One move, with the extras that a line search needs."""
     extras = {"value": loss, "grad": slope, "value_fn": function}
     return optax.with_extra_args_support(optimizer).update(slope, state, vector, **extras)
 
 
-def check_optimizer(optimizer: Any, size: int, in_batches: bool) -> None:
+def check_optimizer(optimizer: Optimizer | None, size: int, in_batches: bool) -> None:
     """Refuse, before anything is compiled, what cannot move a vector of this size."""
     if optimizer is None:
         return
@@ -28,13 +36,13 @@ def check_optimizer(optimizer: Any, size: int, in_batches: bool) -> None:
 
     calls = []
 
-    def function(vector: Any) -> Any:
+    def function(vector: Array) -> Array:
         calls.append(True)
         return jnp.sum(vector)
 
-    def rehearse(vector: Any) -> Any:
+    def rehearse(vector: Array) -> Array:
         state = optimizer.init(vector)
-        return vector + update(optimizer, vector, state, vector, vector[0], function)[0]
+        return vector + update(optimizer, function, vector, state, vector, vector[0])[0]
 
     try:
         jax.eval_shape(rehearse, jax.ShapeDtypeStruct((size,), jnp.result_type(float)))

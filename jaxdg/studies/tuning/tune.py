@@ -3,32 +3,35 @@
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from numpy.typing import ArrayLike
 
 from ..._internal.arrays import plain
 from ..._internal.checks import whole
 from ..._internal.progress import progress_bar
+from ...capturing.glaubitz_gelb import GlaubitzGelb
 from ...discretization.initial.state import initial_state
 from ...discretization.limits import require_run
 from ...discretization.meshing import make_box
 from ...discretization.scheme import Scheme
 from ...problem import Problem
-from ...results.solution import Solution
 from ...solvers.overstep import warn_of_cfl
 from ...solvers.preflight import frame_count, save_times
 from ...solvers.reference import with_truth
 from ...solvers.solve import solve
+from ..losses import Loss
 from ..numpy_data import all_traceable
 from ..spread import all_devices
-from .descent import Descent, Judgement
-from .notes import is_published, notes, on_descent, on_search
-from .objective import Objective, find_unknowns
-from .optimizers import check_optimizer
-from .search import Evaluation, Search
+from .objective import Named, Objective, find_unknowns
+from .optimizers import Optimizer, check_optimizer
+from .search import Evaluation, Judgement, Search
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -51,7 +54,7 @@ class Tuning:
 
     scheme: Scheme
     problem: Problem
-    values: dict[str, Any]
+    values: Named
     loss: float
     initial_loss: float
     history: tuple[Evaluation, ...]
@@ -60,16 +63,14 @@ class Tuning:
     batch: int | None = None
     judged: tuple[Judgement, ...] = ()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes | np.ndarray":
         """Draw the loss, and on a second axes the path of the first two parameters.
 
         With a `batch`, the second shows the parameters against the step.
         """
-        from .plot import plot_descent, plot_search
+        from ..plots import plot_tuning
 
-        if self.judged:
-            return plot_descent(self.history, self.judged, self.values, ax)
-        return plot_search(self.history, self.values, ax)
+        return plot_tuning(self.history, self.judged, self.values, ax)
 
     def __repr__(self) -> str:
         numbers = [f"{name} = {v:.4g}" for name, v in self.values.items() if np.ndim(v) == 0]
@@ -88,14 +89,14 @@ def tune(
     scheme: Scheme | Sequence[Scheme],
     *,
     params: str | Sequence[str] = ("lambda_max", "kappa"),
-    loss: Callable[[Solution], Any] | None = None,
-    optimizer: Any = None,
+    loss: Loss | None = None,
+    optimizer: Optimizer | None = None,
     steps: int = 50,
     batch: int | None = None,
     elements: Sequence[int] | None = None,
-    save_at: ArrayLike | Sequence[float] | None = None,
+    save_at: ArrayLike | None = None,
     max_steps: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool = True,
 ) -> Tuning:
     """Minimise a loss over named parameters, and return the best point seen.
@@ -127,25 +128,23 @@ def tune(
     given = list(scheme) if isinstance(scheme, Sequence) else [scheme]
     names = [params] if isinstance(params, str) else list(params)
     meshes = [None] if elements is None else list(plain("elements", elements))
-    for name, entries in zip(
-        ("problems", "scheme", "params", "elements"), (problems, given, names, meshes), strict=True
-    ):
+    lists = {"problems": problems, "scheme": given, "params": names, "elements": meshes}
+    for name, entries in lists.items():
         if not entries:
             raise ValueError(f"{name} is empty. Give at least one.")
-    for entry in given:
-        for problem in problems:
-            make_box(problem, entry)
+    for problem, entry in itertools.product(problems, given):
+        make_box(problem, entry)  # refuses what is no problem or no scheme
     schemes = [s if n is None else s.replace(elements=n) for s in given for n in meshes]
     budget, first = whole("steps", steps), (problems[0], given[0])
-    size = None if batch is None else whole("batch", batch)
+    size = None if batch is None else min(whole("batch", batch), len(problems) * len(schemes))
     unknowns = find_unknowns(first, names)
-    save_at = plain("save_at", save_at)
-    frames = 0 if save_at is None else frame_count(save_at)
+    times = plain("save_at", save_at)
+    frames = 0 if times is None else frame_count(times)
     check_optimizer(optimizer, sum(unknown.start.size for unknown in unknowns), size is not None)
     for problem, entry in itertools.product(problems, schemes):
         require_run(problem, make_box(problem, entry), frames, gradients=True)
-        if save_at is not None:
-            save_times(save_at, problem, None, np.float64)  # refuses times outside the run
+        if times is not None:
+            save_times(times, problem, None, np.float64)  # refuses times outside the run
     states = [initial_state(*case) for case in itertools.product(problems, schemes)]
     if loss is None:
         distinct = {id(problem): problem for problem in problems}
@@ -155,58 +154,74 @@ def tune(
     limit = None if max_steps is None else whole("max_steps", max_steps)
     moved = {path[1] for unknown in unknowns for path in unknown.paths if path[0] == "0"}
     compiled = all_traceable(cases, states, moved)
-    objective = Objective(compiled, unknowns, loss, all_devices(devices), limit, save_at)
-
-    judged: tuple[Judgement, ...] = ()
-    best: Evaluation | Judgement | None
+    if times is not None:  # a count fixes shapes, and so must not become an array
+        times = np.asarray(times) if np.ndim(times) else int(times)
+    objective = Objective(
+        compiled, len(schemes), unknowns, loss, all_devices(devices), limit, times, bool(size)
+    )
     with progress_bar("tune", budget, progress) as bar:
-        if size is None:
-            history, interrupted = _search(objective, optimizer, budget, bar)
-            finite = [entry for entry in history if np.isfinite(entry.loss)]
-            best, remarks = min(finite, key=lambda e: e.loss, default=None), on_search(history)
-            # A far probe that lands among exploding derivatives is routine, and only earns a note.
-            doubtful = any(not e.reliable for e in finite if e is history[0] or e is best)
-        else:
-            descent = Descent(objective, optimizer, budget, size, len(schemes), bar)
-            descent.run()
-            history, judged = tuple(descent.history), tuple(descent.judged)
-            best = descent.best if np.isfinite(descent.best.losses).any() else None
-            interrupted, remarks = descent.interrupted, on_descent(descent)
-            # So is a wild run among hundreds.
-            doubtful = descent.tally["wild"] > 0.2 * descent.batch * len(history)
-            doubtful |= bool(np.isnan(judged[-1].loss))
+        search = Search(objective, optimizer, budget, size, bar)
+        best = search.run()
     if best is None:
         for case in cases:
             solve(*case, max_steps=limit)  # raises the SolverError that says what went wrong
         raise ValueError("The runs finish, but loss was not finite at any point tried. Check it.")
 
-    values = [np.float64(v) if np.ndim(v) == 0 else v for v in best.values.values()]
-    problem, tuned = objective.with_values(first, values)
+    values = [np.asarray(value)[()] for value in best.values.values()]
+    problem, tuned = objective.candidate(values).applied_to(first)
     warn_of_cfl(tuned)
-    told = notes(history, tuned, interrupted, remarks)
-    if doubtful or is_published(tuned):
-        warnings.warn(" ".join(told), RuntimeWarning, stacklevel=2)
-    initial = (judged or history)[0].loss
-    size = size and min(size, len(cases))
-    return Tuning(
-        tuned, problem, best.values, best.loss, initial, history, told, interrupted, size, judged
-    )
+    history, judged = tuple(search.history), tuple(search.judged)
+    notes, start = tuple(_notes(search, best, tuned)), (judged or history)[0]
+    # A wild run among hundreds, or at a far probe, is routine, and only earns a note.
+    if size:
+        doubtful = search.tally["wild"] > 0.2 * size * len(history) or np.isnan(judged[-1].loss)
+    else:
+        doubtful = any(
+            np.isfinite(e.loss) and not e.reliable for e in history if e is start or e is best
+        )
+    if doubtful or isinstance(tuned.capturing, GlaubitzGelb):
+        warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=2)
+    outcome = best.values, best.loss, start.loss, history, notes, search.interrupted
+    return Tuning(tuned, problem, *outcome, size, judged)
 
 
-def _search(
-    objective: Objective, optimizer: Any, budget: int, bar: Any
-) -> tuple[tuple[Evaluation, ...], bool]:
-    """The evaluations, and whether Ctrl-C ended them."""
+def _notes(search: Search, best: Evaluation | Judgement, scheme: Scheme) -> Iterator[str]:
+    history, tally = search.history, search.tally
+    if isinstance(scheme.capturing, GlaubitzGelb):
+        yield (
+            "GlaubitzGelb hardly responds to lambda_max, and its derivatives are mostly noise: "
+            "expect small gains that do not carry over to other runs. L1 is made for tuning."
+        )
+    runs = len(history) * (search.batch or search.objective.count)
+    if tally["broken"]:
+        yield f"{tally['broken']} of {runs} runs broke down, and steered no step."
+    if tally["retreats"]:
+        yield (
+            f"Whole batches broke down; the search backed away {tally['retreats']} times, and "
+            "halved its steps each time."
+        )
+    if tally["wild"]:
+        yield (
+            f"Derivatives were unreliable in {tally['wild']} of {runs} runs, as they are when "
+            "regularization is too strong or a flow is chaotic. They were cut short or left out."
+        )
+    if isinstance(best, Judgement):
+        last = search.judged[-1]
+        if np.isnan(best.loss):
+            yield (
+                f"Runs broke down at every judged point, so loss is NaN; here: {_broken(best)}. "
+                "The other runs chose the point. Leave those problems out, or mend the scheme."
+            )
+        if last is not best and np.isnan(last.loss):
+            yield f"The last point was not kept, as runs broke down at judged[-1]: {_broken(last)}."
+        elif last is not best and best.step == 0:
+            yield "No judged point was better than the start. Try a larger batch or a lower rate."
+    if history and not any(np.any(v) for entry in history for v in entry.gradient.values()):
+        yield "The loss did not depend on the parameters: perhaps no element was flagged."
+    if search.interrupted:
+        yield "Interrupted: this is the best point so far."
 
-    def report() -> None:
-        bar.set_postfix(best=f"{search.best.loss:.4g}", refresh=False)
-        bar.update()
 
-    search = Search(objective, optimizer, budget, report)
-    try:
-        search.run()
-    except KeyboardInterrupt:
-        if search.best.loss == np.inf or not search.history:
-            raise
-        return tuple(search.history), True
-    return tuple(search.history), False
+def _broken(point: Judgement) -> str:
+    pairs = [f"problem {p} with scheme {s}" for p, s in np.argwhere(np.isnan(point.losses))]
+    return ", ".join(pairs[:3]) + (f" and {len(pairs) - 3} more" if len(pairs) > 3 else "")
