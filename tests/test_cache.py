@@ -1,5 +1,7 @@
 """Compiled programs are kept on disk, within a limit, and a broken cache does no harm."""
 
+import atexit
+import functools
 import os
 import shutil
 import sys
@@ -10,7 +12,6 @@ import jax
 import numpy as np
 import pytest
 from helpers import finish, python, slow
-from jax._src import path as jax_path
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxdg._internal.xla import cache
@@ -24,36 +25,28 @@ DEFAULTS = {
     "jax_compilation_cache_max_size": -1,
     "jax_persistent_cache_enable_xla_caches": "xla_gpu_per_fusion_autotune_cache_dir",
 }
-JAX_PATH = type(jax_path.Path("."))  # pathlib's, or that of etils where it is installed
 only_on_posix = pytest.mark.skipif(sys.platform == "win32", reason="it has no such limits or modes")
 
 
 @pytest.fixture(autouse=True)
 def root(tmp_path, monkeypatch):
     """The cache's folder, in an empty home, for a process that has not used it yet."""
-    earlier, keepers = {name: getattr(jax.config, name) for name in DEFAULTS}, []
+    earlier = {name: getattr(jax.config, name) for name in DEFAULTS}
     for name in (*DEFAULTS, "xdg_cache_home", "jaxdg_cache_mb"):
         monkeypatch.delenv(name.upper(), raising=False)
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path))
-    monkeypatch.setattr(cache, "_decided", False)
+    cache.keep_programs.cache_clear()
     monkeypatch.setattr(cache, "SECONDS_WORTH_KEEPING", 0.0)
-
-    class Keeper(cache._Keeper):
-        def __init__(self, *arguments):
-            super().__init__(*arguments)
-            keepers.append(self)
 
     def configure(settings):
         for name, value in settings.items():
             jax.config.update(name, value)
         compilation_cache.reset_cache()
 
-    monkeypatch.setattr(cache, "_Keeper", Keeper)
     configure(DEFAULTS)
     yield tmp_path / ".cache/jaxdg"
-    for keeper in keepers:
-        keeper.active = False
+    atexit.unregister(cache.trim)
     configure(earlier)
 
 
@@ -93,9 +86,6 @@ def test_the_folder_is_its_owners_alone(root):
     run()
     (folder,) = root.iterdir()
     assert root.stat().st_mode & 0o777 == folder.stat().st_mode & 0o777 == 0o700
-    shutil.rmtree(root)
-    run()
-    assert entries(folder) and folder.stat().st_mode & 0o777 == 0o700
 
 
 @only_on_posix
@@ -125,16 +115,6 @@ def test_a_users_cache_is_left_alone(name, value, root):
     run()
     assert {key: getattr(jax.config, key) for key in DEFAULTS} == DEFAULTS | {name: value}
     assert not root.exists()
-
-
-def test_a_users_folder_wins_also_if_it_comes_late(root):
-    make_room()
-    jax.jit(lambda x: x - 1)(np.float32(1))
-    assert cache._SILENCE in warnings.filters
-    jax.config.update(FOLDER, "mine")
-    jax.jit(lambda x: x - 2)(np.float32(1))
-    assert cache._SILENCE not in warnings.filters
-    assert len(entries(root)) == len(entries("mine")) == 1
 
 
 @pytest.mark.parametrize("seconds", [1.0, 30.0])
@@ -172,45 +152,25 @@ def test_unlike_cpus_have_folders_of_their_own(monkeypatch):
     assert len({name(), name(model="B"), name(flags="sse"), not_linux}) == 4
 
 
-def test_the_least_recently_used_entries_go_and_nothing_else(root, monkeypatch):
-    monkeypatch.setenv("JAXDG_CACHE_MB", "0.25")
-    other, name = root / f"cpu-{'0' * 16}", f"-{'a' * 64}-cache"
-    old = [plant(root / f"jit_a{name}", 100_000, 20), plant(other / f"jit_b{name}", 100_000, 10, 9)]
-    used = [plant(root / f"jit_c{name}", 100_000, 30), plant(other / f"jit_d{name}", 100_000, 40)]
-    foreign = [root / "my-cache", other / "notes.txt", root / "mine" / f"jit_e{name}"]
-    for path in foreign:
-        plant(path, 300_000, 1)
-    run()
-    assert not any(path.exists() for path in old)
-    assert all(path.exists() for path in used + foreign)
-
-
-def test_the_limit_holds_over_a_long_process(root, monkeypatch):
-    monkeypatch.setenv("JAXDG_CACHE_MB", "0.012")
-    seen = set()
-    for factor in range(2, 14):
-        run(factor)
-        seen |= entries(root)
-        assert 0 < sum(path.stat().st_size for path in entries(root)) <= 12_000
-    assert len(seen) == 12 > len(entries(root))
+def test_the_least_recently_used_and_the_empty_entries_go_and_nothing_else(root):
+    one, other = root / "cpu-1", root / "cpu-2"
+    going = [plant(one / "a-cache", 100, 20), plant(other / "b-cache", 100, 10, 9)]
+    going.append(plant(one / "empty-cache", 0, 50))
+    staying = [plant(one / "c-cache", 100, 30), plant(other / "d-cache", 100, 5, 40)]
+    staying += [plant(path, 300, 1) for path in (other / "notes.txt", root / "mine/e-cache")]
+    cache.trim(root, 250)
+    assert not any(path.exists() for path in going) and all(path.exists() for path in staying)
 
 
 @pytest.mark.parametrize("damage", ["empty", "truncated", "garbled"])
-def test_a_damaged_entry_is_replaced(damage, root):
-    run(2)
+def test_a_damaged_entry_is_compiled_anew(damage, root):
+    run()
     (path,) = entries(root)
-    run(3)
-    both, data = entries(root), bytearray(path.read_bytes())
-    middle = len(data) // 2
-    data[middle] ^= 1
-    path.write_bytes({"empty": b"", "truncated": data[:middle], "garbled": data}[damage])
-    for entry in both:
-        os.utime(entry, (1, 1))
-    assert cache._unpack(path) is None
-    run(2)
-    assert entries(root) == both - {path}
-    run(2)
-    assert entries(root) == both and cache._unpack(path)
+    data = bytearray(path.read_bytes())
+    data[0] ^= 1
+    path.write_bytes({"empty": b"", "truncated": path.read_bytes()[:99], "garbled": data}[damage])
+    with pytest.warns(UserWarning, match="Error reading"):
+        assert float(jax.jit(lambda x: x * 2)(np.float32(3))) == 6
 
 
 def test_a_missing_home_is_not_made(monkeypatch):
@@ -226,61 +186,28 @@ def test_a_file_in_the_folders_place_stays(root):
     assert root.read_bytes() == bytes(5)
 
 
-def test_a_read_only_cache_is_still_read(root, monkeypatch):
-    run(2)
-    tried = []
-
-    def refuse(path, data):
-        tried.append(path)
-        raise PermissionError("Read-only file system")
-
-    monkeypatch.setattr(JAX_PATH, "write_bytes", refuse)
-    run(2)
-    assert not tried
-    run(3)
-    assert len(tried) == len(entries(root)) == 1
-
-
-def test_a_full_disk_leaves_no_stump(root, monkeypatch):
-    write, tried = JAX_PATH.write_bytes, []
-
-    def write_some(path, data):
-        tried.append(write(path, data[:100]))
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(JAX_PATH, "write_bytes", write_some)
-    run()
-    assert tried and not entries(root)
+def test_a_cache_that_cannot_be_written_is_silent(root, recwarn):
+    make_room()
+    assert float(jax.jit(lambda x: x * 2)(np.float32(3))) == 6
+    shutil.rmtree(root)
+    assert float(jax.jit(lambda x: x * 3)(np.float32(3))) == 9 and not recwarn
 
 
 @slow
-def test_a_second_process_loads_what_threads_of_the_first_compiled(root):
+def test_two_processes_at_once_fill_the_cache_for_a_third_which_bounds_it(root):
     code = """
-import concurrent.futures, jax, jaxdg as dg
+import jax, sys
+from jaxdg.cli import main
 assert jax.config.jax_compilation_cache_dir is None
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
-
-def run(_):
-    return float(dg.solve(dg.problems.advection(t_final=0.01), dg.Scheme(1, 8, None)).u.max())
-
-with concurrent.futures.ThreadPoolExecutor() as pool:
-    print(*pool.map(run, range(2)), events.count("cache_misses"))
+main("run advection -p 1 -n 8 --t-final 0.01 -m none --no-plot".split())
+print(events.count("cache_misses"))
 """
-    outputs = []
-    for _ in range(2):
-        process = python(code, **{SECONDS.upper(): "0"})
-        out, err = process.communicate(timeout=400)
-        assert (process.returncode, err) == (0, "")
-        outputs.append(out.split())
-    (*first, written), (*second, written_again) = outputs
-    assert first == second and int(written) > 0 and int(written_again) == 0 and entries(root)
-
-
-@slow
-def test_the_command_and_python_share_the_cache(root):
-    line = "run advection --degree 1 --elements 8 --t-final 0.01 --capturing none"
-    finish(python("from jaxdg.cli import main; raise SystemExit(main())", *line.split()))
-    make_room()
-    folder = Path(jax.config.jax_compilation_cache_dir)
-    assert {path.parent for path in entries(root)} == {folder}
+    start = functools.partial(python, code, **{SECONDS.upper(): "0"})
+    outputs = [finish(process) for process in (start(), start())]
+    size = sum(path.stat().st_size for path in entries(root))
+    outputs.append(finish(start(JAXDG_CACHE_MB=str(size / 2e6))))
+    results, _, written = zip(*(out.strip().rpartition("\n") for out in outputs), strict=True)
+    assert len(set(results)) == 1 and int(written[0]) + int(written[1]) > 0 == int(written[2])
+    assert sum(path.stat().st_size for path in entries(root)) <= size / 2

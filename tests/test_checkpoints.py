@@ -197,11 +197,11 @@ def test_any_edit_to_the_solver_is_another_method():
     sources = sorted(copy.rglob("*.py"))
     for path in sources:  # as Git on Windows checks it out
         path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
-    for stray in ("._problem.py", "problem.py~", "plots/colours.py"):
+    for stray in ("._problem.py", "problem.py~", "results/plots/colours.py"):
         (copy / stray).write_text("more")
     assert method_of(copy) == METHOD
     (copy / "future").mkdir()
-    solver = [path for path in sources if not {"cli", "plots", "studies", "tuning"} & {*path.parts}]
+    solver = [path for path in sources if not {"cli", "plots", "studies"} & {*path.parts}]
     seen = {METHOD}
     for path in (*np.random.default_rng(0).choice(solver, 20), copy / "future/flux.py"):
         with path.open("a") as file:

@@ -1,3 +1,4 @@
+import json
 import urllib.parse
 from pathlib import Path
 
@@ -8,16 +9,25 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import ROOT, SCALAR, TUBE, finish, python, slow, traffic_jam
+from helpers import ROOT, TINY, TUBE, finish, python, slow, traffic_jam
+from unsolved import unsolved
 
 import jaxdg as dg
+from jaxdg.io import older
+from jaxdg.io.settings import decode
+
+
+@pytest.fixture(scope="module")
+def tube(tmp_path_factory):
+    solution, path = dg.solve(dg.problems.sod(t_final=0.1), TUBE), tmp_path_factory.mktemp("tube")
+    solution.save(path / "sod.nc")
+    return solution, (path / "sod.nc").read_bytes()
 
 
 @pytest.fixture
-def saved():
-    solution = dg.solve(dg.problems.sod(t_final=0.1), TUBE)
-    solution.save("sod.nc")
-    return solution
+def saved(tube):
+    Path("sod.nc").write_bytes(tube[1])
+    return tube[0]
 
 
 def test_a_solution_comes_back_whole(saved):
@@ -28,7 +38,7 @@ def test_a_solution_comes_back_whole(saved):
     plain = xr.load_dataset("sod.nc")
     np.testing.assert_array_equal(plain.density, saved.u[0])
     np.testing.assert_array_equal(plain.x, saved.x)
-    assert plain.format_version == 2 and plain.degree == 3
+    assert plain.format_version == 3 and plain.degree == 3
 
 
 def test_a_resumed_run_equals_the_unbroken_one(saved):
@@ -42,10 +52,6 @@ def test_a_resumed_run_equals_the_unbroken_one(saved):
 @pytest.mark.parametrize("name", dg.problems.CATALOGUE)
 def test_stored_settings_give_every_catalogue_problem(name):
     """The stored settings name classes and fields, so renaming one needs a migration."""
-    import json
-
-    from jaxdg.io.settings import decode
-
     files = (ROOT / f"tests/data/problems_version_{k}.json" for k in (1, 2, 3))
     stored = next(known[name] for file in files if name in (known := json.loads(file.read_text())))
     problem = dg.problems.CATALOGUE[name]()
@@ -61,9 +67,22 @@ def test_version_3_holds_a_mesh_its_conditions_and_residuals():
     assert np.asarray(loaded.u) == pytest.approx(2 * np.ones((1, 6, 2, 2)))
 
 
-def test_version_1_may_hold_a_degree_past_the_limit():
-    from jaxdg.io.settings import decode
+def test_old_settings_keep_their_meaning_when_classes_change(monkeypatch):
+    scheme = dg.load(ROOT / "tests/data/version_1.nc").scheme
+    assert (scheme.sampling, scheme.capturing.by_speed) == ("nodes", 0.264)
+    monkeypatch.setitem(older.RENAMED_CLASSES, "Gas1", "Euler")
+    monkeypatch.setitem(older.RETIRED_FIELDS, "Gas1", {"colour"})
+    assert decode({"class": "Gas1", "gamma": 1.3, "colour": 7}, (), None) == dg.Euler(1.3)
 
+
+def test_a_stored_reference_has_a_mesh_of_its_own():
+    mesh = {"class": "Mesh", "domain": [[0.0, 1.0]], "degree": 1, "elements": [2], "slabs": 1}
+    stored = {"class": "Reference", "mesh": mesh, "u": {"array": 0}, "only_at": 0.5}
+    truth = decode(stored, (), lambda _: np.array([[[0.0, 1.0], [1.0, 2.0]]]))
+    np.testing.assert_allclose(truth(np.array([0.25, 0.75])), [[0.5, 1.5]])
+
+
+def test_version_1_may_hold_a_degree_past_the_limit():
     stored = {"class": "Scheme", "degree": 200, "elements": 1, "capturing": None}
     assert decode(stored, (), None).degree == 200
 
@@ -78,19 +97,17 @@ def test_a_file_of_version_1_opens_and_its_state_starts_a_new_run():
 
 @slow
 def test_a_users_code_is_named_but_not_stored():
-    problem = traffic_jam()
-    solution = dg.solve(problem, SCALAR)
+    problem = traffic_jam().replace(t_final=0.05)
+    solution = dg.solve(problem, TINY)
     solution.save("jam.nc")
     loaded = dg.load("jam.nc")
     np.testing.assert_array_equal(loaded.entropy, solution.entropy)
     assert loaded.plot().get_ylabel() == "u"
     with pytest.raises(ValueError, match=r"Traffic\(\) is your own code"):
-        dg.solve(loaded.problem.replace(t_final=2), SCALAR, resume=loaded)
+        dg.solve(loaded.problem.replace(t_final=0.1), TINY, resume=loaded)
     assert dg.load("jam.nc", problem).error() == solution.error()
-    later = problem.replace(t_final=2)
-    np.testing.assert_array_equal(
-        dg.solve(later, SCALAR, resume=loaded).u, dg.solve(later, SCALAR).u
-    )
+    later = problem.replace(t_final=0.1)
+    np.testing.assert_array_equal(dg.solve(later, TINY, resume=loaded).u, dg.solve(later, TINY).u)
 
 
 def test_a_failed_run_keeps_its_report():
@@ -132,7 +149,7 @@ def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
 def test_csv_and_vtk(saved):
     saved.save("sod.csv")
     np.testing.assert_allclose(pd.read_csv("sod.csv").energy, saved.u[2].ravel(), rtol=1e-14)
-    solution = dg.solve(dg.problems.quadrants(t_final=0), dg.Scheme(3, 10))
+    solution = unsolved(dg.problems.quadrants(), dg.Scheme(3, 10))
     solution.save("flow.vtu")
     grid = meshio.read("flow.vtu")
     x, y, _ = grid.points[grid.cells_dict["quad"]].T
@@ -172,7 +189,7 @@ def named_solution(domain):
     problem = dg.Problem(
         Named(np.ones(np.ndim(domain)).tolist()), domain, np.random.default_rng(0).random(shape), 0
     )
-    return dg.solve(problem, dg.Scheme(1, 2, None))
+    return unsolved(problem, dg.Scheme(1, 2, None))
 
 
 @slow
@@ -188,10 +205,10 @@ def test_any_name_is_saved_and_comes_back():
     table = pd.read_csv("named.csv")
     np.testing.assert_allclose(table.values.T, [line.x.ravel(), *line.u.reshape(len(NAMES), -1)])
     assert "'=1+1" in table and "a<b&c" in table
-    for name, decode in (("named.vtu", str), ("named.vtk", urllib.parse.unquote)):
+    for name, unquote in (("named.vtu", str), ("named.vtk", urllib.parse.unquote)):
         square.save(name)
         data = meshio.read(name).point_data
-        assert [decode(key) for key in data] == [*NAMES[:-1], "_"]
+        assert [unquote(key) for key in data] == [*NAMES[:-1], "_"]
         np.testing.assert_array_equal(list(data.values()), square.u.reshape(len(NAMES), -1))
 
 

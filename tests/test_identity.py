@@ -14,9 +14,7 @@ from helpers import ROOT, SCALAR, Decay, Traffic, studies
 import jaxdg as dg
 from jaxdg.discretization.meshing import make_mesh
 from jaxdg.io.identity import as_json, differences, identify
-from jaxdg.solvers.assembly import make_setup
-from jaxdg.solvers.hooks import hooks
-from jaxdg.studies.sweeps.loss_probe import loss_probe
+from jaxdg.io.user_calls import user_calls
 
 BASE = dg.problems.burgers()
 TABLE = np.random.default_rng(0).normal(size=100_000)
@@ -59,16 +57,12 @@ def source(body, **names):
     return {"source": defined(f"f = lambda u, x, t: {body}", **names)}
 
 
-def between(first, second):
-    def identity(changes):
-        changes = dict(changes)
-        scheme, more = changes.pop("scheme", SCALAR), {"loss": changes.pop("loss", None)}
-        problem = changes.pop("problem", BASE).replace(**changes)
-        u = dg.initial_state(problem, scheme) if more["loss"] else None
-        calls = loss_probe(more["loss"], problem, scheme, u, None)
-        return identify(problem, scheme, more, calls=calls)
+def identity_of(problem=BASE, scheme=SCALAR, **changes):
+    return identify(problem.replace(**changes), scheme)
 
-    return differences(as_json(identity(first)), identity(second))
+
+def between(first, second):
+    return differences(as_json(identity_of(**first)), identity_of(**second))
 
 
 NUMBERS = [
@@ -88,8 +82,9 @@ NUMBERS = [
 
 @pytest.mark.parametrize("place, make", NUMBERS)
 def test_every_number_counts_but_not_its_last_bits(place, make):
-    assert between(make(1.0), make(1 + 1e-8))[0].startswith(f"problem.{place} ")
-    assert not between(make(1.0), make(np.nextafter(1.0, 0).item()))
+    saved = as_json(identity_of(**make(1.0)))
+    assert differences(saved, identity_of(**make(1 + 1e-8)))[0].startswith(f"problem.{place} ")
+    assert not differences(saved, identity_of(**make(np.nextafter(1.0, 0).item())))
 
 
 def test_round_off_in_every_entry_is_forgiven_but_no_other_order():
@@ -161,15 +156,15 @@ EDITS = {
     "hook": (lambda b: method(b, "after_step(self, u, step)"), "u", "u * (1 - step.dt)"),
     "exact": (lambda b: {"exact": defined(f"f = lambda x, t: {b}")}, "x - t", "t - x"),
     "between nodes": (projected, "abs(x - 1.02) < 0.02", "abs(x - 1.01) < 0.005"),
-    "norm": (lambda b: {"loss": defined(f"f = lambda s: s.error({b!r})[0]")}, "l1", "linf"),
 }
 
 
 @pytest.mark.parametrize("edit", EDITS)
 def test_code_that_computes_something_else_counts(edit):
     make, before, after = EDITS[edit]
-    assert not between(make(before), make(before))
-    assert "returns other values" in between(make(before), make(after))[0]
+    saved = as_json(identity_of(**make(before)))
+    assert not differences(saved, identity_of(**make(before)))
+    assert "returns other values" in differences(saved, identity_of(**make(after)))[0]
 
 
 def test_an_edit_to_a_pulse_of_a_ten_thousandth_of_the_run_counts():
@@ -218,12 +213,12 @@ def test_the_probes_reach_every_kind_of_code(shape):
         river = river.replace(domain=mesh, boundary=sides["x.low"])
     for capturing in (Twice(), Again()):
         scheme = dg.Scheme(3, 2, capturing)
-        found = list(hooks(make_setup(river, scheme, make_mesh(river, scheme), 3, float)))
+        found = list(user_calls(river, scheme, make_mesh(river, scheme), float))
         assert found[-1].name.startswith("scheme.capturing") and len(found) >= 7
-        for hook in found:
-            states = np.ones((3, *hook.shape, 2))
+        for call in found:
+            states = np.ones((3, *call.shape, 2))
             assert jax.tree.leaves(
-                jax.eval_shape(jax.vmap(hook.call, -1), states, states, np.ones(2))
+                jax.eval_shape(jax.vmap(call.function, -1), states, states, np.ones(2))
             )
 
 

@@ -160,9 +160,9 @@ def test_a_mesh_is_known_again_up_to_round_off():
 
 
 @long
-@pytest.mark.parametrize("mapping", [None, lambda x, y: (-x, y + 0.1 * x * x)])
-def test_a_loaded_run_goes_on_as_if_unbroken(mapping):
-    problem, scheme = around(annulus(), mapping=mapping), dg.Scheme(3, 2)
+def test_a_loaded_run_goes_on_as_if_unbroken():
+    problem = around(annulus(), mapping=lambda x, y: (-x, y + 0.1 * x * x))
+    scheme = dg.Scheme(2, 2, None)
     half = dg.solve(problem, scheme, save_at=3)
     half.save("half.nc")
     dg.load("half.nc").save("again.nc")

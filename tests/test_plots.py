@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from helpers import SCALAR, TUBE, slow
 from PIL import Image
+from unsolved import unsolved
 
 import jaxdg as dg
 
@@ -21,10 +22,35 @@ def test_curves_are_the_polynomials():
 
 @slow
 def test_an_image_has_x_across_and_y_up():
-    solution = dg.solve(dg.problems.quadrants(t_final=0), dg.Scheme(3, 10))
+    solution = unsolved(dg.problems.quadrants(), dg.Scheme(3, 10))
     image = solution.plot(variable="velocity_x", flagged=True).images[0]
     assert image.origin == "lower"
     assert image.get_array()[-1, 0] == pytest.approx(1.206045) and image.get_array()[0, -1] == 0
+
+
+@pytest.mark.parametrize("axis, level", [("x", 0.3), ("y", 2.0), ("z", 0.0)])
+def test_a_slice_of_a_box_has_the_values_of_its_plane(axis, level):
+    def ramp(x, y, z):
+        return x + 10 * y + 100 * z
+
+    problem = dg.Problem(dg.Advection(), ((0, 1), (0, 2), (0, 3)), ramp, 1.0)
+    solution = unsolved(problem, dg.Scheme(1, (2, 3, 4), None, sampling="nodes"))
+    ax = solution.plot(flagged=True, **{axis: level})
+    values, (left, right, low, high) = ax.images[0].get_array(), ax.images[0].get_extent()
+    up, across = ((np.arange(n) + 0.5) / n for n in values.shape)
+    place = {ax.get_xlabel(): left + (right - left) * across, axis: level}
+    place[ax.get_ylabel()] = low + (high - low) * up[:, None]
+    np.testing.assert_allclose(values, ramp(**place), atol=1e-12)
+    with pytest.raises(ValueError, match="misses the mesh"):
+        solution.plot(**{axis: 3.1})
+
+
+@slow
+def test_a_mapped_box_is_drawn_in_its_shape():
+    problem = dg.Problem(dg.Advection(), ((1, 2), (0, 1)), lambda x, y: x, 1.0, dg.Outflow())
+    problem = problem.replace(mapping=lambda x, y: (x + y, y))
+    ax = unsolved(problem, dg.Scheme(2, (2, 3), None, sampling="nodes")).plot(flagged=True)
+    np.testing.assert_allclose([ax.get_xlim(), ax.collections[0].get_clim()], [(1, 3)] * 2)
 
 
 @slow

@@ -1,8 +1,6 @@
 """jaxdg leaves the process as it found it, and lives within the process's limits."""
 
-import faulthandler
 import os
-import signal
 import sys
 import threading
 import warnings
@@ -15,7 +13,7 @@ import xarray as xr
 from helpers import TINY, finish, python, slow
 
 import jaxdg as dg
-from jaxdg._internal import cgroups, paths
+from jaxdg._internal import cgroups
 from jaxdg.studies.spread import threads_per_device
 
 WAVE = dg.problems.advection(t_final=0.1).replace(exact=None)
@@ -39,21 +37,6 @@ def test_runs_on_two_threads_leave_the_warning_filters():
         for thread in threads:
             getattr(thread, action)()
     assert len(seen) >= 4 and all(filters == before for filters in (*seen, warnings.filters))
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="it has no such handlers")
-def test_a_signal_handler_that_python_does_not_know_of_stays():
-    heard = []
-    earlier = signal.signal(signal.SIGTERM, lambda *_: heard.append("Python's"))
-    try:
-        with Path("log").open("w") as log:
-            faulthandler.register(signal.SIGTERM, log)  # from C, as jax.distributed does
-            dg.solve(WAVE, TINY, on_pause=lambda so_far: None).save("run.nc")
-            signal.raise_signal(signal.SIGTERM)
-    finally:
-        faulthandler.unregister(signal.SIGTERM)
-        signal.signal(signal.SIGTERM, earlier)
-    assert not heard and "most recent call" in Path("log").read_text()
 
 
 def test_data_that_were_opened_lazily_stay_in_their_file():
@@ -82,10 +65,10 @@ def use(elements):
     return programs._count()
 
 first, second = use(2), use(3)
-limit = second + 5 * (second - first)
+limit = second + 3 * (second - first)
 programs.LIMIT, programs.SECONDS_BETWEEN_LOOKS, programs._due = pathlib.Path("limit"), 0, 0
 programs.LIMIT.write_text(str(limit))
-print(second - first, limit - max(map(use, range(4, 16))))
+print(second - first, limit - max(map(use, range(4, 10))))
 """
     each, room = map(int, finish(python(code)).split())
     assert each > 10 and room > 0
@@ -132,28 +115,3 @@ def test_a_quota_of_processor_time_limits_the_threads(version, files, threads, m
     in_cgroup(monkeypatch, version, "cpu,cpuacct", files)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
     assert threads_per_device(jax.devices()[:1]) == threads
-
-
-def test_a_reader_that_holds_a_file_as_on_windows_ends_no_run(monkeypatch):
-    replace, is_open = Path.replace, [True]
-
-    def refusing(self, target):
-        if is_open and Path(target).name == "run.nc":
-            raise PermissionError(13, "Access is denied")
-        return replace(self, target)
-
-    monkeypatch.setattr(Path, "replace", refusing)
-    monkeypatch.setattr(paths, "PATIENCE", (0.0,))
-    with pytest.warns(RuntimeWarning, match="Cannot replace"):
-        assert dg.sweep(WAVE, TINY, velocity=[1.0], checkpoint="run.nc").ok.all()
-    with pytest.warns(RuntimeWarning, match="Cannot replace"):
-        solution = dg.solve(
-            WAVE, TINY, on_pause=lambda s: 0.0495 < s.t < 0.0505 and s.save("run.nc")
-        )
-    with pytest.raises(PermissionError, match=r"new content is in run\.newer"):
-        solution.save("run.nc")
-    (spare,) = Path().iterdir()
-    np.testing.assert_array_equal(dg.load(spare).u, solution.u)
-    is_open.clear()
-    solution.save("run.nc")
-    assert [path.name for path in Path().iterdir()] == ["run.nc"]

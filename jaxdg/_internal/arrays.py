@@ -36,7 +36,7 @@ class MissingValuesError(ValueError):
         )
 
 
-def _is_foreign(value: Any) -> bool:
+def _is_foreign(value: object) -> bool:
     """Whether `value` is an array of NumPy or of another library, but not of JAX."""
     is_array = hasattr(type(value), "__array__") and hasattr(value, "shape")
     return is_array and not isinstance(value, jax.Array)
@@ -90,7 +90,7 @@ def plain_state(name: str, values: Any, stacked: bool = False) -> Any:
     return plain(name, values)
 
 
-def _labelled_axes(values: Any) -> list[Any] | None:
+def _labelled_axes(values: Any) -> list[Hashable] | None:
     """The names of a DataArray's axes in jaxdg's order, if they are those of a state."""
     dims = getattr(values, "dims", ()) if hasattr(values, "coords") else ()
     if not set(dims) & set(_AXES[1:]):

@@ -22,7 +22,7 @@ from .arrays import plain, plain_state
 _is_quiet = contextvars.ContextVar("is_quiet", default=False)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any value in `tree` is hidden by `jit`, `grad` or `vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -143,7 +143,7 @@ def as_state(name: str, values: Any, shape: tuple[int, ...], variables: int | No
     return values
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: object, least: int = 1) -> int:
     """Check an integer that fixes a shape or a count."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a plain integer, not {value!r}.")
@@ -158,19 +158,19 @@ def whole_field(name: str, default: int) -> Any:
     return eqx.field(static=True, default=default, converter=converter, repr=False)
 
 
-def nearest(name: Any, known: Iterable[str]) -> str:
+def nearest(name: object, known: Iterable[str]) -> str:
     """A sentence that suggests the nearest of `known`, if any is near."""
     matches = difflib.get_close_matches(str(name), list(known), n=1)
     return f" Did you mean {matches[0]!r}?" if matches else ""
 
 
-def unknown(what: str, name: Any, known: Iterable[str]) -> str:
+def unknown(what: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that is not among `known`, with the nearest match."""
     known = list(known)
     return f"Unknown {what} {name!r}.{nearest(name, known)} Choose from: {', '.join(known)}."
 
 
-def one_of(what: str, name: Any, known: Iterable[str]) -> str:
+def one_of(what: str, name: object, known: Iterable[str]) -> str:
     """Return `name` if it is among `known`."""
     if not isinstance(name, str) or name not in known:
         raise ValueError(unknown(what, name, known))

@@ -21,7 +21,9 @@ class TooLargeError(ValueError, MemoryError):
     share: float = 0.0
 
 
-def require(needed: float, what: str, remedy: str, devices: Sequence[Any] | None = None) -> None:
+def require(
+    needed: float, what: str, remedy: str, devices: Sequence[jax.Device] | None = None
+) -> None:
     """Raise `TooLargeError` unless there are `needed` bytes free on each device, or on the host."""
     if needed > SMALL and needed > (free := available(devices))[0]:
         error = TooLargeError(
@@ -38,7 +40,7 @@ def program_bytes(program: Any) -> int:
     return 0 if figures is None else figures.temp_size_in_bytes + figures.output_size_in_bytes
 
 
-def available(devices: Sequence[Any] | None = None) -> tuple[float, str]:
+def available(devices: Sequence[jax.Device] | None = None) -> tuple[float, str]:
     """The free bytes on the fullest of `devices`, or on the host, and the words for that place."""
     own = [device for device in devices or () if device.process_index == jax.process_index()]
     reports = [device.memory_stats() or {} for device in own if device.platform != "cpu"]
@@ -56,7 +58,7 @@ def available(devices: Sequence[Any] | None = None) -> tuple[float, str]:
     return max(free, 0.0), place
 
 
-def _processes_on_this_host(devices: Sequence[Any]) -> int:
+def _processes_on_this_host(devices: Sequence[jax.Device]) -> int:
     """Of those that `devices` belong to."""
     host = np.uint32(zlib.crc32(platform.node().encode()))
     hosts = np.ravel(multihost_utils.process_allgather(host))

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import os
 import platform
-import signal
 import stat
 import tempfile
 import time
@@ -14,12 +13,8 @@ from pathlib import Path
 
 import psutil
 
-from .in_use import InUseError
-from .signals import HeldSignals
-
 # Another host's scratch file that nothing has written to for so many seconds was left by a kill.
 ABANDONED = 600
-PATIENCE = (0.05, 0.1, 0.2, 0.4, 0.8)  # the seconds of each wait for a reader to close a file
 
 
 def writable(path: str | os.PathLike, suffixes: Sequence[str]) -> Path:
@@ -52,35 +47,17 @@ def atomic(path: Path) -> Iterator[Path]:
     owner = f"{_tag(platform.node())}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
     scratch = path.with_name(f".{_tag(path.name)}-{owner}.partial{path.suffix.lower()}")
     mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
-    with HeldSignals(signal.SIGTERM):
-        try:
-            # What replaces a private file is private from its first byte on.
-            scratch.touch(0o666 if mode is None else 0o600)
-            yield scratch
-            with scratch.open("r+b") as file:
-                os.fsync(file.fileno())
-            if mode is not None:
-                scratch.chmod(mode)
-            _replace(scratch, path)
-        finally:
-            scratch.unlink(missing_ok=True)
-
-
-def _replace(scratch: Path, path: Path) -> None:
-    spare = path.with_name(f"{path.stem}.newer-{os.getpid()}{path.suffix}")
-    for seconds in (0, *PATIENCE):
-        time.sleep(seconds)
-        with contextlib.suppress(PermissionError):
-            scratch.replace(path)
-            break
-    else:
-        scratch.replace(spare)
-        raise InUseError(
-            f"Cannot replace {path}, which another program may have open, so its new content is "
-            f"in {spare.name} beside it. Close that program, and save again or rename the file."
-        )
-    with contextlib.suppress(OSError):
-        spare.unlink()
+    try:
+        # What replaces a private file is private from its first byte on.
+        scratch.touch(0o666 if mode is None else 0o600)
+        yield scratch
+        with scratch.open("r+b") as file:
+            os.fsync(file.fileno())
+        if mode is not None:
+            scratch.chmod(mode)
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
 
 
 class Claim:

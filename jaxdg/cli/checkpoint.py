@@ -19,8 +19,7 @@ from ..io.loading import read
 from ..problem import Problem
 from ..results.solution import Solution
 
-# Neither changes the way there, and a run may be given a later end.
-_MAY_DIFFER = ("problem.t_final", "problem.exact")
+_MAY_DIFFER = ("problem.exact",)  # it does not change the way there
 
 _log = logging.getLogger("jaxdg")
 
@@ -77,7 +76,9 @@ def _saved(path: Path) -> Saved:
 
 
 def _require_same_run(saved: Saved, problem: Problem, scheme: Scheme) -> None:
-    here = identify(problem, scheme, until=probed_until(saved.identity))
+    # A run may be given a later end.
+    end = max(probed_until(saved.identity), problem.t_initial)
+    here = identify(problem.replace(t_final=end), scheme)
     if found := differences(saved.identity, here, _MAY_DIFFER):
         raise ValueError(
             f"{saved.path} holds another run: {listed(found)}. Repeat that run's "
@@ -150,7 +151,7 @@ class Continuation:
         """With the frames that were saved before the run was resumed."""
         if not self.kept:
             return solution
-        joined: Any = {
+        joined: dict[str, Any] = {
             name: np.concatenate(
                 [getattr(self.earlier, name)[: self.kept], getattr(solution, name)]
             )

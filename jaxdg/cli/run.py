@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from .._internal.checks import NON_NEGATIVE, real, whole
-from .._internal.in_use import going_on_if_in_use
 from ..discretization.initial.state import variable_count
 from ..discretization.limits import require_run
 from ..discretization.meshing import make_box
@@ -100,13 +99,12 @@ def _marched(
     problem: Problem,
     scheme: Scheme,
     run: Continuation,
-    devices: Any,
+    devices: list[jax.Device] | None,
     seconds: float,
 ) -> Solution:
     def save(solution: Solution) -> None:
         if jax.process_index() == 0:
-            with going_on_if_in_use():
-                run.save(solution)
+            run.save(solution)
 
     solution = solve_with_pauses(
         problem,

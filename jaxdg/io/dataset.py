@@ -4,11 +4,13 @@ import functools
 import json
 import math
 import re
+import typing
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jaxtyping import Array
 
 from ..discretization.initial.functions import node_points
 from ..discretization.mapping import NodalMapping
@@ -21,10 +23,10 @@ from ..problem import Problem, cells_of, is_curved
 from ..results.failure import Failure
 from ..results.point import Point
 from ..results.record import Internals, Record, internals_of, mesh_of, state_times
-from . import version_1
 from .identity import as_json, identify
 from .names import labels
 from .observed import read_observed, with_observed
+from .older import upgrade_version_1
 from .settings import Absent, decode, encode
 
 FORMAT, VERSION = "jaxdg solution", 3
@@ -51,17 +53,12 @@ def space_names(problem: Problem) -> set[str]:
     return {*AXES[:most], *state_dimensions(most, cells_of(problem) is None)}
 
 
-def _version(problem: Problem) -> int:
-    """The earliest that can hold the problem, so that earlier releases open what they can."""
-    return 2 if cells_of(problem) is None and not isinstance(problem.boundary, dict) else VERSION
-
-
 def to_dataset(solution: Record, identity: str | None = None) -> xr.Dataset:
     internals = internals_of(solution)
     problem, failure, d = solution.problem, internals.failure, solution.problem.dimensions
     space = nodal_axes(problem)
     state = ("variable", *space)
-    data: dict[str, Any] = {
+    data: dict[str, tuple] = {
         "strength": (("time", *space[:-d]), solution.strength),
         "total_mass": (("time", "variable"), solution.mass),
         "total_entropy": ("time", solution.entropy),
@@ -90,21 +87,21 @@ def to_dataset(solution: Record, identity: str | None = None) -> xr.Dataset:
         fields[f"{label}_saved"] = (("time", *space), np.asarray(solution.us)[:, k])
     for label, values in zip(varying, solution.fields.values(), strict=True):
         fields[label] = (space, np.asarray(values))
-    places = node_coordinates(mesh_of(solution))
+    mesh = mesh_of(solution)
     dataset = xr.Dataset(
         fields | {name: (axes, np.asarray(values)) for name, (axes, values) in data.items()},
         coords={
             "time": np.asarray(state_times(solution)),
             "variable": list(solution.names),
-            **places,
+            **node_coordinates(mesh),
         },
         attrs={
             "format": FORMAT,
-            "format_version": _version(problem),
+            "format_version": VERSION,
             "equation": repr(problem.equation),
             "capturing": repr(solution.scheme.capturing),
             "degree": solution.scheme.degree,
-            "elements": list(mesh_of(solution).elements),
+            "elements": list(mesh.elements),
             **settings,
             "x64": int(jnp.result_type(float) == np.float64),
             "labels": json.dumps(stored),
@@ -129,7 +126,7 @@ def encoded_settings(
     for k, array in enumerate(arrays):
         if array.dtype.kind == "c":
             array = np.stack([array.real, array.imag], -1)
-        if _is_initial_state(settings["problem"], k) and array.size == math.prod(shape):
+        if settings["problem"]["initial"].get("array") == k and array.size == math.prod(shape):
             state = ("variable", *nodal_axes(problem))
             data["initial_state"] = (state, array.reshape(shape))
         else:
@@ -148,10 +145,6 @@ def node_coordinates(mesh: Mesh) -> dict[str, tuple]:
     }
 
 
-def _is_initial_state(problem: dict, position: int) -> bool:
-    return problem["initial"].get("array") == position
-
-
 def _is_free(solution: Record, name: str) -> bool:
     """Whether the format has no use for `name`."""
     taken = {*_COUNTS, "strength", "overstep", "time", "variable", "axis", "planned"}
@@ -164,9 +157,9 @@ def _is_free(solution: Record, name: str) -> bool:
 
 def solution_fields(dataset: xr.Dataset) -> dict[str, Any]:
     if dataset.attrs["format_version"] == 1:
-        dataset = version_1.upgrade_solution(dataset)
+        dataset = upgrade_version_1(dataset)
 
-    def array(name: str) -> Any:
+    def array(name: str) -> Array:
         return _as_saved(dataset[name].values)
 
     def setting(mark: dict) -> np.ndarray:
@@ -197,7 +190,7 @@ def solution_fields(dataset: xr.Dataset) -> dict[str, Any]:
         dataset.attrs["identity"],
         positions,
     )
-    fields = {name: array(name) for name in (*_COUNTS, "strength", "initial_mass")}
+    fields: dict[str, Any] = {k: array(k) for k in (*_COUNTS, "strength", "initial_mass")}
     varying = {k: array(v) for k, v in json.loads(dataset.attrs.get("fields", "{}")).items()}
     fields |= {"problem": _with_saved_fields(problem, varying), "scheme": scheme}
     fields |= {"ts": array("time")} | read_observed(dataset, array)
@@ -207,7 +200,7 @@ def solution_fields(dataset: xr.Dataset) -> dict[str, Any]:
     return fields | {"u": u, "us": us, "fields": varying}
 
 
-def _with_saved_fields(problem: Problem, saved: dict[str, Any]) -> Problem:
+def _with_saved_fields(problem: Problem, saved: dict[str, Array]) -> Problem:
     """Nodal values stand in for the user's functions, which the file lacks."""
     fields = {
         name: Varying(saved[name]) if isinstance(field.f, Absent) else field
@@ -216,7 +209,7 @@ def _with_saved_fields(problem: Problem, saved: dict[str, Any]) -> Problem:
     return problem.replace(equation=with_named_fields(problem.equation, fields))
 
 
-def _as_saved(values: np.ndarray) -> Any:
+def _as_saved(values: np.ndarray) -> Array:
     """A JAX array, unless that would drop digits because x64 is off."""
     converted = jnp.asarray(values)
-    return converted if converted.dtype == values.dtype else values
+    return converted if converted.dtype == values.dtype else typing.cast(Array, values)

@@ -1,7 +1,6 @@
 """Files for other programs: CSV in 1D, and VTK in 2D and 3D."""
 
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import meshio
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._internal.paths import atomic, writable
+from ..equations.states import State
 from ..results.record import Record, state_times
 from .names import export_names
 
@@ -42,7 +42,7 @@ def _write_series(solution: Record, path: Path) -> None:
         ElementTree.ElementTree(root).write(scratch, "utf-8", xml_declaration=True)
 
 
-def _write_state(solution: Record, u: Any, path: Path) -> None:
+def _write_state(solution: Record, u: State, path: Path) -> None:
     kind = path.suffix.lower()
     names = export_names([*solution.names, *solution.fields], kind)
     columns = dict(zip(names, map(np.ravel, [*u, *solution.fields.values()]), strict=True))
@@ -53,7 +53,7 @@ def _write_state(solution: Record, u: Any, path: Path) -> None:
             _cells(np.asarray(solution.x), columns).write(scratch)
 
 
-def _cells(x: np.ndarray, columns: dict[str, Any]) -> meshio.Mesh:
+def _cells(x: np.ndarray, columns: dict[str, np.ndarray]) -> meshio.Mesh:
     """Cells between the nodes of each element, so that jumps between elements stay."""
     d, (kind, corners) = len(x), _CELLS[len(x)]
     points, node = x.reshape(d, -1).T, np.arange(x[0].size).reshape(x.shape[1:])

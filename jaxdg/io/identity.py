@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import json
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
@@ -21,35 +21,30 @@ from ..equations.varying import varying_fields
 from ..meshes.unstructured import Mesh
 from ..problem import Problem
 from ..results.reference import REPRODUCIBLE, Reference
-from .probes import UNKNOWN, if_possible, responses, scans
+from .probes import RETURNS, SCANNED, UNKNOWN, if_possible, responses
 from .settings import Absent
 from .summaries import Numbers, agrees, summary
 
 Identity = dict[str, str | Numbers]  # by dotted path
+Saved = str | dict[str, Any] | None  # such an entry in a file, with a `summary` for its numbers
 
 FUNCTION = "a function"
-PROBED = "probed until"
-RETURNS = ".()"
-SCANNED = f"{RETURNS}.in time"
 MOST_NAMED = 5
 
 
 def identify(
     problem: Problem,
     scheme: Scheme,
-    more: Mapping[str, Any] | None = None,
+    more: Mapping[str, object] | None = None,
     u: State | None = None,
-    until: float | None = None,
-    calls: Mapping[str, Callable[[], Any]] | None = None,
+    calls: Mapping[str, Callable[[], object]] | None = None,
     scan: bool = True,
 ) -> Identity:
     """The identity of a run, and of whatever `more` belongs to it, such as a `loss`.
 
-    `u` is the initial state, if known. Functions of time are probed `until` then, or `t_final`.
-    `calls` probe the functions in `more`, by name. The `scan` for short pulses is too slow to
-    repeat at each save.
+    `u` is the initial state, if known. `calls` probe the functions in `more`, by name. The `scan`
+    for short pulses is too slow to repeat at each save.
     """
-    until = float(problem.t_final) if until is None else until
     parts = {"problem": problem, "scheme": scheme, **(more or {})}
     probed: Identity = {}
     if holds_users_code(parts):
@@ -60,13 +55,11 @@ def identify(
             state = if_possible(lambda: initial_state(problem, scheme))
         if is_users(problem.initial) and not isinstance(problem.initial, Absent):
             parts["initial values"] = state
-        like: Any = state if u is None else u
-        probes: dict = {RETURNS: lambda: responses(problem, scheme, like, until, calls or {})}
-        if scan:
-            probes[SCANNED] = lambda: scans(problem, scheme, like, until)
-        for kind, probe in probes.items():
-            for name, leaves in if_possible(probe, {"problem": [UNKNOWN]}).items():
-                probed |= {f"{name}{kind}.{k}": leaf for k, leaf in enumerate(leaves)}
+        like = cast(State, state if u is None else u)
+        probed = if_possible(
+            lambda: responses(problem, scheme, like, calls, scan),
+            {f"problem{RETURNS}.0": UNKNOWN},
+        )
     if varying_fields(problem.equation):
         parts["field values"] = if_possible(
             lambda: nodal_fields(problem.equation, make_mesh(problem, scheme), "nodes")
@@ -75,7 +68,7 @@ def identify(
         parts["mapped nodes"] = if_possible(lambda: make_mesh(problem, scheme).positions)
     shape = make_box(problem, scheme).shape
     given = dict(entry for name, part in parts.items() for entry in _entries(part, name, shape))
-    return given | probed | {PROBED: repr(until), "method": METHOD}
+    return given | probed | {"method": METHOD}
 
 
 def as_json(identity: Identity) -> str:
@@ -84,7 +77,7 @@ def as_json(identity: Identity) -> str:
 
 def probed_until(saved: str) -> float:
     """The end of the times at which a file's functions were probed."""
-    return float(json.loads(saved)[PROBED])
+    return json.loads(saved)["problem.t_final"]["values"][0]
 
 
 def unprobed(identity: Identity, apart: tuple[str, ...] = ()) -> list[str]:
@@ -113,7 +106,7 @@ def listed(found: list[str]) -> str:
     return "; ".join(found[:MOST_NAMED]) + more
 
 
-def _entries(value: Any, path: str, shape: tuple[int, ...]) -> Iterator[tuple[str, Any]]:
+def _entries(value: Any, path: str, shape: tuple[int, ...]) -> Iterator[tuple[str, str | Numbers]]:
     """An array that ends in this `shape` holds nodal values. `None` gives nothing."""
     parts: dict[Any, Any] = {}
     if isinstance(value, list | tuple) and len(value) > 8 and set(map(type, value)) <= {int, float}:
@@ -151,14 +144,14 @@ def _entries(value: Any, path: str, shape: tuple[int, ...]) -> Iterator[tuple[st
         yield from _entries(part, f"{path}.{key}", shape)
 
 
-def _agree(there: Any, here: Any) -> bool:
+def _agree(there: Saved, here: str | Numbers | None) -> bool:
     if isinstance(there, dict) and isinstance(here, Numbers):
         return agrees(there, here)
     return not isinstance(here, Numbers) and there == here
 
 
-def _sentence(path: str, there: Any, here: Any) -> str:
-    def text(value: Any) -> str | None:
+def _sentence(path: str, there: Saved, here: str | Numbers | None) -> str:
+    def text(value: Saved | Numbers) -> str | None:
         value = summary(value) if isinstance(value, Numbers) else value
         if not isinstance(value, dict):
             return "absent" if value is None else value

@@ -3,15 +3,16 @@
 import os
 
 import equinox as eqx
+import numpy as np
 import xarray as xr
 
+from .._internal.checks import is_traced
 from ..discretization.meshing import make_box, make_mesh
 from ..discretization.scheme import Scheme
 from ..equations.varying import varying_fields
 from ..problem import Problem, cells_of
-from ..results.record import mesh_of
+from ..results.record import internals_of
 from ..results.solution import Solution
-from ..solvers.preflight import has_same_nodes
 from . import netcdf
 from .dataset import FORMAT, VERSION, solution_fields
 
@@ -39,15 +40,22 @@ def load(
     span = {name: getattr(solution.problem, name) for name in ("t_initial", "t_final")}
     problem = solution.problem if problem is None else problem.replace(**span)
     scheme = solution.scheme if scheme is None else scheme
-    if make_box(problem, scheme).shape != mesh_of(solution).shape:
+    if make_box(problem, scheme).shape != solution.u.shape[1:]:
         where = "" if (cells := cells_of(solution.problem)) is None else f" on {cells!r}"
         raise ValueError(
             f"{path} was computed with {solution.scheme!r}{where}. Give the same mesh."
         )
     is_given = problem is not solution.problem
-    if is_given and not has_same_nodes(make_mesh(problem, scheme), mesh_of(solution)):
+    if is_given and not _has_same_nodes(solution, problem, scheme):
         other = "mapping" if cells_of(problem) is None else "mesh or mapping"
         raise ValueError(f"{path} was computed with another {other}. Give the same one.")
     if missing := varying_fields(problem.equation).keys() - solution.fields.keys():
         raise ValueError(f"{path} was computed without a varying {min(missing)}. Give its problem.")
     return eqx.tree_at(lambda s: (s.problem, s.scheme), solution, (problem, scheme))
+
+
+def _has_same_nodes(solution: Solution, problem: Problem, scheme: Scheme) -> bool:
+    there, here = internals_of(solution).positions, make_mesh(problem, scheme).positions
+    if there is None or here is None:
+        return there is here
+    return is_traced(here) or np.allclose(there, here, 0, 1e-6 * np.abs(there).max())

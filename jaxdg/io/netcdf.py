@@ -1,4 +1,4 @@
-"""Read and write NetCDF files that carry a format name, a version and checksums."""
+"""Read and write NetCDF files that carry a format name, a version and a checksum."""
 
 import contextlib
 import hashlib
@@ -12,19 +12,20 @@ import xarray as xr
 from .._internal.paths import atomic
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-# HDF5 ignores what follows its own end. A digest there also covers the attributes, which HDF5's
-# checksums do not, and is checked before the library parses anything.
+# HDF5's own checksums leave out scalars and strings, and damage to the latter makes it hang. So one
+# digest covers the whole file, and is checked first. It follows HDF5's end, where no reader looks.
 _SEAL = b"jaxdg sha256 "
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:
     with atomic(path) as scratch:
-        write_unsealed(dataset, scratch)
+        dataset.to_netcdf(scratch, engine="h5netcdf")
         with scratch.open("r+b") as file:
             file.write(_seal(file, scratch.stat().st_size))
 
 
 def write_unsealed(dataset: xr.Dataset, path: Path) -> None:
+    """For a file that will grow, and so has checksums on its arrays in place of a digest."""
     checked = {
         name: {"fletcher32": True}
         for name, array in dataset.variables.items()

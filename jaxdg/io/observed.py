@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Array, Float, PyTree
 
 from .names import labels
 
 TIME = "observed_time"
 
 
-def with_observed(dataset: xr.Dataset, observed: Any, ts: Any) -> xr.Dataset:
-    data: dict[str, Any] = {}
+def with_observed(dataset: xr.Dataset, observed: PyTree, ts: Float[Array, " times"]) -> xr.Dataset:
+    data: dict[str, tuple] = {}
 
     def is_free(name: str) -> bool:
         return name != TIME and not any(
@@ -31,12 +32,8 @@ def with_observed(dataset: xr.Dataset, observed: Any, ts: Any) -> xr.Dataset:
             return None
         values = np.asarray(node)
         if values.dtype.kind == "c":
-            return {
-                "complex": [
-                    described(values.real, f"{name}_real"),
-                    described(values.imag, f"{name}_imag"),
-                ]
-            }
+            parts = {"real": values.real, "imag": values.imag}
+            return {"complex": [described(v, f"{name}_{key}") for key, v in parts.items()]}
         if values.dtype.kind not in "biuf":
             raise TypeError(
                 f"A file cannot hold the {type(node).__name__} that observe returned. Replace it: "
@@ -50,7 +47,7 @@ def with_observed(dataset: xr.Dataset, observed: Any, ts: Any) -> xr.Dataset:
     return dataset.assign_coords({TIME: np.asarray(ts)}).assign(data).assign_attrs(observed=layout)
 
 
-def read_observed(dataset: xr.Dataset, array: Callable[[str], Any]) -> dict[str, Any]:
+def read_observed(dataset: xr.Dataset, array: Callable[[str], Array]) -> dict[str, Any]:
     """The fields of a solution that `observe` sets."""
 
     def built(node: Any) -> Any:
@@ -60,13 +57,9 @@ def read_observed(dataset: xr.Dataset, array: Callable[[str], Any]) -> dict[str,
         if kind == "dict":
             return {key: built(entry) for key, entry in entries}
         values = list(map(built, entries))
-        return (
-            values[0] + 1j * values[1]
-            if kind == "complex"
-            else values
-            if kind == "list"
-            else tuple(values)
-        )
+        if kind == "complex":
+            return values[0] + 1j * values[1]
+        return values if kind == "list" else tuple(values)
 
     if "observed" not in dataset.attrs:
         return {}

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float, PyTree
 
 from .._internal.checks import as_state
 from .._internal.tracing import depends_on
@@ -18,12 +19,10 @@ from ..discretization.meshing import make_mesh
 from ..discretization.scheme import Scheme
 from ..equations.states import State
 from ..equations.varying import varying_fields
-from ..meshes.box import Mesh
 from ..problem import Problem
 from ..results.reference import REPRODUCIBLE, Reference
-from ..solvers.assembly import make_setup
-from ..solvers.hooks import Hook, hooks
 from .summaries import GOLDEN, ROUND_OFF, Numbers
+from .user_calls import UserCall, user_calls
 
 # A function of time is called at as many times as make so many values, within these limits.
 VALUES, FEWEST_TIMES, MOST_TIMES = 2**18, 4, 1024
@@ -31,99 +30,87 @@ STATES = 61  # so few that none lies within round-off of a pole or a branch
 AMPLIFIED = 30  # a function's result may have so many times the round-off of its arguments
 SCANNED_TIMES = 10_007  # a run takes in a pulse of 1/10,000 of its length
 UNKNOWN = "unknown"  # stands for what a function that raised would have returned
+RETURNS = ".()"  # in a path, between a function and its results
+SCANNED = f"{RETURNS}.in time"
 
 
 def responses(
-    problem: Problem, scheme: Scheme, u: State, until: float, more: Mapping[str, Callable]
-) -> dict[str, list[Numbers | str]]:
-    """By each function's name, and for `more` calls. `u` gives the sizes of the variables."""
-    mesh, span = make_mesh(problem, scheme), (float(problem.t_initial), until)
-    setup = make_setup(problem, scheme, mesh, len(u), u.dtype)
-    calls: dict[str, Callable] = {
-        hook.name: functools.partial(_probe, hook, u, span) for hook in hooks(setup)
-    }
-    functions = {"exact": (problem.exact, jnp.asarray(until, u.dtype))}
+    problem: Problem, scheme: Scheme, u: State, more: Mapping[str, Callable] | None, scan: bool
+) -> dict[str, Numbers | str]:
+    """By the path of each result, also for `more` calls. `u` gives the sizes of the variables."""
+    mesh, states = make_mesh(problem, scheme), _states(u)
+    start, end = float(problem.t_initial), float(problem.t_final)
+
+    def times(count: int) -> np.ndarray:
+        return (start + (end - start) * (np.arange(count) + GOLDEN) / count).astype(u.dtype)
+
+    def between_nodes(function: Callable, *time: Array) -> State:
+        points = mesh.points(2 * (np.arange(1, mesh.degree + 3) * GOLDEN % 1) - 1)
+        return as_state("", call_at("", function, points, *time), points[0].shape, None)[..., None]
+
+    calls = {f"{name}{RETURNS}": call for name, call in (more or {}).items()}
+    for call in user_calls(problem, scheme, mesh, u.dtype):
+        calls[call.name + RETURNS] = functools.partial(_probe, call, states, times)
+        if scan and call.is_timed:
+            scanning = functools.partial(_scan, call, states, times(SCANNED_TIMES))
+            calls[call.name + SCANNED] = functools.partial(if_possible, scanning, [])
+    functions: dict[str, tuple] = {"exact": (problem.exact, jnp.asarray(end, u.dtype))}
     if scheme.sampling == "projection":
         fields = varying_fields(problem.equation).items()
-        functions |= {"initial": (problem.initial,)} | {f"equation.{k}": (v.f,) for k, v in fields}  # type: ignore[arg-type]
-    for name, call in functions.items():
-        if holds_users_code(call):
-            calls[f"problem.{name}"] = functools.partial(_between_nodes, mesh, *call)
-    calls |= more
+        functions |= {"initial": (problem.initial,)} | {f"equation.{k}": (v.f,) for k, v in fields}
+    for name, arguments in functions.items():
+        if holds_users_code(arguments):
+            calls[f"problem.{name}{RETURNS}"] = functools.partial(between_nodes, *arguments)
 
-    def numbers(name: str, result: Any) -> Numbers | str:
-        if isinstance(result, str):
-            return result
+    def numbers(path: str, result: Array) -> Numbers:
         array = as_numpy(result)
-        tolerance = _tolerance(array)
-        if name == "loss" and isinstance(problem.exact, Reference):
+        tolerance = AMPLIFIED * ROUND_OFF.get(array.itemsize, 0.0)
+        if path == f"loss{RETURNS}" and isinstance(problem.exact, Reference):
             tolerance = REPRODUCIBLE
-        # An axis before those of space and of the probes has the variables.
-        return Numbers(array, min(array.ndim, len(mesh.shape) + 1), tolerance)
+        # An axis before those of space and of the times has the variables.
+        axes = 1 if path.endswith(SCANNED) else min(array.ndim, len(mesh.shape) + 1)
+        return Numbers(array, axes, tolerance)
 
-    results = {name: jax.tree.leaves(if_possible(call)) for name, call in calls.items()}
-    return {name: [numbers(name, leaf) for leaf in leaves] for name, leaves in results.items()}
-
-
-def scans(problem: Problem, scheme: Scheme, u: State, until: float) -> dict[str, list[Numbers]]:
-    """Of each function of time, a weighted sum over its points at many times."""
-    setup = make_setup(problem, scheme, make_mesh(problem, scheme), len(u), u.dtype)
-    times = _times((float(problem.t_initial), until), SCANNED_TIMES).astype(u.dtype)
     return {
-        hook.name: [
-            Numbers(as_numpy(sums).T, 1, _tolerance(sums))
-            for sums in if_possible(functools.partial(_scan, hook, u, times), [])
-        ]
-        for hook in hooks(setup)
-        if hook.is_timed
+        f"{path}.{k}": leaf if isinstance(leaf, str) else numbers(path, leaf)
+        for path, call in calls.items()
+        for k, leaf in enumerate(jax.tree.leaves(if_possible(call)))
     }
 
 
-def if_possible(call: Callable[[], Any], otherwise: Any = UNKNOWN) -> Any:
+def if_possible(call: Callable[[], Any], otherwise: object = UNKNOWN) -> Any:
     try:
         return call()
     except Exception:  # it may read a file that is gone, and a result must still be saved
         return otherwise
 
 
-def _probe(hook: Hook, u: State, span: tuple[float, float]) -> Any:
-    nodes = np.arange(math.prod(hook.shape)).reshape(hook.shape)
-    count = np.clip(VALUES // nodes.size, FEWEST_TIMES, MOST_TIMES if hook.is_timed else 8)
-    times, table = _times(span, count), _states(u)
+def _probe(call: UserCall, states: np.ndarray, times: Callable[[int], np.ndarray]) -> PyTree:
+    """The results at every point, with the times on a last axis."""
+    nodes = np.arange(math.prod(call.shape)).reshape(call.shape)
+    count = np.clip(VALUES // nodes.size, FEWEST_TIMES, MOST_TIMES if call.is_timed else 8)
     first, second = (
-        table[:, np.add.outer(nodes * stride, 7 * np.arange(count)) % STATES] for stride in (1, 5)
+        states[:, np.add.outer(nodes * stride, 7 * np.arange(count)) % STATES] for stride in (1, 5)
     )
-    found = jax.vmap(hook.call, -1)(*map(jnp.asarray, (first, second, times.astype(u.dtype))))
-    return [np.moveaxis(np.asarray(leaf), 0, -1) for leaf in jax.tree.leaves(found)]
+    found = jax.vmap(call.function, -1)(*map(jnp.asarray, (first, second, times(count))))
+    return jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), 0, -1), found)
 
 
-def _scan(hook: Hook, u: State, times: np.ndarray) -> list[jax.Array]:
-    nodes = np.arange(math.prod(hook.shape))
-    state = jnp.abs(_states(u)[:, nodes.reshape(hook.shape) % STATES])
-    weights = (nodes * GOLDEN % 1 - GOLDEN / 2).astype(u.dtype)[None]
+def _scan(call: UserCall, states: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
+    """Weighted sums over the points, at many times."""
+    nodes = np.arange(math.prod(call.shape))
+    state = jnp.abs(states[:, nodes.reshape(call.shape) % STATES])
+    weights = (nodes * GOLDEN % 1 - GOLDEN / 2).astype(states.dtype)[None]
 
-    def sums(t: jax.Array) -> list[jax.Array]:
-        leaves = map(jnp.asarray, jax.tree.leaves(hook.call(state, state, t)))
+    def sums(t: Array) -> list[Array]:
+        leaves = map(jnp.asarray, jax.tree.leaves(call.function(state, state, t)))
         rows = (a.reshape(-1, 1 if a.size % nodes.size else nodes.size) for a in leaves)
         return [jnp.where(jnp.isfinite(a), a * weights, 0).sum(1) for a in rows]
 
-    return lax.map(sums, times) if depends_on(sums, times[0]) else []
+    return [np.asarray(a).T for a in lax.map(sums, times)] if depends_on(sums, times[0]) else []
 
 
-def _times(span: tuple[float, float], count: Any) -> np.ndarray:
-    return span[0] + (span[1] - span[0]) * (np.arange(count) + GOLDEN) / count
-
-
-def _tolerance(array: Any) -> float:
-    return AMPLIFIED * ROUND_OFF.get(array.dtype.itemsize, 0.0)
-
-
-def _between_nodes(mesh: Mesh, function: Any, *time: Any) -> State:
-    points = mesh.points(2 * (np.arange(1, mesh.degree + 3) * GOLDEN % 1) - 1)
-    return as_state("", call_at("", function, points, *time), points[0].shape, None)[..., None]
-
-
-def _states(u: State) -> np.ndarray:
+def _states(u: State) -> Float[np.ndarray, "variables states"]:
     """From an eighth to four times the size of `u`. A third of their entries are negative."""
     sizes = np.abs(np.asarray(u, float)).reshape(len(u), -1).max(1)
     is_known = np.isfinite(sizes) & (sizes > 0)

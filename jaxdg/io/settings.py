@@ -4,6 +4,7 @@ jaxdg's own classes are stored by name and fields, so those are part of the file
 code is never stored: a stand-in takes its place, keeps its numbers, and explains itself if run.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -11,7 +12,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._internal.additions import fields_in_use
 from .._internal.trees import Settings, describe
 from .._internal.user_code import as_numpy
 from ..boundaries.base import Boundary
@@ -19,6 +19,7 @@ from ..capturing.base import Capturing
 from ..equations.base import Equation
 from ..meshes.basis import MOST_DEGREE
 from ..meshes.unstructured import Mesh
+from .older import upgrade_class
 
 
 class Absent(Settings):
@@ -30,7 +31,7 @@ class Absent(Settings):
     def __repr__(self) -> str:
         return self.description
 
-    def _refuse(self, *arguments: Any) -> NoReturn:
+    def _refuse(self, *arguments: object) -> NoReturn:
         raise ValueError(
             f"{self.description} is your own code, which a file does not hold. Pass it again: "
             "dg.solve(problem, scheme, resume=loaded), or dg.load(path, problem, scheme)."
@@ -89,7 +90,8 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         arrays.append(array)
         return {"array": len(arrays) - 1, "shape": array.shape, "complex": array.dtype.kind == "c"}
     if type(value) in own_classes():
-        fields = {f.name: encode(getattr(value, f.name), arrays) for f in fields_in_use(value)}
+        names = (field.name for field in dataclasses.fields(value))
+        fields = {name: encode(getattr(value, name), arrays) for name in names}
         return {"class": type(value).__name__, **fields}
     kind = next(kind for kind, base in _KINDS.items() if isinstance(value, base))
     text = value.description if isinstance(value, Absent) else describe(value)
@@ -107,7 +109,7 @@ def _numbers(value: Any) -> dict[str, Any]:
     }
 
 
-def decode(value: Any, names: tuple[str, ...], array: Callable[[dict], Any] | None) -> Any:
+def decode(value: Any, names: tuple[str, ...], array: Callable[[dict], np.ndarray] | None) -> Any:
     """The inverse of `encode`, given the variables' names and what fetches an array."""
     if isinstance(value, list):
         return tuple(decode(entry, names, array) for entry in value)
@@ -127,8 +129,9 @@ def decode(value: Any, names: tuple[str, ...], array: Callable[[dict], Any] | No
     fields = {key: decode(entry, names, array) for key, entry in value.items() if key != "class"}
     if isinstance(fields.get("exact"), AbsentFunction):
         fields["exact"] = None
-    kind: Any = {cls.__name__: cls for cls in own_classes()}[value["class"]]
-    if value["class"] == "Scheme" and fields["degree"] > MOST_DEGREE:  # version 1 had no limit
+    name, fields = upgrade_class(value["class"], fields)
+    kind = {cls.__name__: cls for cls in own_classes()}[name]
+    if name == "Scheme" and fields["degree"] > MOST_DEGREE:  # version 1 had no limit
         scheme = kind(**fields | {"degree": MOST_DEGREE})
         object.__setattr__(scheme, "degree", fields["degree"])
         return scheme

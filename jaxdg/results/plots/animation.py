@@ -11,8 +11,16 @@ from matplotlib.animation import FuncAnimation, writers
 from ..._internal.checks import POSITIVE, real
 from ..._internal.paths import atomic, writable
 from ..record import Record, state_times
-from .solutions import draw_curve, draw_image, drawable, exact_curve, new_axes, usual_variables
-from .views import view_of
+from .solutions import (
+    Panels,
+    draw_curve,
+    draw_image,
+    drawable,
+    exact_curve,
+    new_axes,
+    usual_variables,
+)
+from .views import Line, view_of
 
 
 class Animation(FuncAnimation):
@@ -37,7 +45,7 @@ def animate(
     path: str | os.PathLike | None = None,
     variable: str | int | None = None,
     fps: int = 12,
-    ax: Any = None,
+    ax: Panels | None = None,
     **plane: Any,
 ) -> Animation:
     target = None if path is None else animation_path(path)
@@ -50,24 +58,26 @@ def animate(
     drawn = (drawable(solution, view, solution.us[k], variable) for k in good)
     names, frames = zip(*drawn, strict=True)
     low, high = np.nanmin(frames), np.nanmax(frames)
-    flat = solution.problem.dimensions == 1
+    flat = isinstance(view, Line)
     (panel,) = new_axes(ax, 1, (4.6, 3.4) if flat else (4.0, 3.8))
-    if flat:
-        artist = draw_curve(panel, solution, view, names[0], frames[0])
+    if isinstance(view, Line):
+        curve = draw_curve(panel, solution, view, names[0], frames[0])
         (exact,) = panel.plot([], [], color="black", linewidth=0.8, zorder=1.5)
         margin = 0.06 * (high - low) or 1.0
         shown = panel.dataLim  # with a bottom
         panel.set_ylim(min(low, shown.ymin) - margin, max(high, shown.ymax) + margin)
     else:
-        artist = draw_image(panel, solution, view, names[0], frames[0], vmin=low, vmax=high)
+        image = draw_image(panel, solution, view, names[0], frames[0], vmin=low, vmax=high)
 
     def show(k: int) -> list:
         t = state_times(solution)[good[k]]
-        (artist.set_ydata if flat else artist.set_array)(frames[k])
-        if flat:
-            exact.set_data(*(exact_curve(solution, t, variable) or ([], [])))
+        if isinstance(view, Line):
+            curve.set_ydata(frames[k])
+            exact.set_data(*(exact_curve(solution, view, t, variable) or ([], [])))
+        else:
+            image.set_array(frames[k])
         panel.set_title(f"{view.caption}t = {float(t):.3g}")
-        return [artist]
+        return []  # all is drawn anew
 
     figure: Any = panel.figure
     animation = Animation(figure, show, len(frames), interval=1000 / fps)

@@ -1,57 +1,61 @@
 """Pictures of a solution."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+from jaxtyping import Array
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ..._internal.checks import as_state, one_of
 from ..._internal.paths import atomic
 from ...discretization.initial.functions import call_at
-from ...equations.states import AXES
+from ...equations.states import AXES, State
 from ...equations.varying import with_named_fields
-from ...meshes.places import evaluate
-from ..record import Record, internals_of, mesh_of, state_times
-from .views import View, view_of
+from ..record import Record, internals_of, state_times
+from .triangles import Triangles
+from .views import Line, Pixels, View, view_of
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
 FLAG_COLOUR, GROUND_COLOUR = "tab:orange", "tan"
 DRY = 1e-3  # of the largest depth; polynomials stray by as much between the nodes of a shore
 
+Panels = Axes | Sequence[Axes] | np.ndarray
 
-def new_axes(ax: Any, count: int, size: tuple[float, float] = (4.6, 3.4)) -> list[Axes]:
+
+def new_axes(ax: Panels | None, count: int, size: tuple[float, float] = (4.6, 3.4)) -> list[Axes]:
     """The given axes as a list, or `count` new ones in a row."""
     if ax is None:
         figsize = (size[0] * count + 0.8, size[1])
         ax = plt.subplots(1, count, figsize=figsize, layout="compressed")[1]
-    return list(np.ravel(ax))
+    return list(np.ravel(np.asarray(ax)))
 
 
-def write_figure(axes: Any, path: Path) -> None:
-    figure = axes if isinstance(axes, Figure) else np.ravel(axes)[0].figure
+def write_figure(axes: Panels | Figure, path: Path) -> None:
+    figure = axes if isinstance(axes, Figure) else np.ravel(np.asarray(axes))[0].figure
     with atomic(path) as scratch:
         figure.savefig(scratch, dpi=130)
     plt.close(figure)
 
 
 def quantity(
-    solution: Record, move: Callable[[Any], Any], u: Any, name: str | int
+    solution: Record, view: View, u: np.ndarray, name: str | int
 ) -> tuple[str, np.ndarray]:
     """The name and the values of a variable, of one derived from them, or of a `Varying` field.
 
-    `move` takes nodal values to the points of `u`.
+    `u` is a state at the view's points.
     """
-    varying = {key: move(jnp.asarray(field)[None])[0] for key, field in solution.fields.items()}
+    varying = {key: view.move(np.asarray(f)[None])[0] for key, f in solution.fields.items()}
     equation = with_named_fields(solution.problem.equation, varying)
-    derived = equation.derived_quantities(jnp.asarray(u))
-    if equation.bottom_under_water() is not None:  # dry ground has neither surface nor velocity
+    derived: dict = equation.derived_quantities(jnp.asarray(u))
+    if _has_bottom(solution):  # dry ground has neither surface nor velocity
         is_wet = u[0] > DRY * np.nanmax(u[0])
         derived = {key: np.where(is_wet, values, np.nan) for key, values in derived.items()}
     fields = varying | derived | dict(zip(solution.names, u, strict=True))
@@ -62,35 +66,37 @@ def quantity(
     return one_of("variable", name, fields), np.asarray(fields[name])
 
 
+def _has_bottom(solution: Record) -> bool:
+    return solution.problem.equation.bottom_under_water() is not None
+
+
 def usual_variables(solution: Record) -> list[str]:
     first, *others = solution.names
-    return [first if solution.problem.equation.bottom_under_water() is None else "surface", *others]
+    return ["surface" if _has_bottom(solution) else first, *others]
 
 
-def drawable(solution: Record, view: View, u: Any, variable: str | int) -> tuple[str, np.ndarray]:
+def drawable(solution: Record, view: View, u: State, variable: str | int) -> tuple[str, np.ndarray]:
     """One quantity's polynomials: a curve with gaps between the elements, or an image."""
-    name, values = quantity(solution, view.move, view.move(jnp.asarray(u)), variable)
-    return name, with_gaps(values) if solution.problem.dimensions == 1 else values
+    name, values = quantity(solution, view, view.move(np.asarray(u)), variable)
+    return name, with_gaps(values) if isinstance(view, Line) else values
 
 
-def with_gaps(values: Any) -> np.ndarray:
-    return np.pad(np.asarray(values), ((0, 0), (0, 1)), constant_values=np.nan).ravel()
+def with_gaps(values: np.ndarray) -> np.ndarray:
+    return np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
 
 
-def exact_curve(solution: Record, t: Any, variable: str | int) -> tuple[Any, np.ndarray] | None:
+def exact_curve(
+    solution: Record, view: Line, t: Array, variable: str | int
+) -> tuple[np.ndarray, np.ndarray] | None:
     exact = solution.problem.exact
     if exact is None or not np.isclose(getattr(exact, "only_at", t), t):
         return None
-    faces = _faces(solution)
-    x = jnp.linspace(faces[0], faces[-1], 2000)
-    values = as_state(
-        "exact", call_at("exact", exact, [x[None]], t), x[None].shape, len(solution.u)
-    )
-    move = functools.partial(evaluate, mesh_of(solution), points=[x])
-    return x, quantity(solution, move, values[:, 0], variable)[1]
+    given = call_at("exact", exact, [jnp.asarray(view.x)], t)
+    u = as_state("exact", given, view.x.shape, len(solution.u))
+    return view.x.ravel(), quantity(solution, view, np.asarray(u), variable)[1].ravel()
 
 
-def _frame(solution: Record, index: int | None) -> tuple[Any, Any, np.ndarray | None]:
+def _frame(solution: Record, index: int | None) -> tuple[State, Array, np.ndarray | None]:
     """The state, the time and the strength to draw."""
     times = state_times(solution)
     if index is not None:
@@ -105,16 +111,16 @@ def _frame(solution: Record, index: int | None) -> tuple[Any, Any, np.ndarray | 
 
 def plot_solution(
     solution: Record,
-    ax: Any = None,
+    ax: Panels | None = None,
     variable: str | int | Sequence[str | int] | None = None,
     index: int | None = None,
     exact: bool = True,
     flagged: bool | None = None,
     **style: Any,
-) -> Any:
+) -> Axes | np.ndarray:
     flat = solution.problem.dimensions == 1
     if variable is None:
-        count = np.size(ax) if ax is not None else len(solution.names) if flat else 1
+        count = np.size(np.asarray(ax)) if ax is not None else len(solution.names) if flat else 1
         variable = usual_variables(solution)[:count]
     variables = [variable] if isinstance(variable, str | int | np.integer) else list(variable)
     u, t, strength = _frame(solution, index)
@@ -127,9 +133,9 @@ def plot_solution(
         strength > 0 if strength is not None and (flagged or (flat and flagged is None)) else None
     )
     for panel, (name, values) in zip(axes, drawn, strict=False):
-        if flat:
+        if isinstance(view, Line):
             draw_curve(panel, solution, view, name, values, **style)
-            _annotate(panel, solution, exact_curve(solution, t, name) if exact else None, flags)
+            _annotate(panel, view, exact_curve(solution, view, t, name) if exact else None, flags)
         else:
             draw_image(panel, solution, view, name, values, **style)
             if flags is not None:
@@ -143,11 +149,11 @@ def plot_solution(
 
 
 def draw_curve(
-    ax: Axes, solution: Record, view: View, name: str, values: np.ndarray, **style: Any
-) -> Any:
+    ax: Axes, solution: Record, view: Line, name: str, values: np.ndarray, **style: Any
+) -> Line2D:
     capturing = solution.scheme.capturing
     label = "plain DG" if capturing is None else type(capturing).__name__
-    x = with_gaps(view.x[0])
+    x = with_gaps(view.x)
     ax.set(xlabel="x", ylabel=name)
     curve = ax.plot(x, values, **{"label": label, **style})[0]
     bottom = _bottom_under(solution, view, name)
@@ -159,14 +165,19 @@ def draw_curve(
 
 
 def _bottom_under(solution: Record, view: View, name: str) -> np.ndarray | None:
-    if name != "surface" or solution.problem.equation.bottom_under_water() is None:
+    if name != "surface" or not _has_bottom(solution):
         return None
     return drawable(solution, view, solution.u, "bottom")[1]
 
 
 def draw_image(
-    ax: Axes, solution: Record, view: View, name: str, values: np.ndarray, **style: Any
-) -> Any:
+    ax: Axes,
+    solution: Record,
+    view: Pixels | Triangles,
+    name: str,
+    values: np.ndarray,
+    **style: Any,
+) -> ScalarMappable:
     image = view.show(ax, values, **style)
     if (bottom := _bottom_under(solution, view, name)) is not None and np.ptp(bottom) > 0:
         ax.set_facecolor(GROUND_COLOUR)
@@ -176,19 +187,13 @@ def draw_image(
     return image
 
 
-def _faces(solution: Record) -> np.ndarray:
-    x = np.asarray(solution.x)
-    return np.append(x[:, 0], x[-1, -1])
-
-
-def _annotate(ax: Axes, solution: Record, exact: Any, flags: np.ndarray | None) -> None:
+def _annotate(ax: Axes, view: Line, exact: tuple | None, flags: np.ndarray | None) -> None:
     labels = ax.get_legend_handles_labels()[1]
     if exact is not None and "exact" not in labels:
         ax.plot(*exact, color="black", linewidth=0.8, label="exact", zorder=1.5)
     if flags is not None and flags.any():
-        faces = _faces(solution)
         ax.broken_barh(
-            [(faces[k], faces[k + 1] - faces[k]) for k in np.flatnonzero(flags)],
+            [(x[0], x[-1] - x[0]) for x in view.x[flags]],
             (0, 1),
             transform=ax.get_xaxis_transform(),
             facecolor=FLAG_COLOUR,
@@ -197,20 +202,20 @@ def _annotate(ax: Axes, solution: Record, exact: Any, flags: np.ndarray | None) 
         )
 
 
-def plot_strength(solution: Record, ax: Any = None, **plane: Any) -> Axes:
+def plot_strength(solution: Record, ax: Panels | None = None, **plane: Any) -> Axes:
     if len(state_times(solution)) < 2:
         raise ValueError("plot_strength needs several times. Solve with save_at=100, say.")
     view = view_of(solution, **plane)
     (panel,) = new_axes(ax, 1)
     strength = np.asarray(solution.strength)
-    if solution.problem.dimensions > 1:
+    if not isinstance(view, Line):
         share = view.spread((strength > 0).mean(0))
         draw_image(panel, solution, view, "share of saved times flagged", share)
         panel.set_title(view.caption.rstrip(", "))
         return panel
     top = float(np.nanmax(strength)) or 1.0
     mesh = panel.pcolormesh(
-        np.asarray(solution.x).mean(1),
+        view.x[:, [0, -1]].mean(1),
         np.asarray(state_times(solution)),
         np.ma.masked_less_equal(strength, 0),
         shading="nearest",

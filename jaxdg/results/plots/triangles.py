@@ -1,4 +1,4 @@
-"""An unstructured mesh, or a plane through it, as small triangles within each element."""
+"""A curved or unstructured mesh, or a plane through it, as small triangles within each element."""
 
 import itertools
 from collections.abc import Callable
@@ -7,13 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.tri import Triangulation
+from matplotlib.typing import ColorType
 
 from ...equations.states import AXES
-from ...meshes.building.patches import resampled
+from ...meshes.basis import interpolation_matrix
 from ...meshes.drawing import Window, in_window
+
+Move = Callable[[Any], np.ndarray]  # from a state to its values at the drawn points
 
 POINTS = {2: 100_000, 3: 400_000}  # about so many in the shown elements, but at least their nodes
 MOST_PIECES = 64  # along each axis of an element
@@ -28,9 +32,9 @@ CUTS = {
 
 
 class Triangles(NamedTuple):
-    """Serves as a `View`. Elements share no point, so that the jumps between them stay."""
+    """Elements share no point, so that the jumps between them stay."""
 
-    move: Callable[[Any], Any]  # from a state to its values at the points
+    move: Move
     triangulation: Triangulation
     elements: Int[np.ndarray, " points"]
     window: Window | None
@@ -38,9 +42,9 @@ class Triangles(NamedTuple):
     caption: str = ""
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        return values[self.elements]
+        return values.ravel()[self.elements]
 
-    def show(self, ax: Axes, values: np.ndarray, **style: Any) -> Any:
+    def show(self, ax: Axes, values: np.ndarray, **style: Any) -> Collection:
         ax.set_aspect(style.pop("aspect", "equal"))
         style = {"shading": "gouraud", "rasterized": True, **style}
         image = ax.tripcolor(self.triangulation, values, **style)
@@ -49,7 +53,7 @@ class Triangles(NamedTuple):
         ax.set(xlim=ends[0], ylim=ends[1])
         return image
 
-    def shade(self, ax: Axes, flags: np.ndarray, colour: Any) -> None:
+    def shade(self, ax: Axes, flags: np.ndarray, colour: ColorType) -> None:
         triangles = self.triangulation.triangles
         flagged = triangles[self.spread(flags)[triangles[:, 0]]]
         corners = np.stack([self.triangulation.x[flagged], self.triangulation.y[flagged]], -1)
@@ -64,14 +68,22 @@ class Triangles(NamedTuple):
         ax.tricontour(self.triangulation, values, **style)
 
 
-def whole(x: Float[np.ndarray, "2 elements n n"], window: Window | None) -> Triangles:
-    sample, elements, triangles = _split(x, np.flatnonzero(in_window(x, window)))
+def resampled(u: np.ndarray, reference: np.ndarray, dimensions: int) -> np.ndarray:
+    """Polynomials at other `reference` points along each of their last axes."""
+    matrix = interpolation_matrix(u.shape[-1] - 1, reference)
+    for _ in range(dimensions):
+        u = np.tensordot(u, matrix, (-dimensions, 1))
+    return u
+
+
+def whole(x: Float[np.ndarray, "2 *elements n n"], window: Window | None) -> Triangles:
+    sample, elements, triangles = _split(x, window)
     across, up = sample(x)
     return Triangles(sample, Triangulation(across, up, triangles), elements, window)
 
 
 def sliced(
-    x: Float[np.ndarray, "3 elements n n n"], across: int, level: float, window: Window | None
+    x: Float[np.ndarray, "3 *elements n n n"], across: int, level: float, window: Window | None
 ) -> Triangles | None:
     """By marching tetrahedra; `None` if the plane misses the mesh."""
     low, high = x[across].min(), x[across].max()
@@ -85,7 +97,7 @@ def sliced(
         return None
     if window is not None:
         ranges[shown] = window
-    sample, elements, tetrahedra = _split(x, np.flatnonzero(in_window(x, ranges)))
+    sample, elements, tetrahedra = _split(x, ranges)
     height = sample(x)[across] - level
     below = (height < 0)[tetrahedra].sum(1)
     edges = []
@@ -97,7 +109,7 @@ def sliced(
         return None
     share = height[first] / (height[first] - height[second])
 
-    def move(u: Any) -> np.ndarray:
+    def move(u: np.ndarray) -> np.ndarray:
         values = sample(u)
         return values[:, first] + share * (values[:, second] - values[:, first])
 
@@ -106,14 +118,17 @@ def sliced(
     return Triangles(move, triangulation, elements[first], window)
 
 
-def _split(x: np.ndarray, chosen: np.ndarray) -> tuple[Callable, np.ndarray, np.ndarray]:
-    """A lattice in each `chosen` element: what samples it, each point's element, its simplices."""
+def _split(x: np.ndarray, window: Window | None) -> tuple[Move, np.ndarray, np.ndarray]:
+    """A lattice in each element that shows: its sampler, each point's element, its simplices."""
     d = len(x)
+    elements = -1, *x.shape[-d:]  # on one axis
+    chosen = np.flatnonzero(in_window(x.reshape(d, *elements), window))
     pieces = max(x.shape[-1] - 1, min(int((POINTS[d] / len(chosen)) ** (1 / d)), MOST_PIECES))
     reference = np.linspace(-1, 1, pieces + 1)
 
-    def sample(u: Any) -> np.ndarray:
-        return resampled(np.asarray(u)[:, chosen], reference).reshape(len(u), -1)
+    def sample(u: np.ndarray) -> np.ndarray:
+        shown = np.asarray(u).reshape(len(u), *elements)[:, chosen]
+        return resampled(shown, reference, d).reshape(len(u), -1)
 
     points = np.arange(len(chosen) * len(reference) ** d).reshape(-1, *reference.shape * d)
     first = points[(slice(None),) + (slice(-1),) * d].reshape(-1, 1, 1)
