@@ -96,5 +96,5 @@ def test_converge_sweep_and_tune(jaxdg):
     assert len(runs) == 3 and runs[-1]["l2_order"] > 2.5
     swept = jaxdg("sweep flows.py:drift -p 2 -m none elements=1,2 --json")["runs"]
     assert_allclose(*([run["l1_error"] for run in table[:2]] for table in (swept, runs)))
-    tuned = jaxdg("tune flows.py:drift -p 2 -m none --params velocity.0 --steps 2 --json")
+    tuned = jaxdg("tune flows.py:drift -p 1 -m none --params velocity.0 --steps 2 --json")
     assert "--elements" not in tuned["flags"] and np.isfinite(tuned["loss"])

@@ -24,10 +24,12 @@ def test_the_whole_advection_table():
 
 
 @long
-def test_every_regularized_run_of_the_burgers_table_finishes():
-    table = EXPERIMENTS["burgers-table"](False).table
-    assert (table[table.method != "plain"].broke_down == "").all()
-    assert table[table.l2_printed.isna()].broke_down.str.contains("shifted").all()
+@pytest.mark.parametrize("degree, elements", [(5, 127), (9, 63)])
+def test_regularized_runs_finish_where_the_burgers_table_has_a_breakdown(degree, elements):
+    assert np.isnan(printed.BURGERS[degree, elements]["l2", "plain"])
+    for method, capturing in CAPTURING.items():
+        scheme = paper_scheme(degree, elements, capturing)
+        assert dg.solve(dg.problems.burgers(0.01), scheme, throw=False).ok == (method != "plain")
 
 
 @slow

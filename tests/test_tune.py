@@ -19,7 +19,7 @@ def start_at(lambda_max, scheme=SCALAR):
     return scheme.replace(capturing=dg.L1(lambda_max))
 
 
-@pytest.mark.parametrize("problem", [MOVING, STANDING])
+@pytest.mark.parametrize("problem", [MOVING, STANDING], ids=["moving", "standing"])
 @long
 def test_ends_near_the_best_point_of_a_grid(problem):
     grid = dg.sweep(

@@ -14,7 +14,6 @@ import numpy as np
 import xarray as xr
 from jax.experimental import multihost_utils
 
-from ..._internal.in_use import going_on_if_in_use
 from ..._internal.paths import Claim, atomic
 from ..._internal.user_code import holds_users_code
 from ..._internal.version import is_of_this_method
@@ -84,7 +83,7 @@ class Results:
             return
         started, dataset = time.monotonic(), self._in_memory()
         dataset.attrs |= {"chunk_folder": self.folder.name} if self.folder else {}
-        with going_on_if_in_use(), self.claim.writing() as path:
+        with self.claim.writing() as path:
             netcdf.write(dataset, path)
         self.saved, now = self.finished, time.monotonic()
         self.due = now + max(SECONDS_BETWEEN_SAVES, (now - started) / SAVING_SHARE)
