@@ -37,11 +37,6 @@ def studies(*cases):
     return _marked(long, cases)
 
 
-def known_limit(reason):
-    """A target that the defaults miss; the manual says why."""
-    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
-
-
 def _marked(mark, cases):
     return [pytest.param(*c if isinstance(c, tuple) else [c], marks=mark) for c in cases]
 

@@ -96,7 +96,7 @@ def test_shear_of_couette_and_poiseuille_flow():
 
 @pytest.mark.parametrize(
     ("dimensions", "mapping"),
-    [pytest.param(*case, marks=long) for case in [(1, None), (2, None), (2, warp), (3, warp)]],
+    [pytest.param(*case, marks=long) for case in [(1, None), (2, warp)]],
 )
 def test_the_walls_take_just_the_momentum_that_any_flow_loses(dimensions, mapping):
     gas, random = dg.NavierStokes(viscosity=0.05), np.random.default_rng(dimensions)

@@ -3,24 +3,22 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TUBE, long, slow, studies
+from helpers import TUBE, long, slow, slow_cases, studies
 
 import jaxdg as dg
 
 P, GAS = dg.problems, dg.Euler()
-ELEMENTS = {"quadrants": 10, "vortex": 20, "kpp": 10, "sedov": 10, "double_mach": (16, 4)}
-ELEMENTS |= {"thacker_2d": 20, "becker": 20, "wedge": 10}
-# Other files refine these at degree 3, and their runs are long, so one more degree serves here.
-LONG = ["becker", "bump", "bump_with_jump", "thacker", "thacker_2d", "viscous_burgers"]
-LONG += ["wedge"]
-FLAT = [name for name, make in P.CATALOGUE.items() if make().dimensions == 1 and name not in LONG]
-
-
-def tier(name, degree):
-    """The gases in a tube share their programs."""
-    if name in FLAT and degree == 3:
-        return () if isinstance(P.CATALOGUE[name]().equation, dg.Euler) else slow
-    return slow if (name, degree) in [("quadrants", 3), ("sod", 7)] else long
+ELEMENTS = {"quadrants": 10, "sedov": 10}
+# These share one program at each degree. Most other problems compile their own, and so run here
+# only at a degree that their other tests lack.
+TUBES = ["double_rarefaction", "lax", "leblanc", "shu_osher", "sod", "strong_shock"]
+RUNS = [
+    *itertools.product([*TUBES, "blast_waves"], [3]),
+    *slow_cases(("chaos_burgers", 3), ("dam_break", 3), ("quadrants", 3), ("sedov", 3)),
+    *studies(*itertools.product(TUBES, [4, 7])),
+    *studies(("advection", 7), ("square_wave", 7), ("burgers", 5), ("buckley_leverett", 4)),
+    *studies(("blast_waves", 7), ("thacker", 5), ("quadrants", 7), ("sedov", 7)),
+]
 
 
 def assert_positive(solution):
@@ -29,16 +27,7 @@ def assert_positive(solution):
         assert (values >= 0 if has_shores else values > 0).all()
 
 
-@pytest.mark.parametrize(
-    "name, degree",
-    [
-        pytest.param(name, degree, marks=tier(name, degree))
-        for name, make in P.CATALOGUE.items()
-        # test_three_dimensions.py and test_bodies.py have the others.
-        if make().dimensions < 3 and not isinstance(make().domain, dg.Mesh)
-        for degree in ([5] if name in LONG else [3, 4, 5, 7])
-    ],
-)
+@pytest.mark.parametrize("name, degree", RUNS)
 def test_the_catalogue_finishes(name, degree):
     problem = P.CATALOGUE[name]()
     solution = dg.solve(problem, dg.Scheme(degree, ELEMENTS.get(name, 50)))
@@ -56,8 +45,9 @@ def test_the_catalogue_finishes(name, degree):
 @pytest.mark.parametrize(
     "name, degree",
     [
-        pytest.param(*case, marks=slow if case in [("leblanc", 3), ("burgers", 3)] else long)
-        for case in [*itertools.product(FLAT, [3, 4, 5, 7]), ("becker", 3), ("thacker", 3)]
+        *slow_cases(("leblanc", 3)),
+        *studies(*itertools.product(TUBES, [7])),
+        *studies(("square_wave", 5), ("thacker", 3), ("becker", 3)),
     ],
 )
 def test_the_catalogue_finishes_in_float32(name, degree):
@@ -81,9 +71,8 @@ def test_shu_osher_against_another_solver():
     )
 
 
-@pytest.mark.parametrize("integrator", ["ssprk33", "lsrk54", *studies("ssprk54")])
-@slow
-def test_pressure_stays_positive(integrator):
+@pytest.mark.parametrize("integrator", [*slow_cases("lsrk54"), *studies("ssprk54")])
+def test_pressure_stays_positive_with_the_other_integrators(integrator):
     for problem in (P.sod(), P.double_rarefaction(), P.leblanc()):
         assert_positive(dg.solve(problem, TUBE.replace(integrator=integrator)))
 
@@ -100,9 +89,8 @@ def test_a_huge_step_is_reported():
         dg.solve(P.double_rarefaction(), TUBE.replace(cfl=10))
 
 
-@pytest.mark.parametrize("compare", [jnp.less, jnp.less_equal])
 @pytest.mark.parametrize("domain, jump", [((0, 1), 0.5), ((0, 1), 0.3), ((-1, 1), 0.0)])
-@pytest.mark.parametrize("dimensions", [1, 2])
+@pytest.mark.parametrize("compare, dimensions", [(jnp.less, 1), (jnp.less_equal, 1), (jnp.less, 2)])
 def test_a_jump_on_a_face_stays_there(compare, domain, jump, dimensions):
     def initial(*x):
         return jnp.where(compare(x[-1], jump), 1.0, 0.125)

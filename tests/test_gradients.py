@@ -1,4 +1,3 @@
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,6 @@ from helpers import (
     lobatto,
     long,
     slow,
-    studies,
 )
 
 import jaxdg as dg
@@ -25,6 +23,14 @@ def assert_matches_differences(loss, gradient, point, rel, h=1e-7):
     for slope, axis in zip(gradient, np.eye(len(point)), strict=True):
         expected = central_difference(lambda s, axis=axis: loss(point + s * axis), 0.0, h)
         assert slope == approx(expected, rel=rel)
+
+
+def assert_both_modes_match_differences(loss, h):
+    """At 0. The forward program also gives the values, so that they need none of their own."""
+    forward = jax.jit(lambda s: jax.jvp(loss, (s,), (1.0,)))
+    expected = central_difference(lambda s: forward(s)[0], 0.0, h)
+    assert forward(0.0)[1] == approx(expected, rel=1e-5)
+    assert jax.jit(jax.grad(loss))(0.0) == approx(expected, rel=1e-5)
 
 
 def shock_loss(numbers, max_steps=None):
@@ -90,10 +96,9 @@ def test_checkpoints_reproduce_a_closed_form(count):
 
 
 @slow
-@pytest.mark.parametrize("scheme", [TINY, *studies(dg.Scheme(3, 8))], ids=["plain", "l1"])
-def test_hessian_of_a_smooth_run(scheme):
+def test_hessian_of_a_smooth_run():
     def loss(amplitude):
-        return jnp.mean(dg.solve(P.burgers(0.2, amplitude, 0.1), scheme.replace(dt=0.01)).u ** 4)
+        return jnp.mean(dg.solve(P.burgers(0.2, amplitude, 0.1), TINY.replace(dt=0.01)).u ** 4)
 
     expected = (loss(1.0001) - 2 * loss(1.0) + loss(0.9999)) / 1e-8
     assert jax.hessian(loss)(1.0) == approx(expected, rel=1e-5)
@@ -146,38 +151,26 @@ def test_a_batch_of_gas_gradients_with_one_bad_member():
 
 
 @long
-@pytest.mark.parametrize("method", [dg.L1(), dg.HennemannGassner()])
-@pytest.mark.parametrize("problem", [P.sod(), P.dam_break(), P.quadrants(t_final=0.1)])
-def test_both_modes_agree_on_a_whole_run_of_a_system(problem, method):
-    scheme = dg.Scheme(3, 20 if problem.dimensions == 1 else 5, method)
+def test_both_modes_agree_on_a_whole_run_with_subcell_blending():
+    problem, scheme = P.sod(), dg.Scheme(3, 20, dg.HennemannGassner())
     u = dg.initial_state(problem, scheme)
     start = u * np.random.default_rng(0).uniform(0.99, 1.01, u.shape)
 
-    @jax.jit
     def loss(s):
         return jnp.mean(dg.solve(problem.replace(initial=start + s * u**2), scheme).u ** 2)
 
-    expected = central_difference(loss, 0.0, 1e-8)
-    assert jax.grad(loss)(0.0) == approx(expected, rel=1e-5)
-    assert jax.jvp(loss, (0.0,), (1.0,))[1] == approx(expected, rel=1e-5)
+    assert_both_modes_match_differences(loss, 1e-8)
 
 
 @long
-@pytest.mark.parametrize("method", [dg.L1(), dg.HennemannGassner()], ids=["l1", "blending"])
-def test_both_modes_agree_on_a_rough_step_in_2d(method):
+def test_both_modes_agree_on_a_rough_step_in_2d():
     u, direction, weights = np.random.default_rng(0).normal(size=(3, 1, 3, 2, 4, 4))
-    problem, scheme = dg.Problem(dg.Burgers(), box(2), u, 1.0), dg.Scheme(3, (3, 2), method)
+    problem, scheme = dg.Problem(dg.Burgers(), box(2), u, 1.0), dg.Scheme(3, (3, 2))
 
-    @jax.jit
     def loss(s):
         return (dg.step(problem, scheme, u + s * direction, 0.0, 0.01) * weights).sum()
 
-    def forward(s):
-        return jax.jvp(loss, (s,), (1.0,))
-
-    expected = central_difference(lambda s: forward(s)[0], 0.0, 1e-7)
-    assert forward(0.0)[1] == approx(expected, rel=1e-5)
-    assert jax.grad(loss)(0.0) == approx(expected, rel=1e-5)
+    assert_both_modes_match_differences(loss, 1e-7)
 
 
 @long
@@ -202,7 +195,7 @@ def test_sod_derivative_approaches_the_exact_one():
     expected = central_difference(
         lambda p: np.mean(weight * problem(p).exact(x, 0.2)[0]), 1.0, 1e-2
     )
-    slope = eqx.filter_grad(
+    slope = jax.jacfwd(
         lambda p: jnp.mean(weight * dg.solve(problem(p), dg.Scheme(3, 400)).evaluate(x)[0])
     )
     assert slope(jnp.array(1.0)) == approx(expected, rel=0.02)

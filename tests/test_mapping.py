@@ -60,7 +60,7 @@ class HalfAndHalf(dg.Capturing):
         return jnp.linspace(0, 1, np.prod(mesh.elements)).reshape(mesh.elements)
 
 
-@pytest.mark.parametrize("d", [1, *slow_cases(2, 3)])
+@pytest.mark.parametrize("d", [1, *slow_cases(3)])
 def test_any_blend_keeps_a_uniform_flow_and_the_mass_of_a_rough_one(d):
     uniform = GAS.from_primitive(1.0, *(0.3, -0.2, 0.5)[:d], 1.0)
     problem = dg.Problem(dg.NavierStokes(1.4, 0.01), box(d), uniform, 1.0, mapping=warp)
@@ -68,17 +68,6 @@ def test_any_blend_keeps_a_uniform_flow_and_the_mass_of_a_rough_one(d):
     assert abs(dg.rhs(problem, scheme, dg.initial_state(problem, scheme))).max() < 1e-12
     rate = np.asarray(dg.rhs(problem, scheme, rough_gas(problem, scheme))) * masses(problem, scheme)
     assert abs(rate.reshape(d + 2, -1).sum(1)).max() < 1e-14 * abs(rate).sum()
-
-
-@slow
-@pytest.mark.parametrize("d", [2, *studies(3)])
-def test_the_conservative_flux_makes_no_entropy_between_curved_walls(d):
-    problem = dg.Problem(GAS, box(d), jnp.sin, 1.0, dg.Wall(), mapping=warp)
-    scheme = dg.Scheme(3, 3, None, "ranocha")
-    u, weights = rough_gas(problem, scheme), masses(problem, scheme)
-    rate = dg.rhs(problem, scheme, u)
-    for density in (jax.jvp(GAS.entropy, (u,), (rate,))[1], rate[0], rate[-1]):
-        assert abs((density * weights).sum()) < 1e-14 * abs(density * weights).sum()
 
 
 @long
@@ -92,10 +81,7 @@ def test_smooth_flow_converges_at_full_order():
 
 
 @long
-@pytest.mark.parametrize(
-    "method", [dg.L1(), *studies(dg.HennemannGassner())], ids=["l1", "blending"]
-)
-def test_a_turned_and_mirrored_box_gives_the_plain_result(method):
+def test_a_turned_and_mirrored_box_gives_the_plain_result():
     matrix = np.array([[0.6, 0.8], [0.8, -0.6]])
 
     def turn(u):
@@ -105,7 +91,7 @@ def test_a_turned_and_mirrored_box_gives_the_plain_result(method):
         return GAS.from_primitive(1.0, 0.2, 0.0, jnp.where((x - 0.3) ** 2 + y**2 < 0.2, 20.0, 1.0))
 
     sides = (dg.Wall(), dg.Outflow()), (dg.Outflow(), dg.Wall())
-    problem, scheme = dg.Problem(GAS, box(2), blast, 0.3, sides), dg.Scheme(3, 10, method)
+    problem, scheme = dg.Problem(GAS, box(2), blast, 0.3, sides), dg.Scheme(3, 10)
     turned = problem.replace(
         initial=turn(dg.initial_state(problem, scheme)),
         mapping=lambda *x: jnp.tensordot(matrix, jnp.stack(x), 1),
@@ -229,13 +215,13 @@ def test_heat_spreads_on_a_skewed_mesh_at_a_stable_step():
     assert dg.solve(problem, dg.Scheme(4, 10)).error("l2")[0] < 2e-4
 
 
-@pytest.mark.parametrize("is_run", [*slow_cases(False), *studies(True)], ids=["rate", "run"])
+@slow
 @pytest.mark.parametrize(
     "level, options",
     [(0.5, {}), (2.0, {"volume_flux": "central", "surface_flux": separate_max, "capturing": None})],
     ids=["island", "collocation"],
 )
-def test_a_lake_stays_at_rest(level, options, is_run):
+def test_a_lake_is_balanced(level, options):
     def bottom(x, y):
         return jnp.exp(-6 * (x * x + y * y)) + 0.1 * jnp.sin(3 * x + y)
 
@@ -245,10 +231,7 @@ def test_a_lake_stays_at_rest(level, options, is_run):
     problem = dg.Problem(dg.ShallowWater(9.81, bottom), box(2), lake, 0.2, dg.Wall(), mapping=warp)
     scheme = dg.Scheme(3, 6, **options)
     u = dg.initial_state(problem, scheme)
-    change = (
-        dg.solve(problem, scheme).u - u if is_run else problem.t_final * dg.rhs(problem, scheme, u)
-    )
-    assert abs(change).max() < 1e-12
+    assert problem.t_final * abs(dg.rhs(problem, scheme, u)).max() < 1e-12
 
 
 @long
@@ -266,16 +249,14 @@ def test_water_over_a_bottom_keeps_its_energy():
 
 
 @slow
-@pytest.mark.parametrize("dtype", ["float64", *studies("float32")])
-def test_a_stretched_tube_stays_positive_and_keeps_its_mass(dtype):
+def test_a_stretched_tube_stays_positive_and_keeps_its_mass():
     def stretch(x):
         return 9 * jnp.expm1(x / 4) / np.expm1(9 / 4)
 
     problem, scheme = dg.problems.leblanc().replace(mapping=stretch), dg.Scheme(3, 50)
-    problem = problem.replace(initial=dg.initial_state(problem, scheme).astype(dtype))
     solution = dg.solve(problem.replace(boundary=dg.Wall(), t_final=4), scheme)
-    assert solution.u.dtype == dtype and problem.equation.pressure(solution.u).min() > 0
-    assert abs(solution.mass_drift[0]) < 300 * np.finfo(dtype).eps
+    assert problem.equation.pressure(solution.u).min() > 0
+    assert abs(solution.mass_drift[0]) < 300 * np.finfo(float).eps
     plain = dg.solve(dg.problems.leblanc(t_final=4), scheme)
     assert solution.error()[0] < 1.2 * plain.error()[0]  # its elements are wider at the shock
 

@@ -1,7 +1,5 @@
 """Conditions by name, on a box and on a `Mesh`. Little here compiles."""
 
-import itertools
-
 import jax
 import numpy as np
 import pytest
@@ -9,9 +7,6 @@ from grids import grid
 from helpers import TINY, box
 
 import jaxdg as dg
-from jaxdg._internal.parameters import find_number
-from jaxdg.problem import conditions_of
-from jaxdg.studies.tuning.objective import find_unknowns
 
 WALL, OPEN, ROUND = dg.Wall(), dg.Outflow(), dg.Periodic()
 POINTS, CELLS, SIDES = grid(3, 2)
@@ -59,32 +54,37 @@ def test_elements_must_suit_the_domain(domain, elements, message):
         dg.nodes(on(domain, WALL), dg.Scheme(3, elements))
 
 
+def rate(domain, boundary):
+    """Of rough water, which shows every condition."""
+    problem = dg.Problem(dg.ShallowWater(), domain, np.ones(3), 1.0, boundary)
+    scheme = dg.Scheme(1, 1 if isinstance(domain, dg.Mesh) else 2, None)
+    shape = np.shape(dg.nodes(problem, scheme))[1:]
+    return dg.rhs(problem, scheme, np.random.default_rng(0).uniform(1, 2, (3, *shape)))
+
+
 def test_a_dict_on_a_box_says_what_the_pairs_say():
-    for x, y in itertools.product([(WALL, OPEN), (OPEN, WALL), (ROUND, ROUND)], repeat=2):
-        named = dict(zip(["y.low", "y.high", "x.low", "x.high"], y + x, strict=True))
-        assert conditions_of(on(box(2), named)) == conditions_of(on(box(2), (x, y)))
-    wave = dg.problems.advection(t_final=0.1)
-    named = wave.replace(boundary={"x.high": dg.Periodic("x.low")})
-    np.testing.assert_array_equal(dg.solve(named, TINY).u, dg.solve(wave, TINY).u)
+    named = {"y.high": dg.Periodic("y.low"), "x.high": OPEN, "x.low": WALL}
+    pairs = (WALL, OPEN), (ROUND, ROUND)
+    np.testing.assert_array_equal(rate(box(2), named), rate(box(2), pairs))
 
 
 def test_the_pairs_of_a_file_are_joined_unless_they_get_conditions():
     names = ["periodic_0_l", "periodic_0_r", "floor", "roof"]
     mesh = dg.Mesh(POINTS, CELLS, dict(zip(names, SIDES.values(), strict=True)))
     walls = dict.fromkeys(names[2:], WALL)
-    for boundary in (WALL, walls, walls | {names[1]: ROUND}):
-        assert conditions_of(on(mesh, boundary)) == (walls, (tuple(names[:2]),))
-    assert conditions_of(on(mesh, dict.fromkeys(names, WALL))).joined == ()
+    joined = rate(mesh, walls | {names[1]: ROUND})
+    for boundary in (WALL, walls):
+        np.testing.assert_array_equal(rate(mesh, boundary), joined)
+    assert abs(rate(mesh, dict.fromkeys(names, WALL)) - joined).max() > 1
     with pytest.raises(ValueError, match="no condition for 'periodic_0_r'"):
         on(mesh, walls | {names[0]: WALL})
 
 
 def test_names_and_tags_pass_through_jit_and_name_parameters():
     ends = {"inlet": dg.Reservoir(2.0, 1.0), "outlet": dg.BackPressure(2.0)}
-    case = on(MESH, ends | {7: dg.Periodic(8)}).replace(initial=np.ones(4)), TINY
-    assert jax.jit(lambda problem: problem)(case[0]).domain is MESH
-    (found,) = find_number(case, "outlet.pressure")
-    assert not found.allowed.holds(-1.0)
-    assert [len(unknown.paths) for unknown in find_unknowns(case, ["inlet"])] == [1, 1]
+    problem = on(MESH, ends | {7: dg.Periodic(8)}).replace(initial=np.ones(4))
+    assert jax.jit(lambda problem: problem)(problem).domain is MESH
     duct = on(box(1), dict(zip(["x.low", "x.high"], ends.values(), strict=True)))
-    assert len(find_number(duct, "x.high.pressure")) == 1
+    for case, name in (problem, "outlet.pressure"), (duct, "x.high.pressure"):
+        with pytest.raises(ValueError, match="pressure must be finite and above 0"):
+            dg.sweep(case, TINY, **{name: [-1.0]})

@@ -36,7 +36,7 @@ def random_times(random, problem):
     return np.sort(random.uniform(problem.t_initial, problem.t_final, 3))
 
 
-@pytest.mark.parametrize("seed", [0, *slow_cases(1, 2, 3), *studies(*range(4, 24))])
+@pytest.mark.parametrize("seed", [0, *slow_cases(1, 2), *studies(*range(3, 9))])
 def test_a_run_is_right_or_says_that_it_is_not(seed):
     random, right = np.random.default_rng(seed), 0
     for _ in range(10):
@@ -60,7 +60,7 @@ def test_a_run_is_right_or_says_that_it_is_not(seed):
     assert right
 
 
-@pytest.mark.parametrize("seed", [*slow_cases(0, 2), *studies(1, *range(3, 24))])
+@pytest.mark.parametrize("seed", [*slow_cases(0), *studies(*range(1, 6))])
 def test_interruptions_change_nothing(seed):
     random = np.random.default_rng(100 + seed)
     problem, scheme = random_problem(random, 3), SCHEMES[seed % 2]

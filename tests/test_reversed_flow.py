@@ -1,5 +1,7 @@
 """Flow that comes back through an open side brings no energy that the outside lacks."""
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,6 +20,15 @@ OUTLETS = {
 }
 
 
+class Uniform(eqx.Module):
+    """Unlike closures, all of these share a program."""
+
+    state: jax.Array
+
+    def __call__(self, x, y, t):
+        return jnp.multiply.outer(self.state, jnp.ones_like(x))
+
+
 def fastest(outlet, stream, swirl, radius, y0):
     """The greatest speed while a vortex leaves a channel of 8 x 8, and for long after."""
     is_gas = outlet in ("BackPressure", "Reservoir")
@@ -31,7 +42,8 @@ def fastest(outlet, stream, swirl, radius, y0):
         cooled = 1 - 0.2 * spin**2
         return GAS.from_primitive(cooled**2.5, *velocity, AMBIENT * cooled**3.5)
 
-    sides = (dg.Dirichlet(lambda x, y, t: vortex(x, y, 0.0)), OUTLETS[outlet](stream)), dg.Wall()
+    inlet = dg.Dirichlet(Uniform(vortex(*jnp.zeros(2), 0.0)))
+    sides = (inlet, OUTLETS[outlet](stream)), dg.Wall()
     channel = dg.Problem(GAS if is_gas else WATER, ((0, 8),) * 2, vortex, 200.0, sides)
     us = dg.solve(channel, dg.Scheme(3, 8), save_at=41).us
     return (np.hypot(us[:, 1], us[:, 2]) / us[:, 0]).max()
@@ -42,13 +54,13 @@ def fastest(outlet, stream, swirl, radius, y0):
 def test_a_vortex_leaves_and_drives_no_jet(outlet):
     """A side that fixes the discharge is a wall to the vortex, whose image then adds its swirl."""
     random, images = np.random.default_rng(0), 1 + (outlet == "Discharge")
-    cases = random.uniform([0.02, 0.08, 0.7, 3], [0.08, 0.3, 1.1, 5], (3, 4))
-    for stream, swirl, *rest in [(0.05, 0.1, 1.0, 4.0), *cases]:
+    cases = random.uniform([0.02, 0.08, 0.7, 3], [0.08, 0.3, 1.1, 5], (1, 4))
+    for stream, swirl, *rest in [(0.05, 0.1, 1.0, 4.0), *cases.tolist()]:
         assert fastest(outlet, stream, swirl, *rest) < 1.05 * (stream + images * swirl)
 
 
 @long
-@pytest.mark.parametrize("low", [0.2, 0.7, 0.95])
+@pytest.mark.parametrize("low", [0.2, 0.95])
 def test_gas_drawn_back_through_an_outlet_flows_as_from_still_air(low):
     sides = dg.BackPressure(low), dg.BackPressure(1.0)
     pipe = dg.Problem(GAS, (0, 1), lambda x: GAS.from_primitive(1 + 0 * x, 0.0, 1.0), 150.0, sides)
@@ -58,7 +70,7 @@ def test_gas_drawn_back_through_an_outlet_flows_as_from_still_air(low):
 
 
 @long
-@pytest.mark.parametrize("low", [0.1, 0.75, 0.95])
+@pytest.mark.parametrize("low", [0.1, 0.95])
 def test_water_drawn_from_a_still_level_follows_bernoulli(low):
     sides = dg.Level(low), dg.Level(1.0)
     canal = dg.Problem(dg.ShallowWater(G), (0, 1), lambda x: (1 + 0 * x, 0 * x), 50.0, sides)

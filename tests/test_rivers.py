@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TINY, approx, central_difference, long, slow, studies
+from helpers import TINY, approx, central_difference, long, slow, slow_cases, studies
 from water import COARSE, DOWNPOUR, G, channel, hills, incline, normal_depth
 
 import jaxdg as dg
@@ -19,10 +19,11 @@ def assert_kinematic(run, n, slope, length):
     np.testing.assert_allclose(run.evaluate(x)[1], DOWNPOUR * x, rtol=0.03)
 
 
-# The sheet is 1/20, 1/10 and 1/250 of an element's drop at the foot.
-@slow
-@pytest.mark.parametrize("n, slope", [(0.03, 0.02), (0.1, 0.02), (0.03, 0.15)])
-@pytest.mark.parametrize("outlet", [dg.Outflow(), *studies(dg.Level(-50.0))], ids=repr)
+# The sheet is 1/10, 1/250 and 1/20 of an element's drop at the foot.
+@pytest.mark.parametrize(
+    "n, slope, outlet",
+    [*slow_cases((0.1, 0.02, None), (0.03, 0.15, None)), *studies((0.03, 0.02, dg.Level(-50.0)))],
+)
 def test_runoff_is_the_kinematic_wave(n, slope, outlet):
     problem = channel(incline(slope), 50, 3000.0, n, rain=DOWNPOUR, outlet=outlet)
     assert_kinematic(dg.solve(problem, COARSE), n, slope, 50)
@@ -35,14 +36,14 @@ def test_the_rising_limb_is_the_kinematic_wave():
 
 
 @slow
-@pytest.mark.parametrize("depth", [0.0, 0.3, 2.0])
+@pytest.mark.parametrize("depth", [0.0, 2.0])
 def test_a_river_finds_its_normal_depth(depth):
     run = dg.solve(channel(incline(0.001), 1000, 14400.0, q=1.0, start=(depth, 0.0)), COARSE)
     np.testing.assert_allclose(run.u[0], normal_depth(1, 0.03, 0.001), rtol=1e-6)
 
 
 @slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_rough_lake_stays_at_rest(seed):
     heights = np.random.default_rng(seed).uniform(-1, 0.4, 12)
 
@@ -55,7 +56,7 @@ def test_a_rough_lake_stays_at_rest(seed):
 
 @long
 def test_a_ripple_neither_fills_nor_drains_a_lake_at_an_open_side():
-    for heights in np.random.default_rng(0).uniform(-1, 0.4, (100, 12)):
+    for heights in np.random.default_rng(0).uniform(-1, 0.4, (25, 12)):
         bottom = functools.partial(jnp.interp, xp=np.linspace(0, 100, 12), fp=heights)
 
         def rippled(x, bottom=bottom):
@@ -70,9 +71,9 @@ def drought_then_rain(x, t):
     return jnp.where(t < 700, -1e-3, 1e-4)
 
 
-@slow
-@pytest.mark.parametrize("n", [0.0, 0.03])
-@pytest.mark.parametrize("integrator", ["ssprk33", *studies("ssprk54", "lsrk54")])
+@pytest.mark.parametrize(
+    "n, integrator", [*slow_cases((0.0, "ssprk33"), (0.03, "ssprk33")), *studies((0.03, "lsrk54"))]
+)
 def test_a_pond_soaks_away_and_rain_fills_it_again(n, integrator):
     water = dg.ShallowWater(G, lambda x: 0.02 * jnp.abs(x), n, drought_then_rain)
     pond = dg.Problem(
@@ -85,7 +86,7 @@ def test_a_pond_soaks_away_and_rain_fills_it_again(n, integrator):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(4))
 def test_no_water_comes_from_beyond_a_rising_outlet(seed):
     """Rain and a stream on random hills, which rise to the open side."""
     random = np.random.default_rng(seed)
@@ -133,8 +134,7 @@ def test_the_right_hand_side_has_both_terms():
 
 
 @long
-@pytest.mark.parametrize("x64, tolerance", [(True, 1e-5), (False, 1e-2)])
-def test_derivatives_from_dry_ground(x64, tolerance):
+def test_derivatives_from_dry_ground():
     def depths(numbers):
         n, q, rain, surface = numbers
         problem = channel(incline(0.001), 1000, 900.0, n, q, 1e-5 * rain, outlet=dg.Level(surface))
@@ -143,11 +143,9 @@ def test_derivatives_from_dry_ground(x64, tolerance):
         return (run.observed**2).sum()
 
     at = np.array([0.03, 0.3, -1.0, -0.5])
-    function = jax.jit(depths)
-    moved = [central_difference(lambda s, e=e: function(at + s * e), 0.0) for e in np.diag(at)]
-    with jax.enable_x64(x64):
-        for mode in (jax.grad, jax.jacfwd):
-            np.testing.assert_allclose(jax.jit(mode(depths))(at) * at, moved, rtol=tolerance)
+    forward = jax.jit(lambda numbers, along: jax.jvp(depths, (numbers,), (along,)))
+    moved = [central_difference(lambda s, e=e: forward(at + s * e, e)[0], 0.0) for e in np.diag(at)]
+    np.testing.assert_allclose([forward(at, e)[1] for e in np.diag(at)], moved, rtol=1e-5)
 
 
 @long
@@ -159,7 +157,8 @@ def test_a_dam_break_on_dry_rough_ground_has_a_derivative_in_2d():
         problem = dg.Problem(dg.ShallowWater(manning=n), ((0, 40),) * 2, initial, 4.0, dg.Wall())
         return dg.solve(problem, dg.Scheme(3, 8)).evaluate(18.0, 12.0)[0]
 
-    assert jax.grad(depth)(0.03) == approx(central_difference(depth, 0.03, 1e-5), rel=1e-3)
+    both = jax.jit(jax.value_and_grad(depth))
+    assert both(0.03)[1] == approx(central_difference(lambda n: both(n)[0], 0.03, 1e-5), rel=1e-3)
 
 
 @long

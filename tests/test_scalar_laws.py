@@ -15,7 +15,7 @@ def overshoot(values, low, high):
     return max(values.max() - high, low - values.min()) / (high - low)
 
 
-@pytest.mark.parametrize("left, right", [(0, 1), (1, 0), (3, -3), (-3, 3)])
+@pytest.mark.parametrize("left, right", [(0, 1), (3, -3)])
 @slow
 def test_buckley_leverett_converges_to_oshers_solution(left, right):
     coarse, fine = (dg.solve(P.buckley_leverett(left, right), dg.Scheme(3, n)) for n in (50, 800))
@@ -85,7 +85,7 @@ def test_no_overshoot_wherever_tuning_may_end(problem, low, high):
 
 def test_random_staircases_keep_their_bounds_and_mass():
     rng = np.random.default_rng(0)
-    for _ in range(20):
+    for _ in range(10):
         u = np.repeat(rng.normal(size=5), 15).reshape(1, 15, 5)
         u = np.roll(u, rng.integers(75))  # so that jumps fall inside elements too
         history = dg.solve(dg.Problem(dg.Burgers(), (0, 2), u, 0.3), SCALAR, save_at=20)

@@ -102,8 +102,8 @@ def test_float32_does_not_depend_on_units(method):
             sod(*units)
 
 
-@pytest.mark.parametrize("elements", [50, *studies(200)])
 @slow
+@pytest.mark.parametrize("elements", [50, *studies(200)])
 def test_a_shock_that_leaves_reflects_nothing(elements):
     for problem in (P.sod(t_final=0.4), P.shock_tube(*lone_shock(1.9, 1.9), 0.5)):
         u = dg.solve(problem, dg.Scheme(3, elements)).evaluate(np.linspace(0.9, 1, 21))

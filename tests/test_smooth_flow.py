@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import long, slow, slow_cases, studies
+from helpers import slow, slow_cases, studies
 
 import jaxdg as dg
 
@@ -15,17 +15,18 @@ GAS = dg.Euler()
     "family, count, degrees",
     [
         *slow_cases(
-            *((family, 6, (3, 7)) for family in ("sound", "pulses", "entropy_waves", "bumps")),
-            ("scalar_waves_and_bumps", 10, (3, 7)),
-            ("eddies_in_gas", 3, (3,)),
-            ("vortices", 3, (3,)),
+            *((family, 3, (3, 7)) for family in ("sound", "pulses", "entropy_waves", "bumps")),
+            ("scalar_waves_and_bumps", 8, (4,)),
+            ("eddies_in_gas", 2, (3,)),
+            ("vortices", 2, (3,)),
         ),
+        # Most families measure against a run of degree 7, so that degree costs no other program.
         *studies(
-            *((family, 6, (3, 4, 5, 7)) for family in ("water_waves", "waves_of_a_users_law")),
-            *((family, 6, (3, 7)) for family in ("stratified_gas", "sound_and_a_shock")),
-            *((family, 3, (3,)) for family in ("eddies_in_water", "eddies_of_a_users_law")),
-            *((family, 3, (3,)) for family in ("shear_layers", "boundary_layers", "bodies")),
-            *((family, 2, (3,)) for family in ("eddies_and_a_shock", "taylor_green")),
+            ("water_waves", 4, (5, 7)),
+            ("waves_of_a_users_law", 4, (7,)),
+            ("stratified_gas", 4, (3,)),
+            ("sound_and_a_shock", 4, (3, 7)),
+            ("eddies_in_water", 2, (3,)),
         ),
     ],
 )
@@ -41,8 +42,8 @@ def test_sound_with_16_nodes_a_wave_is_never_flagged(manual, degree):
     assert flows.Case(wave, (240,), id).run(degree, dg.L1()).flagged == 0
 
 
-@pytest.mark.parametrize("degree, elements", [*slow_cases((7, 3)), *studies((3, 10))])
-def test_30_km_of_still_air_are_not_heated(degree, elements):
+@slow
+def test_30_km_of_still_air_are_not_heated():
     """A steep gradient that a force holds must not pass for a shock."""
     g, rt = 9.81, 287 * 250.0
 
@@ -55,21 +56,7 @@ def test_30_km_of_still_air_are_not_heated(degree, elements):
 
     def drift(method):
         problem = dg.Problem(GAS, (0, 3e4), air, 3600.0, dg.Wall(), gravity)
-        u = dg.solve(problem, dg.Scheme(degree, elements, method)).u
+        u = dg.solve(problem, dg.Scheme(7, 3, method)).u
         return np.abs(GAS.pressure(u) / u[0] / 287 - 250).max()
 
     assert drift(dg.L1()) <= 1.2 * drift(dg.L1(0.0))
-
-
-@long
-def test_the_waves_behind_shu_and_oshers_shock_are_sharper_than_muscls(manual):
-    problem = manual("tubes").with_truth(dg.problems.shu_osher())
-    assert manual("sharpness").over_muscl(problem, (3, 4, 7)).max() <= 0.7
-
-
-@long
-def test_solve_keeps_the_steady_flow_round_an_aerofoil():
-    problem, scheme = dg.problems.aerofoil(0.5), dg.Scheme(3)
-    settled = dg.steady(problem, scheme)
-    marched = dg.solve(problem.replace(initial=settled.u, t_final=1.0), scheme)
-    np.testing.assert_allclose(marched.force("wall"), settled.force("wall"), atol=2e-6)

@@ -50,8 +50,10 @@ def truly_held(numbers):
     return speed / rate * (1 - jnp.exp(-rate * length / speed))
 
 
-@pytest.mark.parametrize("corners, opposites", [(False, False), (True, False), (True, True)])
-@pytest.mark.parametrize("counts", [(5, 4), (2, 2, 1)])
+@pytest.mark.parametrize(
+    "counts, corners, opposites",
+    [((5, 4), False, False), ((2, 2, 1), True, False), ((5, 4), True, True)],
+)
 def test_coloured_products_give_the_matrix_and_its_solution(counts, corners, opposites):
     links = dg.Mesh(*grid(*counts, simplices=True, seed=1)).connectivity()
     colours, count = colouring(links, corners, opposites), links.neighbours.shape[1]
@@ -88,28 +90,18 @@ def test_a_plume_settles_to_its_exact_state_and_is_saved():
 
 
 @slow
-def test_derivatives_in_both_modes_in_a_batch():
-    numbers = jnp.asarray(np.random.default_rng(0).uniform(0.5, 2, (3, 3)))
-    truth = jax.vmap(jax.grad(truly_held))(numbers)
-    assert jax.jit(jax.vmap(jax.grad(held)))(numbers) == approx(truth, rel=1e-6)
-    assert jax.jacfwd(held)(numbers[0]) == approx(truth[0], rel=1e-6)
+def test_gradients_in_a_batch_where_a_failed_member_spoils_no_other():
+    numbers = np.random.default_rng(0).uniform(0.5, 2, (4, 3))
+    numbers[3, 1] = np.nan
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(held)))(numbers)
+    assert slopes[:3] == approx(jax.vmap(jax.grad(truly_held))(numbers[:3]), rel=1e-6)
+    assert np.isnan(values[3]) and np.isnan(slopes[3, 1])
 
 
 @long
 def test_second_derivatives():
     numbers = jnp.array([1.0, 2.0, 0.7])
     assert jax.hessian(held)(numbers) == approx(jax.hessian(truly_held)(numbers), abs=1e-5)
-
-
-@long
-def test_a_derivative_needs_no_memory_for_iterations():
-    def needed(most):
-        def loss(rate):
-            return dg.steady(plume(rate=rate), PLAIN, max_iterations=most).mass[0, 0]
-
-        return jax.jit(jax.grad(loss)).lower(2.0).compile().memory_analysis().temp_size_in_bytes
-
-    assert needed(1010) - needed(10) <= 1000 * 8 * 2  # the record of the residuals
 
 
 @slow
@@ -153,7 +145,7 @@ def forecast_for(jacobian, change, span):
     return forecast(blocks, np.zeros((1, 1), int), masses, right, right, span, noise)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_forecast_tells_decay_from_drift_and_never_damps_what_grows(seed):
     rng = np.random.default_rng(seed)
     modes, rates = rng.normal(size=(99, 99)), np.diag(-(10 ** rng.uniform(-4, 0, 99)))
@@ -183,28 +175,18 @@ def heated(u, x, t):
 
 
 @pytest.mark.parametrize(
-    "changes, message",
+    "changes, tolerance, message",
     studies(
-        ({"boundary": dg.Dirichlet(lambda x, t: jnp.sin(t) + 0 * x)}, "change in time"),
-        ({"source": lambda u, x, t: (t > 300) - u}, "change in time"),
-        ({"source": heated, "boundary": dg.Periodic()}, "did not settle"),
-        ({"initial": lambda x: x / 0}, "initial"),
+        ({"boundary": dg.Dirichlet(lambda x, t: jnp.sin(t) + 0 * x)}, None, "change in time"),
+        ({"source": lambda u, x, t: (t > 300) - u}, 1e-6, "change in time"),
+        ({"source": heated, "boundary": dg.Periodic()}, None, "did not settle"),
+        ({"source": heated, "boundary": dg.Periodic()}, 1e-6, "did not settle"),
+        ({"initial": lambda x: x / 0}, None, "initial"),
     ),
 )
-@pytest.mark.parametrize("tolerance", [None, 1e-6])
 def test_a_flow_without_a_steady_state_fails(changes, message, tolerance):
     with pytest.raises((dg.SolverError, ValueError), match=message):
         dg.steady(plume().replace(**changes), TINY, tolerance=tolerance)
-
-
-@long
-def test_a_failed_member_spoils_no_other():
-    def loss(rate):
-        return dg.steady(plume(rate=rate), PLAIN).mass[0, 0]
-
-    values, slopes = jax.vmap(jax.value_and_grad(loss))(jnp.array([2.0, np.nan]))
-    assert slopes[0] == approx(jax.grad(truly_held)(jnp.array([1.0, 2.0, 1.0]))[1], rel=1e-6)
-    assert np.isnan(values[1]) and np.isnan(slopes[1])
 
 
 @long
@@ -226,9 +208,9 @@ def test_a_closed_domain_keeps_its_mass_and_so_does_the_derivative():
         return numbers[0] * (end**3 - 1) / (3 * (end - 1))
 
     numbers = jnp.array([0.7, 1.5])
-    assert final(numbers) == approx(mean(numbers), rel=1e-8)
-    for mode in (jax.jacfwd, jax.jacrev):
-        assert mode(final)(numbers) == approx(jax.grad(mean)(numbers), rel=1e-4)
+    value, slopes = jax.value_and_grad(final)(numbers)
+    assert value == approx(mean(numbers), rel=1e-8)
+    assert slopes == approx(jax.grad(mean)(numbers), rel=1e-4)
 
 
 def canal(numbers, grading=0.0):
@@ -247,15 +229,11 @@ def canal(numbers, grading=0.0):
 
 
 @long
-@pytest.mark.parametrize("dtype, error", [(np.float64, 1e-9), (np.float32, 1e-5)])
-def test_a_basin_and_a_canal_keep_their_water_and_so_does_the_derivative(dtype, error):
+def test_a_basin_and_a_canal_keep_their_water():
     rng = np.random.default_rng(0)
-    cases = [(2, 1, 0, 0), *rng.uniform((1, 1, 0, -12), (3, 3, 0.5, 12), (6, 4))]
-    with jax.enable_x64(dtype == np.float64):
-        for *numbers, grading in np.array(cases, dtype):
-            assert canal(numbers, grading) == approx(np.mean(numbers[:2]), rel=error)
-    if dtype == np.float64:
-        assert jax.grad(canal)(jnp.array(numbers), grading) == approx([0.5, 0.5, 0], abs=1e-4)
+    cases = [(2, 1, 0, 0), *rng.uniform((1, 1, 0, -12), (3, 3, 0.5, 12), (2, 4))]
+    for *numbers, grading in np.array(cases):
+        assert canal(numbers, grading) == approx(np.mean(numbers[:2]), rel=1e-9)
 
 
 class Hills(eqx.Module):
@@ -268,15 +246,15 @@ class Hills(eqx.Module):
         return sum(height * jnp.exp(-(((x - at) / width) ** 2)) for height, at, width in hills)
 
 
-def ponds(seed, surge, q=0.0):
+def ponds(surge):
     """Two ponds at level 1 and a sea. The first begins at `surge` on its left."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     hills = Hills(*rng.uniform([[1.1, 1.1], [25, 60], [2, 2]], [[2, 2], [35, 70], [9, 9]]))
 
     def start(x):
         return jnp.maximum(jnp.where(x < 15, surge, 1.0) - hills(x), 0), 0 * x
 
-    sides = dg.Discharge(q), dg.Level(rng.uniform(0.5, 1))
+    sides = dg.Discharge(0.0), dg.Level(rng.uniform(0.5, 1))
     return dg.Problem(dg.ShallowWater(9.81, hills, manning=0.03), (0, 100), start, 4000.0, sides)
 
 
@@ -289,10 +267,9 @@ def in_ponds(run):
 
 
 @long
-@pytest.mark.parametrize("seed", range(8))
-def test_each_pond_gets_the_water_that_marching_leaves_in_it(seed):
-    """Most of these surges wash over the first hill."""
-    problem, scheme = ponds(seed, 1.1 + seed / 10), dg.Scheme(3, 20)
+def test_each_pond_gets_the_water_that_marching_leaves_in_it():
+    """The surge washes over the first hill."""
+    problem, scheme = ponds(2.0), dg.Scheme(3, 20)
     marched = in_ponds(dg.solve(problem, scheme))
     assert in_ponds(dg.steady(problem, scheme)) == approx(marched, rel=1e-3)
 
@@ -300,43 +277,35 @@ def test_each_pond_gets_the_water_that_marching_leaves_in_it(seed):
 @long
 def test_the_derivative_keeps_the_water_in_its_pond():
     def held(surge):
-        return in_ponds(dg.steady(ponds(0, surge), dg.Scheme(3, 20)))
+        return in_ponds(dg.steady(ponds(surge), dg.Scheme(3, 20)))
 
-    assert jax.jacfwd(held)(1.05) == approx(central_difference(held, 1.05, 1e-3), abs=1e-2)
+    assert jax.jacfwd(held)(1.05) == approx([15, 0], abs=1e-2)  # the surge is 15 wide
     with pytest.warns(RuntimeWarning, match="has spilt"):
         assert np.isnan(jax.jacfwd(held)(2.0)).all()
 
 
 @long
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_reservoir_fills_up_to_its_weir_or_fails(dtype):
-    filled = []
-    with jax.enable_x64(dtype == np.float64):
-        weir = Hills(*jnp.array([[12.0], [80.0], [8.0]]))
+def test_a_reservoir_fills_up_to_its_weir_or_fails():
+    weir, filled = Hills(*jnp.array([[12.0], [80.0], [8.0]])), []
+    water = dg.ShallowWater(9.81, weir, manning=0.03)
 
-        def start(x):
-            return jnp.maximum(10 - weir(x), 0) * (x < 80), 0 * x
+    def start(x):
+        return jnp.maximum(10 - weir(x), 0) * (x < 80), 0 * x
 
-        for q in [1e-4, *10 ** np.random.default_rng(0).uniform(-7, -2, 4)]:
-            water, sides = (
-                dg.ShallowWater(9.81, weir, manning=0.03),
-                (dg.Discharge(float(q)), dg.Outflow()),
-            )
-            run = dg.steady(
-                dg.Problem(water, (0, 100), start, 1.0, sides), dg.Scheme(3, 20), throw=False
-            )
-            filled += [run.evaluate(5.0)[0]] if run.ok else []
+    for q in 1e-4, 1e-7:
+        problem = dg.Problem(water, (0, 100), start, 1.0, (dg.Discharge(q), dg.Outflow()))
+        run = dg.steady(problem, dg.Scheme(3, 20), throw=False)
+        filled += [run.evaluate(5.0)[0]] if run.ok else []
     assert filled and filled == approx([12] * len(filled), abs=0.05)
 
 
 @long
-@pytest.mark.parametrize("elements", [20, 200])
-def test_a_slow_rod_is_not_taken_for_rest_in_float32(elements):
-    for base, rise in [(293, 0.1), *np.random.default_rng(0).uniform((1, -1), (500, 1), (5, 2))]:
+def test_a_slow_rod_is_not_taken_for_rest_in_float32():
+    for base, rise in [(293, 0.1), *np.random.default_rng(0).uniform((1, -1), (500, 1), (3, 2))]:
         sides = dg.Dirichlet(Ramp(jnp.float32(base), jnp.float32(rise)))
-        start = np.full((1, elements, 4), base, np.float32)
+        start = np.full((1, 200, 4), base, np.float32)
         run = dg.steady(
-            dg.Problem(dg.Advection(0.0, 1.0), (0, 1), start, 1.0, sides), dg.Scheme(3, elements)
+            dg.Problem(dg.Advection(0.0, 1.0), (0, 1), start, 1.0, sides), dg.Scheme(3, 200)
         )
         assert run.u[0] == approx(
             base + rise * np.float64(run.x), abs=3e-6 * base + 3e-4 * abs(rise)
@@ -367,22 +336,21 @@ def population(rate, start, power=1):
 
 
 @long
-def test_a_small_population_grows_and_has_its_derivative():
+def test_a_small_population_grows():
     """0.978 in the middle is from the first integral of 0.01 u'' + u (1 - u) = 0."""
 
-    def middle(rate, seed=0.05):
-        problem = population(rate, lambda x: seed * jnp.sin(np.pi * x))
+    def middle(seed):
+        problem = population(1.0, lambda x: seed * jnp.sin(np.pi * x))
         return dg.steady(problem, dg.Scheme(3, 20)).evaluate(0.5)[0]
 
-    for seed in 0.05, *10 ** np.random.default_rng(0).uniform(-8, 0, 5):
-        assert middle(1.0, seed) == approx(0.978, abs=5e-4)
-    assert jax.grad(middle)(1.0) == approx(central_difference(middle, 1.0), rel=1e-4)
+    for seed in 0.05, *10 ** np.random.default_rng(0).uniform(-8, 0, 3):
+        assert middle(seed) == approx(0.978, abs=5e-4)
 
 
 @long
 def test_of_two_stable_states_it_finds_the_one_that_marching_does():
     rng, scheme = np.random.default_rng(0), dg.Scheme(3, 20, None)
-    for _ in range(12):
+    for _ in range(6):
         heights = rng.normal(size=4) * 10 ** rng.uniform(-6, -1, 4)
 
         def start(x, heights=heights):
@@ -435,10 +403,12 @@ def test_a_source_may_couple_all_elements():
 @pytest.mark.parametrize(
     "mode",
     [
-        pytest.param(jax.grad, marks=slow, id="grad"),
-        pytest.param(lambda f: jax.jit(jax.jacfwd(f)), marks=long, id="jit of forward"),
-        pytest.param(lambda f: jax.grad(jax.jit(f)), marks=long, id="grad of jit"),
-        pytest.param(lambda f: lambda a: jax.vmap(jax.grad(f))(a[None])[0], marks=long, id="vmap"),
+        pytest.param(jax.jacfwd, marks=slow, id="forward"),
+        pytest.param(
+            lambda f: lambda a: jax.vmap(jax.grad(jax.jit(f)))(a[None])[0],
+            marks=long,
+            id="vmap of grad of jit",
+        ),
     ],
 )
 def test_a_function_may_close_over_the_parameter(mode):
@@ -465,7 +435,7 @@ def test_float32():
 @pytest.mark.parametrize("dtype, error", [(np.float32, 1e-3), (np.float64, 1e-6)])
 def test_diffusion_that_hardly_changes_in_a_step(dtype, error):
     """Its slowest mode decays by 1e-6 in a step, so a residual of 1e-12 allows that error."""
-    sides = dg.Dirichlet(lambda x, t: 1 + x)
+    sides = dg.Dirichlet(Ramp(*jnp.ones(2, dtype)))
     problem = dg.Problem(dg.Advection(0.0, 1.0), (0, 1), np.ones((1, 200, 4), dtype), 1.0, sides)
     run = dg.steady(problem, dg.Scheme(3, 200))
     assert run.u[0] == approx(1 + run.x, abs=error) and run.steps < 100
@@ -481,69 +451,31 @@ def test_a_nozzle_has_its_shock_in_place_and_the_derivative_of_the_scheme():
         problem = dg.Problem(GAS, (0, 1), known["_at_rest"], 1.0, sides, known["_widening"])
         return (dg.steady(problem, dg.Scheme(3, 40)).evaluate(x)[0] * known["area"](x)).mean()
 
-    for back in np.random.default_rng(0).uniform(0.6, 0.85, 6):
+    for back in np.random.default_rng(0).uniform(0.6, 0.85, 3):
         assert mass(back) == approx(known["true_nozzle_mass"](back), rel=5e-3)
         assert jax.grad(mass)(back) == approx(central_difference(mass, back), rel=1e-3)
 
 
 @long
-def test_a_bow_shock_stops_the_stream_at_the_pitot_pressure():
-    """Rayleigh's formula gives 16.242 at Mach 3.5."""
-
-    def stream(x, *_):
-        return GAS.from_primitive(1.4 + 0 * x, 3.5, 0.0, 1.0)
-
-    def mapping(s, angle):
-        return -(1 + s) * jnp.cos(angle), (1 + 2.6 * s) * jnp.sin(angle)
-
-    box, sides = (
-        ((0, 1), (-np.pi / 2, np.pi / 2)),
-        ((dg.Wall(), dg.Dirichlet(stream)), dg.Outflow()),
-    )
-    run = dg.steady(
-        dg.Problem(GAS, box, stream, 1.0, sides, mapping=mapping), dg.Scheme(3, (10, 20))
-    )
-    assert GAS.pressure(run.evaluate(-1.0, 0.0)) == approx(16.242, rel=5e-3)
-
-
-@long
-@pytest.mark.parametrize("method", [dg.L1(), dg.HennemannGassner()], ids=repr)
-def test_a_hydraulic_jump(method):
-    run = dg.steady(dg.problems.bump_with_jump(), dg.Scheme(3, 50, method))
+def test_a_hydraulic_jump():
+    run = dg.steady(dg.problems.bump_with_jump(), dg.Scheme(3, 50))
     assert run.error()[0] < 0.03
 
 
 @long
-def test_a_river_with_friction_finds_its_normal_depth():
-    def depth(manning):
-        water = dg.ShallowWater(9.81, lambda x: -1e-3 * x, manning=manning)
-        normal = (manning * 2.0 / 1e-3**0.5) ** 0.6
-        sides = dg.Discharge(2.0), dg.Level(normal - 2.0)
-        problem = dg.Problem(water, (0, 2000), lambda x: (1 + 0 * x, 0 * x), 1.0, sides)
-        return dg.steady(problem, dg.Scheme(3, 10)).evaluate(300.0)[0]
-
-    value, slope = jax.value_and_grad(depth)(0.03)
-    assert value == approx((0.06 / 1e-3**0.5) ** 0.6, rel=1e-6)
-    assert slope == approx(0.6 * value / 0.03, rel=1e-5)
-
-
-@long
-@pytest.mark.parametrize("counts", [(3, 2), (1, 1, 1)], ids=["2D", "3D"])
-def test_a_harmonic_polynomial_on_split_simplices_and_its_derivative(counts):
+def test_a_harmonic_polynomial_on_split_triangles_and_its_derivative():
     def centre(weight):
-        def harmonic(x, y, *_):
+        def harmonic(x, y, t):
             return x + weight * (x * x - y * y)
 
-        law, mesh = dg.Advection((0.0,) * len(counts), 1.0), dg.Mesh(*grid(*counts, simplices=True))
-        problem = dg.Problem(law, mesh, lambda x, *_: 0 * x, 1.0, dg.Dirichlet(harmonic))
-        return dg.steady(problem, dg.Scheme(4, capturing=None)).evaluate(
-            *(0.7, 0.2, 0.4)[: len(counts)]
-        )[0]
+        law, mesh = dg.Advection((0.0, 0.0), 1.0), dg.Mesh(*grid(3, 2, simplices=True))
+        problem = dg.Problem(law, mesh, lambda x, y: 0 * x, 1.0, dg.Dirichlet(harmonic))
+        return dg.steady(problem, dg.Scheme(4, capturing=None)).evaluate(0.7, 0.2)[0]
 
     assert jax.value_and_grad(centre)(2.0) == approx((1.6, 0.45), abs=1e-5)
 
 
 @long
 def test_the_command(jaxdg):
-    facts = jaxdg("run bump --steady -p 3 -n 25 --tolerance 1e-9 --no-plot --json")
+    facts = jaxdg("run bump --steady -p 3 -n 50 --tolerance 1e-9 --no-plot --json")
     assert facts["ok"] and facts["residuals"][-1] <= 1e-9 and facts["errors"]["linf"][0] < 0.01

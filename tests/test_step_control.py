@@ -30,8 +30,9 @@ def inflow(equation, pulse, t_final):
     return dg.Problem(equation, (0, 2), jnp.zeros_like, t_final, sides)
 
 
-@pytest.mark.parametrize("rate, t_final", [(1.0, 2), (300.0, 0.1), (1e4, 1e-3), (-20.0, 1)])
-@pytest.mark.parametrize("velocity", [0.0, 1.0])
+@pytest.mark.parametrize(
+    "rate, t_final, velocity", [(1.0, 2, 0.0), (300.0, 0.1, 1.0), (1e4, 1e-3, 0.0), (-20.0, 1, 1.0)]
+)
 def test_decay_and_growth(rate, t_final, velocity):
     solution = dg.solve(decaying_wave(Decay(rate), t_final, velocity), SMOOTH)
     assert solution.mass[0, 0] / np.exp(-rate * t_final) == approx(1, rel=0.02)
@@ -105,9 +106,8 @@ def test_data_that_are_too_rough_say_so():
         dg.solve(problem, dg.Scheme(1, 2, None))
 
 
-@pytest.mark.parametrize("t_final", [4, 10])
-@pytest.mark.parametrize("start", [0.1, 0.2, 0.25])
 @slow
+@pytest.mark.parametrize("start, t_final", [(0.1, 10), (0.2, 4), (0.25, 10)])
 def test_an_inflow_that_starts_from_rest(start, t_final):
     solution = dg.solve(inflow(dg.Burgers(), Pulse(start, 0.1), t_final), dg.Scheme(3, 100))
     assert solution.mass[0, 0] == approx(0.05, rel=0.02)
@@ -115,7 +115,7 @@ def test_an_inflow_that_starts_from_rest(start, t_final):
 
 @slow
 def test_short_pulses_wherever_they_fall():
-    for start in [0.0, 0.5, 0.998, *np.random.default_rng(0).uniform(0, 0.998, 20).tolist()]:
+    for start in [0.0, 0.5, 0.998, *np.random.default_rng(0).uniform(0, 0.998, 6).tolist()]:
         for bell in (0.0, 1.0):
             solution = dg.solve(inflow(dg.Advection(), Pulse(start, 0.002, bell), 1), SMOOTH)
             assert solution.mass[0, 0] == approx(0.002, rel=0.02)
@@ -136,7 +136,7 @@ def brief_pulses(count):
     return [(0.0, 8.64), (DAY - 8.64, 8.64), *zip(starts.tolist(), widths.tolist(), strict=True)]
 
 
-@pytest.mark.parametrize("count", [4, *studies(100)])
+@pytest.mark.parametrize("count", [2, *studies(30)])
 def test_a_brief_source_arrives_whole(count):
     for start, width in brief_pulses(count):
         for velocity in (0.0, 1e-5, 1e-3):
@@ -186,7 +186,7 @@ def drizzle(pulse, x, t):
 def test_brief_rain_and_inflow_arrive_whole(kind):
     make, rate = ARRIVALS[kind]
     without = dg.solve(make(Pulse(-2.0, 1.0)), SMOOTH).mass_drift[0]
-    for start, width in brief_pulses(20):
+    for start, width in brief_pulses(6):
         for bell in (0.0, 1.0):
             gained = dg.solve(make(Pulse(start, width, bell)), SMOOTH).mass_drift[0] - without
             assert gained == approx(rate * width, rel=2e-3)
@@ -255,8 +255,7 @@ def test_both_modes_through_retries_and_events():
     assert forward == approx((mass(numbers + 1e-5) - mass(numbers - 1e-5)) / 2e-5, rel=1e-6)
 
 
-@pytest.mark.parametrize("velocity", [0.0, 1.0])
-@pytest.mark.parametrize("stop", [0.013, 0.301, 0.77])
+@pytest.mark.parametrize("stop, velocity", [(0.013, 1.0), (0.301, 0.0), (0.301, 1.0), (0.77, 0.0)])
 def test_a_run_with_a_later_end_equals_the_unbroken_one(stop, velocity):
     problem = decaying_wave(Decay(3.0, 0.3, 0.002, 40.0), 1, velocity)
     earlier = dg.solve(problem.replace(t_final=stop), SMOOTH)

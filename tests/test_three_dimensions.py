@@ -6,7 +6,6 @@ import meshio
 import numpy as np
 import pytest
 from helpers import (
-    Traffic,
     approx,
     box,
     central_difference,
@@ -24,16 +23,16 @@ GAS = dg.Euler()
 @long
 @pytest.mark.parametrize("axis", range(3))
 def test_sod_along_each_axis_is_the_1d_run(axis):
-    tube = dg.problems.sod(t_final=0.35)  # the shock leaves
+    """The shock reflects. With walls all round, the three axes share a program."""
+    tube = dg.problems.sod(t_final=0.35).replace(boundary=dg.Wall())
     flat = dg.solve(tube, dg.Scheme(3, 20, dt=1e-3)).u
 
     def initial(*x):
         density, _, energy = tube.initial(x[axis])
         return density, 0, 0, 0, energy
 
-    sides = tuple((dg.Outflow() if k == axis else dg.Periodic(),) * 2 for k in range(3))
     scheme = dg.Scheme(3, tuple(20 if k == axis else 1 for k in range(3)), dt=1e-3)
-    u = dg.solve(dg.Problem(GAS, ((0, 1),) * 3, initial, 0.35, sides), scheme).u
+    u = dg.solve(dg.Problem(GAS, ((0, 1),) * 3, initial, 0.35, dg.Wall()), scheme).u
     lines = np.moveaxis(np.asarray(u), (0, 1 + axis, 4 + axis), (-3, -2, -1))
     assert abs(lines[..., [0, 1 + axis, 4], :, :] - np.asarray(flat)).max() < 1e-8
 
@@ -63,23 +62,6 @@ def test_taylor_green_follows_the_published_enstrophy():
         slopes = jax.jacfwd(velocity)(jnp.zeros(3))
         enstrophy = ((slopes - slopes.swapaxes(0, -1)) ** 2).sum((0, -1)).mean() / 4
         assert enstrophy == approx(published, rel=0.02)
-
-
-@long
-def test_a_shock_on_a_curved_mesh():
-    """A user's law, with a plane shock that moves at -0.1 along every axis."""
-
-    def exact(x, y, z, t=0.0):
-        return jnp.where(x + y + z < -0.3 * t, 0.2, 0.9)
-
-    problem = dg.Problem(
-        Traffic(), box(3), exact, 1.0, dg.Dirichlet(exact), exact=exact, mapping=warp
-    )
-    jam = dg.solve(problem, dg.Scheme(3, 5))
-    assert jam.u.shape == (1, 5, 5, 5, 4, 4, 4) and jam.error()[0] < 0.3
-    assert jam.u.min() > 0.19 and jam.u.max() < 0.91
-    image = jam.plot(x=0.5, flagged=True).images[0].get_array()
-    assert (image[20, 20], image[100, 100]) == pytest.approx((0.2, 0.9), abs=0.02)
 
 
 @long

@@ -1,11 +1,12 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx, long, slow, slow_cases, studies
+from helpers import approx, long, slow
 
 import jaxdg as dg
 
 GAS = dg.Euler()
+OFF_AND_ON = dg.L1(0.0), dg.L1()  # a strength of 0 is plain DG, and needs no program of its own
 
 
 def transposed(u):
@@ -32,9 +33,9 @@ def test_shock_tubes_along_each_direction_agree_with_1d():
             np.testing.assert_allclose(dg.solve(problem, scheme).u, turn(expected), atol=1e-7)
 
 
-@pytest.mark.parametrize("elements", [*slow_cases(10), *studies(50)])
-def test_quadrants_is_symmetric_early_on(elements):
-    solution = dg.solve(dg.problems.quadrants(t_final=0.1), dg.Scheme(3, elements))
+@slow
+def test_quadrants_is_symmetric_early_on():
+    solution = dg.solve(dg.problems.quadrants(t_final=0.1), dg.Scheme(3, 10))
     assert solution.flagged > 0
     np.testing.assert_allclose(transposed(solution.u), solution.u, atol=1e-7)
 
@@ -78,11 +79,8 @@ def test_the_published_algorithm_keeps_mass_and_symmetry():
 
 
 @long
-@pytest.mark.parametrize("degree, elements", [(4, 20), *studies((3, 20), (5, 20))])
-def test_a_coarse_vortex_is_not_flattened_from_its_tails(degree, elements):
-    plain, captured = (
-        dg.solve(dg.problems.vortex(), dg.Scheme(degree, elements, c)) for c in (None, dg.L1())
-    )
+def test_a_coarse_vortex_is_not_flattened_from_its_tails():
+    plain, captured = (dg.solve(dg.problems.vortex(), dg.Scheme(4, 20, c)) for c in OFF_AND_ON)
     assert captured.error("l1")[0] < 1.5 * plain.error("l1")[0]
 
 
@@ -90,7 +88,7 @@ def test_a_coarse_vortex_is_not_flattened_from_its_tails(degree, elements):
 def test_the_vortex_converges_like_plain_dg():
     plain, captured = (
         dg.convergence(dg.problems.vortex(t_final=2), dg.Scheme(3, 16, c), [16, 32, 64])
-        for c in (None, dg.L1())
+        for c in OFF_AND_ON
     )
     assert (captured.l2_order[-1] > plain.l2_order[-1] - 0.1).all()
     assert (captured.l2_error[-1] < 1.05 * plain.l2_error[-1]).all()

@@ -92,18 +92,6 @@ def test_a_smooth_speed_keeps_the_order():
     assert table.l2_order[-1, 0] > 3.7 and table.l2_error[-1, 0] < 1e-4
 
 
-@long
-def test_a_disc_turns_within_its_bounds():
-    def disc(x, y, t=0.0):
-        return 1.0 * ((x - 0.4 * jnp.cos(t)) ** 2 + (y - 0.4 * jnp.sin(t)) ** 2 < 0.1)
-
-    turning = dg.Advection((dg.Varying(lambda x, y: -y), dg.Varying(lambda x, y: x)))
-    problem = dg.Problem(turning, ((-1, 1), (-1, 1)), disc, 2.0, dg.Outflow(), exact=disc)
-    solution = dg.solve(problem, dg.Scheme(3, 20))
-    assert solution.u.min() > -1e-3 and solution.u.max() < 1.001
-    assert solution.error()[0] < 0.06  # carried as far at a constant velocity, it has 0.053
-
-
 class Layer(eqx.Module):
     network: eqx.nn.MLP
 

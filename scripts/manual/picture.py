@@ -20,7 +20,7 @@ outputs = [output.get("data", {}) for cell in cells for output in cell.get("outp
 (ROOT / "docs/aerofoil.png").write_bytes(base64.b64decode(picture))
 
 figure, axes = plt.subplots(1, 4, figsize=(14, 3.1), layout="constrained")
-problem = tubes.with_truth(dg.problems.shu_osher())
+problem = tubes.with_truth("shu_osher")
 for method, colour in [(dg.HennemannGassner(), "tab:orange"), (dg.L1(), "tab:blue")]:
     dg.solve(problem, tubes.scheme(4, method)).plot(axes[0], flagged=False, color=colour)
 axes[0].set(xlim=(0, 2.8), title="Shu-Osher, 400 nodes")

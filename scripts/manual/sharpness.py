@@ -88,7 +88,7 @@ def draw(problems: dict[str, dg.Problem]) -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     plt.switch_backend("Agg")
-    twelve = {name: tubes.with_truth(problem) for name, problem in tubes.TWELVE.items()}
+    twelve = {name: tubes.with_truth(name) for name in tubes.TWELVE}
     report("The twelve at degrees 3 and 4", measure(twelve, (3, 4)))
     report("The twelve at degree 7", measure(twelve, (7,)))
     report("Unseen tubes at degrees 3 and 4", measure(tubes.unseen(), (3, 4)))

@@ -1,5 +1,7 @@
 """The gas problems on which L1's defaults are judged, and the measures used."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,10 +31,6 @@ def contact(ratio: float, speed: float, t_final: float, position: float = 0.5) -
     return shock_tube((ratio, speed, 1), (1, speed, 1), t_final, position=position)
 
 
-def with_truth(problem: dg.Problem) -> dg.Problem:
-    return problem if problem.exact else problem.replace(exact=dg.reference(problem))
-
-
 # Toro's tests are from his book.
 TWELVE = {
     "sod": dg.problems.sod(),
@@ -52,6 +50,13 @@ TWELVE = {
     "Mach 10 shock": lone_shock(10, 10, 0.06, position=0.2),
     "fast contact": contact(10, 2, 0.25, position=0.2),
 }
+
+
+@functools.cache
+def with_truth(name: str) -> dg.Problem:
+    """One of the twelve. A fine run stands in where it has no exact solution."""
+    problem = TWELVE[name]
+    return problem if problem.exact else problem.replace(exact=dg.reference(problem))
 
 
 def unseen(seed: int = 2026) -> dict[str, dg.Problem]:

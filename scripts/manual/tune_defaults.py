@@ -57,7 +57,7 @@ def problems(count: int, seed: int) -> list[dg.Problem]:
     """Random tubes, and for every seven of them a smooth wave, and Shu and Osher's problem."""
     found = random_flows.tubes(count, seed, (*random_flows.GAS_KINDS, "slow shock", "weak"))
     found += random_flows.packets(count // 7, seed)
-    waves = tabulated(tubes.with_truth(dg.problems.shu_osher()))
+    waves = tabulated(tubes.with_truth("shu_osher"))
     return [*map(tabulated, found), *[waves] * (count // 7)]
 
 
