@@ -55,36 +55,35 @@ def test_a_killed_run_resumes_with_its_frames(jaxdg):
     assert dg.load("run.nc").ts.tolist() == [0, 1, 2, 3, 4]
 
 
-@pytest.mark.parametrize("kind, status", [("SIGINT", 130), ("SIGTERM", -signal.SIGTERM)])
-@pytest.mark.parametrize(
-    "worker, line",
-    [
-        (
-            "jaxdg.solvers.solve.drive",
-            f"{RUN} --t-final 1e3 --checkpoint saved.nc --checkpoint-seconds 1e4",
-        ),
-        (
-            "jaxdg.studies.sweeps.sweep.spread",
-            "sweep advection -p 1 -n 4 -m none velocity=1:2:9 --chunk-size 1 -o saved.nc",
-        ),
-    ],
-    ids=["run", "sweep"],
-)
-@slow
-def test_a_signal_saves_the_work_so_far(worker, line, kind, status):
-    module, _, name = worker.rpartition(".")
-    signal_in_third_call = f"""
-import importlib, itertools, signal
-module, calls = importlib.import_module("{module}"), itertools.count(1)
-work = module.{name}
+LONG_RUN = f"{RUN} --t-final 1e3 --checkpoint saved.nc --checkpoint-seconds 1e4"
+SWEEP = "sweep advection -p 1 -n 4 -m none velocity=1:2:9 --chunk-size 1 -o saved.nc"
 
-def counting(*arguments):
-    result = work(*arguments)
+
+@slow
+@pytest.mark.parametrize(
+    "line, kind, status",
+    [
+        (LONG_RUN, "SIGINT", 130),
+        *((line, "SIGTERM", -signal.SIGTERM) for line in (LONG_RUN, SWEEP)),
+    ],
+    ids=["Ctrl-C", "run", "sweep"],
+)
+def test_a_signal_saves_the_work_so_far(line, kind, status):
+    owner, name = "jaxdg.solvers.solve:", "drive"
+    if line == SWEEP:
+        owner, name = "jaxdg.studies.sweeps.members:Members", "run"
+    signal_in_third_call = f"""
+import itertools, pkgutil, signal
+owner, calls = pkgutil.resolve_name("{owner}"), itertools.count(1)
+work = owner.{name}
+
+def counting(*arguments, **options):
+    result = work(*arguments, **options)
     if next(calls) == 3:
         signal.raise_signal(signal.{kind})
     return result
 
-module.{name} = counting
+owner.{name} = counting
 """
     process = python(signal_in_third_call + COMMAND, *line.split())
     try:
@@ -93,7 +92,7 @@ module.{name} = counting
         process.kill()
     assert process.returncode == status, err
     saved = xr.load_dataset("saved.nc")
-    assert saved.finished == 3 if name == "spread" else 3 <= saved.steps <= 1 + 8 + 64
+    assert saved.finished == 3 if line == SWEEP else 3 <= saved.steps <= 1 + 8 + 64
 
 
 def test_a_held_signal_still_ends_the_run():

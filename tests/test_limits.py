@@ -11,7 +11,7 @@ import jaxdg as dg
 from jaxdg._internal import memory
 from jaxdg.discretization import limits
 from jaxdg.discretization.meshing import make_mesh
-from jaxdg.studies.sweeps import sweep as sweeps
+from jaxdg.studies.sweeps.members import Members
 
 WAVE = dg.problems.advection(t_final=1e-9)
 ABSURD = {
@@ -77,13 +77,13 @@ def test_a_default_chunk_shrinks_to_what_fits(monkeypatch):
     def greedy(solution):
         return jax.numpy.sort(jax.numpy.sin(np.arange(2**17) * solution.u[0, 0, 0]))[5]
 
-    spread, sizes = sweeps.spread, []
+    run, sizes = Members.run, []
 
-    def counting(function, job, members, *rest):
-        sizes.append(len(members["velocity"]))
-        return spread(function, job, members, *rest)
+    def counting(self, *arguments, **options):
+        sizes.append(self.chunk)
+        return run(self, *arguments, **options)
 
-    monkeypatch.setattr(sweeps, "spread", counting)
+    monkeypatch.setattr(Members, "run", counting)
     monkeypatch.setattr(memory, "_host_limits", lambda _: [(2.5e7, "here")])
     options = {"velocity": np.ones(40), "loss": greedy}
     assert dg.sweep(WAVE, dg.Scheme(1, 8, None), **options).ok.all()

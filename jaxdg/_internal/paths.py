@@ -69,17 +69,13 @@ class Claim:
     @contextlib.contextmanager
     def writing(self) -> Iterator[Path]:
         if _version(self.path) not in (self._seen, None):
-            raise written_by_another(self.path)
+            raise FileExistsError(
+                f"Another job has written {self.path} meanwhile. Give each job a file of its own."
+            )
         try:
             yield self.path
         finally:
             self._seen = _version(self.path)
-
-
-def written_by_another(path: Path) -> FileExistsError:
-    return FileExistsError(
-        f"Another job has written {path} meanwhile. Give each job a file of its own."
-    )
 
 
 def _version(path: Path) -> tuple[int, int] | None:

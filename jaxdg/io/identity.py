@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
 import equinox as eqx
@@ -37,13 +37,11 @@ def identify(
     scheme: Scheme,
     more: Mapping[str, object] | None = None,
     u: State | None = None,
-    calls: Mapping[str, Callable[[], object]] | None = None,
     scan: bool = True,
 ) -> Identity:
-    """The identity of a run, and of whatever `more` belongs to it, such as a `loss`.
+    """The identity of a run, and of whatever `more` belongs to it, such as a sweep's values.
 
-    `u` is the initial state, if known. `calls` probe the functions in `more`, by name. The `scan`
-    for short pulses is too slow to repeat at each save.
+    `u` is the initial state, if known. The `scan` for short pulses is too slow for each save.
     """
     parts = {"problem": problem, "scheme": scheme, **(more or {})}
     probed: Identity = {}
@@ -57,7 +55,7 @@ def identify(
             parts["initial values"] = state
         like = cast(State, state if u is None else u)
         probed = if_possible(
-            lambda: responses(problem, scheme, like, calls, scan),
+            lambda: responses(problem, scheme, like, scan),
             {f"problem{RETURNS}.0": UNKNOWN},
         )
     if varying_fields(problem.equation):

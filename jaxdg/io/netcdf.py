@@ -25,7 +25,7 @@ def write(dataset: xr.Dataset, path: Path) -> None:
 
 
 def write_unsealed(dataset: xr.Dataset, path: Path) -> None:
-    """For a file that will grow, and so has checksums on its arrays in place of a digest."""
+    """For a file too large for a digest. Its arrays get checksums, which each read tests."""
     checked = {
         name: {"fletcher32": True}
         for name, array in dataset.variables.items()
@@ -45,7 +45,7 @@ def _seal(file: BinaryIO, size: int) -> bytes:
 
 def _is_intact(file: BinaryIO) -> bool:
     """False if the file is cut off or its seal is broken. Version 1 has no seal, nor has a file
-    that grows or that another program wrote again."""
+    of trajectories, or one that another program wrote again."""
     file.seek(0)
     head = file.read(64)
     if len(head) < 64 or head[8] > 3:
@@ -63,10 +63,8 @@ def read(path: str | os.PathLike, kind: str, newest: int) -> xr.Dataset:
 
 
 @contextlib.contextmanager
-def opened(
-    path: str | os.PathLike, kind: str, newest: int, grows: bool = False
-) -> Iterator[xr.Dataset]:
-    """The same, read lazily. A file that `grows` may end in what a killed writer left."""
+def opened(path: str | os.PathLike, kind: str, newest: int) -> Iterator[xr.Dataset]:
+    """The same, read lazily."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the name.")
@@ -75,7 +73,7 @@ def opened(
         if not _HDF5_SIGNATURE.startswith(file.read(len(_HDF5_SIGNATURE))):
             file.seek(max(0, path.stat().st_size - 256))
             raise damaged(path) if _SEAL in file.read() else foreign
-        if not (grows or _is_intact(file)):
+        if not _is_intact(file):
             raise damaged(path)
         # By its name, HDF5 would share what an earlier reader of this process remembers of it.
         file.seek(0)

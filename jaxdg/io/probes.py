@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,7 +20,6 @@ from ..discretization.scheme import Scheme
 from ..equations.states import State
 from ..equations.varying import varying_fields
 from ..problem import Problem
-from ..results.reference import REPRODUCIBLE, Reference
 from .summaries import GOLDEN, ROUND_OFF, Numbers
 from .user_calls import UserCall, user_calls
 
@@ -34,10 +33,8 @@ RETURNS = ".()"  # in a path, between a function and its results
 SCANNED = f"{RETURNS}.in time"
 
 
-def responses(
-    problem: Problem, scheme: Scheme, u: State, more: Mapping[str, Callable] | None, scan: bool
-) -> dict[str, Numbers | str]:
-    """By the path of each result, also for `more` calls. `u` gives the sizes of the variables."""
+def responses(problem: Problem, scheme: Scheme, u: State, scan: bool) -> dict[str, Numbers | str]:
+    """By the path of each result. `u` gives the sizes of the variables."""
     mesh, states = make_mesh(problem, scheme), _states(u)
     start, end = float(problem.t_initial), float(problem.t_final)
 
@@ -48,7 +45,7 @@ def responses(
         points = mesh.points(2 * (np.arange(1, mesh.degree + 3) * GOLDEN % 1) - 1)
         return as_state("", call_at("", function, points, *time), points[0].shape, None)[..., None]
 
-    calls = {f"{name}{RETURNS}": call for name, call in (more or {}).items()}
+    calls: dict[str, Callable] = {}
     for call in user_calls(problem, scheme, mesh, u.dtype):
         calls[call.name + RETURNS] = functools.partial(_probe, call, states, times)
         if scan and call.is_timed:
@@ -64,12 +61,9 @@ def responses(
 
     def numbers(path: str, result: Array) -> Numbers:
         array = as_numpy(result)
-        tolerance = AMPLIFIED * ROUND_OFF.get(array.itemsize, 0.0)
-        if path == f"loss{RETURNS}" and isinstance(problem.exact, Reference):
-            tolerance = REPRODUCIBLE
         # An axis before those of space and of the times has the variables.
         axes = 1 if path.endswith(SCANNED) else min(array.ndim, len(mesh.shape) + 1)
-        return Numbers(array, axes, tolerance)
+        return Numbers(array, axes, AMPLIFIED * ROUND_OFF.get(array.itemsize, 0.0))
 
     return {
         f"{path}.{k}": leaf if isinstance(leaf, str) else numbers(path, leaf)
