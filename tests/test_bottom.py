@@ -98,7 +98,7 @@ def ritter(x, t):
 
 def dry_dam(depth):
     water = dg.ShallowWater(1.0)
-    return dg.Problem(water, (-5, 5), lambda x: (depth * (x < 0), 0 * x), 1.5, dg.Outflow())
+    return dg.Problem(water, (-5, 5), lambda x: (depth * (x < 0), 0 * x), 1.5, dg.Wall())
 
 
 @slow
