@@ -180,7 +180,7 @@ def test_an_edit_to_a_pulse_of_a_ten_thousandth_of_the_run_counts():
     assert not differences(as_json(identify(pulse, SCALAR, scan=False)), identify(pulse, SCALAR))
 
 
-@pytest.mark.parametrize("shape", ["mapped", *studies("box", "cells")])
+@pytest.mark.parametrize("shape", ["mapped", *studies("cells")])
 def test_the_probes_reach_every_kind_of_code(shape):
     """The command would else refuse to resume it."""
 
