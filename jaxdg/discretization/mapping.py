@@ -1,7 +1,6 @@
 """From a user's `mapping` to a mapped mesh."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,13 +16,23 @@ from .._internal.xla.steering import steered
 from ..equations.states import AXES, Field, State
 from ..meshes.box import Mesh
 from ..meshes.building.draft import place
-from ..meshes.building.overlap import overlap_of
-from ..meshes.connectivity import box_connectivity
+from ..meshes.building.nearby import near_pairs, numbered_corners
+from ..meshes.building.overlap import MARGIN, overlap
 from ..meshes.flat import FlatMesh
 from ..meshes.places import evaluate
 from ..meshes.soundness import folded, unlike_faces
-from ..results.causes import EXPLANATIONS, Cause
 from .initial.functions import call_at, format_place, node_points
+
+# Each is a cause and its remedy.
+FOLDED_MESH = (
+    "the mapping folds the mesh over, collapses it, or is not finite",
+    "Its Jacobian must keep one sign, and never be 0. Make it gentler there, or, if it is "
+    "smooth and one to one, use more elements.",
+)
+UNLIKE_ENDS = (
+    "the mapping gives two periodic sides different shapes",
+    "Make one side a shifted copy of the other, or give a boundary other than Periodic().",
+)
 
 
 class NodalMapping(Settings):
@@ -33,6 +42,13 @@ class NodalMapping(Settings):
 
     def __call__(self, *x: Field) -> State:
         return evaluate(self.mesh.unmapped(), self.mesh.positions, x)
+
+    def fits(self, box: Mesh) -> bool:
+        """Whether it was made from the nodes of `box`."""
+        domains = self.mesh.domain, box.domain
+        if (self.mesh.shape, self.mesh.cells) != (box.shape, box.cells):
+            return False
+        return is_traced(domains) or np.allclose(*domains, rtol=1e-6, atol=0)
 
 
 def mapped(box: Mesh, mapping: Callable | None, periodic: tuple[bool, ...]) -> Mesh:
@@ -51,13 +67,13 @@ def mapped(box: Mesh, mapping: Callable | None, periodic: tuple[bool, ...]) -> M
                 f"polynomial of degree {box.degree}. Use a degree of at least the mesh's order, "
                 f"{box.coarse.order}, and float64; or mend the cell."
             )
-        cause, remedy = EXPLANATIONS[Cause.FOLDED_MESH]
+        cause, remedy = FOLDED_MESH
         raise ValueError(
             f"Near {format_place(there)}, which comes from {format_place(here)} of the domain, "
             f"{cause}. {remedy}"
         )
     if np.any(unlike):
-        cause, remedy = EXPLANATIONS[Cause.UNLIKE_ENDS]
+        cause, remedy = UNLIKE_ENDS
         where = f"Across {AXES[np.argmax(unlike)]}" if box.coarse is None else "On this mesh"
         raise ValueError(f"{where}, {cause}. {remedy}")
     if box.dimensions > 1 and not isinstance(mapping, NodalMapping | None):
@@ -66,9 +82,11 @@ def mapped(box: Mesh, mapping: Callable | None, periodic: tuple[bool, ...]) -> M
 
 
 def _refuse_overlap(mesh: Mesh) -> None:
-    d, cells = mesh.dimensions, mesh.cells
-    links = box_connectivity(mesh.elements, (False,) * d) if cells is None else cells.connectivity()
-    if found := overlap_of(np.asarray(mesh.positions).reshape(d, -1, *mesh.shape[-d:]), links):
+    d = mesh.dimensions
+    links = mesh.replace(joined=()).connectivity((False,) * d)
+    x = np.asarray(mesh.positions, float).reshape(d, -1, *mesh.shape[-d:])
+    margin = MARGIN if mesh.positions.dtype == np.float64 else 30 * MARGIN
+    if found := overlap(x, near_pairs(x, *numbered_corners(links)), margin):
         raise ValueError(
             f"The mapping covers the place {place(found.point)} twice, so that the mesh overlaps "
             "itself. Shorten the domain, or map its parts to different places."
@@ -83,14 +101,9 @@ def _faults(mesh: FlatMesh) -> tuple[Array, Array]:
 
 def _positions(box: Mesh, mapping: Callable) -> State:
     points = node_points(box, False)
-    if isinstance(mapping, NodalMapping) and (mapping.mesh.shape, mapping.mesh.cells) == (
-        box.shape,
-        box.cells,
-    ):
-        known = mapping.mesh.domain, box.domain
-        if is_traced(known) or np.allclose(*known, rtol=1e-6, atol=0):
-            known = mapping.mesh.positions
-            return known if mapping.mesh.near_origin().origin is not None else jnp.asarray(known)
+    if isinstance(mapping, NodalMapping) and mapping.fits(box):
+        known = mapping.mesh.positions
+        return known if mapping.mesh.near_origin().origin is not None else jnp.asarray(known)
     if not jax.config.values["jax_enable_x64"] and not is_traced(box):
         with jax.ensure_compile_time_eval():
             x = _image(box, mapping, nodes := node_points(box, False))
@@ -103,7 +116,7 @@ def _positions(box: Mesh, mapping: Callable) -> State:
 
 def _image(box: Mesh, mapping: Callable, points: list) -> State:
     d = box.dimensions
-    given: Any = call_at("mapping", mapping, points, rounded=False)
+    given = call_at("mapping", mapping, points, rounded=False)
     if not isinstance(given, tuple | list):
         given = list(given) if np.ndim(given) > len(box.shape) else [given]
     is_real = all(entry is not None and not jnp.iscomplexobj(entry) for entry in given)

@@ -1,29 +1,30 @@
-"""Which element of an unstructured mesh holds a point, and where in it.
+"""Which element of a curved mesh holds a point, and where in it.
 
 A binary tree of bounding boxes proposes elements, and Newton's method tries each in turn. Only the
-order of the tree's leaves is fixed beforehand, so both the points and the nodes may be traced.
+order of the tree's leaves is fixed beforehand, so both the points and the nodes may be traced,
+which SciPy's trees do not allow.
+
 Node k of the tree has the children 2 k and 2 k + 1. The root is 1, and 0 stands for the end.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..equations.states import Parts, State
 from ..equations.vectors import inner
-from . import unstructured
 from .basis import lagrange_values, lobatto
-from .building.nearby import BULGE, leaf_order
+from .building.nearby import BULGE
 from .geometry import Tangents, determinant
 
 Points = Float[Array, "axes points"]
 Gathered = Float[Array, "variables points *nodes"]  # the nodal values of each point's element
-Nodes = Int[Array, " points"]  # of the tree
+Indices = Int[Array, " points"]
 
 MOST_ITERATIONS = 30
 HELD = 1e-3  # a move that is this share of its Newton step has come to rest
@@ -35,24 +36,24 @@ class Tree(NamedTuple):
     elements: Int[Array, " leaves"]
 
     @classmethod
-    def of(cls, cells: unstructured.Mesh, positions: State, slack: float) -> "Tree":
+    def of(cls, positions: State, order: Int[np.ndarray, " leaves"], slack: float) -> "Tree":
         """Its boxes reach `slack` elements past their own."""
-        order, count = jnp.asarray(_leaf_order(cells)), positions.shape[1]
+        leaves, count = jnp.asarray(order), positions.shape[1]
         x = lax.stop_gradient(positions).reshape(len(positions), count, -1)
         margin = (BULGE + slack) * (x.max(-1) - x.min(-1))
 
         def heap(tops: Array) -> Array:
-            levels = [tops.at[:, order].get(mode="fill", fill_value=-np.inf)]
+            levels = [tops.at[:, leaves].get(mode="fill", fill_value=-np.inf)]
             while levels[0].shape[1] > 1:
                 levels.insert(0, jnp.maximum(levels[0][:, ::2], levels[0][:, 1::2]))
             return jnp.concatenate([levels[0], *levels], 1)
 
-        return cls(-heap(margin - x.min(-1)), heap(x.max(-1) + margin), order % count)
+        return cls(-heap(margin - x.min(-1)), heap(x.max(-1) + margin), leaves % count)
 
-    def next_leaf(self, x: Points, nodes: Nodes) -> Nodes:
+    def next_leaf(self, x: Points, nodes: Indices) -> Indices:
         """From `nodes` on, the first leaf whose box holds each point."""
 
-        def visit(state: tuple[Nodes, Array]) -> tuple[Nodes, Array]:
+        def visit(state: tuple[Indices, Array]) -> tuple[Indices, Array]:
             nodes, _ = state
             holds = ((self.low[:, nodes] <= x) & (x <= self.high[:, nodes])).all(0)
             stays = (nodes == 0) | (holds & (nodes >= len(self.elements)))
@@ -61,18 +62,13 @@ class Tree(NamedTuple):
         return lax.while_loop(lambda state: ~state[1], visit, (nodes, jnp.bool_(False)))[0]
 
 
-def _after(nodes: Nodes) -> Nodes:
+def _after(nodes: Indices) -> Indices:
     """The next node that is not below these: go up while on the right, and then right."""
     following = (nodes + 1) // ((nodes + 1) & -(nodes + 1))
     return jnp.where(following == 1, 0, following)
 
 
-@functools.lru_cache(4)
-def _leaf_order(cells: unstructured.Mesh) -> Int[np.ndarray, " leaves"]:
-    return leaf_order(cells.nodes(1).reshape(cells.dimensions, cells.elements, -1).mean(-1))
-
-
-def interpolated(values: Gathered, reference: Any) -> Float[Array, "variables points"]:
+def interpolated(values: Gathered, reference: Points) -> Float[Array, "variables points"]:
     """At one point of the reference element each."""
     for local in reversed(list(reference)):
         basis = jnp.stack(lagrange_values(values.shape[-1] - 1, local.astype(values.dtype)), axis=1)
@@ -82,42 +78,40 @@ def interpolated(values: Gathered, reference: Any) -> Float[Array, "variables po
 
 def found_in(
     trees: list[Tree], positions: State, slack: float, x: Points
-) -> Float[Array, "1+axes points"]:
+) -> tuple[Indices, Points]:
     """Each point's element and reference coordinates; NaN if it is over `slack` elements outside.
 
     A point outside goes to the nearest side. Later `trees` serve those that the earlier ones miss.
     """
     fixed, target = lax.stop_gradient((positions, x))
-    elements, distance = jnp.zeros(x.shape[1], jnp.int32), jnp.full_like(target[0], jnp.inf)
-    best = elements, jnp.zeros_like(target), distance
 
-    def attempt(tree: Tree, state: Any) -> Any:
-        leaves, best = state
+    def attempt(tree: Tree, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        leaves, best_elements, best_reference, least = state
         elements = tree.elements[jnp.maximum(leaves - len(tree.elements), 0)]
         reference, step, distance = _inverted(*_local(fixed, elements, target), leaves > 0)
         miss = jnp.abs(step).max(0) / 2
         is_inside = (jnp.abs(reference) < 1).all(0) & (miss < jnp.finfo(x.dtype).eps ** 0.5)
-        is_better = (leaves > 0) & (is_inside | ((miss <= slack) & (distance < best[2])))
-        new = elements, reference, distance
-        best = jax.tree.map(lambda a, b: jnp.where(_like(is_better, a), a, b), new, best)
-        return tree.next_leaf(target, jnp.where(is_inside, 0, _after(leaves))), best
-
-    for tree in trees:
-        first = tree.next_leaf(target, jnp.isinf(best[2]).astype(jnp.int32))
-        _, best = lax.while_loop(
-            lambda state: (state[0] > 0).any(), functools.partial(attempt, tree), (first, best)
+        is_better = (leaves > 0) & (is_inside | ((miss <= slack) & (distance < least)))
+        return (
+            tree.next_leaf(target, jnp.where(is_inside, 0, _after(leaves))),
+            jnp.where(is_better, elements, best_elements),
+            jnp.where(is_better[None], reference, best_reference),
+            jnp.where(is_better, distance, least),
         )
-    elements, reference, distance = best
+
+    elements, reference = jnp.zeros(x.shape[1], jnp.int32), jnp.zeros_like(target)
+    distance = jnp.full_like(target[0], jnp.inf)
+    for tree in trees:
+        leaves = tree.next_leaf(target, jnp.isinf(distance).astype(jnp.int32))
+        _, elements, reference, distance = lax.while_loop(
+            lambda state: (state[0] > 0).any(),
+            functools.partial(attempt, tree),
+            (leaves, elements, reference, distance),
+        )
     # At the root, a Newton step has the root's own derivative.
     step = _newton_step(*_linearized(*_local(positions, elements, x), reference)[:2])
-    places = jnp.concatenate(
-        [elements.astype(x.dtype)[None], reference + (step - lax.stop_gradient(step))]
-    )
-    return jnp.where(jnp.isinf(distance)[None], jnp.nan, places)
-
-
-def _like(flags: Bool[Array, " points"], values: Array) -> Array:
-    return jnp.broadcast_to(flags, values.shape)
+    reference += step - lax.stop_gradient(step)
+    return elements, jnp.where(jnp.isinf(distance)[None], jnp.nan, reference)
 
 
 def _local(positions: State, elements: Array, x: Points) -> tuple[Gathered, Points]:
@@ -162,7 +156,7 @@ def _inverted(nodes: Gathered, x: Points, wanted: Array) -> tuple[Points, Points
     nearest = jnp.abs(nodes.reshape(*x.shape, -1) - x[..., None]).sum(0).argmin(-1)
     settled = 4 * jnp.finfo(x.dtype).eps ** 0.75
 
-    def iterate(state: Any) -> Any:
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, reference, last, reach, *_ = state
         rows, gap, size = _linearized(nodes, x, reference)
         move = _within(reference, step := _newton_step(rows, gap), rows)
@@ -170,7 +164,7 @@ def _inverted(nodes: Gathered, x: Points, wanted: Array) -> tuple[Points, Points
         move *= reach / jnp.maximum(jnp.abs(move).max(0, keepdims=True), reach)
         return k + 1, reference + move, move, reach, step, size * jnp.sqrt(inner(gap, gap))
 
-    def goes_on(state: Any) -> Array:
+    def goes_on(state: tuple[Array, ...]) -> Array:
         k, _, move, _, step, _ = state
         # A point outside is held at a face, where few digits will do.
         least = jnp.clip(HELD * jnp.abs(step).max(0), settled, HELD)
@@ -178,6 +172,6 @@ def _inverted(nodes: Gathered, x: Points, wanted: Array) -> tuple[Points, Points
         return (k == 0) | ((k < MOST_ITERATIONS) & is_moving)
 
     zeros = jnp.zeros_like(x)
-    first = 0, 0.9 * grid[:, nearest], zeros, jnp.ones_like(x[:1]), zeros, zeros[0]
+    first = jnp.int32(0), 0.9 * grid[:, nearest], zeros, jnp.ones_like(x[:1]), zeros, zeros[0]
     _, reference, _, _, step, distance = lax.while_loop(goes_on, iterate, first)
     return reference, step, distance

@@ -1,96 +1,90 @@
 """Finds faces that seem to lie on the boundary only because their neighbours do not match them."""
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from scipy.spatial import KDTree
+from jaxtyping import Bool, Float
 
-from ..basis import lobatto
 from .draft import place
-from .matching import cell
-from .patches import Faces, batches, extents, on_faces, values_at
-from .splitting import Elements
+from .nearby import Pairs
+from .patches import Faces, Patches, extents, face_nodes, linearized, on_faces, resampled
+from .splitting import SplitCells
 
-# A point is on a face within these shares of its extent. Named faces may bound a thin body.
+# A point is on a face within these shares of its width. Named faces may bound a thin body.
 ON_UNNAMED, ON_NAMED = 1e-3, 1e-6
-NEAREST = 8  # points that are tried against each face, beyond its own corners
 MARGIN = 1e-3  # in reference coordinates, the reach of a corner
 
 
 def check_conforming(
-    elements: Elements,
-    faces: Faces,
-    corners: Int[np.ndarray, "faces corners"],
-    is_named: Bool[np.ndarray, " faces"],
+    elements: SplitCells, faces: Faces, is_named: Bool[np.ndarray, " faces"], pairs: Pairs
 ) -> None:
-    """For the faces that have no partner."""
-    d, count = elements.x.shape[:2]
-    x = on_faces(elements.x, faces)
-    patches = x.reshape(d, len(faces), *elements.x.shape[3:])
-    ends = patches[:, :, *(slice(None, None, patches.shape[-1] - 1),) * (d - 1)]
-    numbers, first = np.unique(corners, return_index=True)
-    points, sizes = ends.reshape(d, -1).T[first], extents(x)
-    nearest = min(NEAREST + corners.shape[1], len(points))
-    tree, found = KDTree(points), []
-    for part in batches(len(faces), nearest * x.shape[-1]):
-        distance, near = tree.query(x[:, part].mean(-1).T, nearest)
-        is_other = (numbers[near][..., None] != corners[part, None]).all(-1)
-        row, column = np.nonzero(is_other & (distance < 0.75 * sizes[part, None]))
-        face, point = part.start + row, near[row, column]
-        t, gap = _projected(patches[:, face], points[point].T)
-        is_on = gap < np.where(is_named[face], ON_NAMED, ON_UNNAMED) * _widths(ends[:, face])
+    """For the faces that have no partner, among the `pairs` of elements that are near."""
+    d, count, n = elements.x.shape[:3]
+    owners, x = faces % count, on_faces(elements.x, faces)
+    patches, sizes = x.reshape(d, len(faces), *(n,) * (d - 1)), extents(x)
+    ends = resampled(patches, np.array([-1.0, 1.0])).reshape(d, len(faces), -1)
+    corners, middles = (
+        elements.corners[owners[:, None], face_nodes(d, 2)[faces // count]],
+        ends.mean(-1),
+    )
+    widths = np.linalg.norm(ends[..., 1:d] - ends[..., :1], axis=0).min(1)
+    rows = np.full((count, 2 * d), -1, np.int32)
+    rows[owners, faces // count] = np.arange(len(faces))
+
+    hanging, cracks = [], []
+    for a, b in pairs:
+        pair, i, j = np.nonzero((rows[a, :, None] >= 0) & (rows[b, None] >= 0))
+        own, other = rows[a[pair], i], rows[b[pair], j]
+        is_near = (
+            np.linalg.norm(middles[:, own] - middles[:, other], axis=0) < sizes[own] + sizes[other]
+        )
+        own, other = np.hstack([[own, other], [other, own]])[:, np.tile(is_near, 2)]
+        gaps = np.linalg.norm(middles[:, own] - middles[:, other], axis=0)
+        is_crack = ~is_named[own] & (gaps < ON_NAMED * widths[own])
+        cracks += zip(own[is_crack], other[is_crack], strict=True)
+
+        is_foreign = (corners[other, :, None] != elements.corners[owners[own], None]).all(-1)
+        distances = np.linalg.norm(ends[:, other] - middles[:, own, None], axis=0)
+        pair, corner = np.nonzero(is_foreign & (distances < 0.75 * sizes[own, None]))
+        if not len(pair):
+            continue
+        face, numbers, points = (
+            own[pair],
+            corners[other[pair], corner],
+            ends[:, other[pair], corner],
+        )
+        t, gaps = _projected(patches[:, face], points)
+        is_on = gaps < np.where(is_named[face], ON_NAMED, ON_UNNAMED) * widths[face]
         # The two sides of a thin wall have their corners in the same places.
-        twin = corners[face, np.ravel_multi_index(tuple(t > 0), (2,) * (d - 1))]
-        is_alike = (twin < elements.listed) == (numbers[point] < elements.listed)
-        is_twin = (abs(t) > 1 - MARGIN).all(0) & is_alike
-        found.append(np.stack([point, face])[:, is_on & ~is_twin])
-    point, face = np.concatenate(found, 1)
-    if point.size:
+        twins = corners[face, np.ravel_multi_index(tuple(t > 0), (2,) * (d - 1))]
+        is_alike = (twins < elements.listed) == (numbers < elements.listed)
+        is_on &= ~((abs(t) > 1 - MARGIN).all(0) & is_alike)
+        hanging += zip(numbers[is_on], face[is_on], points.T[is_on].tolist(), strict=True)
+    if hanging:
+        _, face, point = min(hanging)
         raise ValueError(
-            f"The mesh has a hanging node at {place(points[point.min()])}: it lies on a face of "
-            f"{cell(elements, faces[face[point.argmin()]] % count)}, but is none of its corners. "
+            f"The mesh has a hanging node at {place(point)}: it lies on a face of "
+            f"{elements.cell(owners[face])}, but is none of its corners. "
             "Neighbouring cells must share whole faces."
         )
-    _check_cracks(elements, faces, ends, is_named)
-
-
-def _widths(ends: np.ndarray) -> Float[np.ndarray, " faces"]:
-    """The length of each face's shorter side."""
-    first: tuple = (..., *(0,) * (ends.ndim - 2))
-    sides = [np.diff(ends, axis=k)[first] for k in range(2, ends.ndim)]
-    return np.linalg.norm(sides, axis=1).min(0)
-
-
-def _projected(patches: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The reference coordinates of each face's nearest place to its point, and the distance."""
-    axes, order = patches.ndim - 2, patches.shape[-1] - 1
-    patches = patches - np.expand_dims(points, tuple(range(2, patches.ndim)))
-
-    def at(factors: list[np.ndarray]) -> np.ndarray:
-        value = patches
-        for factor in factors:
-            value = np.einsum("dfn...,fn->df...", value, factor)
-        return value
-
-    t = np.zeros((axes, points.shape[1]))
-    for _ in range(5):  # Gauss-Newton
-        values = [values_at(order, own) for own in t]
-        slopes = [value @ lobatto(order).derivative for value in values]
-        tangents = np.stack([at([*values[:k], slopes[k], *values[k + 1 :]]) for k in range(axes)])
-        normal = np.einsum("idf,jdf->fij", tangents, tangents)
-        normal += np.eye(axes) * (1e-14 * normal + np.finfo(float).tiny)
-        step = np.linalg.solve(normal, np.einsum("idf,df->fi", tangents, at(values))[..., None])
-        t = np.clip(t - step[..., 0].T, -1, 1)
-    return t, np.linalg.norm(at([values_at(order, own) for own in t]), axis=0)
-
-
-def _check_cracks(elements: Elements, faces: Faces, ends: np.ndarray, is_named: np.ndarray) -> None:
-    middles = ends.mean(tuple(range(2, ends.ndim))).T
-    unnamed = np.flatnonzero(~is_named)
-    distance, near = KDTree(middles).query(middles[unnamed], 2)
-    if (bad := np.flatnonzero(distance[:, 1] < ON_NAMED * _widths(ends[:, unnamed]))).size:
-        first, second = (cell(elements, i) for i in faces[near[bad[0]]] % len(elements.corners))
+    if cracks:
+        first, second = min(cracks)
         raise ValueError(
-            f"The mesh has a crack at {place(middles[unnamed[bad[0]]])}: {first} and {second} "
-            "touch, but do not share their points. Merge the duplicate points (in Gmsh, with "
-            "Coherence Mesh), or put both faces in a boundary if they are a thin wall."
+            f"The mesh has a crack at {place(middles[:, first])}: {elements.cell(owners[first])} "
+            f"and {elements.cell(owners[second])} touch, but do not share their points. Merge the "
+            "duplicate points (in Gmsh, with Coherence Mesh), or put both faces in a boundary if "
+            "they are a thin wall."
         )
+
+
+def _projected(
+    patches: Patches, points: Float[np.ndarray, "dimensions faces"]
+) -> tuple[Float[np.ndarray, "axes faces"], Float[np.ndarray, " faces"]]:
+    """The reference coordinates of each face's nearest place to its point, and the distance."""
+    axes = patches.ndim - 2
+    patches = patches - np.expand_dims(points, tuple(range(2, patches.ndim)))
+    t = np.zeros((points.shape[1], axes, 1))
+    for _ in range(5):  # Gauss-Newton
+        gap, tangents = linearized(patches, t)
+        normal = tangents.mT @ tangents
+        normal += np.eye(axes) * (1e-14 * normal + np.finfo(float).tiny)
+        t = np.clip(t - np.linalg.solve(normal, tangents.mT @ gap), -1, 1)
+    return t[..., 0].T, np.linalg.norm(linearized(patches, t)[0], axis=(1, 2))

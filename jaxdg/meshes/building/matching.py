@@ -5,22 +5,14 @@ from jaxtyping import Int
 
 from ..basis import lobatto
 from ..connectivity import face_turns
-from .draft import place
 from .patches import Faces, Patches, batches, extents, face_nodes, jacobians, on_faces
-from .splitting import Elements, numbered
+from .splitting import SplitCells, numbered
 
 COLLAPSED = 1e-9  # a Jacobian below this share of its element's largest counts as 0
 GAP = 1e-6  # the share of its extent by which two cells may disagree on a face
 
 
-def cell(elements: Elements, index: int) -> str:
-    """Words for the cell that an element comes from."""
-    number = elements.numbers[index]
-    own = elements.x[:, elements.numbers == number]
-    return f"cell {number} at {place(own.reshape(len(own), -1).mean(1))}"
-
-
-def orient(elements: Elements) -> None:
+def orient(elements: SplitCells) -> None:
     """Mirrors, in place, the elements whose Jacobian is negative. Refuses those where it turns."""
     x, d = elements.x, len(elements.x)
     order = x.shape[-1] - 1
@@ -33,7 +25,7 @@ def orient(elements: Elements) -> None:
         values[is_mirrored] *= -1
         if (bad := np.flatnonzero(~(values.min(1) > COLLAPSED * values.max(1)))).size:
             raise ValueError(
-                f"The mesh has a folded or collapsed cell: {cell(elements, part.start + bad[0])}. "
+                f"The mesh has a folded or collapsed cell: {elements.cell(part.start + bad[0])}. "
                 "Its Jacobian vanishes or changes sign. Its corners must go round in order, with "
                 "angles below 180 degrees, and curved edges must not cross. Mend or refine the "
                 "mesh there; for curved cells, Gmsh has the option Mesh.HighOrderOptimize."
@@ -43,7 +35,7 @@ def orient(elements: Elements) -> None:
         corners[mirrored] = corners[mirrored].swapaxes(1, 2)
 
 
-def face_corners(elements: Elements) -> Int[np.ndarray, "faces corners"]:
+def face_corners(elements: SplitCells) -> Int[np.ndarray, "faces corners"]:
     return np.concatenate([elements.corners[:, own] for own in face_nodes(len(elements.x), 2)])
 
 
@@ -52,7 +44,7 @@ def turn_table(x: Patches, count: int | None = None) -> Int[np.ndarray, "turns n
     return turns.reshape(len(turns), -1)
 
 
-def matched(elements: Elements, corners: np.ndarray) -> tuple[Faces, Int[np.ndarray, " faces"]]:
+def matched(elements: SplitCells, corners: np.ndarray) -> tuple[Faces, Int[np.ndarray, " faces"]]:
     """Each face's partner, which on a boundary is itself, and the turn in which they meet."""
     numbers, own = numbered(corners), np.arange(len(corners))
     counts = np.bincount(numbers)[numbers]
@@ -87,9 +79,9 @@ def facing(x: Patches, partners: Faces, turns: np.ndarray) -> np.ndarray:
     return np.take_along_axis(on_faces(x, partners), turn_table(x)[turns][None], -1)
 
 
-def _overlap(elements: Elements, faces: Faces) -> ValueError:
+def _overlap(elements: SplitCells, faces: Faces) -> ValueError:
     indices = faces[:4] % len(elements.corners)
-    cells = " and ".join(dict.fromkeys(cell(elements, index) for index in indices))
+    cells = " and ".join(dict.fromkeys(elements.cell(index) for index in indices))
     if len(set(numbered(elements.corners[indices]))) < len(indices):
         return ValueError(f"The mesh has duplicate cells, among {cells}. List each cell once.")
     return ValueError(
@@ -98,15 +90,13 @@ def _overlap(elements: Elements, faces: Faces) -> ValueError:
     )
 
 
-def _check_gaps(elements: Elements, faces: Faces, partners: Faces, turns: np.ndarray) -> None:
+def _check_gaps(elements: SplitCells, faces: Faces, partners: Faces, turns: np.ndarray) -> None:
     x = elements.x
     for part in batches(len(faces), x[0, 0, 0].size):
         here, there = on_faces(x, faces[part]), facing(x, partners[part], turns[part])
         allowed = GAP * extents(here) + 1e-13 * abs(here[..., 0]).max(0)
         if (bad := np.flatnonzero(abs(here - there).max((0, 2)) > allowed)).size:
-            first, second = (
-                cell(elements, a[part][bad[0]] % x.shape[1]) for a in (faces, partners)
-            )
+            first, second = (elements.cell(a[part][bad[0]] % x.shape[1]) for a in (faces, partners))
             raise ValueError(
                 f"The mesh has a gap: {first} and {second} share the corners of a face, but not "
                 "its curve. Give all cells the same order, and neighbours the same nodes."

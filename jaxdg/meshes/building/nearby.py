@@ -1,6 +1,8 @@
-"""Finds the elements that are near each other, with a binary tree of boxes around them.
+"""Finds the elements that may overlap, or touch without sharing a face.
 
-The boxes are turned to fit, or else those of long, slanted cells would all meet.
+A mesh whose elements are not folded can do either only where its boundary meets itself, or where
+one of its separate pieces lies within another. A binary tree of boxes finds the candidates. The
+boxes are turned to fit: those of long, slanted cells would else all meet, as a k-d tree's balls do.
 """
 
 from collections.abc import Iterator
@@ -10,10 +12,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..basis import lobatto
-from .patches import Patches, batches, linearized
+from ..connectivity import Connectivity, face_turns
+from .patches import Patches, batches, face_nodes, linearized
 
 BULGE = 0.25  # a curved element may pass the range of its nodes by this share
+RIM = 2e-3  # in reference coordinates, so that the boxes of elements that touch overlap
 Indices = Int[np.ndarray, " pairs"]
+Pairs = Iterator[tuple[Indices, Indices]]  # of elements, in batches
+Corners = Int[np.ndarray, "things corners"]
 
 
 class Boxes(NamedTuple):
@@ -49,8 +55,41 @@ def leaf_order(centres: Float[np.ndarray, "dimensions things"]) -> Int[np.ndarra
     return order.ravel()
 
 
-def near_pairs(x: Patches, some: Indices, others: Indices) -> Iterator[tuple[Indices, Indices]]:
-    """In batches, each of `some` elements with those of the `others` that it may touch."""
+def near_pairs(x: Patches, corners: Corners, on_boundary: Corners) -> Pairs:
+    """Each pair once. The elements and the faces on the boundary are given by their corners."""
+    is_inner = np.ones(corners.max() + 1, bool)
+    is_inner[on_boundary] = False
+    is_outer = ~is_inner[corners].all(1)
+    outer, pieces = np.flatnonzero(is_outer), _linked(corners[:, :1], corners[:, 1:])[corners[:, 0]]
+    for a, b in _meeting_boxes(x, outer, np.arange(len(corners)) if np.ptp(pieces) else outer):
+        # Elements that close a ring around a corner lie side by side.
+        is_shared = (corners[a, :, None] == corners[b, None]).any(-1)
+        is_open = ((a < b) | ~is_outer[b]) & ~(is_shared & is_inner[corners[a]]).any(1)
+        a, b = a[is_open], b[is_open]
+        yield from ((a[part], b[part]) for part in batches(len(a), x[0, 0].size))
+
+
+def numbered_corners(links: Connectivity) -> tuple[Corners, Corners]:
+    """Those of the elements and of the faces on the boundary. Periodic sides must not be joined."""
+    d, elements = len(links.faces) // 2, np.arange(links.faces.shape[1])
+    ends, turns = face_nodes(d, 2), face_turns(d, 2).reshape(-1, 2 ** (d - 1))[links.turns]
+    own = 2**d * elements[:, None] + ends[:, None]
+    numbers = _linked(own, 2**d * links.neighbours[..., None] + ends[links.faces[..., None], turns])
+    return numbers.reshape(-1, 2**d), numbers[own[links.neighbours == elements]]
+
+
+def _linked(first: np.ndarray, second: np.ndarray) -> Int[np.ndarray, " numbers"]:
+    """A label for each number, which is the same for those that a chain of these pairs links."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    pairs = np.reshape(np.broadcast_arrays(first, second), (2, -1))
+    graph = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (pairs.max() + 1,) * 2)
+    return connected_components(graph, directed=False)[1]
+
+
+def _meeting_boxes(x: Patches, some: Indices, others: Indices) -> Pairs:
+    """Each of `some` elements with those of the `others` whose box meets its own."""
     size = x[0, 0].size
     parts = (_around(x[:, some[part]]) for part in batches(len(some), size))
     leaves = Boxes(*map(np.concatenate, zip(*parts, strict=True)))
@@ -58,7 +97,7 @@ def near_pairs(x: Patches, some: Indices, others: Indices) -> Iterator[tuple[Ind
     leaves = leaves.take(order % len(some))
     levels = [*(_merged(leaves, 2**k) for k in range(len(order).bit_length() - 1)), leaves]
 
-    def descend(boxes: Boxes, rows: Indices, nodes: Indices, depth: int) -> Iterator[tuple]:
+    def descend(boxes: Boxes, rows: Indices, nodes: Indices, depth: int) -> Pairs:
         own, other = levels[depth].take(nodes), boxes.take(rows)
         is_near = own.reach(other) & other.reach(own)
         rows, nodes = rows[is_near], nodes[is_near]
@@ -82,7 +121,7 @@ def _around(x: Patches) -> Boxes:
     centres, frames = linearized(x, np.zeros((count, d, 1)))
     s = np.linalg.solve(frames, x.reshape(d, count, -1).swapaxes(0, 1) - centres)
     straight = lobatto(n - 1).nodes[np.indices((n,) * d).reshape(d, -1)]
-    bulge = BULGE * (n > 2) * abs(s - straight).max(-1, keepdims=True)
+    bulge = RIM + BULGE * (n > 2) * abs(s - straight).max(-1, keepdims=True)
     low, high = s.min(-1, keepdims=True) - bulge, s.max(-1, keepdims=True) + bulge
     boxes = Boxes.spanning(frames, low, high)
     return boxes._replace(centres=centres + boxes.centres)

@@ -1,20 +1,17 @@
-"""Finds two elements that cover the same place, in a mesh whose elements are not folded.
+"""Finds two elements that cover the same place.
 
-Such a mesh can overlap only where its boundary crosses itself, or where one of its separate pieces
-lies within another. The proof is a point inside both elements, so no sound mesh is refused.
+The proof is a point inside both elements, so no sound mesh is refused.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from ..connectivity import Connectivity, face_turns
-from .nearby import Indices, near_pairs
-from .patches import Patches, batches, face_nodes, linearized
+from .nearby import Indices, Pairs
+from .patches import Patches, linearized
 
-# By the positions' size in bytes, the rim of the reference element that rounding may blur.
-MARGIN = {8: 1e-3, 4: 3e-2}
+MARGIN = 1e-3  # the rim of the reference element that rounding may blur
 MOST_ITERATIONS = 40
 STRIDE = 0.8  # the share of the way to an element's side that one step may go
 DAMPING = 0.1  # while two thin cells are far apart, their tangents mislead
@@ -27,45 +24,8 @@ class Overlap(NamedTuple):
     point: Float[np.ndarray, " dimensions"]
 
 
-def overlap(
-    x: Patches,
-    corners: Int[np.ndarray, "elements corners"],
-    on_boundary: Int[np.ndarray, "faces own"],
-) -> Overlap | None:
-    """`on_boundary` has the numbers of the corners that lie there."""
-    is_inner = np.ones(corners.max() + 1, bool)
-    is_inner[on_boundary] = False
-    is_outer = ~is_inner[corners].all(1)
-    outer, limit = np.flatnonzero(is_outer), 1 - MARGIN[x.itemsize]
-    x, pieces = np.asarray(x, float), _linked(corners[:, :1], corners[:, 1:])[corners[:, 0]]
-    for a, b in near_pairs(x, outer, np.arange(len(corners)) if np.ptp(pieces) else outer):
-        # Elements that close a ring around a corner lie side by side.
-        is_shared = (corners[a, :, None] == corners[b, None]).any(-1)
-        is_open = ((a < b) | ~is_outer[b]) & ~(is_shared & is_inner[corners[a]]).any(1)
-        a, b = a[is_open], b[is_open]
-        for part in batches(len(a), x[0, 0].size):
-            if found := _common_point(x, a[part], b[part], limit):
-                return found
-    return None
-
-
-def overlap_of(x: Patches, links: Connectivity) -> Overlap | None:
-    """For elements whose corners have no numbers. Periodic sides must not be joined."""
-    d, elements = len(x), np.arange(x.shape[1])
-    ends, turns = face_nodes(d, 2), face_turns(d, 2).reshape(-1, 2 ** (d - 1))[links.turns]
-    own = 2**d * elements[:, None] + ends[:, None]
-    numbers = _linked(own, 2**d * links.neighbours[..., None] + ends[links.faces[..., None], turns])
-    return overlap(x, numbers.reshape(-1, 2**d), numbers[own[links.neighbours == elements]])
-
-
-def _linked(first: np.ndarray, second: np.ndarray) -> Int[np.ndarray, " numbers"]:
-    """A label for each number, which is the same for those that a chain of these pairs links."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    pairs = np.reshape(np.broadcast_arrays(first, second), (2, -1))
-    graph = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (pairs.max() + 1,) * 2)
-    return connected_components(graph, directed=False)[1]
+def overlap(x: Patches, pairs: Pairs, margin: float = MARGIN) -> Overlap | None:
+    return next(filter(None, (_common_point(x, a, b, 1 - margin) for a, b in pairs)), None)
 
 
 def _common_point(x: Patches, a: Indices, b: Indices, limit: float) -> Overlap | None:

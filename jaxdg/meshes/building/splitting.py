@@ -14,17 +14,24 @@ from jaxtyping import Float, Int
 
 from ..basis import lobatto
 from .cells import Kind, shape_functions
-from .draft import Cells
+from .draft import Cells, place
 from .patches import Patches, batches
 
 
-class Elements(NamedTuple):
+class SplitCells(NamedTuple):
+    """The elements of a mesh, and the cells that they come from."""
+
     x: Patches
     corners: Int[np.ndarray, "elements corners"]  # the last axis counts fastest
     numbers: Int[np.ndarray, " elements"]  # of the cells they come from
     listed: int  # corners below this are the listed points, and the others come from splitting
     split_faces: Int[np.ndarray, "faces corners"] | None  # the corners round each face's middle
     first_middle: int = 0  # the corner at the first of those
+
+    def cell(self, element: int) -> str:
+        """Words for the cell that an element comes from."""
+        own = self.x[:, self.numbers == self.numbers[element]]
+        return f"cell {self.numbers[element]} at {place(own.reshape(len(own), -1).mean(1))}"
 
     def listed_faces(self, corners: Int[np.ndarray, "faces corners"]) -> np.ndarray:
         """The cells' faces that these are part of."""
@@ -45,7 +52,7 @@ def numbered(rows: Int[np.ndarray, "rows corners"]) -> Int[np.ndarray, " rows"]:
     return numbers
 
 
-def split(points: Float[np.ndarray, "points dimensions"], blocks: list[Cells]) -> Elements:
+def split(points: Float[np.ndarray, "points dimensions"], blocks: list[Cells]) -> SplitCells:
     d, order = points.shape[1], max(block.kind.order for block in blocks)
     is_split = any(block.kind.is_simplex for block in blocks)
     pieces = [_pieces(block.kind.shape, is_split) for block in blocks]
@@ -59,7 +66,7 @@ def split(points: Float[np.ndarray, "points dimensions"], blocks: list[Cells]) -
             x[:, start : start + own.shape[1]] = own
             start += own.shape[1]
     corners, faces, first_middle = _corners(blocks, pieces, len(points))
-    return Elements(x, corners, np.concatenate(numbers), len(points), faces, first_middle)
+    return SplitCells(x, corners, np.concatenate(numbers), len(points), faces, first_middle)
 
 
 Piece = list[tuple[int, ...]]  # for each of its corners, those of the cell that it is the mean of

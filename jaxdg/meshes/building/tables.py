@@ -1,5 +1,6 @@
 """The arrays that make up a mesh, from a draft or from a coarser mesh."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from ..._internal.memory import require
 from ..basis import lobatto
 from .draft import FARTHEST, Draft, is_flat, place
 from .hanging import check_conforming
-from .matching import cell, face_corners, matched, orient, turn_table
+from .matching import face_corners, matched, orient, turn_table
 from .naming import UNNAMED, Names, named
+from .nearby import near_pairs
 from .overlap import overlap
 from .patches import Faces, Patches, face_nodes, resampled
 from .splitting import split
@@ -35,16 +37,17 @@ def connected(draft: Draft) -> tuple[Tables, Names]:
     partners, turns = matched(elements, corners)
     outer = np.flatnonzero(partners == np.arange(len(partners)))
     corners, labels = corners[outer], np.full(len(partners), -1, np.int32)
-    if found := overlap(elements.x, elements.corners, corners):
+    pairs, same_pairs = itertools.tee(near_pairs(elements.x, elements.corners, corners))
+    if found := overlap(elements.x, pairs):
         raise ValueError(
-            f"The mesh overlaps itself at {place(found.point)}: {cell(elements, found.first)} and "
-            f"{cell(elements, found.second)} both cover that place. Cut a body out of the domain "
+            f"The mesh overlaps itself at {place(found.point)}: {elements.cell(found.first)} and "
+            f"{elements.cell(found.second)} both cover that place. Cut a body out of the domain "
             "(in Gmsh, with BooleanDifference), list each region once, and let neighbours share "
             "their points."
         )
     names, labels[outer] = named(draft, elements.listed_faces(corners))
     is_named = np.array([key != UNNAMED for key in names.keys])[labels[outer]]
-    check_conforming(elements, outer, corners, is_named)
+    check_conforming(elements, outer, is_named, same_pairs)
     return Tables(elements.x, partners, turns, labels), names
 
 
