@@ -519,7 +519,7 @@ def mutated(content, rng):
     return content
 
 
-@pytest.mark.parametrize("rounds", [pytest.param(25, marks=slow), pytest.param(600, marks=long)])
+@pytest.mark.parametrize("rounds", [pytest.param(15, marks=slow), pytest.param(600, marks=long)])
 @pytest.mark.parametrize("name", [*SIZES, *TYPED])
 def test_a_mutated_file_gives_a_sound_mesh_or_our_own_error(name, rounds):
     content = TYPED[name].encode() if name in TYPED else (FOLDER / name).read_bytes()

@@ -52,5 +52,5 @@ def _sampled(name: str, field: Varying, mesh: Mesh, sampling: str) -> Array:
         )
     values = jnp.broadcast_to(values * 1.0, (1, *mesh.shape))
     if callable(field.f) and sampling == "projection":
-        values = project(field.f, None, cast(mesh.near_origin(), values.dtype), values)
+        values = project(field.f, cast(mesh.near_origin(), values.dtype), values)
     return values[0]

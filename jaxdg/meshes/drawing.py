@@ -1,25 +1,29 @@
 """Pictures of an unstructured mesh, and the windows through which all plots look at one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Bool, Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from .building.patches import resampled
+from .building.draft import Key
+from .building.patches import Patches, on_faces, resampled
+from .connectivity import FaceGroup
 
 Window = Float[np.ndarray, "axes 2"]  # the low and the high end along each axis
+Zoom = Key | Sequence[Sequence[float]] | None
 MARGIN = 0.6  # around a boundary, as a share of its size
 EDGE_POINTS = 400_000  # about so many, on all curved edges together
 OUTLINES_AT_ONCE = 500  # Matplotlib is slow with many lines, and refuses a very long one
 
 
-def window_of(zoom: Any, nodes_of: Callable[[Any], Any], axes: list[int]) -> Window | None:
+def window_of(zoom: Zoom, nodes_of: Callable[[Key], ArrayLike], axes: list[int]) -> Window | None:
     """From a name, whose boundary `nodes_of` finds, or from a range for each of `axes`."""
     if zoom is None:
         return None
@@ -40,7 +44,7 @@ def window_of(zoom: Any, nodes_of: Callable[[Any], Any], axes: list[int]) -> Win
     return window
 
 
-def in_window(x: Float[np.ndarray, "axes elements ..."], window: Window | None) -> np.ndarray:
+def in_window(x: Patches, window: Window | None) -> Bool[np.ndarray, " elements"]:
     """Which of these elements may show. A curved one may bulge beyond its nodes."""
     if window is None:
         return np.ones(x.shape[1], bool)
@@ -59,17 +63,17 @@ def outlines(x: Float[np.ndarray, "axes patches n n"]) -> Float[np.ndarray, "pat
     return np.moveaxis(np.concatenate(edges, -1), 0, -1)
 
 
-def plot_mesh(mesh: Any, ax: Any = None, zoom: Any = None) -> Axes:
-    x, d = mesh.nodes(mesh.order), mesh.dimensions
-    groups = mesh.connectivity().boundaries
-    count = np.clip(EDGE_POINTS // (4 * mesh.elements), mesh.order, 4 * mesh.order - 3)
-    reference = np.linspace(-1, 1, count + 1)
+def plot_mesh(
+    x: Patches, groups: dict[str, FaceGroup], key: Callable[[Key], Key], ax: Axes | None, zoom: Zoom
+) -> Axes:
+    """`key` tells which boundary a name or a tag means."""
+    d, count, n = x.shape[:3]
+    reference = np.linspace(-1, 1, np.clip(EDGE_POINTS // (4 * count), n - 1, 4 * n - 7) + 1)
 
-    def faces_of(name: Any) -> np.ndarray:
-        group = groups[str(mesh.key(name))]
-        elements = [x[:, group.elements[group.faces == face]] for face in range(2 * d)]
-        faces = [a.take(-(face % 2), 2 + face // 2) for face, a in enumerate(elements)]
-        return resampled(np.concatenate(faces, 1), reference)
+    def faces_of(name: Key) -> Patches:
+        group = groups[str(key(name))]
+        faces = on_faces(x, count * group.faces.astype(int) + group.elements)
+        return resampled(faces.reshape(d, -1, *x.shape[3:]), reference)
 
     window = window_of(zoom, lambda name: faces_of(name).reshape(d, -1), list(range(d)))
     shows = in_window(x, window)
@@ -82,14 +86,14 @@ def plot_mesh(mesh: Any, ax: Any = None, zoom: Any = None) -> Axes:
     if d == 2:
         _draw_lines(ax, outlines(resampled(x[:, shows], reference)), color="0.45", linewidth=0.35)
     handles = []
-    for k, key in enumerate(mesh.boundaries):
+    for k, name in enumerate(groups):
         if d == 2:
-            _draw_lines(ax, np.moveaxis(faces_of(key), 0, -1), color=f"C{k}", linewidth=1.8)
+            _draw_lines(ax, np.moveaxis(faces_of(name), 0, -1), color=f"C{k}", linewidth=1.8)
         else:
-            _draw_faces(ax, outlines(faces_of(key)), f"C{k}", window)
+            _draw_faces(ax, outlines(faces_of(name)), f"C{k}", window)
         handles.append(Line2D([], [], color=f"C{k}", linewidth=3))
     if handles:
-        labels = [str(key).replace("$", r"\$") for key in mesh.boundaries]
+        labels = [name.replace("$", r"\$") for name in groups]
         ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1 + 0.15 * (d - 2), 1))
     if window is None:
         window = np.array([(a.min(), a.max()) for a in x])
@@ -107,7 +111,7 @@ def _draw_lines(ax: Axes, lines: Float[np.ndarray, "lines points 2"], **style: A
     ax.add_collection(LineCollection([a.reshape(-1, 2) for a in groups], **style), autolim=False)
 
 
-def _draw_faces(ax: Any, faces: np.ndarray, colour: str, window: Window | None) -> None:
+def _draw_faces(ax: Axes3D, faces: np.ndarray, colour: str, window: Window | None) -> None:
     """Translucent, since the outer boundaries hide the inner ones. 3D axes clip nothing."""
     if window is not None:
         faces = faces[((faces >= window[:, 0]) & (faces <= window[:, 1])).all((1, 2))]

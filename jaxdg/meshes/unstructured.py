@@ -4,8 +4,8 @@ import functools
 import hashlib
 import itertools
 import json
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,14 +13,20 @@ from jaxtyping import ArrayLike, Float
 
 from .._internal.checks import nearest, whole
 from .basis import checked_degree, lobatto
-from .building.draft import Draft, Key, from_lists
+from .building.draft import Draft, Key, Lists, from_lists
 from .building.naming import Names
 from .building.patches import resampled, total_size
 from .building.periodic import joined_up
 from .building.tables import Tables, connected, subdivided
 from .connectivity import Connectivity, FaceGroup
 
+if TYPE_CHECKING:  # Matplotlib is slow to import
+    from matplotlib.axes import Axes
+
+    from .drawing import Zoom
+
 Pairs = Iterable[tuple[Key, Key]]
+Made = TypeVar("Made")
 STORED_AS = Tables("<f8", "<i8", "i1", "<i4")  # type: ignore[arg-type]
 
 
@@ -39,10 +45,10 @@ class Mesh:
 
     _tables: Tables
     _names: Names
-    _cache: dict[Any, Any]
+    _cache: dict[Hashable, Any]
 
     def __init__(
-        self, points: ArrayLike, cells: Any, boundaries: Mapping[Any, Any] | None = None
+        self, points: ArrayLike, cells: Lists, boundaries: Mapping[Any, Lists] | None = None
     ) -> None:
         self._fill(*connected(from_lists(points, cells, boundaries)))
 
@@ -53,7 +59,7 @@ class Mesh:
         vars(self).update(_tables=tables, _names=names, _cache={})
         return self
 
-    def _cached(self, key: Any, make: Callable[[], Any]) -> Any:
+    def _cached(self, key: Hashable, make: Callable[[], Made]) -> Made:
         if key not in self._cache:
             self._cache[key] = make()
         return self._cache[key]
@@ -157,21 +163,21 @@ class Mesh:
             return self
         return self._cached(k, lambda: _of(subdivided(self._tables, k), self._names))
 
-    def plot(self, ax: Any = None, zoom: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None, zoom: "Zoom" = None) -> "Axes":
         """Draw the elements and the named boundaries, in 3D only those; return the axes.
 
         `zoom` is a boundary's name or tag, or a `(low, high)` pair for each axis.
         """
         from .drawing import plot_mesh
 
-        return plot_mesh(self, ax, zoom)
+        return plot_mesh(self._tables.x, self.connectivity().boundaries, self.key, ax, zoom)
 
-    def to_arrays(self) -> dict[str, Any]:
+    def to_arrays(self) -> dict[str, np.ndarray | str]:
         """All that the mesh holds, as arrays and one string, for `from_arrays`."""
         return {**self._tables._asdict(), "names": json.dumps(self._names._asdict())}
 
     @staticmethod
-    def from_arrays(arrays: Mapping[str, Any]) -> "Mesh":
+    def from_arrays(arrays: Mapping[str, ArrayLike | str]) -> "Mesh":
         """The mesh that `to_arrays` took apart."""
         tables = Tables(*(np.array(arrays[name]) for name in Tables._fields))
         keys, tags, periodic = map(json.loads(str(arrays["names"])).get, Names._fields)
@@ -184,10 +190,10 @@ class Mesh:
             raise ValueError("The mesh's arrays are damaged: its faces do not pair up.")
         return _of(tables, Names(tuple(keys), tuple(map(tuple, tags)), tuple(map(tuple, periodic))))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Mesh cannot be changed. Make another one.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "Mesh"], tuple[Tables, Names]]:
         return _of, (self._tables, self._names)
 
     def __eq__(self, other: object) -> bool:

@@ -1,8 +1,10 @@
 """A function of position between the nodes, a few elements at a time."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from numpy.polynomial import legendre
 
 from ..._internal.checks import as_state, is_traced
 from ..._internal.origin import in_full
@@ -18,7 +21,7 @@ from ..._internal.user_code import fresh_jit
 from ..._internal.xla.host import at_points, constant, rearranged
 from ..._internal.xla.steering import opaque, steered
 from ...equations.states import State
-from ...meshes.basis import interpolation_matrix
+from ...meshes.basis import interpolation_matrix, lobatto
 from ...meshes.box import Mesh
 from ...meshes.shapes import coordinates
 from .functions import call_at, near_nodes
@@ -28,18 +31,18 @@ MOST = {1: 1024, 2: 128, 3: 32}  # points along one axis of an element, by dimen
 # hold its own.
 LARGE, SMALL = 2**16, 2**14
 
-Row = Float[Array, "variables points"]  # at a block's reference points, and then at its nodes
+Row = Float[Array, "variables points"]  # at a block's quadrature points, and then at its nodes
 
 
 def is_in_jit() -> bool:
     return is_traced(jnp.zeros(()))
 
 
-def on_host(function: Callable) -> Callable:
-    """`function(xp, ...)` runs in NumPy, and compiles nothing, unless an argument is traced."""
+def numpy_unless_traced(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(xp, ...)` runs in NumPy, and so compiles nothing, unless an argument is traced."""
     compiled = fresh_jit(steered(function))
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         if is_traced(arguments) or is_in_jit():
             with jax.default_matmul_precision("highest"):
                 return compiled(jnp, *arguments)
@@ -50,11 +53,27 @@ def on_host(function: Callable) -> Callable:
     return call
 
 
-def along_nodes(xp: Any, matrix: Any, x: State) -> State:
+def along_nodes(xp: ModuleType, matrix: np.ndarray, x: State) -> State:
     """`matrix` times each of a block's node axes."""
     for _ in x.shape[2:]:
         x = xp.tensordot(x, matrix.astype(x.dtype), (2, 1))
     return x
+
+
+def node_weights(jacobian: State | None, like: State) -> State:
+    """They add up to 1 in each element."""
+    line, nodes = lobatto(like.shape[-1] - 1).weights / 2, tuple(range(2, like.ndim))
+    weights = functools.reduce(np.multiply.outer, [line] * len(nodes)).astype(like.dtype)[
+        None, None
+    ]
+    if jacobian is None:
+        return weights  # type: ignore[return-value]
+    return weights * jacobian / (weights * jacobian).sum(nodes, keepdims=True)
+
+
+def clipped(xp: ModuleType, u: State, low: State, high: State) -> State:
+    """For a `u` that passes its bounds by round-off, whose removal has no derivative."""
+    return constant(xp.clip(u, low, high)) + (u - constant(u))
 
 
 def points_per_axis(mesh: Mesh, budget: dict[int, int], fewest: int) -> float:
@@ -63,15 +82,38 @@ def points_per_axis(mesh: Mesh, budget: dict[int, int], fewest: int) -> float:
     return np.clip(budget[d] / math.prod(mesh.elements) ** (1 / d), fewest, MOST[d])
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rule:
+    """Quadrature along an axis of an element. Each is made once, and is static to `jit`."""
+
+    degree: int  # of the element
+    points: Float[np.ndarray, " points"]
+    weights: Float[np.ndarray, " points"]
+
+    def row_length(self, dimensions: int) -> int:
+        return len(self.points) ** dimensions + (self.degree + 1) ** dimensions
+
+    def interpolated(self, xp: ModuleType, u: State) -> State:
+        return along_nodes(xp, interpolation_matrix(self.degree, self.points), u)
+
+
+@functools.cache
+def fit(rule: Rule, order: int) -> Float[np.ndarray, "nodes points"]:
+    """From a rule's points to the nodal values of the nearest polynomial of this `order`."""
+    root = np.sqrt(rule.weights)
+    modes = np.linalg.pinv(legendre.legvander(rule.points, order) * root[:, None]) * root
+    return legendre.legvander(lobatto(rule.degree).nodes, order) @ modes
+
+
 class Block(NamedTuple):
     """Some elements of a mesh that is `near_origin`, on the second axis of each array."""
 
-    places: Int[Array, "axes elements"]
+    places: Int[ArrayLike, "axes elements"]
     nodes: State
     positions: State | None  # on a mapped mesh
     jacobian: State | None
 
-    def evaluate(self, function: Callable, mesh: Mesh, reference: Any, variables: int) -> Row:
+    def evaluate(self, function: Callable, mesh: Mesh, rule: Rule, variables: int) -> Row:
         def call(*x: Array) -> Row:
             # With as many axes as the nodes have, which the function may count on.
             at = [entry.reshape(*(1,) * (len(mesh.shape) - 1), -1) for entry in x]
@@ -79,27 +121,28 @@ class Block(NamedTuple):
             values = as_state("initial", call_at("initial", function, at), at[0].shape, variables)
             return values.reshape(variables, -1)
 
-        return at_points(call, _points(self, mesh.domain, mesh.elements, tuple(reference.tolist())))
+        return at_points(call, _points(self, mesh.domain, mesh.elements, rule))
 
 
-@on_host
-def _points(xp: Any, block: Block, domain: Any, counts: tuple, reference: tuple) -> list[Array]:
+@numpy_unless_traced
+def _points(xp: ModuleType, block: Block, domain: tuple, counts: tuple, rule: Rule) -> list[Array]:
     d, nodes = len(domain), block.nodes if xp is np else opaque(block.nodes)
     if block.positions is not None:
-        matrix = interpolation_matrix(nodes.shape[-1] - 1, np.array(reference))
-        x: Any = along_nodes(xp, matrix, block.positions)
+        x = rule.interpolated(xp, block.positions)
     else:
         lines = [
-            coordinates(xp, low, high, counts[k], block.places[k], np.array(reference), False)
-            for k, (low, high) in enumerate(domain)
+            coordinates(xp, low, high, count, places, rule.points, False)
+            for (low, high), count, places in zip(
+                domain, counts, xp.asarray(block.places), strict=True
+            )
         ]
         others = ([1 + j for j in range(d) if j != k] for k in range(d))
         x = xp.broadcast_arrays(*map(xp.expand_dims, lines, others))
     return [xp.concatenate([x[k].ravel(), nodes[k].ravel()]) for k in range(d)]
 
 
-def unpacked(xp: Any, row: Row, nodal: State) -> tuple[State, Bool[Array, ""]]:
-    """The values at the reference points, and whether the function repeated its `nodal` ones.
+def unpacked(xp: ModuleType, row: Row, nodal: State) -> tuple[State, Bool[Array, ""]]:
+    """The values at the quadrature points, and whether the function repeated its `nodal` ones.
 
     It does not if it draws random numbers, or sums over its arguments: it is then no function
     of position, and says nothing of other points.
@@ -113,54 +156,41 @@ def unpacked(xp: Any, row: Row, nodal: State) -> tuple[State, Bool[Array, ""]]:
 
 
 def over_elements(
-    function: Callable, mesh: Mesh, arrays: Any, points: int, listed: np.ndarray | None = None
-) -> Any:
-    """`function(block, arrays)` in the public layout, with so many `points` along each axis.
+    function: Callable, mesh: Mesh, arrays: PyTree, rule: Rule, listed: np.ndarray | None = None
+) -> PyTree:
+    """`function(block, arrays)`, from and to the public layout.
 
     Each of the elements that are not `listed` gets the result of another.
     """
-    count = math.prod(mesh.elements)
-    each = points**mesh.dimensions + (mesh.degree + 1) ** mesh.dimensions
-    size = max(1, (LARGE if listed is None and not is_in_jit() else SMALL) // each)
-    whole = jax.tree.map(lambda a: _in_a_row(a, len(mesh.elements)), (_all_elements(mesh), arrays))
-    if listed is None and size >= count:
-        return jax.tree.map(lambda a: _in_place(mesh.elements, None, a), function(*whole))
-    if listed is None:
-        listed, size = np.arange(count), math.ceil(count / math.ceil(count / size))
-
-    def block(index: Any) -> Any:
-        return function(*jax.tree.map(lambda a: _taken(a, index), whole))
-
-    indices = np.pad(listed, (0, -len(listed) % size), "edge").reshape(-1, size)
-    if is_in_jit():  # a block that closed over the whole would get all of it as its cotangent
-        taken = jax.tree.map(lambda a: a[:, indices].swapaxes(0, 1), whole)
-        stacks = lax.map(jax.checkpoint(lambda taken: function(*taken)), taken)
-        results = [jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 1, 3), stacks)]
-    else:
-        results = list(map(block, indices))
-    order = np.searchsorted(listed[:-1], np.arange(count))
-    return jax.tree.map(functools.partial(_in_place, mesh.elements, order), *results)
-
-
-@on_host
-def _in_a_row(xp: Any, a: Any, axes: int) -> Any:
-    return a.reshape(len(a), -1, *a.shape[1 + axes :])
-
-
-@on_host
-def _taken(xp: Any, a: Any, index: Any) -> Any:
-    return a[:, index]
-
-
-@on_host
-def _in_place(xp: Any, elements: tuple[int, ...], order: Any, *blocks: Any) -> Any:
-    row = blocks[0] if order is None else xp.concatenate(blocks, 1)[:, order]
-    return row.reshape(len(row), *elements, *row.shape[2:])
-
-
-def _all_elements(mesh: Mesh) -> Block:
-    places: Any = np.indices(mesh.elements, np.int32)
+    count, is_small = math.prod(mesh.elements), listed is not None or is_in_jit()
+    size = max(1, (SMALL if is_small else LARGE) // rule.row_length(mesh.dimensions))
     nodes = rearranged(lambda xp, *x: xp.stack(x), *constant(near_nodes(mesh, True)))
-    if mesh.positions is None:
-        return Block(places, nodes, None, None)
-    return Block(places, nodes, mesh.positions, rearranged(lambda _, a: a[None], mesh.jacobian()))
+    jacobian = None if mesh.positions is None else rearranged(lambda _, a: a[None], mesh.jacobian())
+    whole = Block(np.indices(mesh.elements, np.int32), nodes, mesh.positions, jacobian), arrays
+
+    def taken(index: np.ndarray | slice) -> PyTree:
+        def take(_: ModuleType, a: Array) -> Array:
+            return a.reshape(len(a), count, *a.shape[1 + len(mesh.elements) :])[:, index]
+
+        return jax.tree.map(functools.partial(rearranged, take), whole)
+
+    order: np.ndarray | slice = slice(None)
+    if listed is None and size >= count:
+        results = [function(*taken(order))]
+    else:
+        if listed is None:
+            listed, size = np.arange(count), math.ceil(count / math.ceil(count / size))
+        indices = np.pad(listed, (0, -len(listed) % size), "edge").reshape(-1, size)
+        order = np.searchsorted(listed[:-1], np.arange(count))
+        if is_in_jit():  # a block that closed over the whole would get all of it as its cotangent
+            blocks = jax.tree.map(lambda a: a.swapaxes(0, 1), taken(indices))
+            stacks = lax.map(jax.checkpoint(lambda block: function(*block)), blocks)
+            results = [jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 1, 3), stacks)]
+        else:
+            results = [function(*taken(index)) for index in indices]
+
+    def in_place(xp: ModuleType, *blocks: Array) -> Array:
+        row = xp.concatenate(blocks, 1)[:, order]
+        return row.reshape(len(row), *mesh.elements, *row.shape[2:])
+
+    return jax.tree.map(functools.partial(rearranged, in_place), *results)

@@ -7,14 +7,13 @@ than the integral needs.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
-from numpy.polynomial import legendre
+from jaxtyping import Array, ArrayLike, Bool
 
 from ..._internal.batches import batch_max
 from ..._internal.checks import as_state, is_traced
@@ -23,18 +22,10 @@ from ...equations.states import Parts, State
 from ...equations.varying import Medium
 from ...meshes.basis import lobatto
 from ...meshes.box import Mesh
-from .blocks import (
-    Block,
-    Row,
-    along_nodes,
-    is_in_jit,
-    on_host,
-    over_elements,
-    points_per_axis,
-    unpacked,
-)
+from . import blocks
+from .blocks import Block, Row, Rule, is_in_jit, numpy_unless_traced
 from .functions import call_at, node_points
-from .subcells import Rule, Subcells, above_lake, gauss_rule, ratio
+from .subcells import Subcells, above_lake, ratio, subcell_rule
 
 # Points along one axis of the whole mesh, by dimension: to find rough elements, and to mend them.
 SEARCH, QUADRATURE = {1: 2**13, 2: 2**9, 3: 2**6}, {1: 2**18, 2: 2**12, 3: 2**9}
@@ -45,8 +36,13 @@ FLANK = 0.01  # of the roughest element's residual
 BALANCED = 0.01  # of the change in the flux that a uniform medium would have
 DIP = 1e-3  # a pressure may fall by this share below the element's least
 
+Flags = Bool[Array, "..."]  # one for each element
+Ground = tuple[Row | None, State]  # the bottom between the nodes, if it is known there, and at them
 
-def with_integrals(function: Callable, bottom: Any, medium: Medium, mesh: Mesh, u: State) -> State:
+
+def with_integrals(
+    function: Callable, bottom: Callable | ArrayLike | None, medium: Medium, mesh: Mesh, u: State
+) -> State:
     """`u`, which holds `function` at the nodes, mended. `bottom` is that of a `Varying`, if any."""
     if is_in_jit() and _is_always_smooth(function, mesh, u):
         return u
@@ -54,7 +50,7 @@ def with_integrals(function: Callable, bottom: Any, medium: Medium, mesh: Mesh, 
     listed = None if is_in_jit() else np.flatnonzero(batch_max(rough))
     if listed is not None and not len(listed):
         return u
-    rule = gauss_rule(mesh.degree, int(points_per_axis(mesh, QUADRATURE, 16)))
+    rule = subcell_rule(mesh.degree, int(blocks.points_per_axis(mesh, QUADRATURE, 16)))
     is_flat = not callable(bottom) and not np.ndim(bottom)
 
     def mend(block: Block, arrays: tuple[State, Parts, Array]) -> State:
@@ -62,28 +58,28 @@ def with_integrals(function: Callable, bottom: Any, medium: Medium, mesh: Mesh, 
         local = Medium(medium.equation, fields)
 
         def mended() -> State:
-            row = _row(function, block, mesh, rule, u)
-            bed = _row(bottom, block, mesh, rule, u[:1]) if callable(bottom) else None
+            row = _row(function, block, mesh, rule, len(u))
+            bed = _row(bottom, block, mesh, rule, 1) if callable(bottom) else None
             ground = None if is_flat else (bed, local.bottom)
-            v = _admissible(local, u, *_mended(rule.key, row, u, block.jacobian, ground))
+            v = _admissible(local, u, *_mended(rule, row, u, block.jacobian, ground))
             return _where(_balances(*constant((local, u))), u, v) if fields else v
 
         return lax.cond(batch_max(rough.any()), mended, lambda: u) if is_in_jit() else mended()
 
     arrays = u, medium.fields, rough
-    mended = _where(rough, over_elements(mend, mesh, arrays, len(rule.points), listed), u)
+    mended = _where(rough, blocks.over_elements(mend, mesh, arrays, rule, listed), u)
     return mended if is_traced(mended) else jax.device_put(mended)
 
 
-_where = on_host(lambda xp, *arguments: xp.where(*arguments))
+_where = numpy_unless_traced(lambda xp, *arguments: xp.where(*arguments))
 
 
-def _row(function: Callable, block: Block, mesh: Mesh, rule: Rule, nodal: State) -> Any:
+def _row(function: Callable, block: Block, mesh: Mesh, rule: Rule, variables: int) -> Row:
     try:
-        return block.evaluate(function, mesh, rule.points, len(nodal))
+        return block.evaluate(function, mesh, rule, variables)
     except Exception:  # it may hold arrays that fit the nodes alone, and then loses nothing
-        count = len(rule.points) ** mesh.dimensions + (mesh.degree + 1) ** mesh.dimensions
-        return np.full((len(nodal), nodal.shape[1] * count), np.nan, nodal.dtype)
+        count = block.nodes.shape[1] * rule.row_length(mesh.dimensions)
+        return jax.device_put(np.full((variables, count), np.nan))
 
 
 def _is_always_smooth(function: Callable, mesh: Mesh, u: State) -> bool:
@@ -99,37 +95,30 @@ def _is_always_smooth(function: Callable, mesh: Mesh, u: State) -> bool:
         return not _rough_elements(function, mesh, sampled()).any()
 
 
-def _rough_elements(function: Callable, mesh: Mesh, u: State) -> Bool[Array, "1 ..."]:
-    rule = gauss_rule(mesh.degree, int(points_per_axis(mesh, SEARCH, 8)))
+def _rough_elements(function: Callable, mesh: Mesh, u: State) -> Flags:
+    rule = subcell_rule(mesh.degree, int(blocks.points_per_axis(mesh, SEARCH, 8)))
 
-    def search(block: Block, u: State) -> Any:
-        return _residuals(rule.key, constant(_row(function, block, mesh, rule, u)), u)
+    def search(block: Block, u: State) -> tuple[State, State, Flags]:
+        return _residuals(rule, constant(_row(function, block, mesh, rule, len(u))), u)
 
-    return _are_rough(u, *over_elements(search, mesh, u, len(rule.points)))
-
-
-@functools.cache
-def _fit(key: tuple[int, int], order: int) -> Float[np.ndarray, "nodes points"]:
-    """From a rule's points to the nodal values of the nearest polynomial of this `order`."""
-    rule = gauss_rule(*key)
-    root = np.sqrt(rule.sums.sum(0))
-    modes = np.linalg.pinv(legendre.legvander(rule.points, order) * root[:, None]) * root
-    return legendre.legvander(lobatto(key[0]).nodes, order) @ modes
+    return _are_rough(u, *blocks.over_elements(search, mesh, u, rule))
 
 
-@on_host
-def _residuals(xp: Any, key: tuple[int, int], row: Row, u: State) -> Any:
+@numpy_unless_traced
+def _residuals(xp: ModuleType, rule: Rule, row: Row, u: State) -> tuple[State, State, Flags]:
     """How far the nodes are from a fit that their quadrature integrates, and from a linear one."""
-    (values, repeats), degree = unpacked(xp, row, u), u.shape[-1] - 1
+    (values, repeats), degree = blocks.unpacked(xp, row, u), u.shape[-1] - 1
     corner, mean = u[(..., *(slice(1),) * (u.ndim - 2))], lobatto(degree).weights[None] / 2
     values, u = values - corner, u - corner
-    fits = (along_nodes(xp, _fit(key, q), values) for q in (max(2 * degree - 1, 5), 1))
-    high, linear = (along_nodes(xp, mean, abs(fit - u)) for fit in fits)
+    fits = (
+        blocks.along_nodes(xp, blocks.fit(rule, q), values) for q in (max(2 * degree - 1, 5), 1)
+    )
+    high, linear = (blocks.along_nodes(xp, mean, abs(fit - u)) for fit in fits)
     return high, linear, xp.broadcast_to(repeats, high.shape)
 
 
-@on_host
-def _are_rough(xp: Any, u: State, high: State, linear: State, repeats: Any) -> Any:
+@numpy_unless_traced
+def _are_rough(xp: ModuleType, u: State, high: State, linear: State, repeats: Flags) -> Flags:
     def largest(a: State) -> State:
         return xp.where(xp.isfinite(a), a, 0).max(tuple(range(1, a.ndim)), keepdims=True)
 
@@ -142,12 +131,12 @@ def _are_rough(xp: Any, u: State, high: State, linear: State, repeats: Any) -> A
     return is_rough.any(0, keepdims=True) & repeats.all()
 
 
-@on_host
+@numpy_unless_traced
 def _mended(
-    xp: Any, key: tuple[int, int], row: Row, u: State, jacobian: State | None, ground: Any
+    xp: ModuleType, rule: Rule, row: Row, u: State, jacobian: State | None, ground: Ground | None
 ) -> tuple[State, State]:
     """`u`, moved towards the subcells' means until it has their integral; and those means."""
-    cells, nodes = Subcells.of(xp, gauss_rule(*key), jacobian, u), tuple(range(2, u.ndim))
+    cells, nodes = Subcells(xp, rule, jacobian, u), tuple(range(2, u.ndim))
     values, is_known = _known(xp, row, u)
     gap, seen = cells.gaps(values, u), [values, u]
     amount = cells.mean(gap)
@@ -164,21 +153,18 @@ def _mended(
     # A variable that needs nothing, as a momentum of 0, may have a derivative that does.
     is_right = cells.mean(abs(gap)) <= 16 * jnp.finfo(u.dtype).eps * xp.maximum(-low, high)
     change = xp.where(is_right, gap - constant(gap), change)
-
-    def bounded(v: State) -> State:  # what passes the bounds is round-off, without a derivative
-        return xp.where(is_known, xp.clip(constant(v), low, high) + (v - constant(v)), u)
-
-    return bounded(u + change), bounded(u + gap)
+    mended, means = (blocks.clipped(xp, u + move, low, high) for move in (change, gap))
+    return xp.where(is_known, mended, u), xp.where(is_known, means, u)
 
 
-def _known(xp: Any, row: Row, nodal: State) -> tuple[State, Any]:
-    values, repeats = unpacked(xp, row, nodal)
+def _known(xp: ModuleType, row: Row, nodal: State) -> tuple[State, Flags]:
+    values, repeats = blocks.unpacked(xp, row, nodal)
     is_known = xp.isfinite(values).all((0, *range(2, nodal.ndim)), keepdims=True) & repeats
     return xp.where(is_known, values, 0), is_known
 
 
-@on_host
-def _admissible(xp: Any, medium: Medium, u: State, mended: State, means: State) -> State:
+@numpy_unless_traced
+def _admissible(xp: ModuleType, medium: Medium, u: State, mended: State, means: State) -> State:
     """`mended`, nearer to the `means` where a pressure would fall. Theirs cannot: it is concave."""
     equation, nodes, share = medium.local, tuple(range(2, u.ndim)), 0
     for quantity in equation.positive_quantities().values():
@@ -192,13 +178,13 @@ def _admissible(xp: Any, medium: Medium, u: State, mended: State, means: State) 
     return mended + share * (means - mended)
 
 
-@on_host
-def _balances(xp: Any, medium: Medium, u: State) -> Any:
+@numpy_unless_traced
+def _balances(xp: ModuleType, medium: Medium, u: State) -> Flags:
     """Where the state offsets a change in the medium, which is taken at the nodes, in the flux."""
     nodes = tuple(range(2, u.ndim))
     frozen = medium.map(lambda a: xp.broadcast_to(a.mean(nodes, keepdims=True), a.shape))
 
-    def variation(medium: Medium) -> Any:
+    def variation(medium: Medium) -> State:
         fluxes = [xp.asarray(medium.local.flux(jax.device_put(u), k - 2)) for k in nodes]
         steps = [abs(xp.diff(flux, axis=k)) for k, flux in zip(nodes, fluxes, strict=True)]
         return sum(step.sum((0, *nodes), keepdims=True) for step in steps)

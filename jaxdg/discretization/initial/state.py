@@ -5,15 +5,19 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..._internal.checks import as_state, is_traced
 from ..._internal.trees import cast
+from ..._internal.user_code import fresh_jit
 from ..._internal.xla.host import has_values
+from ..._internal.xla.steering import steered
+from ...capturing.limiters.positivity import limit
 from ...equations.base import in_bounds
-from ...equations.states import State
+from ...equations.states import State, join, parts
 from ...equations.varying import Medium
 from ...meshes.box import Mesh
+from ...meshes.flat import FlatMesh
 from ...problem import Problem
 from ..fields import make_medium
 from ..limits import require_state
@@ -29,7 +33,7 @@ def variable_count(problem: Problem) -> int | None:
     return None if names is None else len(names)
 
 
-def checked_state(name: str, values: Any, problem: Problem, mesh: Mesh) -> State:
+def checked_state(name: str, values: ArrayLike, problem: Problem, mesh: Mesh) -> State:
     u = as_state(name, values, mesh.shape, variable_count(problem))
     if jnp.iscomplexobj(u):
         raise TypeError(f"{name} is complex, but states must be real.")
@@ -63,13 +67,21 @@ def state_on(problem: Problem, scheme: Scheme, mesh: Mesh) -> State:
     if callable(problem.initial) and scheme.sampling != "nodes":
         near = cast(mesh.near_origin(), u.dtype)
         if scheme.sampling == "projection":
-            u = project(problem.initial, medium, near, u)
+            layout = near.layout(padded=False)
+            u = layout.inner(project(problem.initial, near, u))
+            u = layout.public(_limited(medium.map(layout.inner), near.flat(layout), u))
         else:
             bottom = getattr(problem.equation.bottom_under_water(), "f", None)
             u = with_integrals(problem.initial, bottom, medium, near, u)
     if not is_traced((u, medium, mesh)):
         _refuse_inadmissible(medium, mesh, u)
     return u
+
+
+@fresh_jit
+@steered
+def _limited(medium: Medium, mesh: FlatMesh, u: State) -> State:
+    return join(limit(medium, mesh.measured(), parts(u)))
 
 
 @eqx.filter_jit

@@ -1,37 +1,29 @@
 """Means of data over each node's subcell, in a block of elements. `xp` is NumPy or `jnp`."""
 
 import functools
-from typing import Any, NamedTuple
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from ..._internal.xla.host import constant
 from ...equations.states import State
-from ...meshes.basis import composite_gauss, interpolation_matrix, lobatto
-from .blocks import along_nodes
-
-
-class Rule(NamedTuple):
-    """Gauss quadrature with two points on each of a few pieces of every subcell."""
-
-    key: tuple[int, int]  # the degree, and about how many points there are
-    points: Float[np.ndarray, " points"]
-    sums: Float[np.ndarray, "nodes points"]  # the weights in each subcell, which add up to 1
+from ...meshes.basis import composite_gauss, lobatto
+from .blocks import Rule, along_nodes, node_weights
 
 
 @functools.cache
-def gauss_rule(degree: int, count: int) -> Rule:
+def subcell_rule(degree: int, count: int) -> Rule:
+    """About `count` points: two of Gauss's on each of a few pieces of every subcell."""
     widths = lobatto(degree).weights
     parts = [composite_gauss(max(1, int(count * width / 4)), 2) for width in widths]
     owner = np.repeat(np.arange(degree + 1), [len(points) for points, _ in parts])
     points, weights = map(np.concatenate, zip(*parts, strict=True))
     points = np.cumsum(widths)[owner] - 1 + widths[owner] * (points - 1) / 2
-    return Rule((degree, count), points, np.eye(degree + 1)[:, owner] * weights * widths[owner] / 4)
+    return Rule(degree, points, weights * widths[owner] / 2)
 
 
-def ratio(xp: Any, a: State, b: State) -> State:
+def ratio(xp: ModuleType, a: State, b: State) -> State:
     """a / b, or 0. The derivative stays finite however small both are."""
     is_usable = abs(b) > jnp.finfo(b.dtype).tiny
     scale = xp.where(is_usable, constant(b), xp.inf)
@@ -42,34 +34,24 @@ def _total(a: State) -> State:
     return a.sum(tuple(range(2, a.ndim)), keepdims=True)
 
 
-class Subcells(NamedTuple):
-    xp: Any
-    rule: Rule
-    weights: State  # of the nodes; they add up to 1
-    jacobian: State | None
-
-    @classmethod
-    def of(cls, xp: Any, rule: Rule, jacobian: State | None, like: State) -> "Subcells":
-        weights = functools.reduce(np.multiply.outer, [rule.sums.sum(1)] * (like.ndim - 2))
-        weights = weights.astype(like.dtype)[None, None]
-        if jacobian is not None:
-            weights = weights * jacobian / _total(weights * jacobian)
-        return cls(xp, rule, weights, jacobian)
+class Subcells:
+    def __init__(self, xp: ModuleType, rule: Rule, jacobian: State | None, like: State) -> None:
+        self.xp, self.rule, self.jacobian = xp, rule, jacobian
+        self.weights = node_weights(jacobian, like)
+        owners = np.searchsorted(np.cumsum(lobatto(rule.degree).weights) - 1, rule.points)
+        self.sums = np.eye(rule.degree + 1)[:, owners] * rule.weights / 2
 
     def mean(self, u: State) -> State:
         return _total(self.weights * u)
 
-    def at_points(self, u: State) -> State:
-        return along_nodes(self.xp, interpolation_matrix(u.shape[-1] - 1, self.rule.points), u)
-
     def gaps(self, values: State, u: State) -> State:
         """From each node of `u` to its subcell's mean of the `values` at the rule's points."""
         xp, corner = self.xp, u[(..., *(slice(1),) * (u.ndim - 2))]
-        sums = functools.partial(along_nodes, xp, self.rule.sums)
+        sums = functools.partial(along_nodes, xp, self.sums)
         values, u = values - corner, u - corner  # a constant stays so to the last bit
         if self.jacobian is None:
             return sums(values) / self.weights - u
-        volume = self.at_points(self.jacobian)
+        volume = self.rule.interpolated(xp, self.jacobian)
         sizes = sums(volume)
         # Subcells that are larger than their nodes' weights hand the rest to the smaller ones.
         means, excess = sums(values * volume) / sizes, sizes / _total(sizes) - self.weights
@@ -88,7 +70,7 @@ def above_lake(
     xp, nodes = cells.xp, tuple(range(2, u.ndim))
     unrest = _unrest(xp, u[:1], bottom)
     if bed is None:
-        bed = cells.at_points(bottom)
+        bed = cells.rule.interpolated(xp, bottom)
     else:
         unrest = xp.maximum(unrest, bed.shape[-1] * _unrest(xp, values[:1], bed))
     missed = cells.mean(cells.gaps(values, u))
@@ -105,7 +87,7 @@ def above_lake(
     return gap, xp.concatenate([xp.clip(amount[:1], -unrest, unrest), amount[1:]])
 
 
-def _unrest(xp: Any, depth: State, bottom: State) -> State:
+def _unrest(xp: ModuleType, depth: State, bottom: State) -> State:
     """The largest step of the surface between neighbours; 0 where the water is at rest."""
     nodes, rise = tuple(range(2, depth.ndim)), 0
     for axis in nodes:

@@ -1,16 +1,17 @@
 """A mesh as a file or a user lists it, before anything is checked or connected."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from ..._internal.checks import is_traced
 from .cells import Kind, kind_with
 
 Key = str | int  # of a boundary: its name, or else its tag
+Lists = np.ndarray | Sequence  # a table of point numbers, several, or rows of several lengths
 FARTHEST = 1e50  # products of several coordinates must stay finite
 FLAT = 1e-9  # points lie in a plane if their z varies by less than this share of their extent
 
@@ -39,7 +40,7 @@ class Draft(NamedTuple):
     is_strict: bool = False  # all groups are meant as boundaries; a file's may serve other ends
 
 
-def place(x: Float[np.ndarray, " coordinates"]) -> str:
+def place(x: Iterable[float]) -> str:
     return "(" + ", ".join(f"{value + 0.0:.6g}" for value in x) + ")"
 
 
@@ -73,7 +74,7 @@ def is_flat(points: Float[np.ndarray, "points coordinates"]) -> bool:
     return extent[2] <= FLAT * extent.max() + 4 * np.spacing(abs(points[0, 2]))
 
 
-def from_lists(points: Any, cells: Any, boundaries: Mapping[Key, Any] | None) -> Draft:
+def from_lists(points: ArrayLike, cells: Lists, boundaries: Mapping[Key, Lists] | None) -> Draft:
     """Checks the arguments of `Mesh`."""
     if is_traced((points, cells)):
         raise TypeError(
@@ -106,7 +107,7 @@ def from_lists(points: Any, cells: Any, boundaries: Mapping[Key, Any] | None) ->
     return Draft(points, listed, groups, is_strict=True)
 
 
-def _groups(boundaries: Any, count: int) -> list[Group]:
+def _groups(boundaries: Mapping[Key, Lists], count: int) -> list[Group]:
     if not isinstance(boundaries, Mapping):
         raise TypeError(
             "boundaries must be a dict of faces by name, such as {'wall': [[0, 1], [1, 2]]}, "
@@ -121,8 +122,7 @@ def _groups(boundaries: Any, count: int) -> list[Group]:
     return groups
 
 
-def _blocks(name: str, given: Any, count: int) -> list[Int[np.ndarray, "rows points"]]:
-    """One table of point numbers, several tables, or rows of several lengths."""
+def _blocks(name: str, given: Lists, count: int) -> list[Int[np.ndarray, "rows points"]]:
     tables = [given]
     if isinstance(given, list | tuple):
         if any(np.ndim(entry) == 2 for entry in given[:8]):

@@ -40,7 +40,7 @@ def parse(content: bytes) -> Draft:
         raise without_cells()
     if deck[-1].keyword == "ELEMENT":
         _check_whole(blocks, len(points))
-    elements = Elements(blocks, d)
+    elements = ElementTable(blocks, d)
     for card in of("ELSET"):
         element_sets.add(card, element_sets.listed(card, elements.labels))
     for card in of("NSET"):
@@ -132,7 +132,7 @@ def _elements(card: Card, sets: Sets, nodes: Labels, points: np.ndarray) -> Cell
     return Cells(kind, rows[:, ORDERS[kind]] if kind in ORDERS else rows, table[:, 0])
 
 
-class Elements:
+class ElementTable:
     """All of a file's elements, found by their numbers."""
 
     def __init__(self, blocks: list[Cells], dimensions: int) -> None:
@@ -166,7 +166,7 @@ class Elements:
 
 
 def _surface(
-    card: Card, name: str, elements: Elements, sets: Sets, nodes: Labels, node_sets: Sets
+    card: Card, name: str, elements: ElementTable, sets: Sets, nodes: Labels, node_sets: Sets
 ) -> tuple[Group, Group]:
     """The faces that it lists, and those of the cells that it lists without a face."""
     kind = card.options.get("TYPE", "ELEMENT").upper()

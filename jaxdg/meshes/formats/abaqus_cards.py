@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..building.cells import Kind, kind_with
-from .numbers import Lines, words
+from .numbers import NumberRows, words
 
 # For each node in Gmsh's order, its place in Abaqus's, where the two differ.
 _TWENTY = (*range(8), 8, 11, 16, 9, 17, 10, 18, 19, 12, 15, 13, 14)
@@ -42,10 +42,10 @@ class Card(NamedTuple):
     def where(self) -> str:
         return f"the *{self.keyword} of line {self.line}"
 
-    def numbers(self) -> Lines:
+    def numbers(self) -> NumberRows:
         """An empty field means 0."""
         filled = re.sub(rb",(?=[ \t]*,[ \t,]*[^\s,])", b",0", self.body)
-        return Lines.of(filled.replace(b",", b" "), self.where)
+        return NumberRows.of(filled.replace(b",", b" "), self.where)
 
     def rows(self) -> list[list[str]]:
         rows = (line.rstrip(", \t").split(",") for line in words(self.body).splitlines())

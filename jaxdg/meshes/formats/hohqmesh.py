@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev
 from ..building.cells import MOST_ORDER, Kind, lattice, shape_functions
 from ..building.draft import FARTHEST, Cells, Draft, Group
 from ..building.patches import Patches, extents, face_nodes, mapped
-from .numbers import Lines, count_in, truncated, words
+from .numbers import NumberRows, count_in, truncated, words
 
 MARK, WHERE = b"HOHQMesh boundary information", "HOHQMesh's comments"
 # By dimension, the face of each flag. The names come in the order of the faces.
@@ -52,7 +52,7 @@ def with_comments(draft: Draft, content: bytes) -> Draft:
     draft = draft._replace(groups=[*(Group(k, [faces[table == k]]) for k in keys), *draft.groups])
     if not sides:
         return draft
-    listed = Lines.of(b"\n".join(sides), WHERE).columns(3)
+    listed = NumberRows.of(b"\n".join(sides), WHERE).columns(3)
     if len(listed) != len(sides) or not (abs(np.vstack([listed, draft.points])) < FARTHEST).all():
         raise truncated(WHERE, "a point is missing or out of range")
     x = _blended(draft.points, draft.cells[0], np.array(flags), listed, degree)

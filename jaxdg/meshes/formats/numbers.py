@@ -1,13 +1,14 @@
 """Numbers from text and bytes. No count in a file is trusted before the data are seen."""
 
+import io
+import itertools
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-PIECE = 2**20  # bytes of text that are split into words at once
+EXPONENTS = bytes.maketrans(b"dD", b"eE")  # Fortran writes 1.5D+00
 LARGEST = 2**53  # of the integers that a float holds
 
 
@@ -19,36 +20,23 @@ def truncated(where: str, detail: str) -> ValueError:
     return ValueError(f"The file is truncated or damaged in {where}: {detail}. Save it again.")
 
 
-def _pieces(text: bytes) -> Iterator[bytes]:
-    start, space = 0, re.compile(rb"\s|\Z")
-    while start < len(text):
-        end = space.search(text, start + PIECE).end()  # type: ignore[union-attr]
-        yield text[start:end]
-        start = end
-
-
 def floats(text: bytes, where: str) -> Float[np.ndarray, " numbers"]:
-    parts = [np.empty(0)]
-    for piece in _pieces(text):
-        # Fortran writes 1.5D+00.
-        entries = piece.upper().replace(b"D", b"E").split()
-        try:
-            parts.append(np.fromiter(map(float, entries), float, len(entries)))
-        except ValueError:
-            bad = next(a for a, b in zip(piece.split(), entries, strict=True) if not _is_number(b))
-            line = text.count(b"\n", 0, max(0, text.find(bad))) + 1
-            raise ValueError(
-                f"Line {line} of {where} has {words(bad)[:30]!r} in place of a number."
-            ) from None
-    return np.concatenate(parts)
-
-
-def _is_number(entry: bytes) -> bool:
+    """All readers get their numbers here. A line at a time is split, so that memory stays small."""
+    lines = io.BytesIO(text.translate(EXPONENTS))
     try:
-        float(entry)
+        return np.fromiter(
+            map(float, itertools.chain.from_iterable(map(bytes.split, lines))), float
+        )
     except ValueError:
-        return False
-    return True
+        *before, line = text[: lines.tell()].removesuffix(b"\n").split(b"\n")
+    for entry in line.split():
+        try:
+            float(entry.translate(EXPONENTS))
+        except ValueError:
+            break
+    raise ValueError(
+        f"Line {len(before) + 1} of {where} has {words(entry)[:30]!r} in place of a number."
+    )
 
 
 def integers(values: np.ndarray, where: str) -> Int[np.ndarray, "..."]:
@@ -69,7 +57,7 @@ def count_in(text: bytes, where: str) -> int:
     return int(match[1])
 
 
-class Lines(NamedTuple):
+class NumberRows(NamedTuple):
     """The numbers of the lines that have any."""
 
     values: Float[np.ndarray, " numbers"]
@@ -78,7 +66,7 @@ class Lines(NamedTuple):
     where: str
 
     @classmethod
-    def of(cls, text: bytes, where: str) -> "Lines":
+    def of(cls, text: bytes, where: str) -> "NumberRows":
         values, letters = floats(text, where), np.frombuffer(b"\n" + text + b"\n", np.uint8)
         is_blank = letters <= ord(" ")
         firsts = np.flatnonzero(is_blank[:-1] > is_blank[1:])

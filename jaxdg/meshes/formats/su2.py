@@ -1,4 +1,7 @@
-"""SU2's text files. Their markers are the boundaries."""
+"""SU2's text files. Their markers are the boundaries.
+
+meshio is not used, since it replaces the markers' names by numbers.
+"""
 
 import re
 
@@ -6,7 +9,7 @@ import numpy as np
 
 from ..building.cells import Kind
 from ..building.draft import Cells, Draft, Group, too_curved, unsupported, without_cells
-from .numbers import Labels, Lines, count_in, integers, truncated, words
+from .numbers import Labels, NumberRows, count_in, integers, truncated, words
 
 SHAPES = {3: "line", 5: "triangle", 9: "quadrilateral", 10: "tetrahedron", 12: "hexahedron"}
 REFUSED = {13: "a prism", 14: "a pyramid"}
@@ -48,17 +51,17 @@ def parse(content: bytes) -> Draft:
     return Draft(points, cells, groups)
 
 
-def _lines(section: Section, where: str = "") -> Lines:
+def _lines(section: Section, where: str = "") -> NumberRows:
     name, rest, body = section
     count, where = count_in(rest, name), where or name
     if count > len(body):
         raise truncated(where, f"it promises {count:,} lines, more than it can hold")
-    if len((lines := Lines.of(body, where)).starts) != count:
+    if len((lines := NumberRows.of(body, where)).starts) != count:
         raise truncated(where, f"it promises {count:,} lines, but holds {len(lines.starts):,}")
     return lines
 
 
-def _numbering(points: Lines, elements: Lines, d: int) -> np.ndarray:
+def _numbering(points: NumberRows, elements: NumberRows, d: int) -> np.ndarray:
     """SU2 counts points by their line. The numbers after them serve if cells need those."""
     count = len(points.starts)
     if (points.lengths > d).all() and (elements.columns(d + 2)[:, 1:] >= count).any():
@@ -66,7 +69,7 @@ def _numbering(points: Lines, elements: Lines, d: int) -> np.ndarray:
     return np.arange(count)
 
 
-def _cells(lines: Lines, dimensions: int, labels: Labels, points: np.ndarray) -> list[Cells]:
+def _cells(lines: NumberRows, dimensions: int, labels: Labels, points: np.ndarray) -> list[Cells]:
     types, blocks = integers(lines.columns(1)[:, 0], lines.where), []
     for number in np.unique(types).tolist():
         among = np.flatnonzero(types == number)
