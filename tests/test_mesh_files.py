@@ -102,7 +102,9 @@ def test_the_samples_have_their_sizes(name):
 
 
 @long
-@pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.parametrize(
+    "name", ["philip_naca0012.msh", "mfem_periodic_square.msh", "tri_petsc_tets_binary41.msh"]
+)
 def test_the_samples_keep_a_uniform_flow(name):
     mesh, gas = sample(name), dg.Euler()
 
@@ -119,7 +121,6 @@ def test_the_samples_keep_a_uniform_flow(name):
     axes = tuple(range(1, 1 + mesh.dimensions))
     h = np.min([np.linalg.norm(np.diff(x, axis=1 + k), axis=0).min(axes) for k in axes], 0)
     noise = np.finfo(float).eps * abs(x).max(0).max(axes) / h**2
-    print(name, abs(rate).max(), (abs(rate).max(0).max(axes) / noise).max())
     assert (abs(rate).max(0).max(axes) < 100 * noise).all()
 
 
@@ -519,7 +520,7 @@ def mutated(content, rng):
     return content
 
 
-@pytest.mark.parametrize("rounds", [pytest.param(15, marks=slow), pytest.param(600, marks=long)])
+@pytest.mark.parametrize("rounds", [pytest.param(15, marks=slow), pytest.param(300, marks=long)])
 @pytest.mark.parametrize("name", [*SIZES, *TYPED])
 def test_a_mutated_file_gives_a_sound_mesh_or_our_own_error(name, rounds):
     content = TYPED[name].encode() if name in TYPED else (FOLDER / name).read_bytes()

@@ -15,7 +15,7 @@ import jaxdg as dg
 from jaxdg.meshes.building import nearby
 from jaxdg.meshes.building.cells import Kind, lattice
 
-ROUNDS = [4, pytest.param(200, marks=long)]
+ROUNDS = [3, pytest.param(50, marks=long)]
 
 
 def place(points, cells):

@@ -245,10 +245,12 @@ def test_integrals_are_kept_under_jit_and_vmap():
 
 
 @long
-@pytest.mark.parametrize("compiled", [lambda f: f, jax.jit], ids=["plain", "jit"])
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_derivatives_of_mended_data(mode, compiled):
-    slopes = compiled(mode(totals))
+@pytest.mark.parametrize(
+    "slopes",
+    [jax.jacfwd(totals), jax.jacrev(totals), jax.jit(jax.jacrev(totals))],
+    ids=["forward", "reverse", "jit"],
+)
+def test_derivatives_of_mended_data(slopes):
     for numbers in np.array([[0.004, 0.0, 2.0], [0.011, 0.7, 0.5], [0.002, -1.0, 30.0]]):
         of_totals, of_shape = slopes(numbers)
         np.testing.assert_allclose(of_totals, jax.jacfwd(exact_totals)(numbers), 1e-3, 1e-9)

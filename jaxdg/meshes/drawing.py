@@ -86,11 +86,11 @@ def plot_mesh(
     if d == 2:
         _draw_lines(ax, outlines(resampled(x[:, shows], reference)), color="0.45", linewidth=0.35)
     handles = []
-    for k, name in enumerate(groups):
+    for k, label in enumerate(groups):
         if d == 2:
-            _draw_lines(ax, np.moveaxis(faces_of(name), 0, -1), color=f"C{k}", linewidth=1.8)
+            _draw_lines(ax, np.moveaxis(faces_of(label), 0, -1), color=f"C{k}", linewidth=1.8)
         else:
-            _draw_faces(ax, outlines(faces_of(name)), f"C{k}", window)
+            _draw_faces(ax, outlines(faces_of(label)), f"C{k}", window)
         handles.append(Line2D([], [], color=f"C{k}", linewidth=3))
     if handles:
         labels = [name.replace("$", r"\$") for name in groups]
@@ -98,6 +98,7 @@ def plot_mesh(
     if window is None:
         window = np.array([(a.min(), a.max()) for a in x])
         window += 0.02 * np.ptp(window, axis=1).max() * np.array([-1, 1])
+    name: Any  # Matplotlib types "z" for 3D axes alone
     for name, ends in zip("xyz", window, strict=False):
         ax.set(**{f"{name}lim": tuple(ends), f"{name}label": name})
         ax.locator_params(name, nbins=1 + int(6 * np.ptp(ends) / np.ptp(window, axis=1).max()))

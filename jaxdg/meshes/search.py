@@ -85,7 +85,7 @@ def found_in(
     """
     fixed, target = lax.stop_gradient((positions, x))
 
-    def attempt(tree: Tree, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(tree: Tree, state: tuple) -> tuple:
         leaves, best_elements, best_reference, least = state
         elements = tree.elements[jnp.maximum(leaves - len(tree.elements), 0)]
         reference, step, distance = _inverted(*_local(fixed, elements, target), leaves > 0)
@@ -156,7 +156,7 @@ def _inverted(nodes: Gathered, x: Points, wanted: Array) -> tuple[Points, Points
     nearest = jnp.abs(nodes.reshape(*x.shape, -1) - x[..., None]).sum(0).argmin(-1)
     settled = 4 * jnp.finfo(x.dtype).eps ** 0.75
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(state: tuple) -> tuple:
         k, reference, last, reach, *_ = state
         rows, gap, size = _linearized(nodes, x, reference)
         move = _within(reference, step := _newton_step(rows, gap), rows)
@@ -164,7 +164,7 @@ def _inverted(nodes: Gathered, x: Points, wanted: Array) -> tuple[Points, Points
         move *= reach / jnp.maximum(jnp.abs(move).max(0, keepdims=True), reach)
         return k + 1, reference + move, move, reach, step, size * jnp.sqrt(inner(gap, gap))
 
-    def goes_on(state: tuple[Array, ...]) -> Array:
+    def goes_on(state: tuple) -> Array:
         k, _, move, _, step, _ = state
         # A point outside is held at a face, where few digits will do.
         least = jnp.clip(HELD * jnp.abs(step).max(0), settled, HELD)
@@ -172,6 +172,6 @@ def _inverted(nodes: Gathered, x: Points, wanted: Array) -> tuple[Points, Points
         return (k == 0) | ((k < MOST_ITERATIONS) & is_moving)
 
     zeros = jnp.zeros_like(x)
-    first = jnp.int32(0), 0.9 * grid[:, nearest], zeros, jnp.ones_like(x[:1]), zeros, zeros[0]
+    first = 0, 0.9 * grid[:, nearest], zeros, jnp.ones_like(x[:1]), zeros, zeros[0]
     _, reference, _, _, step, distance = lax.while_loop(goes_on, iterate, first)
     return reference, step, distance

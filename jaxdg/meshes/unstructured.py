@@ -48,7 +48,7 @@ class Mesh:
     _cache: dict[Hashable, Any]
 
     def __init__(
-        self, points: ArrayLike, cells: Lists, boundaries: Mapping[Any, Lists] | None = None
+        self, points: ArrayLike, cells: Lists, boundaries: Mapping[Any, Any] | None = None
     ) -> None:
         self._fill(*connected(from_lists(points, cells, boundaries)))
 
@@ -172,7 +172,7 @@ class Mesh:
 
         return plot_mesh(self._tables.x, self.connectivity().boundaries, self.key, ax, zoom)
 
-    def to_arrays(self) -> dict[str, np.ndarray | str]:
+    def to_arrays(self) -> dict[str, Any]:
         """All that the mesh holds, as arrays and one string, for `from_arrays`."""
         return {**self._tables._asdict(), "names": json.dumps(self._names._asdict())}
 

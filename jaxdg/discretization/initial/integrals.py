@@ -51,7 +51,7 @@ def with_integrals(
     if listed is not None and not len(listed):
         return u
     rule = subcell_rule(mesh.degree, int(blocks.points_per_axis(mesh, QUADRATURE, 16)))
-    is_flat = not callable(bottom) and not np.ndim(bottom)
+    is_flat = bottom is None or not (callable(bottom) or np.ndim(bottom))
 
     def mend(block: Block, arrays: tuple[State, Parts, Array]) -> State:
         u, fields, rough = arrays
@@ -187,6 +187,6 @@ def _balances(xp: ModuleType, medium: Medium, u: State) -> Flags:
     def variation(medium: Medium) -> State:
         fluxes = [xp.asarray(medium.local.flux(jax.device_put(u), k - 2)) for k in nodes]
         steps = [abs(xp.diff(flux, axis=k)) for k, flux in zip(nodes, fluxes, strict=True)]
-        return sum(step.sum((0, *nodes), keepdims=True) for step in steps)
+        return functools.reduce(xp.add, [step.sum((0, *nodes), keepdims=True) for step in steps])
 
     return variation(medium) < BALANCED * variation(frozen)

@@ -29,7 +29,8 @@ def check_conforming(
     rows = np.full((count, 2 * d), -1, np.int32)
     rows[owners, faces // count] = np.arange(len(faces))
 
-    hanging, cracks = [], []
+    hanging: list[tuple[int, int, list[float]]] = []  # a point's number, a face, and the place
+    cracks: list[tuple[int, int]] = []
     for a, b in pairs:
         pair, i, j = np.nonzero((rows[a, :, None] >= 0) & (rows[b, None] >= 0))
         own, other = rows[a[pair], i], rows[b[pair], j]

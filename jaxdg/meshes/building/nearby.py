@@ -59,13 +59,13 @@ def near_pairs(x: Patches, corners: Corners, on_boundary: Corners) -> Pairs:
     """Each pair once. The elements and the faces on the boundary are given by their corners."""
     is_inner = np.ones(corners.max() + 1, bool)
     is_inner[on_boundary] = False
-    is_outer = ~is_inner[corners].all(1)
-    outer, pieces = np.flatnonzero(is_outer), _linked(corners[:, :1], corners[:, 1:])[corners[:, 0]]
+    outer = np.flatnonzero(~is_inner[corners].all(1))
+    pieces = _linked(corners[:, :1], corners[:, 1:])[corners[:, 0]]
     for a, b in _meeting_boxes(x, outer, np.arange(len(corners)) if np.ptp(pieces) else outer):
         # Elements that close a ring around a corner lie side by side.
         is_shared = (corners[a, :, None] == corners[b, None]).any(-1)
-        is_open = ((a < b) | ~is_outer[b]) & ~(is_shared & is_inner[corners[a]]).any(1)
-        a, b = a[is_open], b[is_open]
+        is_open = ~(is_shared & is_inner[corners[a]]).any(1)
+        a, b = np.sort([a[is_open], b[is_open]], 0)
         yield from ((a[part], b[part]) for part in batches(len(a), x[0, 0].size))
 
 
@@ -89,30 +89,33 @@ def _linked(first: np.ndarray, second: np.ndarray) -> Int[np.ndarray, " numbers"
 
 
 def _meeting_boxes(x: Patches, some: Indices, others: Indices) -> Pairs:
-    """Each of `some` elements with those of the `others` whose box meets its own."""
+    """Each of `some` elements with those of the `others` whose box meets its own, once."""
     size = x[0, 0].size
     parts = (_around(x[:, some[part]]) for part in batches(len(some), size))
     leaves = Boxes(*map(np.concatenate, zip(*parts, strict=True)))
     order = leaf_order(leaves.centres[..., 0].T)
     leaves = leaves.take(order % len(some))
     levels = [*(_merged(leaves, 2**k) for k in range(len(order).bit_length() - 1)), leaves]
+    ranks = np.full(x.shape[1], len(order))  # an element is tried against the leaves before its own
+    ranks[some] = np.argsort(order)[: len(some)]
 
-    def descend(boxes: Boxes, rows: Indices, nodes: Indices, depth: int) -> Pairs:
+    def descend(chosen: Indices, boxes: Boxes, rows: Indices, nodes: Indices, depth: int) -> Pairs:
+        is_before = nodes << (len(levels) - 1 - depth) < ranks[chosen[rows]]
+        rows, nodes = rows[is_before], nodes[is_before]
         own, other = levels[depth].take(nodes), boxes.take(rows)
         is_near = own.reach(other) & other.reach(own)
         rows, nodes = rows[is_near], nodes[is_near]
         if depth == len(levels) - 1:
             is_real = order[nodes] < len(some)
-            yield some[order[nodes[is_real]]], rows[is_real]
+            yield some[order[nodes[is_real]]], chosen[rows[is_real]]
             return
         for part in batches(len(rows), 8):
             children = (2 * nodes[part, None] + [0, 1]).ravel()
-            yield from descend(boxes, rows[part].repeat(2), children, depth + 1)
+            yield from descend(chosen, boxes, rows[part].repeat(2), children, depth + 1)
 
     for chosen in (others[part] for part in batches(len(others), size)):
         rows = np.arange(len(chosen))
-        for found, near in descend(_around(x[:, chosen]), rows, 0 * rows, 0):
-            yield found, chosen[near]
+        yield from descend(chosen, _around(x[:, chosen]), rows, 0 * rows, 0)
 
 
 def _around(x: Patches) -> Boxes:

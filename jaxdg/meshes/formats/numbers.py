@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+PIECE = 2**20  # bytes of text that are split into words at once, so that memory stays small
 EXPONENTS = bytes.maketrans(b"dD", b"eE")  # Fortran writes 1.5D+00
 LARGEST = 2**53  # of the integers that a float holds
 
@@ -21,22 +22,23 @@ def truncated(where: str, detail: str) -> ValueError:
 
 
 def floats(text: bytes, where: str) -> Float[np.ndarray, " numbers"]:
-    """All readers get their numbers here. A line at a time is split, so that memory stays small."""
-    lines = io.BytesIO(text.translate(EXPONENTS))
+    """All readers get the numbers of a text from here."""
+    stream = io.BytesIO(text.translate(EXPONENTS))
+    pieces = iter(lambda: stream.read(PIECE) + stream.readline(), b"")
     try:
         return np.fromiter(
-            map(float, itertools.chain.from_iterable(map(bytes.split, lines))), float
+            map(float, itertools.chain.from_iterable(map(bytes.split, pieces))), float
         )
     except ValueError:
-        *before, line = text[: lines.tell()].removesuffix(b"\n").split(b"\n")
-    for entry in line.split():
-        try:
-            float(entry.translate(EXPONENTS))
-        except ValueError:
-            break
-    raise ValueError(
-        f"Line {len(before) + 1} of {where} has {words(entry)[:30]!r} in place of a number."
-    )
+        for line, entries in enumerate(text.split(b"\n"), 1):
+            for entry in entries.split():
+                try:
+                    float(entry.translate(EXPONENTS))
+                except ValueError:
+                    raise ValueError(
+                        f"Line {line} of {where} has {words(entry)[:30]!r} in place of a number."
+                    ) from None
+        raise
 
 
 def integers(values: np.ndarray, where: str) -> Int[np.ndarray, "..."]:
