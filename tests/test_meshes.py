@@ -8,10 +8,13 @@ import jax
 import numpy as np
 import pytest
 from grids import face_gaps, grid, on_boundary
+from helpers import long
 from pytest import approx
 
 import jaxdg as dg
+from jaxdg.discretization.meshing import make_mesh
 from jaxdg.meshes.building.cells import Kind, lattice
+from jaxdg.meshes.places import evaluate
 
 SHAPES = [(counts, s) for counts in [(3, 2), (1, 1), (2, 3, 2), (1, 1, 1)] for s in (False, True)]
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
@@ -204,3 +207,14 @@ def test_only_shifted_copies_are_joined():
 def test_a_refinement_beyond_all_memory_is_refused():
     with pytest.raises(MemoryError, match="pieces along a cell's axis"):
         dg.Mesh(*grid(2, 2)).refined(10**6)
+
+
+@long
+def test_points_are_found_on_both_sides_of_the_seam_in_a_ring_of_one_element():
+    def ring(radius, angle):
+        return radius * np.cos(angle), radius * np.sin(angle)
+
+    problem = dg.Problem(dg.Burgers(), ((1, 2), (0, 2 * np.pi)), np.add, 0, mapping=ring)
+    mesh = make_mesh(problem.replace(boundary=dg.Outflow()), dg.Scheme(6, 1))
+    points = ring(np.linspace(1.1, 1.9, 40), np.linspace(-0.05, 0.05, 40))
+    np.testing.assert_allclose(evaluate(mesh, mesh.positions, points), points, atol=1e-12)
