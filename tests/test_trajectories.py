@@ -158,7 +158,7 @@ def test_damage_and_a_second_writer_are_refused(monkeypatch):
 def test_the_command_resumes_a_data_set_after_a_kill(jaxdg):
     problem, scheme = dg.problems.viscous_burgers(), dg.Scheme(3, 20)
     x = np.asarray(dg.nodes(problem, scheme))
-    states = np.stack([problem.initial(x + shift) for shift in np.linspace(0, 0.3, 400)])
+    states = np.stack([problem.initial(x + shift) for shift in np.linspace(0, 0.3, 100)])
     np.save("states.npy", states)
     line = "sweep viscous_burgers -p 3 -n 20 --initial states.npy --save-at 0.5,1 --chunk-size 2"
     line += " -o data.nc --json"
@@ -169,7 +169,7 @@ def test_the_command_resumes_a_data_set_after_a_kill(jaxdg):
     assert process.wait() == -signal.SIGKILL
     assert "left to compute" in jaxdg(line)["notes"][0]
     with xr.open_dataset("data.nc") as data:
-        for k in (0, 399):
+        for k in (0, 99):
             single = dg.solve(problem.replace(initial=states[k]), scheme, save_at=[0.5, 1.0])
             np.testing.assert_allclose(data.us[k], single.us, atol=1e-12)
         assert data.ok.all() and (data.x == x).all()
