@@ -3,26 +3,27 @@
 import numpy as np
 
 from .._internal.checks import one_of
-from ..meshes.drawing import window_of
+from ..meshes.drawing import Zoom, window_of
 from ..problem import Problem, cells_of, conditions_of
 from ..results.forces import wall_names
 from ..results.solution import Solution
 from .words import number
 
-Zoom = str | list | np.ndarray | None
 SMALL = 0.1  # of the domain's size: a body below that would hardly show in the whole picture
 
 
 def read_zoom(words: list[str] | None, axes: int) -> Zoom:
     """A boundary's name, or a window along so many `axes`."""
     if words is None or len(words) == 1:
-        return words and words[0]
+        return words[0] if words else None
     if len(words) != 2 * axes:
         raise ValueError(
             f"--zoom takes a boundary's name, or {2 * axes} numbers: each drawn axis's two ends."
         )
     ends = [number(word, "--zoom") for word in words]
-    return window_of(list(zip(ends[::2], ends[1::2], strict=True)), np.asarray, [*range(axes)])
+    pairs = list(zip(ends[::2], ends[1::2], strict=True))
+    window_of(pairs, np.asarray, [*range(axes)])  # refuses ends that are out of order
+    return pairs
 
 
 def zoom_for(problem: Problem, words: list[str] | None) -> Zoom:
