@@ -8,13 +8,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ._internal.additions import YieldsPosition, added_field
 from ._internal.arrays import plain, plain_state
 from ._internal.checks import FINITE, Range, is_traced, real, real_field
-from ._internal.trees import Settings, as_pytree
+from ._internal.trees import Settings, as_pytree, optional_field
 from .boundaries.base import Periodic, boundary_name
-from .boundaries.conditions import Conditions, conditions, facings
+from .boundaries.conditions import Conditions, conditions
 from .equations.base import Equation
+from .equations.states import AXES
 from .meshes import unstructured
 from .meshes.box import bounding_box
 
@@ -78,7 +78,7 @@ def _after_the_start(problem: "Problem") -> Range:
     return FINITE if is_traced(problem.t_initial) else Range(float(problem.t_initial))
 
 
-class _TakesNamesAndTags(YieldsPosition):
+class _TakesNamesAndTags(type(eqx.Module)):  # type: ignore[misc]
     """Equinox flattens the arguments, and JAX cannot sort a dict with keys of both kinds."""
 
     def __call__(cls, *arguments: Any, **options: Any) -> Any:
@@ -120,7 +120,7 @@ class Problem(Settings, metaclass=_TakesNamesAndTags):
     source: Callable | None = _optional_function("source")
     exact: Callable | None = _optional_function("exact")
     t_initial: Any = real_field("t_initial", default=0.0, repr=False)
-    mapping: Callable | None = added_field(functools.partial(_function, "mapping"))
+    mapping: Callable | None = optional_field(functools.partial(_function, "mapping"))
 
     def __check_init__(self) -> None:
         if not isinstance(self.equation, Equation):
@@ -136,8 +136,9 @@ class Problem(Settings, metaclass=_TakesNamesAndTags):
         sides, cells, d = conditions_of(self), cells_of(self), self.dimensions
         if cells is not None and sides.joined:
             cells.connectivity(sides.joined)  # refuses a pair that does not match
-        for name, axis in facings(sides.by_name, d, cells is None).items():
-            sides.by_name[name].check_side(self.equation, int(axis), d, is_curved(self))
+        for name, side in sides.by_name.items():
+            axis = AXES.index(name[0]) if cells is None else 0
+            side.check_side(self.equation, axis, d, is_curved(self))
 
     @property
     def intervals(self) -> tuple[tuple[Any, Any], ...]:

@@ -1,11 +1,37 @@
-"""Whether the methods that a user overrides take what jaxdg passes."""
+"""The check of what a user's subclass overrides."""
 
+import dataclasses
 import functools
 import inspect
-from types import CodeType
-from typing import Any
+from collections.abc import Callable
 
 from .user_code import is_users
+
+
+def overrides(owner: object, name: str) -> bool:
+    """Whether the method `name` is a user's."""
+    return is_users(getattr(owner, name, None))
+
+
+def check_overrides(owner: object) -> None:
+    """Refuse a method that jaxdg cannot call, and a second meaning for an optional field."""
+    kinds, own = type(owner).__mro__, type(owner).__name__
+    mine = {n for k in kinds if is_users(k) for n in (*vars(k), *inspect.get_annotations(k))}
+    for kind in (kind for kind in kinds if kind.__module__.startswith("jaxdg.")):
+        for name in mine & {field.name for field in dataclasses.fields(kind) if field.kw_only}:
+            raise TypeError(
+                f"{own} declares {name}, which {kind.__name__} has already. Pass that one as a "
+                f"keyword, {own}({name}=...), or give yours another name."
+            )
+        for name, arguments in _documented(kind).items():
+            method = getattr(owner, name, None)
+            if name in mine and callable(method) and not _takes(method, arguments):
+                given = inspect.signature(method).parameters
+                raise TypeError(
+                    f"{own}.{name} takes ({', '.join(given)}), but jaxdg calls it with "
+                    f"({', '.join(arguments)}). Give it these arguments after self, in this "
+                    "order, or another name."
+                )
 
 
 @functools.cache
@@ -19,48 +45,9 @@ def _documented(cls: type) -> dict[str, list[str]]:
     }
 
 
-def misfits(owner: Any) -> dict[str, list[str]]:
-    """The user's methods that jaxdg cannot call, with the arguments that it would pass."""
-    kinds = type(owner).__mro__
-    mine = {name for kind in kinds if is_users(kind) for name in vars(kind)}
-    ours = (kind for kind in kinds if kind.__module__.startswith("jaxdg."))
-    return {
-        name: arguments
-        for kind in ours
-        for name, arguments in _documented(kind).items()
-        if name in mine and callable(method := getattr(owner, name, None))
-        if not _takes(method, arguments)
-    }
-
-
-def check_overrides(owner: Any) -> None:
-    """A method that the user's other methods call is their helper, whatever its name."""
-    for name, arguments in misfits(owner).items():
-        # A bound on the diffusivity may well call the viscous flux that is meant for jaxdg.
-        callers = (
-            inspect.unwrap(method).__code__
-            for kind in filter(is_users, type(owner).__mro__)
-            for other, method in vars(kind).items()
-            if inspect.isfunction(method) and other not in (name, "max_diffusivity")
-        )
-        if not any(_mentions(code, name) for code in callers):
-            given = inspect.signature(getattr(owner, name)).parameters
-            raise TypeError(
-                f"{type(owner).__name__}.{name} takes ({', '.join(given)}), but jaxdg calls it "
-                f"with ({', '.join(arguments)}). Give it these arguments after self, in this "
-                "order, or another name."
-            )
-
-
-def _takes(method: Any, arguments: list[str]) -> bool:
-    signature = inspect.signature(method)
+def _takes(method: Callable, arguments: list[str]) -> bool:
     try:
-        names = list(signature.bind(*arguments).arguments)
+        names = list(inspect.signature(method).bind(*arguments).arguments)
     except TypeError:
         return False
     return names == arguments or sorted(names) != sorted(arguments)
-
-
-def _mentions(code: CodeType, name: str) -> bool:
-    inner = (entry for entry in code.co_consts if isinstance(entry, CodeType))
-    return name in code.co_names or any(_mentions(entry, name) for entry in inner)

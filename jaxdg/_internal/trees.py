@@ -1,5 +1,9 @@
 """Small operations on pytrees and modules."""
 
+import copy
+import dataclasses
+import functools
+import inspect
 from collections.abc import Callable, Hashable
 from typing import Any, Self, TypeVar
 
@@ -9,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .additions import fields_in_use, unknown_to_constructor
 from .arrays import plain_leaves
+from .checks import FINITE, Range
 from .overrides import check_overrides
 from .user_code import is_users
 
 Tree = TypeVar("Tree")
+Class = TypeVar("Class", bound=type)
 
 
 class Settings(eqx.Module):
@@ -26,19 +31,48 @@ class Settings(eqx.Module):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with the named fields changed, checked like a new object."""
-        values = {
-            field.name: getattr(self, field.name) for field in fields_in_use(self) if field.init
-        } | changes
-        # A subclass's own constructor may know nothing of a field that its parent has gained.
-        later = {k: values.pop(k) for k in unknown_to_constructor(type(self)) if k in values}
-        copy = type(self)(**values)
-        for name, value in later.items():
-            convert = self.__dataclass_fields__[name].metadata["converter"]  # type: ignore[attr-defined]
-            object.__setattr__(copy, name, convert(value))
-        return copy
+        fields = (field for field in dataclasses.fields(self) if field.init)
+        # A subclass's own constructor need not take the optional fields that it leaves alone.
+        names = (f.name for f in fields if not (f.kw_only and getattr(self, f.name) is None))
+        return type(self)(**{name: getattr(self, name) for name in names} | changes)
 
     def __repr__(self) -> str:
         return describe(self)
+
+
+def with_attributes(module: Tree, **values: object) -> Tree:
+    """A copy with these attributes, which no constructor sees."""
+    changed = copy.copy(module)
+    vars(changed).update(values)
+    return changed
+
+
+def optional_field(convert: Callable, allowed: Range = FINITE) -> Any:
+    """A field that may be `None`. As a keyword, it leaves the positions to a subclass's own."""
+    return eqx.field(
+        default=None,
+        kw_only=True,
+        repr=False,
+        converter=lambda value: None if value is None else convert(value),
+        metadata={"range": allowed},
+    )
+
+
+def also_by_position(cls: Class) -> Class:
+    """Lets the class itself take its optional fields by position too."""
+    original = cls.__init__  # type: ignore[misc]
+    keywords, kind = inspect.signature(original), inspect.Parameter.POSITIONAL_OR_KEYWORD
+    signature = keywords.replace(
+        parameters=[parameter.replace(kind=kind) for parameter in keywords.parameters.values()]
+    )
+
+    @functools.wraps(original)
+    def init(*arguments: object, **options: object) -> None:
+        original(**signature.bind(*arguments, **options).arguments)
+
+    init.__signature__ = signature  # type: ignore[attr-defined]
+    cls.__init__ = init  # type: ignore[misc]
+    return cls
 
 
 def describe(value: Any) -> str:
@@ -48,7 +82,7 @@ def describe(value: Any) -> str:
     if isinstance(value, Settings):
         shown = [
             f"{field.name}={describe(getattr(value, field.name))}"
-            for field in fields_in_use(value)
+            for field in dataclasses.fields(value)
             if field.repr or describe(getattr(value, field.name)) != describe(field.default)
         ]
         return f"{type(value).__name__}({', '.join(shown)})"

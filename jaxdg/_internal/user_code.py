@@ -24,6 +24,7 @@ _digests: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
 def is_users(node: Any) -> bool:
     """Whether `node` is a function or a module that is not jaxdg's."""
     code = node.func if isinstance(node, jax.tree_util.Partial) else node
+    code = getattr(code, "__func__", code)  # of a bound method
     is_code = callable(code) or isinstance(code, eqx.Module)
     return is_code and not (getattr(code, "__module__", None) or "").startswith("jaxdg.")
 
@@ -37,12 +38,17 @@ def revision(function: Callable, *arguments: Any) -> str:
 
     It is empty, and free, if the `arguments` hold no code of a user's.
     """
-    if not holds_users_code(arguments):
-        return ""
+    return revision_of(program_of(function, *arguments)) if holds_users_code(arguments) else ""
+
+
+def program_of(function: Callable, *arguments: Any) -> Any:
     arrays, static = eqx.partition(arguments, eqx.is_array)
-    traced = jax.make_jaxpr(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
-    is_tracer = (isinstance(constant, jax.core.Tracer) for constant in traced.consts)
-    return digest(traced).hex() + CLOSURE * any(is_tracer)
+    return jax.make_jaxpr(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
+
+
+def revision_of(program: Any) -> str:
+    is_tracer = (isinstance(constant, jax.core.Tracer) for constant in program.consts)
+    return digest(program).hex() + CLOSURE * any(is_tracer)
 
 
 def fresh_jit(function: Callable) -> Callable:

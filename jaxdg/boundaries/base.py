@@ -2,26 +2,28 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._internal.additions import added_field, also_by_position
 from .._internal.checks import POSITIVE, as_state, is_traced, one_or_several, real, real_field
 from .._internal.trees import Settings, as_pytree
 from .._internal.wide import called_at
 from ..equations.base import Equation
-from ..equations.states import AXES, State
+from ..equations.states import AXES, Real, Scalar, State
 from ..equations.vectors import Vector, inner, is_exact, pointwise
-from .mirror import AtSide
+from ..meshes.partition import Side
+from .mirror import with_normal
 
 
 class Boundary(Settings):
     """The base class of boundary conditions. A subclass needs `outer_state` only."""
 
+    sets_discharge: ClassVar[bool] = False  # the outer state's own mass flux passes
+
     def outer_state(
-        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]
+        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Scalar
     ) -> State:
         """The state beyond a side across `axis`, given the `inner` one there.
 
@@ -38,14 +40,17 @@ class Boundary(Settings):
         pass  # raises ValueError if the condition makes no sense for this law, or on this side
 
 
-def boundary_name(name: Any) -> str:
+def boundary_name(name: object) -> str:
     """A tag becomes its digits, since JAX cannot sort a dict with keys of both kinds."""
     if isinstance(name, bool) or not isinstance(name, str | numbers.Integral):
         raise TypeError(f"A boundary is named by a string or an integer tag, not by {name!r}.")
     return str(name)
 
 
-@also_by_position
+def _partner(name: object) -> str | None:
+    return None if name is None else boundary_name(name)
+
+
 class Periodic(Boundary):
     """Joins a boundary to a shifted copy of it.
 
@@ -54,14 +59,14 @@ class Periodic(Boundary):
             partner that a mesh's file gives.
     """
 
-    other: Any = added_field(boundary_name, static=True)
+    other: str | None = eqx.field(static=True, default=None, converter=_partner, repr=False)
 
 
 class Outflow(Boundary):
     """The flow goes on outside as it is inside. Give a known ambient state with `Dirichlet`."""
 
     def outer_state(
-        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]
+        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Scalar
     ) -> State:
         return inner
 
@@ -73,7 +78,7 @@ class Wall(Boundary):
     """
 
     def outer_state(
-        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]
+        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Scalar
     ) -> State:
         return equation.reflect(inner, axis)
 
@@ -93,11 +98,12 @@ class NoSlip(Wall):
     """
 
     velocity: Any = eqx.field(default=None, converter=_wall_velocity, repr=False)
-    temperature: Any = real_field("temperature", POSITIVE, default=None, repr=False)
+    temperature: Real | None = real_field("temperature", POSITIVE, default=None, repr=False)
 
-    def sliding(self, place: "Place") -> list[Any]:
+    def sliding(self, place: "Place") -> list[Real]:
         # The wall's velocity there.
-        given, axis, d = 0.0 if self.velocity is None else self.velocity, place.axis, len(place.x)
+        given = 0.0 if self.velocity is None else self.velocity
+        axis, d = place.side.axis, len(place.x)
         if is_exact(place.normal) or d == 1:
             given = given if isinstance(given, tuple) else (given,) * d
             return [0.0 if k == axis else speed for k, speed in enumerate(given)]
@@ -142,44 +148,40 @@ class Dirichlet(Boundary):
         self.function = as_pytree(function)
 
     def outer_state(
-        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]
+        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Scalar
     ) -> State:
         # A boundary that mixes this one with another needs a whole state too.
         values = as_state("Dirichlet", self.function(*x, t), x[0].shape, len(inner))
         return values.astype(inner.dtype)
 
 
-class Across(int):
-    """An axis that knows which of its sides is meant, and the initial state there."""
+class SideAxis(int):
+    """The `axis` that a boundary gets. It carries what open sides need through a user's own."""
 
-    side: int  # 0 the low one, or 1
-    start: State | None
-
-    def __new__(cls, axis: int, side: int, start: State | None = None) -> "Across":
-        self = super().__new__(cls, axis)
-        self.side, self.start = side, start
-        return self
+    inward: Sequence[Real]  # the unit normal into the domain
+    start: State | None  # the initial state there
 
 
 class Place(NamedTuple):
     """What a boundary is told besides the state."""
 
     equation: Equation
-    axis: Across
+    side: Side
     x: Sequence[Array]
-    t: Float[Array, ""]
+    t: Scalar
     normal: Vector
-    handedness: Any = 1
-    origin: Any = None  # from which `x` counts
+    handedness: Real = 1
+    origin: Array | None = None  # from which `x` counts
+    start: State | None = None
 
 
 def outer_state(boundary: Boundary, inner: State, place: Place) -> State:
-    equation: Any = place.equation
-    if not is_exact(place.normal):
-        equation = AtSide(equation, pointwise(place.normal))
+    normal, axis = pointwise(place.normal), SideAxis(place.side.axis)
+    axis.inward, axis.start = [-place.side.outward * n for n in normal], place.start
+    equation = place.equation if is_exact(place.normal) else with_normal(place.equation, normal)
 
     def beyond(x: Sequence[Array], t: Array) -> State:
-        outer = boundary.outer_state(equation, inner, place.axis, x, t)
+        outer = boundary.outer_state(equation, inner, axis, x, t)
         if outer is inner:
             return inner
         name = f"{type(boundary).__name__}.outer_state"

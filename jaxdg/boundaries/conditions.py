@@ -4,11 +4,10 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from .._internal.additions import added_value
 from .._internal.checks import unknown
 from ..meshes import unstructured
-from ..meshes.connectivity import side_name
-from .base import Across, Boundary, Periodic
+from ..meshes.connectivity import side_names
+from .base import Boundary, Periodic
 
 Key = str | int
 Pair = tuple[Key, Key]
@@ -24,23 +23,6 @@ class Conditions(NamedTuple):
     joined: tuple[Pair, ...]
 
 
-def box_sides(dimensions: int) -> dict[str, Across]:
-    ends = itertools.product(range(dimensions), range(2))
-    return {side_name(*end): Across(*end) for end in ends}
-
-
-def facings(names: Any, dimensions: int, is_box: bool) -> dict[str, Across]:
-    """How each condition sees its boundary. On a `dg.Mesh`, all normals point out of the flow."""
-    if is_box:
-        return {name: axis for name, axis in box_sides(dimensions).items() if name in names}
-    return dict.fromkeys(sorted(names), Across(0, 1))
-
-
-def periodic_axes(names: Any, dimensions: int, is_box: bool) -> tuple[bool, ...]:
-    """From the `names` of the boundaries that are not joined. A `dg.Mesh` has no such axes."""
-    return tuple(is_box and side_name(axis, 0) not in names for axis in range(dimensions))
-
-
 def conditions(boundary: Any, domain: Any, dimensions: int) -> Conditions:
     """Spell out and check a problem's `boundary`."""
     if isinstance(domain, unstructured.Mesh):
@@ -49,7 +31,7 @@ def conditions(boundary: Any, domain: Any, dimensions: int) -> Conditions:
 
 
 def _on_cells(boundary: Any, mesh: unstructured.Mesh) -> Conditions:
-    if isinstance(boundary, Periodic) and partner_of(boundary) is None:
+    if isinstance(boundary, Periodic) and boundary.other is None:
         boundary = {}
     elif isinstance(boundary, Boundary):
         paired = set(itertools.chain(*mesh.periodic))
@@ -64,7 +46,7 @@ def _on_cells(boundary: Any, mesh: unstructured.Mesh) -> Conditions:
 
 
 def _on_box(boundary: Any, dimensions: int) -> Conditions:
-    names = list(box_sides(dimensions))
+    names = side_names(dimensions)
     opposite = list(zip(names[::2], names[1::2], strict=True))
 
     def find(name: str) -> Key:
@@ -98,8 +80,8 @@ def _assigned(
         given[key] = condition
     joined: list[Pair] = []
     for key, condition in given.items():
-        if isinstance(condition, Periodic) and (partner := partner_of(condition)) is not None:
-            first, second = sorted((key, find(partner)), key=keys.index)
+        if isinstance(condition, Periodic) and condition.other is not None:
+            first, second = sorted((key, find(condition.other)), key=keys.index)
             pair = first, second
             joined.append(next((own for own in known if set(own) == set(pair)), pair))
     named = set(itertools.chain(*joined))
@@ -138,10 +120,6 @@ def _check_pairs(joined: list[Pair], given: dict[Key, Boundary]) -> None:
                 f"{key!r} is Periodic, but has no partner. Name the boundary that is its shifted "
                 "copy: Periodic(other_name)."
             )
-
-
-def partner_of(condition: Periodic) -> str | None:
-    return added_value(condition, "other")
 
 
 def _listed(keys: Sequence[Key]) -> str:

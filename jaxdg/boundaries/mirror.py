@@ -1,38 +1,31 @@
 """The equation as a boundary of a mapped mesh gets it: it reflects in the side's true normal."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._internal.trees import with_attributes
 from ..equations.base import Equation
 from ..equations.states import Fields, State, fields
 from ..equations.vectors import inner
 
 
-class AtSide:
-    """Passes for `equation`, so that a user's own boundary may call `reflect` as `Wall` does."""
+def with_normal(equation: Equation, normal: Fields) -> Equation:
+    """A copy with a `normal` and a `reflect` for this side, which a user's boundary may call."""
 
-    def __init__(self, equation: Equation, normal: Fields) -> None:
-        self._equation, self.normal = equation, tuple(normal)
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        return type(self._equation)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._equation, name)
-
-    def reflect(self, u: State, axis: int) -> State:
-        d = len(self.normal)
-        if d == 1 or (first := _vector_start(self._equation, u, d)) is None:
-            return self._equation.reflect(u, axis)
+    def reflect(u: State, axis: int) -> State:
+        d = len(normal)
+        if d == 1 or (first := _vector_start(equation, u, d)) is None:
+            return equation.reflect(u, axis)
         w = list(fields(u))
-        twice = 2 * inner(w[first : first + d], self.normal)
-        for k, n in enumerate(self.normal):
+        twice = 2 * inner(w[first : first + d], normal)
+        for k, n in enumerate(normal):
             w[first + k] -= twice * n
         return jnp.stack(w)
+
+    # The law's other methods may read a field of that name.
+    named = getattr(equation, "normal", tuple(normal))
+    return with_attributes(equation, normal=named, reflect=reflect)
 
 
 def _vector_start(equation: Equation, like: State, dimensions: int) -> int | None:

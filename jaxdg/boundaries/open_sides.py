@@ -20,10 +20,9 @@ from .._internal.user_code import is_users
 from ..equations.base import Equation
 from ..equations.euler import Euler
 from ..equations.shallow_water import ShallowWater, celerity, is_wet, per_depth
-from ..equations.states import Field, Fields, State, fields, quotient
-from ..equations.vectors import inner
-from .base import Across, Boundary
-from .mirror import AtSide
+from ..equations.states import Field, Fields, Real, Scalar, State, fields, quotient
+from ..equations.vectors import Vector, inner
+from .base import Boundary, SideAxis
 
 
 class _Flow(NamedTuple):
@@ -55,28 +54,29 @@ class OpenSide(Boundary):
             for field in dataclasses.fields(kind)
         ]
 
-    def given(self, x: Sequence[Array], t: Float[Array, ""]) -> Float[Array, "numbers *points"]:
+    def given(self, x: Sequence[Array], t: Scalar) -> Float[Array, "numbers *points"]:
         """Its numbers there and then; NaN where one is out of range."""
         values = [(number_at(name, data, x, t), allowed) for name, data, allowed in self.numbers()]
         return jnp.stack([jnp.where(allowed.holds(v), v, jnp.nan) for v, allowed in values])
 
     def outer_state(
-        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Float[Array, ""]
+        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Scalar
     ) -> State:
-        if not isinstance(axis, Across):
+        if not isinstance(axis, SideAxis):
             raise TypeError(
                 f"{type(self).__name__} must know which side it is on. Call its outer_state from "
                 "that of your own Boundary, and pass axis on as you got it."
             )
         given = fields(self.given(x, t).astype(inner.dtype))
         start = inner if axis.start is None else axis.start
-        normal = _inward(equation, axis, len(x))
-        outer = self._beyond(equation, fields(inner), fields(start), normal, *given)
+        outer = self._beyond(equation, fields(inner), fields(start), axis.inward, *given)
         # No branch may hide a number that is out of range.
         return jnp.stack([jnp.where(jnp.isnan(sum(given)), jnp.nan, entry) for entry in outer])
 
     @abc.abstractmethod
-    def _beyond(self, law: Any, w: Fields, start: Fields, normal: list, *given: Any) -> Fields: ...
+    def _beyond(
+        self, law: Any, w: Fields, start: Fields, normal: Vector, *given: Field
+    ) -> Fields: ...
 
 
 class _ForWater(OpenSide):
@@ -99,7 +99,9 @@ class Discharge(_ForWater):
 
     q: Any = data_field("q", FINITE)
 
-    def _beyond(self, law: Any, w: Fields, start: Fields, normal: list, *given: Any) -> Fields:
+    sets_discharge: ClassVar[bool] = True
+
+    def _beyond(self, law: Any, w: Fields, start: Fields, normal: Vector, *given: Field) -> Fields:
         flow, (q,) = _split(w, normal), given
         q = jnp.maximum(q, -flow.mass * celerity(flow.mass, law.gravity))
         enters = is_wet(q)
@@ -121,10 +123,9 @@ class Level(_ForWater):
 
     surface: Any = data_field("surface", FINITE)
 
-    def _beyond(self, law: Any, w: Fields, start: Fields, normal: list, *given: Any) -> Fields:
+    def _beyond(self, law: Any, w: Fields, start: Fields, normal: Vector, *given: Field) -> Fields:
         flow, (surface,), g = _split(w, normal), given, law.gravity
-        bottom = law.bottom_under_water()
-        depth = jnp.maximum(surface if bottom is None else surface - bottom, 0)
+        depth = jnp.maximum(surface if law.bottom is None else surface - law.bottom, 0)
         h, v, c, waves = flow.mass, flow.speed, celerity(flow.mass, g), celerity(depth, g)
         speed, first = _behind_wave(flow, depth, g), _split(start, normal)
         own = jnp.where(is_wet(first.mass), jnp.maximum(_behind_wave(first, depth, g), 0), 0)
@@ -153,7 +154,7 @@ class Reservoir(_ForGas):
     pressure: Any = data_field("pressure", POSITIVE)
     temperature: Any = data_field("temperature", POSITIVE)
 
-    def _beyond(self, law: Any, w: Fields, start: Fields, normal: list, *given: Any) -> Fields:
+    def _beyond(self, law: Any, w: Fields, start: Fields, normal: Vector, *given: Field) -> Fields:
         pressure, temperature = given
         still = _Flow(pressure / temperature, jnp.zeros_like(w[0]), [0 * w[0]] * len(normal), [])
         return _vented(law, w, normal, still, pressure)
@@ -172,14 +173,14 @@ class BackPressure(_ForGas):
 
     pressure: Any = data_field("pressure", POSITIVE)
 
-    def _beyond(self, law: Any, w: Fields, start: Fields, normal: list, *given: Any) -> Fields:
+    def _beyond(self, law: Any, w: Fields, start: Fields, normal: Vector, *given: Field) -> Fields:
         first, (back,) = _split(start, normal), given
         density = first.mass * (back / law.pressure(jnp.stack(start))) ** (1 / law._gamma(w))
         outside = first._replace(mass=density, speed=jnp.maximum(first.speed, 0))
         return _vented(law, w, normal, outside, back)
 
 
-def _behind_wave(flow: _Flow, depth: Field, g: Any) -> Field:
+def _behind_wave(flow: _Flow, depth: Field, g: Real) -> Field:
     """The velocity behind the bore or rarefaction that brings `flow` to this depth."""
     h, v, c, waves = flow.mass, flow.speed, celerity(flow.mass, g), celerity(depth, g)
     mean = celerity(0.5 * (depth + h), g)
@@ -192,7 +193,7 @@ def _gain(speed: Field, own: Field) -> Field:
     return jnp.where(speed > own, 0.5 * (speed * speed - own * own), 0)
 
 
-def _vented(law: Any, w: Fields, normal: list, outside: _Flow, back: Field) -> Fields:
+def _vented(law: Euler, w: Fields, normal: Vector, outside: _Flow, back: Field) -> Fields:
     """The state at an opening to the gas `outside`, which has the pressure `back`."""
     flow, gamma = _split(w, normal), law._gamma(w)
     rho, v, p = flow.mass, flow.speed, law.pressure(jnp.stack(w))
@@ -220,14 +221,7 @@ def _vented(law: Any, w: Fields, normal: list, outside: _Flow, back: Field) -> F
     return [jnp.where(leaves, a, jnp.where(speed > 0, c, b)) for a, b, c in states]
 
 
-def _inward(equation: Any, axis: Across, dimensions: int) -> list:
-    sign = 1 - 2 * axis.side
-    if type(equation) is AtSide:
-        return [sign * n for n in equation.normal]
-    return [sign * (k == axis) for k in range(dimensions)]
-
-
-def _split(w: Fields, normal: list) -> _Flow:
+def _split(w: Fields, normal: Vector) -> _Flow:
     specific = [per_depth(entry, w[0]) for entry in w[1:]]
     velocity = specific[: len(normal)]
     speed = inner(velocity, normal)
@@ -235,11 +229,11 @@ def _split(w: Fields, normal: list) -> _Flow:
     return _Flow(w[0], speed, along, specific[len(normal) :])
 
 
-def _velocity(flow: _Flow, normal: list) -> list[Field]:
+def _velocity(flow: _Flow, normal: Vector) -> list[Field]:
     return [v + flow.speed * n for v, n in zip(flow.along, normal, strict=True)]
 
 
-def _water(law: Any, flow: _Flow, normal: list) -> Fields:
+def _water(law: ShallowWater, flow: _Flow, normal: Vector) -> Fields:
     # With this share, an HLL flux brings no momentum along the side, nor takes any from a wall.
     entering = jnp.maximum(flow.speed, 0)
     kept = 1 - 2 * quotient(entering, entering + celerity(flow.mass, law.gravity))
@@ -247,5 +241,5 @@ def _water(law: Any, flow: _Flow, normal: list) -> Fields:
     return [flow.mass, *(flow.mass * entry for entry in (*velocity, *flow.carried))]
 
 
-def _gas(law: Any, flow: _Flow, pressure: Field, normal: list) -> Fields:
+def _gas(law: Euler, flow: _Flow, pressure: Field, normal: Vector) -> Fields:
     return fields(law.from_primitive(flow.mass, *_velocity(flow, normal), pressure))

@@ -11,7 +11,7 @@ nothing outside ever corrects. So the last element takes on the state behind suc
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,66 +22,40 @@ from .._internal.trees import Tree
 from .._internal.xla.kernels import kernel, stored
 from .._internal.xla.matrices import along
 from ..equations.base import Equation, pointwise_speed, signed_speeds
-from ..equations.fluxes import upwind
+from ..equations.fluxes import product_shares, resolve, upwind_name
 from ..equations.oblique import facing
-from ..equations.shallow_water import per_depth
-from ..equations.states import (
-    Field,
-    Parts,
-    State,
-    clipped,
-    each,
-    fields,
-    join,
-    parts,
-    quotient,
-    with_added,
-)
-from ..equations.varying import Medium
-from ..equations.vectors import Vector, inner
+from ..equations.states import Field, Parts, State, clipped, each, fields, join, parts
 from ..meshes.basis import lobatto
-from ..meshes.flat import FlatMesh
 from ..meshes.geometry import on_lines
 from ..meshes.lines import low_and_high, product
 from ..meshes.partition import Side
 from .base import Outflow
-from .outside import Outside
-from .sides import Sides, Time
+from .sides import Sides
 
 # Smooth flow is left alone: a shock changes both the flow's speed and that of sound by this share
 # of the latter. What a weaker one reflects falls with the square of its strength.
 WEAKEST_SHOCK = 0.01
 # The shock has passed the element behind once that varies by less than this share of its jump.
 SETTLED = 0.15
-HASTE = 40  # how many times faster than by its own speed it then leaves
-CRITICAL = 0.2  # below this |1 - Fr^2|, Bernoulli's slope of the depth is cut
+EXIT_SPEED = 40  # how many times faster than by its own speed it then leaves
 
 
-def relax_entering_waves(sides: Sides, u: Parts, dt: Time, river: State | None) -> Parts:
-    """`u`, treated in the elements on all `Outflow` sides. `river` is the `river_share`."""
-    mesh, treated = sides.mesh, []
-    changes: list[Any] = []
-    for axis in range(mesh.dimensions):
+def relax_entering_waves(sides: Sides, u: Parts, dt: Float[Array, "..."]) -> Parts:
+    """`u`, treated in the elements on all `Outflow` sides."""
+    treated, changes = [], []
+    for axis in range(sides.mesh.dimensions):
         if alike := [side for side in sides.of_kind(Outflow) if side.axis == axis]:
-            change = _change(sides.medium, mesh, sides.outside, u, dt, alike, river)
             ends = np.cumsum([len(side.is_real) for side in alike])[:-1]
-            changes += zip(*(jnp.split(part, ends, -1) for part in change), strict=True)
+            pieces = (jnp.split(part, ends, -1) for part in _change(sides, u, dt, alike))
+            changes += [list(change) for change in zip(*pieces, strict=True)]
             treated += alike
-    return mesh.with_changes(u, treated, changes)  # type: ignore[arg-type]
+    return sides.mesh.with_changes(u, treated, changes)
 
 
 @stored
-def _change(
-    medium: Medium,
-    mesh: FlatMesh,
-    outside: dict[str, Outside] | None,
-    u: Parts,
-    dt: Time,
-    alike: list[Side],
-    river: State | None,
-) -> Parts:
+def _change(sides: Sides, u: Parts, dt: Float[Array, "..."], alike: list[Side]) -> Parts:
     """The change to the outermost elements on the sides of one axis, one side after the other."""
-    axis = alike[0].axis
+    medium, mesh, outside, axis = sides.medium, sides.mesh, sides.outside, alike[0].axis
 
     @stored
     def on_sides(of: Callable[[Side], Tree]) -> Tree:
@@ -90,11 +64,7 @@ def _change(
     def outermost(values: Tree) -> Tree:
         return on_sides(functools.partial(mesh.outermost, values))
 
-    layers, second = on_sides(lambda side: (mesh.outermost(u, side), mesh.second(u, side)))
-    if medium.bottom is not None:  # a lake that deepens inwards is no shock
-        floor = mesh.element_means(medium.bottom)
-        rise = on_sides(lambda side: mesh.second([floor], side)[0] - mesh.outermost(floor, side))
-        second = with_added(second, 0, rise)
+    layers, second = on_sides(lambda side: (mesh.outermost(u, side), sides.behind(u, side)))
     signs = np.concatenate([np.full(len(side.is_real), -side.outward) for side in alike])
     inward = along(signs, u[0], u[0].ndim - 1)
     # The face's own normal tells what enters. A distorted element heads another way.
@@ -104,7 +74,7 @@ def _change(
     )
     dt = outermost(dt) if jnp.ndim(dt) else dt  # each element may take its own step
     law, pace = medium.at(outermost(medium.fields)), dt * per_width
-    side = _Side(facing(law, normal), axis, inward[0])
+    layer = _Layer(facing(law, normal), axis, inward[0])
     # Every node repeats what holds for its whole line, so that one kernel serves both.
     weights = np.tile(lobatto(mesh.degree).weights / 2, (mesh.degree + 1, 1))
     weight = on_lines(outermost(mesh.metrics.weight), axis)
@@ -120,7 +90,7 @@ def _change(
             average(layers),
             average(second),
             edge,
-            jnp.add(*side.flow_and_sound(join(second)))[None],
+            jnp.add(*layer.flow_and_sound(join(second)))[None],
         )
 
     mean, behind, edge, outgoing = measures()
@@ -131,40 +101,25 @@ def _change(
         mean: Parts, even: Parts, pace: State, behind: Parts, edge: Parts, spread: State
     ) -> tuple:
         # A scalar has no second wave to reflect into.
-        haste = side.haste(behind, edge, spread, pace) if sum(map(len, u)) > 1 else None
-        return side.pull(mean, even), side.rate(mean, 2 * (mesh.degree + 1) * pace), haste
+        exit_share = layer.exit_share(behind, edge, spread, pace) if sum(map(len, u)) > 1 else None
+        return layer.pull(mean, even), layer.rate(mean, 2 * (mesh.degree + 1) * pace), exit_share
 
-    even, there = layers, on_sides(lambda side: outside[side.name]) if outside else None
-    if there is not None and medium.bottom is not None:
-        share = 0 if river is None else jnp.where(there.drains, outermost(river), 0)  # type: ignore[arg-type]
-        floor = outermost(medium.bottom)
-        relief = floor - average([floor])[0]
-        even = with_added(layers, 0, -_sinking(law, mean, normal, share) * relief)
+    even = sides.evened(layers, law, normal, average, on_sides)
+    there = on_sides(lambda side: outside[side.name]) if outside else None
     if there is not None:
         pace = jnp.where(there.is_held, 0, pace)
-    pull, rate, haste = relaxation(mean, even, pace, behind, edge, spread)
-    if there is not None and there.is_capped is not None:  # haste would add water
-        haste = jnp.where(there.is_capped, 0, haste)
+    pull, rate, exit_share = relaxation(mean, even, pace, behind, edge, spread)
+    if there is not None and there.is_capped is not None:  # a quick exit would add mass
+        exit_share = jnp.where(there.is_capped, 0, exit_share)
 
-    def change(pull: State, mean_pull: State, behind: State, layer: State) -> State:
+    def change(pull: State, mean_pull: State, behind: State, own: State) -> State:
         relaxed = rate * (mean_pull - pull)
-        return relaxed if haste is None else relaxed + haste * (behind - layer - relaxed)
+        return relaxed if exit_share is None else relaxed + exit_share * (behind - own - relaxed)
 
     return each(change, pull, average(pull), behind, layers)
 
 
-def _sinking(water: Any, mean: Parts, normal: Vector, river: Any) -> State:
-    """How much of the ground's fall an even flow's surface follows: a lake's none, a river's all.
-
-    Without friction it follows Bernoulli.
-    """
-    depth, *flow = (entry[None] for entry in fields(join(mean)))
-    speed = per_depth(inner(flow[: len(normal)], normal), depth)
-    margin = 1 - quotient(speed * speed, water.gravity * depth)
-    return 1 - (1 - river) * margin / jnp.maximum(margin * margin, CRITICAL**2)
-
-
-class _Side(NamedTuple):
+class _Layer(NamedTuple):
     """Pointwise formulas for the layers at the ends of `axis`. `inward` is 1 or -1."""
 
     equation: Equation
@@ -183,8 +138,12 @@ class _Side(NamedTuple):
             for sign in (1, -1)
         )
         own = fields(self.equation.flux(jnp.stack(inner), self.axis))
-        upwinded = fields(upwind(self.equation, len(inner))(left, right, self.axis))
-        return parts(jnp.stack(each(lambda a, b: self.inward * (a - b), own, upwinded)))
+        name = upwind_name(self.equation, len(inner))
+        upwinded = resolve(self.equation, name, "surface_flux")(left, right, self.axis)
+        if self.equation.has_product():
+            for_left, for_right = product_shares(self.equation, name, left, right, self.axis)
+            upwinded += jnp.where(self.inward[None] > 0, for_right, for_left)
+        return parts(jnp.stack(each(lambda a, b: self.inward * (a - b), own, fields(upwinded))))
 
     def rate(self, mean: Parts, outrunning: Array) -> Float[Array, "1 ..."]:
         """A rate that outruns the growth, cut where it would overshoot the mean."""
@@ -193,7 +152,7 @@ class _Side(NamedTuple):
         acts = jnp.maximum(self.inward * slow, self.inward * fast) > 0
         return jnp.where(acts, rate / jnp.maximum(1, 2 * rate * speed), 0)[None]
 
-    def haste(
+    def exit_share(
         self, behind: Parts, edge: Parts, spread: Array, pace: Array
     ) -> Float[Array, "1 ..."]:
         """How much of the way to `behind` the layer goes, if a shock parts that from its `edge`.
@@ -218,4 +177,4 @@ class _Side(NamedTuple):
         moved, step = -self.inward * jnp.subtract(*fluxes), states[0][0] - states[1][0]
         is_shock = (share > 0) & (step != 0)
         speed = share * jnp.maximum(moved / jnp.where(is_shock, step, 1), 0)
-        return jnp.minimum(HASTE * jnp.where(is_shock, speed, 0) * pace[0], 1)[None]
+        return jnp.minimum(EXIT_SPEED * jnp.where(is_shock, speed, 0) * pace[0], 1)[None]

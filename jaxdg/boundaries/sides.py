@@ -1,30 +1,54 @@
 """What lies beyond each face: a neighbour's values, or a boundary's ghost state."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Self
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
-from ..equations.states import State, join
+from .._internal.trees import with_attributes
+from ..equations.base import Equation
+from ..equations.states import Parts, Scalar, State, join, with_added
 from ..equations.varying import Medium
-from ..equations.vectors import is_exact, pointwise
+from ..equations.vectors import Vector, inner, is_exact, pointwise
 from ..meshes.flat import FlatMesh
 from ..meshes.geometry import Heading
-from ..meshes.lines import Ends, ends_along, traces
+from ..meshes.lines import Ends, ends_along, jumps_along, traces
 from ..meshes.partition import Side
-from .base import Across, Boundary, Place, Wall, brings_data, outer_state
-from .outside import Outside, beyond
+from .base import Boundary, Place, Wall, brings_data, outer_state
 
-Time = Float[Array, ""]
+Flags = Bool[Array, "1 ... faces"]  # one for each element on a side
+Driven = tuple[State, State] | None  # the force that drives a state, and du/dt with all terms
+Gather = Callable[[Callable[[Side], State]], State]  # joins the values of some sides
+
+# A force holds the state if less than this share of it is left over to change that.
+BALANCED = 0.5
+FAINT = 0.01  # what is left of two forces counts from this share of one
 
 
-class Sides(NamedTuple):
+class Outside(eqx.Module):
+    """What lies beyond an `Outflow` side under a force, as the initial state tells.
+
+    The state inside cannot tell that later on: a rule that reads it feeds on its own errors.
+    """
+
+    is_held: Flags  # the initial state stays there
+    is_capped: Flags | None = None  # mass enters no faster than at first
+    drains: Flags | None = None  # the force points outwards
+
+
+class Sides(eqx.Module):
+    """A mesh with its medium and its boundary conditions."""
+
     medium: Medium
     mesh: FlatMesh
     boundaries: dict[str, Boundary]  # by the names of the mesh's sides
-    by_surface: bool = False  # the states hold the height of the water's surface, not its depth
     starts: dict[str, State] | None = None  # the initial state on each side
     outside: dict[str, Outside] | None = None  # of the `Outflow` sides
+
+    def replace(self, **changes: object) -> Self:
+        return with_attributes(self, **changes)
 
     def of_kind(self, kind: type) -> list[Side]:
         return [side for side in self.mesh.sides if isinstance(self.boundaries[side.name], kind)]
@@ -44,24 +68,35 @@ class Sides(NamedTuple):
         """Whether there is a wall through which no flux passes."""
         return bool(self.of_kind(Wall)) and self.medium.equation.seals_walls()
 
-    def marks(self, kind: type, wanted: bool = True) -> list[State]:
-        """For each axis, 1 on the faces with this `kind` of boundary; nothing if there is none."""
-        if not (wanted and (names := {side.name for side in self.of_kind(kind)})):
-            return []
-        headings = self.mesh.metrics.in_elements
+    def with_set_fluxes(self, fluxes: Ends, outer: Ends) -> Ends:
+        """The faces' `fluxes`, where a boundary sets those itself."""
+        mesh, d = self.mesh, self.mesh.dimensions
+        if metered := [side for side in mesh.sides if self.boundaries[side.name].sets_discharge]:
+            for axis, marks in enumerate(self._marks(metered)):
+                momenta = [m[None] for m in jnp.unstack(join(outer[axis]))[1 : 1 + d]]
+                unit, area = mesh.metrics.faces[axis]
+                surplus = fluxes[axis][0][:1] - area * inner(momenta, unit)
+                fluxes[axis] = with_added(fluxes[axis], 0, -marks * surplus)
+        if not self.seals_walls:
+            return fluxes
+        pairs = zip(self._marks(self.of_kind(Wall)), fluxes, strict=True)
+        return [[(1 - marks) * part for part in flux] for marks, flux in pairs]
+
+    def _marks(self, sides: list[Side]) -> list[State]:
+        """For each axis, 1 on the faces of these `sides`."""
+        headings, names = self.mesh.metrics.in_elements, {side.name for side in sides}
         zeros = [[ends_along(jnp.zeros_like(h.per_width), k)] for k, h in enumerate(headings)]
         marked = self.mesh.across(zeros, lambda zero, side: zero + (side.name in names))
         return [mark for (mark,) in marked]
 
-    def outer_states(self, own: Ends, t: Time, thin: State | None = None) -> Ends:
-        """The states across the faces on which each element has its `own`. See `beyond`."""
+    def outer_states(self, own: Ends, t: Scalar, thin: State | None = None) -> Ends:
+        """The states across the faces on which each element has its `own`."""
 
         def ghost(inner: State, side: Side) -> State | None:
             outer = self.ghost(inner, t, side)
             if self.starts and self.outside and side.name in self.outside:
-                name, share = side.name, 0 if thin is None else self.mesh.outermost(thin, side)
-                normal = self.mesh.metrics.sides[name].normal
-                return beyond(self.outside[name], self.starts[name], outer, share, side, normal)
+                outside, start = self.outside[side.name], self.starts[side.name]
+                return self.beyond(side, outside, start, outer, thin)
             return None if outer is inner else outer
 
         return self.mesh.across(own, ghost)
@@ -83,17 +118,58 @@ class Sides(NamedTuple):
         widths = self.mesh.across([[h.per_width] for h in own])
         return [Heading(normal, *width) for normal, width in zip(normals, widths, strict=True)]
 
-    def place(self, t: Time, side: Side) -> Place:
+    def place(self, t: Scalar, side: Side) -> Place:
         mesh, there = self.mesh, self.mesh.metrics.sides[side.name]
         equation = self.medium.at(mesh.on_side(self.medium.fields, side))
-        start = self.starts[side.name] if self.starts else None
-        x, axis = pointwise(there.x), Across(side.axis, side.side, start)
-        return Place(equation, axis, x, t, there.normal, mesh.metrics.handedness, mesh.origin)
+        x, start = pointwise(there.x), self.starts[side.name] if self.starts else None
+        return Place(
+            equation, side, x, t, there.normal, mesh.metrics.handedness, mesh.origin, start
+        )
 
-    def ghost(self, inner: State, t: Time, side: Side) -> State:
-        boundary, place = self.boundaries[side.name], self.place(t, side)
-        if not self.by_surface:
-            return outer_state(boundary, inner, place)
-        bottom = place.equation.bottom_under_water()[None]
-        outer = outer_state(boundary, join([jnp.maximum(inner[:1] - bottom, 0), inner[1:]]), place)
-        return join([outer[:1] + bottom, outer[1:]])
+    def ghost(self, inner: State, t: Scalar, side: Side) -> State:
+        return outer_state(self.boundaries[side.name], inner, self.place(t, side))
+
+    # Beyond `Outflow`
+
+    def look_outside(self, side: Side, u: State, thin: State | None, driven: Driven) -> Outside:
+        """From the initial state `u`, whose elements have a share `thin` of finite volumes."""
+        assert driven is not None
+        return Outside(self._is_held(side, u, *driven, self.mean_at(side, jnp.abs(driven[0]))))
+
+    def _is_held(self, side: Side, level: State, force: State, rate: State, held: State) -> Flags:
+        """Whether so much of the `force` balances the `level`, and that varies towards the side."""
+        nodes, size = self.mesh.node_axes, self.mean_at(side, jnp.abs(force))
+        balances = self.mean_at(side, jnp.abs(rate)) + FAINT * size < BALANCED * held
+        level = self.mesh.outermost(level, side)
+        round_off = 64 * jnp.finfo(level.dtype).eps * jnp.abs(level).max(nodes, keepdims=True)
+        varies = jnp.abs(jumps_along([level], side.axis)[0]) > round_off
+        return balances.any(0, keepdims=True) & varies.any((0, *nodes), keepdims=True)
+
+    def mean_at(self, side: Side, values: State) -> State:
+        return self.mesh.outermost(self.mesh.element_means(values), side)
+
+    def beyond(
+        self, side: Side, outside: Outside, start: State, own: State, thin: State | None
+    ) -> State:
+        """The ghost state, where the faces have their `own` state, and had the state `start`."""
+        return jnp.where(outside.is_held, start, own)
+
+    # For a medium whose state of rest is not constant
+
+    def comparable(self, u: Parts, means: Parts) -> tuple[Self, Parts, Parts]:
+        """These sides, a state and its means, such that neighbours at rest are equal."""
+        return self, u, means
+
+    def behind(self, u: Parts, side: Side) -> Parts:
+        """The elements behind the outermost ones, comparable with those."""
+        return self.mesh.second(u, side)
+
+    def under(self, force: Callable[[State], State] | None, u: Parts) -> Self:
+        """Ready for `evened`, where this `force` drives `u`."""
+        return self
+
+    def evened(
+        self, u: Parts, law: Equation, normal: Vector, average: Callable, gather: Gather
+    ) -> Parts:
+        """The outermost elements `u`, such that an even flow is constant."""
+        return u

@@ -1,85 +1,69 @@
 """How a shock-capturing method takes part in a time step."""
 
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._internal.checks import as_state
+from .._internal.overrides import overrides
 from .._internal.trees import Settings
-from ..boundaries.base import Boundary
+from .._internal.xla.kernels import stored
+from ..boundaries.sides import Sides
 from ..equations.base import Equation
-from ..equations.states import State
+from ..equations.states import Field, Parts, Scalar, State, join, parts
 from ..equations.varying import Medium
 from ..meshes.flat import FlatMesh
 
+Count = int | Int[Array, ""]
+PerElement = Float[Array, " elements"]
+Treatment = tuple[Parts, PerElement | int, Count]  # as a `Treated`, in the inner layout
 
-class Past(NamedTuple):
-    """What went into a step."""
 
-    u: State  # at its start, in the inner layout
-    t: Float[Array, ""]
-    boundaries: dict[str, Boundary]
-    has_source: bool
-    medium: Medium
+class Step(NamedTuple):
+    """The step that was just taken, in the inner layout."""
+
+    sides: Sides
+    u: State  # at its start
+    t: Scalar
+    dt: Scalar
+    courant: Float[Array, "axes elements"]
+    number: Int[Array, ""] | None
+    is_bounded: bool  # nothing has pushed a scalar past the values that it had
     local_dt: Float[Array, "1 ... elements"] | None = None  # if each element took its own step
 
-
-class _StepFields(NamedTuple):
-    equation: Equation
-    mesh: FlatMesh
-    dt: Float[Array, ""]
-    courant: Float[Array, "axes *elements"]  # wave speed x dt / h at the start of the step
-    number: Int[Array, ""] | None  # counted from 1; None for a single `step`
-
-
-@jax.tree_util.register_pytree_node_class
-class StepInfo(_StepFields):
-    """What a method may know about the step that was just taken, as a named tuple of five fields.
-
-    `past` travels beside them, for jaxdg's own use.
-    """
-
-    past: Past | None  # without it, all boundaries count as `Outflow`
-
-    def __new__(
-        cls,
-        equation: Equation,
-        mesh: FlatMesh,
-        dt: Array,
-        courant: Array,
-        number: Array | None,
-        past: Past | None = None,
-    ) -> Self:
-        info = super().__new__(cls, equation, mesh, dt, courant, number)
-        info.past = past
-        return info
+    @property
+    def mesh(self) -> FlatMesh:
+        return self.sides.mesh
 
     @property
     def medium(self) -> Medium:
-        # For the inner layout; the fields in `equation` have the public one.
-        if self.past is not None and self.past.medium.fields:
-            return self.past.medium
-        return Medium(self.equation, [])
-
-    @property
-    def local_dt(self) -> Float[Array, "1 ... elements"] | None:
-        return None if self.past is None else self.past.local_dt
+        return self.sides.medium
 
     @property
     def lengths(self) -> Float[Array, "..."]:
-        """Of the elements' steps."""
         return self.dt if self.local_dt is None else self.local_dt
 
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
-        values: dict[str, Any] = self._asdict() | {"past": self.past} | changes
-        return type(self)(**values)
 
-    def tree_flatten(self) -> tuple[tuple, None]:
-        return (*self, self.past), None
+class StepInfo(NamedTuple):
+    """What a method may know about the step that was just taken.
 
-    @classmethod
-    def tree_unflatten(cls, _: None, children: tuple) -> Self:
-        return cls(*children)
+    Attributes:
+        equation: The law, with its `Varying` fields at the nodes.
+        mesh: Its `grid` has the `degree`, the `elements` and the `domain`.
+        dt: The length of the step.
+        courant: Wave speed x dt / h at its start, for each axis and element.
+        number: Counted from 1; `None` in `dg.step`.
+        past: What jaxdg's own methods read, if you call them.
+    """
+
+    equation: Equation
+    mesh: FlatMesh
+    dt: Scalar
+    courant: Float[Array, "axes *elements"]
+    number: Int[Array, ""] | None
+    past: Step
 
 
 class Treated(NamedTuple):
@@ -87,7 +71,7 @@ class Treated(NamedTuple):
 
     u: State
     strength: Float[Array, "*elements"] | None = None  # positive in the flagged elements
-    capped: Any = 0  # how many iterative solves stopped at their cap
+    capped: Count = 0  # how many iterative solves stopped at their cap
 
 
 class Capturing(Settings):
@@ -99,14 +83,68 @@ class Capturing(Settings):
 
     def after_step(self, u: State, step: StepInfo) -> State | Treated:
         """Treat the result of a whole time step."""
-        return u
+        mesh, courant = step.mesh, step.mesh.inner(step.courant, nodal=False)
+        past = step.past._replace(dt=step.dt, courant=courant, number=step.number)
+        if not step.past.medium.fields:
+            past = past._replace(sides=past.sides.replace(medium=Medium(step.equation, [])))
+        if (treated := self._treat(parts(mesh.inner(u)), past)) is None:
+            return u
+        v, strength, capped = treated
+        return Treated(
+            mesh.public(join(v)), mesh.public(jnp.asarray(strength), nodal=False), capped
+        )
 
     def blending(
         self, u: State, equation: Equation, mesh: FlatMesh, periodic: tuple[bool, ...]
     ) -> Float[Array, "*elements"] | None:
         """Each element's share of subcell finite volumes in a Runge-Kutta stage, if any."""
-        return None
+        share = self._blend(lambda: mesh.inner(equation.indicator_variable(u)), mesh)
+        return None if share is None else mesh.public(share, nodal=False)
 
     def least_degree(self) -> int:
         """The lowest polynomial degree at which the method works."""
         return 1
+
+    # jaxdg's own methods define these two, which stay in the inner layout.
+
+    def _treat(self, u: Parts, step: Step) -> Treatment | None:
+        return None
+
+    def _blend(self, indicator: Callable[[], Field], mesh: FlatMesh) -> PerElement | None:
+        return None
+
+
+def sees_whole_states(method: Capturing) -> bool:
+    return overrides(method, "after_step") or overrides(method, "blending")
+
+
+@stored
+def treatment_of(method: Capturing, u: Parts, step: Step) -> Treatment:
+    """`u` after shock capturing, the strength, and the number of capped solves."""
+    if not overrides(method, "after_step"):
+        return method._treat(u, step) or (u, 0, 0)
+    mesh, given = step.mesh, step.mesh.public(join(u))
+    law, courant = step.medium.map(mesh.public).local, mesh.public(step.courant, nodal=False)
+    treated = method.after_step(given, StepInfo(law, mesh, step.dt, courant, step.number, step))
+    if treated is given:
+        return u, 0, 0
+    v, strength, capped = treated if isinstance(treated, Treated) else Treated(treated)
+    name = f"{type(method).__name__}.after_step"
+    v = mesh.inner(as_state(name, v, given.shape[1:], len(given)).astype(given.dtype))
+    if strength is None:
+        return parts(v), mesh.element_maximum([jnp.abs(v - join(u))]), capped
+    return parts(v), _per_element(strength.astype(v.dtype), mesh), capped
+
+
+def blending_of(method: Capturing, u: Parts, medium: Medium, mesh: FlatMesh) -> PerElement | None:
+    if not overrides(method, "blending"):
+        return method._blend(lambda: medium.local.indicator_variable(join(u)), mesh)
+    assert mesh.grid is not None
+    law = medium.map(mesh.public).local
+    share = method.blending(mesh.public(join(u)), law, mesh, mesh.grid.periodic)
+    return None if share is None else _per_element(share, mesh)
+
+
+def _per_element(values: Array, mesh: FlatMesh) -> PerElement:
+    """What a user's method returned for each element, or for all alike."""
+    return mesh.inner(jnp.broadcast_to(values, mesh.layout.elements), nodal=False)

@@ -12,13 +12,13 @@ from jaxtyping import Array, Bool, Float
 from .._internal.checks import BELOW_ONE, NON_NEGATIVE, POSITIVE, real_field, whole_field
 from .._internal.xla.blocks import on_flagged
 from .._internal.xla.matrices import apply_matrix
-from ..equations.states import State
+from ..equations.states import Parts, Real, State, join, parts
 from ..meshes.basis import lobatto
 from ..meshes.geometry import on_lines
 from .annihilation import SENSOR_ORDER, annihilation_matrix, largest_jumps, linear_ramp, ratio
-from .base import Capturing, StepInfo, Treated
+from .base import Capturing, Step, Treatment
 
-Lines = Float[Array, "nodes lines"]
+Columns = Float[Array, "nodes lines"]
 
 # The paper's inner loop has no cap, but a loop without one could hang.
 INNER_CAP = 1000
@@ -42,22 +42,21 @@ class GlaubitzGelb(Capturing):
         every: The method acts after every `every`-th time step.
     """
 
-    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=400.0)
-    kappa: Any = real_field("kappa", BELOW_ONE, default=0.8)
+    lambda_max: Real = real_field("lambda_max", NON_NEGATIVE, default=400.0)
+    kappa: Real = real_field("kappa", BELOW_ONE, default=0.8)
     mass_correction: bool = eqx.field(static=True, default=True, converter=bool)
     iterations: int = whole_field("iterations", 400)
-    beta: Any = real_field("beta", POSITIVE, default=20.0, repr=False)
-    alpha: Any = real_field("alpha", POSITIVE, default=1e-4, repr=False)
-    tol: Any = real_field("tol", POSITIVE, default=1e-3, repr=False)
+    beta: Real = real_field("beta", POSITIVE, default=20.0, repr=False)
+    alpha: Real = real_field("alpha", POSITIVE, default=1e-4, repr=False)
+    tol: Real = real_field("tol", POSITIVE, default=1e-3, repr=False)
     order: int = whole_field("order", 3)
     every: int = whole_field("every", 1)
 
     def least_degree(self) -> int:
         return max(SENSOR_ORDER, self.order)
 
-    def after_step(self, u: State, step: StepInfo) -> Treated:
-        mesh = step.mesh
-        u = mesh.inner(u)
+    def _treat(self, state: Parts, step: Step) -> Treatment:
+        mesh, u = step.mesh, join(state)
         is_due = True if step.number is None else step.number % self.every == 0
         strengths = []
         for nodes in range(1, 1 + mesh.dimensions):
@@ -70,10 +69,11 @@ class GlaubitzGelb(Capturing):
         # Over the weight, a change without mass stays so on a mapped mesh.
         changes = [part / on_lines(mesh.metrics.weight, k) for k, part in enumerate(changes)]
         v = u - functools.reduce(jnp.add, changes)  # at once, so that no axis is favoured
-        strength = mesh.public(mesh.element_maximum(strengths), nodal=False)
-        return Treated(mesh.public(v), strength, capped.sum(dtype=jnp.int32))
+        return (parts(v), mesh.element_maximum(strengths), capped.sum(dtype=jnp.int32))
 
-    def change(self, u: Lines, lam: Float[Array, " lines"]) -> tuple[Lines, Bool[Array, " lines"]]:
+    def change(
+        self, u: Columns, lam: Float[Array, " lines"]
+    ) -> tuple[Columns, Bool[Array, " lines"]]:
         """What the algorithm takes from each column of `u`, and where a loop reached its cap."""
         flagged = lam > 0
         # The multiplier delta oscillates and grows once alpha mu nears 1, which happens at the
@@ -89,7 +89,7 @@ class GlaubitzGelb(Capturing):
         return change, capped[0] > 0
 
 
-def _to_lines(per_axis: list[Array]) -> Lines:
+def _to_lines(per_axis: list[Array]) -> Columns:
     """One table from arrays in the inner layout, the k-th of them read along axis k."""
     tables = [
         jnp.moveaxis(array, 1 + axis, 0).reshape(array.shape[1 + axis], -1)
@@ -98,16 +98,16 @@ def _to_lines(per_axis: list[Array]) -> Lines:
     return jnp.concatenate(tables, axis=1)
 
 
-def _from_lines(changes: Lines, shape: tuple[int, ...]) -> list[State]:
+def _from_lines(columns: Columns, shape: tuple[int, ...]) -> list[State]:
     """The change along each axis, for a state of this `shape`."""
-    parts = []
-    for axis, table in enumerate(jnp.split(changes, len(shape) - 2, axis=1), start=1):
+    changes = []
+    for axis, table in enumerate(jnp.split(columns, len(shape) - 2, axis=1), start=1):
         moved = table.reshape(shape[axis], *shape[:axis], *shape[axis + 1 :])
-        parts.append(jnp.moveaxis(moved, 0, axis))
-    return parts
+        changes.append(jnp.moveaxis(moved, 0, axis))
+    return changes
 
 
-def _algorithm_one(order: int, iterations: int, inputs: Array) -> tuple[Lines, Array]:
+def _algorithm_one(order: int, iterations: int, inputs: Array) -> tuple[Columns, Array]:
     u, (mu, beta, alpha, tol) = inputs[:-4], inputs[-4:, None]
     matrix = annihilation_matrix(len(u) - 1, order)
 
@@ -136,7 +136,7 @@ def _algorithm_one(order: int, iterations: int, inputs: Array) -> tuple[Lines, A
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _change(order: int, iterations: int, inputs: Array) -> tuple[Lines, Array]:
+def _change(order: int, iterations: int, inputs: Array) -> tuple[Columns, Array]:
     return _algorithm_one(order, iterations, inputs)
 
 

@@ -1,22 +1,21 @@
 """Subcell finite-volume blending: Hennemann, Rueda-Ramirez, Hindenlang and Gassner (2021)."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._internal.checks import FRACTION, POSITIVE, real_field
 from .._internal.xla.matrices import apply_matrix
-from ..equations.base import Equation
-from ..equations.states import State
+from ..equations.states import Field, Real
 from ..meshes.basis import lobatto
 from ..meshes.flat import FlatMesh
 from ..meshes.lines import traces
-from .base import Capturing
+from .base import Capturing, PerElement
 
 
 class HennemannGassner(Capturing):
@@ -32,18 +31,16 @@ class HennemannGassner(Capturing):
         smooth: Whether an element takes at least half the share of each face neighbour.
     """
 
-    alpha_max: Any = real_field("alpha_max", FRACTION, default=0.5)
-    alpha_min: Any = real_field("alpha_min", FRACTION, default=0.001, repr=False)
-    threshold: Any = real_field("threshold", POSITIVE, default=0.5, repr=False)
+    alpha_max: Real = real_field("alpha_max", FRACTION, default=0.5)
+    alpha_min: Real = real_field("alpha_min", FRACTION, default=0.001, repr=False)
+    threshold: Real = real_field("threshold", POSITIVE, default=0.5, repr=False)
     smooth: bool = eqx.field(static=True, default=True, converter=bool, repr=False)
 
     def least_degree(self) -> int:
         return 2
 
-    def blending(
-        self, u: State, equation: Equation, mesh: FlatMesh, periodic: tuple[bool, ...]
-    ) -> Float[Array, "*elements"]:
-        energy = _high_mode_share(mesh.inner(equation.indicator_variable(u)), mesh)
+    def _blend(self, indicator: Callable[[], Field], mesh: FlatMesh) -> PerElement:
+        energy = _high_mode_share(indicator(), mesh)
         threshold = self.threshold * 10 ** (-1.8 * (mesh.degree + 1) ** 0.25)
         alpha = jax.nn.sigmoid(math.log(9999) / threshold * (energy - threshold))
         alpha = jnp.where(alpha > 1 - self.alpha_min, 1, alpha)
@@ -51,10 +48,10 @@ class HennemannGassner(Capturing):
         if self.smooth:
             own = traces([jnp.expand_dims(alpha, range(1 + mesh.dimensions))])
             alpha = jnp.maximum(alpha, 0.5 * mesh.element_maximum([a for (a,) in mesh.across(own)]))
-        return mesh.public(alpha, nodal=False)
+        return alpha
 
 
-def _high_mode_share(values: Array, mesh: FlatMesh) -> Float[Array, "*elements"]:
+def _high_mode_share(values: Array, mesh: FlatMesh) -> PerElement:
     node_axes = tuple(range(mesh.dimensions))
     # The share has no units; scaling first keeps the squares within float32's range.
     size = lax.stop_gradient(jnp.abs(values).max(node_axes, keepdims=True))

@@ -1,7 +1,6 @@
 """From a problem and a scheme to their mesh."""
 
 from .._internal.xla.memory_maps import make_room
-from ..boundaries.conditions import periodic_axes
 from ..meshes.box import Mesh
 from ..problem import Problem, cells_of, conditions_of, is_curved
 from .limits import require_state
@@ -22,6 +21,7 @@ def make_box(problem: Problem, scheme: Scheme) -> Mesh:
             f"A box needs the number of its elements, as in Scheme({scheme.degree}, 40). "
             "Only a Mesh brings its own."
         )
+    joined = conditions_of(problem).joined
     elements = elements if isinstance(elements, tuple) else (elements or 1,) * d
     if cells is not None:
         if elements != elements[:1] * d or not elements:
@@ -29,13 +29,13 @@ def make_box(problem: Problem, scheme: Scheme) -> Mesh:
                 f"elements is {elements}, but a Mesh has no axes of its own. Give one number, to "
                 "split each cell so many times along each of its axes, or leave it out."
             )
-        count, joined = cells.elements * elements[0] ** d, conditions_of(problem).joined
+        count = cells.elements * elements[0] ** d
         return Mesh(problem.intervals, scheme.degree, (count,), coarse=cells, joined=joined)
     if len(elements) != d:
         raise ValueError(
             f"elements is {elements}, but the domain is {d}D. Give one number, or one per axis."
         )
-    return Mesh(problem.intervals, scheme.degree, elements)
+    return Mesh(problem.intervals, scheme.degree, elements, joined=joined)
 
 
 def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
@@ -44,5 +44,4 @@ def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
     if not is_curved(problem):
         return box
     require_state(problem, box)
-    periodic = periodic_axes(conditions_of(problem).by_name, box.dimensions, box.coarse is None)
-    return mapped(box.unmapped(), problem.mapping, periodic)
+    return mapped(box.unmapped(), problem.mapping)

@@ -1,200 +1,206 @@
-"""The DG operator, written once for all axes, on states in the inner layout."""
+"""The DG operator, for all laws, axes and meshes. States are in the inner layout.
 
+    du/dt = -(volume terms + face terms) + viscous terms + source
+
+The boundaries enter through the faces, as the states beyond them.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, Protocol, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._internal.trees import Tree
+from .._internal.checks import as_state
+from .._internal.wide import called_at
 from .._internal.xla.kernels import kernel, stored
-from .._internal.xla.matrices import along, apply_matrix
+from .._internal.xla.matrices import apply_matrix
 from .._internal.xla.schedule import if_needed
-from .._internal.xla.steering import recomputed
-from ..boundaries.base import Wall
-from ..boundaries.open_sides import Discharge
+from .._internal.xla.steering import recomputed, steered
+from ..boundaries.base import Dirichlet, Outflow, brings_data
 from ..boundaries.sides import Sides
-from ..equations.base import Equation, TwoPointFlux, pointwise_speed
-from ..equations.fluxes import UPWIND_NAMES, FluxFunction, resolve
-from ..equations.ground import braked_flux
-from ..equations.hydrostatic import centred_crossing, far_share, sloping_crossing, upwind_crossing
+from ..capturing.base import Capturing, blending_of
+from ..capturing.positivity import limit
+from ..equations.base import TwoPointFlux, pointwise_speed
+from ..equations.fluxes import FluxFunction, resolve
 from ..equations.interface import across_jump
 from ..equations.oblique import facing, normal_part
-from ..equations.states import Parts, State, each, join, parts, sum_of, with_added
-from ..equations.vectors import Vector, inner, is_exact, pointwise, spanned
-from ..meshes.geometry import Heading, Normal
-from ..meshes.lines import Ends, ends_along, face_means, outward, product, traces
+from ..equations.states import Fields, Parts, Scalar, State, each, join, parts, sum_of
+from ..equations.varying import Medium
+from ..equations.vectors import Vector, is_exact, spanned
+from ..meshes.flat import FlatMesh
+from ..meshes.geometry import Heading
+from ..meshes.lines import Ends, outward, product, traces
 from ..meshes.stencils import Pairs, stencils, with_faces
-from .bottom import following, slope_force, with_force
+from .products import Interface, Pair, Product
+from .subcells import Share, Subcells, subcells_at_jumps
+from .viscous import Viscous
 
-Pair = tuple[Parts, Parts]  # left and right
+
+class StiffSource(Protocol):
+    """A pointwise source that each stage takes by itself, implicitly where it is fast."""
+
+    def rates(self, u: Parts, t: Scalar) -> Parts: ...
+
+    def change(self, before: Parts, trial: Parts, t: Scalar, tau: Scalar) -> Parts: ...
 
 
-class Operator(NamedTuple):
-    """All that the divergence of the inviscid flux depends on."""
+class Operator(eqx.Module):
+    """A problem, discretised in space. A law with terms of its own has a subclass."""
 
-    sides: Sides
+    sides: Sides  # with the mesh and the medium
+    source: Callable | None
     surface_flux: str | FluxFunction
     volume_flux: str | FluxFunction  # "central" is plain collocation
+    capturing: Capturing
+    positivity: bool = eqx.field(static=True)
+    initial: tuple[State, Scalar] | None = None  # the state and time, if it `remembers_start`
 
-    def divergence(
-        self,
-        u: Parts,
-        t: Float[Array, ""],
-        blending: Float[Array, " elements"] | None,
-        thin: State | None = None,
-    ) -> Parts:
-        """div f, with a bottom's force.
+    may_run_empty: ClassVar[bool] = False  # an empty place may then part an element in two
 
-        `blending` is each element's share of subcell volumes, and `thin` its share of thin water.
-        """
-        sides, collocates = self.sides, self.volume_flux == "central"
-        prepared = None if collocates else self.in_volume(sides.medium.local).prepared(u)
+    @property
+    def mesh(self) -> FlatMesh:
+        return self.sides.mesh
+
+    @property
+    def medium(self) -> Medium:
+        return self.sides.medium
+
+    # The terms
+
+    def rate(self, u: Parts, t: Scalar) -> tuple[Parts, Share | None]:
+        """du/dt without the `stiff_source`, and the share of subcells that capturing asks for."""
+        mesh, needed = self.mesh, self.subcells(u)
+        asked = blending_of(self.capturing, needed.shown if needed else u, self.medium, mesh)
+        shares = [share for share in (asked, needed.share if needed else None) if share is not None]
+
         own = traces(u)
-        outer = sides.outer_states(own, t, thin)
-        terms = []
-        for axis, faces in enumerate(self._surface(own, outer)):
-            volume = self._volume(axis, u, prepared, t)
-            if blending is not None:
-                volume = self._blended(axis, u, volume, blending)
-            terms.append(with_faces(sides.mesh, volume, faces, axis))
-        return sum_of(terms)
+        outer = self.sides.outer_states(own, t, needed.thin if needed else None)
+        volume = self.volume(u, t, functools.reduce(jnp.maximum, shares) if shares else None)
+        faces = self.faces(own, outer)
 
-    def face_fluxes(self, u: Parts, t: Float[Array, ""]) -> Ends:
-        """The numerical flux along each axis, times the faces' `area`."""
-        own = traces(u)
-        return list(self._surface(own, self.sides.outer_states(own, t)))
+        terms = [with_faces(mesh, volume[k], faces[k], k) for k in range(mesh.dimensions)]
+        rate = each(jnp.negative, sum_of(terms))
+        if self.viscous is not None:
+            rate = each(jnp.add, rate, self.viscous.divergence(u, t))
+        if self.source is not None:
+            rate = each(jnp.add, rate, parts(self.source_at(join(u), t)))
+        return list(map(mesh.real, rate)), asked
 
-    def in_volume(self, equation: Equation) -> TwoPointFlux:
-        return resolve(equation, self.volume_flux, "volume_flux")
+    def volume(self, u: Parts, t: Scalar, subcells: Share | None) -> list[Parts]:
+        """Along each axis: flux differencing, blended with a share of finite volumes."""
+        medium, mesh, matrices = self.medium, self.mesh, stencils(self.mesh.degree)
+        pairs, terms = matrices.all_pairs, []
+        prepared = resolve(medium.local, self.volume_flux, "volume_flux").prepared(u)
+        for axis in range(mesh.dimensions):
+            vector = recomputed(mesh.metrics.vectors[axis], t)
+            if self.volume_flux == "central":
+                term = product(matrices.weak, stored(medium.fluxes)(u, medium.fields, vector), axis)
+            else:
+                between = medium.at(product((pairs.left + pairs.right) / 2, medium.fields, axis))
+                flux = resolve(between, self.volume_flux, "volume_flux")
+                term = _differences(flux, pairs, prepared, vector, axis, u[0].ndim)
+            term = self.product.in_volume(term, u, vector, axis)
+            terms.append(term if subcells is None else self._blended(term, u, subcells, axis))
+        return terms
 
-    def on_surface(self, equation: Equation, axis: int) -> TwoPointFlux:
-        face = tuple(k for k in range(self.sides.mesh.dimensions) if k != axis)
-        return resolve(equation, self.surface_flux, "surface_flux").on_faces(face)
-
-    def _surface(self, own: Ends, outer: Ends) -> Iterator[Parts]:
-        """The numerical flux on each element's faces, axis by axis. Both neighbours compute it."""
-        sides, mesh = self.sides, self.sides.mesh
-        sealed, metered = sides.marks(Wall, sides.seals_walls), sides.marks(Discharge)
-        own_fields, outer_fields = sides.face_fields()
-        spacings = self._spacings(on_faces=True)
-        for axis, normal in enumerate(mesh.metrics.faces):
+    def faces(self, own: Ends, outer: Ends) -> Ends:
+        """Along each axis: the numerical flux, times the area. Both neighbours compute it."""
+        (own_fields, outer_fields), fluxes = self.sides.face_fields(), []
+        for axis, normal in enumerate(self.mesh.metrics.faces):
             states = stored(_left_and_right)(own[axis], outer[axis], axis)
             fields = _left_and_right(own_fields[axis], outer_fields[axis], axis)
-            seen = self._crossing(states, fields, normal, spacings[axis], axis)
-            flux = seen[0] if seen[0] is seen[1] else _left_and_right(*seen, axis)[0]
-            if metered:  # the outer state's own discharge passes
-                momenta = [m[None] for m in jnp.unstack(join(outer[axis]))[1 : 1 + mesh.dimensions]]
-                surplus = flux[0][:1] - normal.area * inner(momenta, normal.unit)
-                flux = with_added(flux, 0, -metered[axis] * surplus)
-            yield [(1 - sealed[axis]) * part for part in flux] if sealed else flux
+            left, right = self._two_sided(Interface.of(self.medium, states, fields, normal, axis))
+            fluxes.append(left if left is right else _left_and_right(left, right, axis)[0])
+        return self.sides.with_set_fluxes(fluxes, outer)
 
-    def _blended(self, axis: int, u: Parts, volume: Parts, blending: Array) -> Parts:
+    @property
+    def product(self) -> Product:
+        return Product(self.medium, self.mesh, self.surface_flux, self.volume_flux)
+
+    @property
+    def viscous(self) -> Viscous | None:
+        if not self.medium.equation.has_viscous_flux():
+            return None
+        return Viscous(self.sides, self.surface_flux == "hybrid", self.positivity)
+
+    def source_at(self, u: State, t: Scalar) -> State:
+        mesh, public = self.mesh, self.mesh.public(u)
+
+        def source(x: Fields, t: Scalar) -> State:
+            assert self.source is not None
+            return as_state("source", self.source(public, *x, t), public.shape[1:], len(u))
+
+        return mesh.inner(called_at(source, mesh.public_points(), t, mesh.origin).astype(u.dtype))
+
+    @property
+    def stiff_source(self) -> StiffSource | None:
+        return None
+
+    def whole_rate(self, u: State, t: Scalar) -> State:
+        rate, stiff = join(self.rate(parts(u), t)[0]), self.stiff_source
+        return rate if stiff is None else rate + join(stiff.rates(parts(u), t))
+
+    def _two_sided(self, at: Interface) -> Pair:
+        """The surface flux as the left side sees it, and the right. A product parts the two."""
+        unit = at.normal.unit
+        flux = resolve(facing(at.between, unit), self.surface_flux, "surface_flux")
+        value, *shares = self.product.across(flux.on_faces(at.face_axes), at)
+        if self.medium.fields_in_flux(at.left, spanned(unit)):
+            laws = facing(at.laws[0], unit), facing(at.laws[1], unit)
+            value = across_jump(value, laws, at.left, at.right, at.axis)
+        seen = [value + share for share in shares] or [value]
+        fluxes = stored(lambda: [[at.normal.area * a for a in parts(f)] for f in seen])()
+        return fluxes[0], fluxes[-1]
+
+    # Finite volumes between the nodes
+
+    def subcells(self, u: Parts) -> Subcells | None:
+        """Those that the medium needs, whatever the capturing method."""
+        share = subcells_at_jumps(self.medium, self.mesh, u)
+        return None if share is None else Subcells(self.mesh, u, share, share)
+
+    def _blended(self, volume: Parts, u: Parts, share: Share, axis: int) -> Parts:
         def blended(volume: Parts) -> Parts:
-            share = jnp.expand_dims(blending, range(u[0].ndim - 1))
-            subcells = self._subcells(axis, u)
-            return each(lambda high, low: high + share * (low - high), volume, subcells)
+            weight, low = jnp.expand_dims(share, range(u[0].ndim - 1)), self._on_subcells(u, axis)
+            return each(lambda high, low: high + weight * (low - high), volume, low)
 
-        if self.sides.medium.fields:  # most media never need it
-            return if_needed(lambda _: (blending > 0).any(), blended, volume)
+        if self.medium.fields:  # most media never need it
+            return if_needed(lambda _: (share > 0).any(), blended, volume)
         return blended(volume)
 
-    def _volume(self, axis: int, u: Parts, prepared: Any, t: Array) -> Parts:
-        medium, mesh = self.sides.medium, self.sides.mesh
-        matrices, vector = stencils(mesh.degree), recomputed(mesh.metrics.vectors[axis], t)
-        if prepared is None:
-            volume = product(matrices.weak, stored(medium.fluxes)(u, medium.fields, vector), axis)
-        else:
-            pairs = matrices.all_pairs
-            between = medium.at(product((pairs.left + pairs.right) / 2, medium.fields, axis))
-            volume = _differences(self.in_volume(between), pairs, prepared, vector, axis, u[0].ndim)
-        if (bottom := medium.bottom) is None:
-            return volume
-        water: Any = medium.local
-        lean = river = None
-        if water.friction_under_water() is not None and not is_exact(vector):
-            river = following(mesh, bottom, u[0][:1])
-        if self.volume_flux != "entropy_conservative":
-            lean = far_share(self.in_volume(water), water.gravity, join(u), axis)
-        force = functools.partial(
-            slope_force, mesh, bottom, u[0][:1], lean, river, prepared is None, axis
-        )
-        return with_force(volume, lambda k: water.gravity * force(k), vector)
-
-    def _subcells(self, axis: int, u: Parts) -> Parts:
-        medium, mesh = self.sides.medium, self.sides.mesh
+    def _on_subcells(self, u: Parts, axis: int) -> Parts:
+        medium, mesh = self.medium, self.mesh
         pairs, normal = stencils(mesh.degree).neighbours, mesh.metrics.subcells[axis]
-        if not medium.fields and is_exact(normal.unit):  # each node is then prepared only once
-            flux = self.on_surface(medium.equation, axis)
-            return _differences(flux, pairs, flux.prepared(u), normal.unit, axis, u[0].ndim)
         states, fields = (
             (product(pairs.left, a, axis), product(pairs.right, a, axis))
             for a in (u, medium.fields)
         )
-        spacing = self._spacings(on_faces=False)[axis]
-        for_left, for_right = self._crossing(states, fields, normal, spacing, axis, is_inside=True)
+        at = Interface.of(medium, states, fields, normal, axis, is_inside=True)
+        if is_exact(normal.unit) and not (medium.fields or medium.equation.has_product()):
+            # Each node is then prepared only once.
+            flux = resolve(at.between, self.surface_flux, "surface_flux").on_faces(at.face_axes)
+            return _differences(flux, pairs, flux.prepared(u), normal.unit, axis, u[0].ndim)
+        for_left, for_right = self._two_sided(at)
         leaving = product(np.maximum(pairs.spread, 0), for_left, axis)
         return each(jnp.add, leaving, product(np.minimum(pairs.spread, 0), for_right, axis))
 
-    def _crossing(
-        self,
-        states: Pair,
-        fields: Pair,
-        normal: Normal,
-        spacing: Any,
-        axis: int,
-        is_inside: bool = False,
-    ) -> Pair:
-        """The surface flux as the left side sees it, and the right. A step parts the two."""
-        medium, mesh, (left, right) = self.sides.medium, self.sides.mesh, map(join, states)
-        between: Any = medium.at(face_means(*fields))
-        unit, laws = normal.unit, (medium.at(fields[0]), medium.at(fields[1]))
-        flux: Any = self.on_surface(facing(between, unit), axis)
-        if spacing is not None:
-            flux = functools.partial(braked_flux, flux, between, spacing[0], pointwise(unit))
-        pushes: list[Array] = []
-        if medium.bottom is None:
-            value = flux(left, right, axis)
-        else:
-            cross: Any = upwind_crossing
-            if self.surface_flux not in UPWIND_NAMES:
-                far = far_share(self.on_surface(between, axis), between.gravity, left, axis)
-                cross = functools.partial(centred_crossing, far)
-            elif is_inside:
-                shares = along(stencils(mesh.degree).left_shares, left[0], axis)
-                cross = functools.partial(sloping_crossing, shares)
-            rise = laws[1].bottom_under_water() - laws[0].bottom_under_water()
-            value, *pushes = cross(flux, between.gravity, left, right, rise, axis)
-        if medium.fields_in_flux(left, spanned(unit)):
-            laws = facing(laws[0], unit), facing(laws[1], unit)
-            value = across_jump(value, laws, left, right, axis)
-        fluxes, pushes = _times(normal.area, (parts(value), [push[None] for push in pushes]))
+    # What the time steps need to know
 
-        def pushed(push: Array) -> Parts:
-            return with_force(fluxes, lambda k: push * unit[k], unit)
+    def limit(self, u: Parts) -> Parts:
+        return limit(self.medium, self.mesh, u) if self.positivity else u
 
-        return (pushed(pushes[0]), pushed(pushes[1])) if pushes else (fluxes, fluxes)
+    def is_filled(self, u: State, sizes: State) -> Bool[Array, "1 ..."]:
+        return jnp.ones(u[:1].shape, bool)
 
-    def _spacings(self, on_faces: bool) -> list[Any]:
-        """The mean distance of the nodes along each axis, where friction brakes the flux."""
-        mesh, law = self.sides.mesh, self.sides.medium.equation
-        if law.friction_under_water() is None or self.surface_flux not in UPWIND_NAMES:
-            return [None] * mesh.dimensions
-        spacings = [1 / ((mesh.degree + 1) * h.per_width) for h in mesh.metrics.in_elements]
-        if not on_faces:
-            return spacings
-        own = [[ends_along(spacing, axis)] for axis, spacing in enumerate(spacings)]
-        return [mean for (mean,) in map(face_means, own, mesh.across(own))]
-
-    def crossing_rates(self, u: Parts, t: Float[Array, ""]) -> list[Float[Array, " elements"]]:
-        """Each element's largest wave speed over its width, along each axis.
-
-        The waves that an inflow sends count too.
-        """
-        sides, medium, mesh = self.sides, self.sides.medium, self.sides.mesh
+    def wave_rates(self, u: Parts, t: Scalar) -> list[Float[Array, " elements"]]:
+        """Each element's largest wave speed over its width, along each axis; an inflow's too."""
+        sides, medium, mesh = self.sides, self.medium, self.mesh
 
         @kernel
         def rates(u: Parts, fields: Parts, heading: Heading, axis: int) -> State:
@@ -210,6 +216,62 @@ class Operator(NamedTuple):
                 found[axis].append(rates(outer[axis], fields[axis], beyond[axis], axis=axis))
         return list(map(mesh.element_maximum, found))
 
+    def gains(self, u: State) -> list[Callable[[Scalar], State]]:
+        """What is added to du/dt from outside, as functions of the time alone."""
+        return [] if self.source is None else [functools.partial(self.source_at, u)]
+
+    def force(self, u: State, t: Scalar) -> State:
+        """What can hold a gradient steady, if it `is_driven`."""
+        return self.source_at(u, t)
+
+    @property
+    def is_driven(self) -> bool:
+        return self.source is not None
+
+    @property
+    def has_gains(self) -> bool:
+        return self.source is not None
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether gains or boundary data can stir a state that is at rest."""
+        return self.has_gains or bool(self.sides.with_data())
+
+    # What the boundaries learn from the initial state
+
+    @property
+    def looks_outside(self) -> bool:
+        """Whether a gradient may go on beyond an `Outflow` side."""
+        return self.is_driven and bool(self.sides.of_kind(Outflow))
+
+    @property
+    def remembers_start(self) -> bool:
+        sides = self.sides.boundaries.values()
+        return self.looks_outside or any(brings_data(s) and type(s) is not Dirichlet for s in sides)
+
+    def measured(self, steps: bool = True) -> Self:
+        """With the mesh's metric terms, computed once, and with all else that `steps` need."""
+        ready = self._with_sides(mesh=self.mesh.measured())
+        if self.initial is None or self.sides.starts is not None:
+            return ready
+        u, t = self.initial
+        ready = ready._with_sides(
+            starts={s.name: ready.mesh.on_side(u, s) for s in self.mesh.sides}
+        )
+        if not (steps and self.looks_outside):
+            return ready
+        return ready._with_sides(outside=ready._outside(u, t))
+
+    @steered
+    def _outside(self, u: State, t: Scalar) -> PyTree:
+        driven = (self.force(u, t), self.whole_rate(u, t)) if self.is_driven else None
+        needed, sides = self.subcells(parts(u)), self.sides
+        thin = needed.thin if needed else None
+        return {s.name: sides.look_outside(s, u, thin, driven) for s in sides.of_kind(Outflow)}
+
+    def _with_sides(self, **changes: object) -> Self:
+        return dataclasses.replace(self, sides=self.sides.replace(**changes))
+
 
 def _left_and_right(own: Parts, outer: Parts, axis: int) -> Pair:
     """The two sides of each element's faces, in their order along `axis`."""
@@ -220,21 +282,17 @@ def _left_and_right(own: Parts, outer: Parts, axis: int) -> Pair:
     return each(left, own, outer), each(left, outer, own)
 
 
-def _times(factor: Any, arrays: Tree) -> Tree:
-    return stored(lambda: jax.tree.map(lambda array: factor * array, arrays))()
-
-
 def _differences(
-    flux: TwoPointFlux, pairs: Pairs, prepared: Any, vector: Vector, axis: int, rank: int
+    flux: TwoPointFlux, pairs: Pairs, prepared: PyTree, vector: Vector, axis: int, rank: int
 ) -> Parts:
     """The flux between the nodes of each pair, spread back over them. A state has this `rank`."""
 
-    def pick(matrix: np.ndarray) -> Any:
+    def pick(matrix: np.ndarray) -> PyTree:
         nodal = prepared, vector
         return jax.tree.map(lambda x: apply_matrix(matrix, x, x.ndim - rank + 1 + axis), nodal)
 
     @kernel
-    def between(left: Any, first: Vector, right: Any, second: Vector) -> Parts:
+    def between(left: PyTree, first: Vector, right: PyTree, second: Vector) -> Parts:
         mean = jax.tree.map(lambda a, b: 0.5 * (a + b), first, second)
         return normal_part(functools.partial(flux.combine, left, right), mean)
 

@@ -8,6 +8,7 @@ With d = (stage value) - (value at the start of the step), k = dt x slope and a 
 Working with d keeps mass exactly, whatever the rounding of the coefficients.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,21 +16,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._internal.xla.kernels import stored
-from ..equations.states import Parts, State, each
+from ..equations.states import Parts, Real, Scalar, State, each
 
 
 class Stage(NamedTuple):
-    stage: Any
-    slope: Any
-    register: Any = 0.0
-    keep: Any = 1.0
-    from_stage: Any = 0.0
-    from_slope: Any = 0.0
+    stage: Real
+    slope: Real
+    register: Real = 0.0
+    keep: Real = 1.0
+    from_stage: Real = 0.0
+    from_slope: Real = 0.0
 
-    def apply(self, d: Any, k: Any, r: Any) -> tuple[Any, Any]:
+    def apply(self, d: Any, k: Real, r: Any) -> tuple[Any, Any]:
         if r is None:
             return self.stage * d + self.slope * k, None
         r = self.keep * r + self.from_stage * d + self.from_slope * k
@@ -72,12 +73,12 @@ def _stage_times(stages: tuple[Stage, ...]) -> list[float]:
 
 def runge_kutta_step(
     method: str,
-    slope: Callable[[Parts, Float[Array, ""]], tuple[Parts, Any]],
+    slope: Callable[[Parts, Scalar], tuple[Parts, Any]],
     after_stage: Callable[[Parts], Parts],
     u: Parts,
-    t: Float[Array, ""],
-    dt: Float[Array, ""],
-    local: Callable[[Parts, Parts, Float[Array, ""], Float[Array, ""]], Parts] | None = None,
+    t: Scalar,
+    dt: Scalar,
+    local: Callable[[Parts, Parts, Scalar, Scalar], Parts] | None = None,
     lost: Parts | None = None,
 ) -> tuple[Parts, Any, Parts | None]:
     """One step, the second result of `slope` at every stage, and the new `lost`.
@@ -88,7 +89,7 @@ def runge_kutta_step(
     """
     stages = METHODS[method]
     # Recomputing a slope in reverse mode costs less than storing all its intermediate arrays.
-    recomputed = jax.checkpoint(lambda u, t: slope(u, t), prevent_cse=False)
+    recomputed = jax.checkpoint(functools.partial(slope), prevent_cse=False)
 
     def stage(carry: Any, row: Array) -> Any:
         rest: Any
@@ -119,10 +120,10 @@ def runge_kutta_step(
         values = after_stage(values)
         return (values, registers, rest and each(_still_lost, rest, values)), extra
 
-    table: Any = np.column_stack([_stage_times(stages), stages]).astype(u[0].dtype)
+    table: Real = np.column_stack([_stage_times(stages), np.array(stages)]).astype(u[0].dtype)
     has_register = any(entry.register for entry in stages)
     registers = [jnp.zeros_like(part) if has_register else None for part in u]
-    (values, _, rest), extras = lax.scan(stage, (u, registers, lost), table)
+    (values, _, rest), extras = lax.scan(stage, (u, registers, lost), jnp.asarray(table))
     return values, extras, rest
 
 

@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .._internal.additions import YieldsPosition
 from .._internal.checks import POSITIVE, one_of, real_field, whole
 from .._internal.trees import Settings, as_pytree
 from ..capturing.base import Capturing
@@ -44,7 +43,7 @@ def _elements(elements: Any) -> int | tuple[int, ...] | None:
     return whole("elements", elements)
 
 
-class Scheme(Settings, metaclass=YieldsPosition):
+class Scheme(Settings):
     """A discretization in space and time.
 
     Attributes:

@@ -13,11 +13,22 @@ from jaxtyping import Array, Float
 from .._internal.xla.kernels import kernel, stored
 from .._internal.xla.steering import steered
 from ..boundaries.base import Boundary, NoSlip, Outflow, Place, outer_state
-from ..boundaries.sides import Sides, Time
+from ..boundaries.sides import Sides
 from ..equations.base import Equation, checked_viscous_flux, pointwise_speed, viscous_jacobian
 from ..equations.euler import Euler
 from ..equations.oblique import facing, normal_part
-from ..equations.states import Field, Gradient, Parts, State, each, join, parts, quotient, sum_of
+from ..equations.states import (
+    Field,
+    Gradient,
+    Parts,
+    Scalar,
+    State,
+    each,
+    join,
+    parts,
+    quotient,
+    sum_of,
+)
 from ..equations.vectors import Vector, inner
 from ..meshes.geometry import Heading
 from ..meshes.lines import Ends, ends_along, face_means, outward, product, traces
@@ -53,7 +64,7 @@ class Viscous(NamedTuple):
     spares_contacts: bool  # the surface flux damps them by the flow's speed, not by that of sound
     positivity: bool
 
-    def divergence(self, u: Parts, t: Time) -> Parts:
+    def divergence(self, u: Parts, t: Scalar) -> Parts:
         mesh, medium, slopes = self.sides.mesh, self.sides.medium, self._slopes(u, t)
         nodal, axes = (u, slopes.along, medium.fields), range(mesh.dimensions)
         faces = self._face_fluxes(u, slopes, t)
@@ -68,13 +79,13 @@ class Viscous(NamedTuple):
 
         return sum_of(list(map(term, axes)))
 
-    def fluxes_and_gradient(self, u: Parts, t: Time) -> tuple[Ends, list[Parts]]:
+    def fluxes_and_gradient(self, u: Parts, t: Scalar) -> tuple[Ends, list[Parts]]:
         """The viscous flux along each face's unit normal, and the state's gradient at the nodes."""
         slopes = self._slopes(u, t)
         gradient = _gradient(self.sides.medium.local, join(u), slopes.along)
         return self._face_fluxes(u, slopes, t), list(map(parts, gradient))
 
-    def _face_fluxes(self, u: Parts, slopes: _Slopes, t: Time) -> Ends:
+    def _face_fluxes(self, u: Parts, slopes: _Slopes, t: Scalar) -> Ends:
         mesh, medium = self.sides.mesh, self.sides.medium
         nodal, axes = (u, slopes.along, medium.fields), range(mesh.dimensions)
         ends = [ends_along(_End(*nodal, mesh.metrics.at_nodes(k, t)), k) for k in axes]
@@ -83,7 +94,7 @@ class Viscous(NamedTuple):
             return self._affordable(faces, ends)
         return faces
 
-    def rate(self, u: Parts, t: Time) -> Float[Array, " elements"]:
+    def rate(self, u: Parts, t: Scalar) -> Float[Array, " elements"]:
         """Each element's largest diffusivity over its squared width, summed over the axes."""
         mesh, equation, state = self.sides.mesh, self.sides.medium.local, join(u)
         gradient = _gradient(equation, state, self._slopes(u, t).along)
@@ -97,14 +108,14 @@ class Viscous(NamedTuple):
 
         return functools.reduce(jnp.add, [mesh.element_maximum([along(*h)]) for h in headings])
 
-    def total_diffusivity(self, u: Parts, t: Time) -> Field:
+    def total_diffusivity(self, u: Parts, t: Scalar) -> Field:
         """The sum of the signed diffusivities at each node."""
         equation, state = self.sides.medium.local, join(u)
         gradient = _gradient(equation, state, self._slopes(u, t).along)
         blocks = [viscous_jacobian(equation, state, gradient, k)[k] for k in range(len(gradient))]
         return jnp.trace(functools.reduce(jnp.add, blocks))
 
-    def _slopes(self, u: Parts, t: Time) -> _Slopes:
+    def _slopes(self, u: Parts, t: Scalar) -> _Slopes:
         sides, mesh, q = self.sides, self.sides.mesh, u
         if type(sides.medium.equation).gradient_variables is not Equation.gradient_variables:
             q = stored(lambda: parts(sides.medium.local.gradient_variables(join(u))))()
@@ -130,7 +141,7 @@ class Viscous(NamedTuple):
         mesh = self.sides.mesh
         return with_faces(mesh, product(stencils(mesh.degree).weak, values, axis), faces, axis)
 
-    def _on_faces(self, u: Parts, slopes: _Slopes, ends: list[_End], t: Time) -> Ends:
+    def _on_faces(self, u: Parts, slopes: _Slopes, ends: list[_End], t: Scalar) -> Ends:
         """The viscous flux through each face: the mean of the two sides'."""
         sides, mesh = self.sides, self.sides.mesh
 

@@ -4,11 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._internal.additions import added_value
 from .._internal.checks import one_or_several
 from .base import TwoPointFlux
 from .laplacian import WithLaplacian, for_all, laplacian_field
-from .states import Field, Fields, State
+from .states import Field, Fields, Real, State
 from .varying import coefficient
 from .vectors import inner
 
@@ -20,17 +19,16 @@ class Advection(WithLaplacian):
     """
 
     velocity: Any
-    diffusivity: Any = laplacian_field("diffusivity")
+    diffusivity: Real | None = laplacian_field("diffusivity")
 
     def __init__(self, velocity: Any = 1.0, diffusivity: Any = None) -> None:
         self.velocity = one_or_several("velocity", coefficient, velocity)
-        if diffusivity is not None:
-            self.diffusivity = diffusivity
+        self.diffusivity = diffusivity
 
-    def _laplacian_factor(self) -> Any:
-        return added_value(self, "diffusivity")
+    def _laplacian_factor(self) -> Real | None:
+        return self.diffusivity
 
-    def along(self, axis: int) -> Any:
+    def along(self, axis: int) -> Real:
         """The velocity along `axis`."""
         return self.velocity[axis] if isinstance(self.velocity, tuple) else self.velocity
 

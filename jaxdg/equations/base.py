@@ -2,10 +2,9 @@
 
 import abc
 import functools
-import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,11 +13,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._internal.checks import as_state
-from .._internal.overrides import misfits
+from .._internal.overrides import overrides
 from .._internal.trees import Settings
-from .._internal.user_code import is_users
 from .._internal.xla.kernels import kernel
-from .states import Field, Fields, Gradient, Parts, State, fields, join
+from .states import Field, Fields, Gradient, Parts, Real, State, each, fields, join
 
 
 def _as_it_is(u: State) -> State:
@@ -61,7 +59,7 @@ class Frame(eqx.Module):
     def back(self, coordinates: Parts) -> Parts: ...
 
     @abc.abstractmethod
-    def by_kind(self, contact: Any, velocity: Any, pressure: Any) -> list[Any]:
+    def by_kind(self, contact: Real, velocity: Real, pressure: Real) -> list[Real]:
         """For each part of the coordinates, the value that is given for its kind."""
 
     def first_variable(self, coordinates: Parts) -> State:
@@ -82,6 +80,14 @@ class Equation(Settings):
     @abc.abstractmethod
     def max_speed(self, u: State, axis: int) -> Field:
         """A bound on the size of the wave speeds along `axis`, shaped like `u[0]`."""
+
+    def nonconservative_product(self, u: State, slope: State, axis: int) -> State:
+        """Optional: B(u) times `slope`, in u_t + div f + the sum over the axes of B du/dx = 0.
+
+        Across a jump, B is integrated along the straight line between the two states. `max_speed`
+        must bound the speeds of the whole system.
+        """
+        return jnp.zeros_like(u)
 
     def viscous_flux(self, u: State, gradient: Gradient, axis: int) -> State:
         """Optional: F in u_t + div f = div F, such as `nu * gradient[axis]`, shaped like `u`.
@@ -138,7 +144,10 @@ class Equation(Settings):
         return None
 
     def has_viscous_flux(self) -> bool:
-        return viscous_owner(self) is not Equation
+        return overrides(self, "viscous_flux")
+
+    def has_product(self) -> bool:
+        return overrides(self, "nonconservative_product")
 
     def gradient_variables(self, u: State) -> State:
         # What the viscous terms take differences of.
@@ -148,7 +157,9 @@ class Equation(Settings):
         # The state's derivative, from that of `gradient_variables`.
         return slope
 
-    def at_no_slip_wall(self, u: State, velocity: Sequence[Any], temperature: Any) -> State:
+    def at_no_slip_wall(
+        self, u: State, velocity: Sequence[Real], temperature: Real | None
+    ) -> State:
         # The state that such a wall holds beside `u`.
         raise ValueError(
             f"NoSlip needs a gas or water, and {type(self).__name__} is neither. Use Dirichlet."
@@ -167,19 +178,9 @@ class Equation(Settings):
         # Whether a `Wall` just stops the flux, for want of a mirror state that would.
         return False
 
-    def on_ground(self) -> "Equation":
-        # The law with the bottom that its friction or rain need.
-        return self
-
-    def bottom_under_water(self) -> Any:
-        return None
-
-    def friction_under_water(self) -> Any:
-        # Manning's n.
-        return None
-
-    def rain_on_water(self) -> Any:
-        return None
+    def forcings(self) -> dict[str, Callable]:
+        # Those of its fields that are functions of position and time.
+        return {}
 
     def vanishing_quantities(self) -> tuple[str, ...]:
         # Those of `positive_quantities` that may be zero.
@@ -205,30 +206,40 @@ def pointwise_speed(equation: Equation, u: State, axis: int) -> Field:
 
 def default_fluxes(equation: Equation, variables: int) -> tuple[str, str]:
     """A law's own fluxes have its `flux` built in, and would pass over that of a subclass."""
-    kind = type(equation)
-    is_changed = is_users(kind.flux) and not is_users(kind.own_fluxes) and equation.own_fluxes()
-    owner = Equation if is_changed and not is_users(kind.default_fluxes) else kind
-    return owner.default_fluxes(equation, variables)
-
-
-def viscous_owner(equation: Equation) -> Any:
-    """The class whose `viscous_flux` counts.
-
-    The name was free in the first release, so a user's law may have a helper by that name.
-    """
-    name, kinds = "viscous_flux", type(equation).__mro__
-    owners = [kind for kind in kinds if name in {*vars(kind), *inspect.get_annotations(kind)}]
-    ours = next(base for base in owners if not is_users(base))
-    is_hook = callable(equation.viscous_flux) and name not in misfits(equation)
-    return owners[0] if is_hook else ours
+    follows = overrides(equation, "own_fluxes") or overrides(equation, "default_fluxes")
+    if overrides(equation, "flux") and equation.own_fluxes() and not follows:
+        return Equation.default_fluxes(equation, variables)
+    return equation.default_fluxes(variables)
 
 
 def checked_viscous_flux(equation: Equation, u: State, gradient: Gradient, axis: int) -> State:
-    owner = viscous_owner(equation)
-    hook = equation.viscous_flux if is_users(owner) else owner.viscous_flux.__get__(equation)
-    flux = hook(u, gradient, axis)
-    name = f"{type(equation).__name__}.viscous_flux"
+    name, flux = f"{type(equation).__name__}.viscous_flux", equation.viscous_flux(u, gradient, axis)
     return as_state(name, flux, u.shape[1:], len(u)).astype(u.dtype)
+
+
+def checked_product(equation: Equation, u: State, slope: State, axis: int) -> State:
+    name = f"{type(equation).__name__}.nonconservative_product"
+    product = equation.nonconservative_product(u, slope, axis)
+    return as_state(name, product, u.shape[1:], len(u)).astype(u.dtype)
+
+
+def mean_on_line(function: Callable[[Fields], Fields], left: Fields, right: Fields) -> Fields:
+    """Over the straight line between two states, by three-point Gauss quadrature."""
+
+    def at(offset: float) -> Fields:
+        return function(each(lambda a, b: 0.5 * (a + b) + offset * (b - a), left, right))
+
+    values = map(at, (-(0.15**0.5), 0.15**0.5, 0.0))
+    return each(lambda a, b, middle: (5 / 18) * (a + b) + (8 / 18) * middle, *values)
+
+
+def path_integral(equation: Equation, left: State, right: State, axis: int) -> State:
+    """The integral of B du from `left` to `right`. If B is f', that is the jump of f."""
+
+    def product(u: Fields) -> Fields:
+        return fields(checked_product(equation, jnp.stack(u), right - left, axis))
+
+    return jnp.stack(mean_on_line(product, fields(left), fields(right)))
 
 
 def viscous_jacobian(
@@ -260,10 +271,12 @@ def in_bounds(equation: Equation, u: State) -> dict[str, Bool[Array, "*points"]]
 
 
 def signed_speeds(equation: Equation, u: State, axis: int) -> tuple[Field, Field]:
-    """`speed_range`; for a scalar law, which need not define it, f'(u) twice."""
+    """`speed_range`; for a scalar law, which need not define it, f'(u) + B(u) twice."""
     if len(u) > 1:
         return equation.speed_range(u, axis)
     (slope,) = jax.jvp(lambda u: equation.flux(u, axis), (u,), (jnp.ones_like(u),))[1]
+    if equation.has_product():
+        slope += checked_product(equation, u, jnp.ones_like(u), axis)[0]
     return slope, slope
 
 

@@ -1,23 +1,21 @@
 """Burgers' equation."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
-from .._internal.additions import added_value, also_by_position
+from .._internal.trees import also_by_position
 from .base import TwoPointFlux
 from .laplacian import WithLaplacian, laplacian_field
-from .states import Field, Fields, State
+from .states import Field, Fields, Real, State
 
 
 @also_by_position
 class Burgers(WithLaplacian):
     """Burgers' equation, with the flux u^2 / 2 along every axis. `viscosity` may be a `Varying`."""
 
-    viscosity: Any = laplacian_field("viscosity")
+    viscosity: Real | None = laplacian_field("viscosity")
 
-    def _laplacian_factor(self) -> Any:
-        return added_value(self, "viscosity")
+    def _laplacian_factor(self) -> Real | None:
+        return self.viscosity
 
     def flux(self, u: State, axis: int) -> State:
         return 0.5 * u * u

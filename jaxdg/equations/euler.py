@@ -13,6 +13,7 @@ from .states import (
     Field,
     Fields,
     Parts,
+    Real,
     State,
     each,
     fields,
@@ -28,7 +29,7 @@ from .vectors import inner
 class Euler(Equation):
     """Gas dynamics in density, momentum per axis and total energy, with adiabatic index `gamma`."""
 
-    gamma: Any = real_field("gamma", Range(1, open_low=True), default=1.4)
+    gamma: Real = real_field("gamma", Range(1, open_low=True), default=1.4)
 
     def from_primitive(self, *primitive: Any) -> State:
         """The conserved state of `(rho, v, p)`, with one velocity per axis: `(rho, vx, vy, p)`."""
@@ -119,7 +120,9 @@ class Euler(Equation):
     def turns_with_momentum(self) -> bool:
         return type(self).flux is Euler.flux
 
-    def at_no_slip_wall(self, u: State, velocity: Sequence[Any], temperature: Any) -> State:
+    def at_no_slip_wall(
+        self, u: State, velocity: Sequence[Real], temperature: Real | None
+    ) -> State:
         p = self.pressure(u) if temperature is None else u[0] * temperature
         return self.from_primitive(u[0], *velocity, p)
 
@@ -228,7 +231,7 @@ class _GasFrame(Frame):
         energy = p / self.per_enthalpy + inner(momenta, self.drift) - kinetic * rho
         return [rho, *momenta, energy]
 
-    def by_kind(self, contact: Any, velocity: Any, pressure: Any) -> list[Any]:
+    def by_kind(self, contact: Real, velocity: Real, pressure: Real) -> list[Real]:
         return [contact, *[velocity] * len(self.drift), pressure]
 
     def first_variable(self, coordinates: Parts) -> State:

@@ -6,9 +6,16 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .base import Equation, TwoPointFlux, default_fluxes, pointwise_speed
+from .base import (
+    Equation,
+    TwoPointFlux,
+    default_fluxes,
+    mean_on_line,
+    path_integral,
+    pointwise_speed,
+)
 from .oblique import Oblique
-from .states import Fields, State, each, fields
+from .states import Field, Fields, State, each, fields
 
 FluxFunction = Callable[[Equation, State, State, int], State]
 
@@ -26,17 +33,8 @@ def central(equation: Equation, left: Fields, right: Fields, axis: int) -> Field
 
 
 def averaged(equation: Equation, left: Fields, right: Fields, axis: int) -> Fields:
-    """The mean flux on the line between the states, by three-point Gauss quadrature.
-
-    For a scalar law the exact mean is the flux that conserves u^2 / 2 (Tadmor 1987).
-    """
-
-    def at(offset: float) -> Fields:
-        state = each(lambda a, b: 0.5 * (a + b) + offset * (b - a), left, right)
-        return _flux(equation, state, axis)
-
-    fluxes = map(at, (-(0.15**0.5), 0.15**0.5, 0.0))
-    return each(lambda a, b, middle: (5 / 18) * (a + b) + (8 / 18) * middle, *fluxes)
+    """The mean flux between the states. For a scalar law it conserves u^2 / 2 (Tadmor 1987)."""
+    return mean_on_line(lambda u: _flux(equation, u, axis), left, right)
 
 
 def _damped(flux: Fields, equation: Equation, left: Fields, right: Fields, axis: int) -> Fields:
@@ -51,14 +49,31 @@ def llf(equation: Equation, left: Fields, right: Fields, axis: int) -> Fields:
 
 def hll(equation: Equation, left: Fields, right: Fields, axis: int) -> Fields:
     """Harten, Lax and van Leer, with Davis's speed estimates."""
-    slow_left, fast_left = equation.speed_range(jnp.stack(left), axis)
-    slow_right, fast_right = equation.speed_range(jnp.stack(right), axis)
+    slow, share = _fan(equation, jnp.stack(left), jnp.stack(right), axis)
+    fluxes = (_flux(equation, u, axis) for u in (left, right))
+    return each(lambda f, g, a, b: g + share * (f - g + slow * (b - a)), *fluxes, left, right)
+
+
+def _fan(equation: Equation, left: State, right: State, axis: int) -> tuple[Field, Field]:
+    """The speed of its left edge, and the share of it that runs to the right."""
+    slow_left, fast_left = equation.speed_range(left, axis)
+    slow_right, fast_right = equation.speed_range(right, axis)
     slow = jnp.minimum(jnp.minimum(slow_left, slow_right), 0)
     fast = jnp.maximum(jnp.maximum(fast_left, fast_right), 0)
     moving = fast > slow
-    share = jnp.where(moving, fast / jnp.where(moving, fast - slow, 1), 0.5)
-    fluxes = (_flux(equation, u, axis) for u in (left, right))
-    return each(lambda f, g, a, b: g + share * (f - g + slow * (b - a)), *fluxes, left, right)
+    return slow, jnp.where(moving, fast / jnp.where(moving, fast - slow, 1), 0.5)
+
+
+def product_shares(
+    equation: Equation, flux: str | FluxFunction, left: State, right: State, axis: int
+) -> tuple[State, State]:
+    """What a non-conservative product adds to this `flux` for the left side, and for the right.
+
+    The two differ by the path integral (Pares 2006), of which a one-sided fan takes all downstream.
+    """
+    jump = path_integral(equation, left, right, axis)
+    share = _fan(equation, left, right, axis)[1][None] if flux == "hll" else 0.5
+    return (1 - share) * jump, -share * jump
 
 
 def _own(name: str, equation: Equation, left: Fields, right: Fields, axis: int) -> Fields:
@@ -85,14 +100,14 @@ def hybrid(gas: Any, left: Fields, right: Fields, axis: int, face: tuple[int, ..
     return each(lambda a, b: a + share * (b - a), sharp, damped)
 
 
-def upwind(equation: Equation, variables: int) -> TwoPointFlux:
+def upwind_name(equation: Equation, variables: int) -> str:
     """The default surface flux, without the damping that `hybrid` adds to all waves."""
     name = default_fluxes(equation, variables)[0]
-    return resolve(equation, "hllc" if name == hybrid.__name__ else name, "surface_flux")
+    return "hllc" if name == "hybrid" else name
 
 
 def _bound(flux: Callable[..., Fields], equation: Equation) -> TwoPointFlux:
-    def combine(left: Fields, right: Fields, axis: int, **options: Any) -> State:
+    def combine(left: Fields, right: Fields, axis: int, **options: tuple[int, ...]) -> State:
         return jnp.stack(flux(equation, left, right, axis, **options))
 
     return TwoPointFlux(combine, fields, looks_along_face=flux is hybrid)

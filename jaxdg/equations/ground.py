@@ -6,12 +6,11 @@ ways keep a steady state, whatever the step.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 
-from .shallow_water import celerity, per_depth
-from .states import Field, Fields, State, each, fields, quotient
+from .shallow_water import ShallowWater, celerity, per_depth
+from .states import Field, Fields, Real, State, each, fields, quotient
 from .vectors import inner
 
 STIFF = 0.5  # a term that would change the water by this share in one stage is wholly implicit
@@ -19,14 +18,14 @@ STIFF = 0.5  # a term that would change the water by this share in one stage is 
 CREEPING = 1e-3
 
 
-def friction(roughness: Any, w: Fields, dimensions: int) -> list[Field]:
+def friction(roughness: Real, w: Fields, dimensions: int) -> list[Field]:
     """Manning's force on each momentum, -g n^2 |q| q / h^(7/3). `roughness` is g n^2."""
     momenta = w[1 : 1 + dimensions]
     rate = roughness * _inverse_power(w[0]) * _size(momenta)
     return [-rate * q for q in momenta]
 
 
-def braking(roughness: Any, before: Fields, trial: Fields, dimensions: int) -> list[Field]:
+def braking(roughness: Real, before: Fields, trial: Fields, dimensions: int) -> list[Field]:
     """The change that friction makes to the momenta of a stage's `trial` value.
 
     The stage's slope was taken at `before`. `roughness` is g n^2 times the time for which it acts.
@@ -47,31 +46,27 @@ def braking(roughness: Any, before: Fields, trial: Fields, dimensions: int) -> l
 
 
 def braked_flux(
-    flux: Callable, water: Any, spacing: Any, normal: Fields, left: State, right: State, axis: int
+    flux: Callable,
+    water: ShallowWater,
+    spacing: Field,
+    normal: Fields,
+    left: State,
+    right: State,
+    axis: int,
 ) -> State:
     """`flux`, less the damping by those waves that friction kills within a node's `spacing`.
 
     The mass flux then tends to the upwind discharge, as a kinematic wave's is. The damping would
     else carry more water than a slow sheet does, and be unstable at the waves' own step.
     """
-    value, d, sides = (
-        list(fields(flux(left, right, axis))),
-        len(normal),
-        (fields(left), fields(right)),
-    )
+    value, d = fields(flux(left, right, axis)), len(normal)
+    sides = fields(left), fields(right)
     depth, *others = each(lambda a, b: 0.5 * (a + b), *sides)
-    n, waves = water.friction_under_water(), celerity(depth, water.gravity)
+    n, waves = water.manning, celerity(depth, water.gravity)
     froude = [quotient(per_depth(q, depth), waves) for q in others[:d]]
     # The rate at which friction damps a wave, times the time in which that passes a node.
-    decay = (
-        2
-        * water.gravity
-        * n
-        * n
-        * spacing
-        * _inverse_power(depth, 4 / 3)
-        * jnp.sqrt(inner(froude, froude) + CREEPING**2)
-    )
+    slowness = 2 * water.gravity * n * n * spacing * _inverse_power(depth, 4 / 3)
+    decay = slowness * jnp.sqrt(inner(froude, froude) + CREEPING**2)
     from_left, from_right = (inner(w[1 : 1 + d], normal) for w in sides)
     upwind = jnp.maximum(from_left, 0) + jnp.minimum(from_right, 0)
     change = decay / (1 + decay) * (upwind - value[0])

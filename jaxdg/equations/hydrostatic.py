@@ -1,12 +1,12 @@
 """The flux of water across a step in the bottom, and the force that the step exerts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from .base import TwoPointFlux
 from .shallow_water import per_depth
-from .states import Field, State, fields, quotient
+from .states import Field, Real, State, fields, quotient
 
 # A rise below this share of the depths is always a step, so that a flat bottom has a derivative.
 LEDGE = 2e-5
@@ -20,7 +20,7 @@ class Crossing(NamedTuple):
     on_right: Field
 
 
-def far_share(flux: TwoPointFlux, gravity: Any, like: State, axis: int) -> Field:
+def far_share(flux: TwoPointFlux, gravity: Real, like: State, axis: int) -> Field:
     """The weight that the other node's depth needs in g h db, to balance this flux's pressure.
 
     It is read from water at rest: 0 for a pressure g h_1 h_2 / 2, and 1/2 for the mean pressure.
@@ -31,7 +31,7 @@ def far_share(flux: TwoPointFlux, gravity: Any, like: State, axis: int) -> Field
 
 
 def upwind_crossing(
-    flux: TwoPointFlux, gravity: Any, left: State, right: State, rise: Field, axis: int
+    flux: TwoPointFlux, gravity: Real, left: State, right: State, rise: Field, axis: int
 ) -> Crossing:
     """The hydrostatic reconstruction of Audusse et al. (2004): only water above the step passes.
 
@@ -50,7 +50,13 @@ def upwind_crossing(
 
 
 def sloping_crossing(
-    share: Any, flux: TwoPointFlux, gravity: Any, left: State, right: State, rise: Field, axis: int
+    share: Real,
+    flux: TwoPointFlux,
+    gravity: Real,
+    left: State,
+    right: State,
+    rise: Field,
+    axis: int,
 ) -> Crossing:
     """Between two nodes of an element, of whose distance this `share` belongs to the left one.
 
@@ -69,7 +75,7 @@ def sloping_crossing(
 
 
 def centred_crossing(
-    far: Field, flux: TwoPointFlux, gravity: Any, left: State, right: State, rise: Field, axis: int
+    far: Field, flux: TwoPointFlux, gravity: Real, left: State, right: State, rise: Field, axis: int
 ) -> Crossing:
     """For a flux that may conserve energy, which reconstruction would spoil.
 

@@ -4,8 +4,6 @@ The flux is continuous at such a place, and the state is not. Damping the state'
 fluxes do, would therefore disturb even a steady flow.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -24,8 +22,8 @@ Laws = tuple[Equation, Equation]
 def across_jump(usual: State, laws: Laws, left: State, right: State, axis: int) -> State:
     """`usual` where the `laws` on the two sides agree, and a flux for their jump elsewhere."""
     pairs = [[law.flux(u, axis) for law in laws] for u in (left, right)]
-    gap: Any = sum(jnp.abs(a - b) for a, b in pairs)
-    size: Any = sum(jnp.abs(a) + jnp.abs(b) for a, b in pairs)
+    gap = jnp.add(*(jnp.abs(a - b) for a, b in pairs))
+    size = jnp.add(*(jnp.abs(a) + jnp.abs(b) for a, b in pairs))
     share = jnp.minimum(quotient(gap, FULL_JUMP * size).max(0, keepdims=True) ** 2, 1)
     special = (_demand_and_supply if len(left) == 1 else _by_waves)(laws, left, right, axis)
     return usual + share * (special - usual)

@@ -6,26 +6,24 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._internal.additions import added_field
 from .._internal.checks import NON_NEGATIVE
-from .base import Equation, viscous_owner
-from .states import Field, Gradient, State
+from .._internal.overrides import overrides
+from .._internal.trees import optional_field
+from .base import Equation
+from .states import Field, Gradient, Real, State
 from .varying import coefficient
 
 
 def laplacian_field(name: str) -> Any:
-    return added_field(functools.partial(coefficient, name, allowed=NON_NEGATIVE), NON_NEGATIVE)
+    return optional_field(functools.partial(coefficient, name, allowed=NON_NEGATIVE), NON_NEGATIVE)
 
 
 class WithLaplacian(Equation):
     @abc.abstractmethod
-    def _laplacian_factor(self) -> Any: ...
-
-    def _has_other_viscous_flux(self) -> bool:
-        return viscous_owner(self) is not WithLaplacian
+    def _laplacian_factor(self) -> Real | None: ...
 
     def has_viscous_flux(self) -> bool:
-        return self._laplacian_factor() is not None or self._has_other_viscous_flux()
+        return self._laplacian_factor() is not None or super().has_viscous_flux()
 
     def viscous_flux(self, u: State, gradient: Gradient, axis: int) -> State:
         factor = self._laplacian_factor()
@@ -38,11 +36,11 @@ class WithLaplacian(Equation):
         return self.has_viscous_flux() and type(self).reflect is WithLaplacian.reflect
 
     def max_diffusivity(self, u: State, gradient: Gradient, axis: int) -> Field:
-        if self._has_other_viscous_flux():
+        if overrides(self, "viscous_flux"):
             return super().max_diffusivity(u, gradient, axis)
-        return WithLaplacian.viscous_flux(self, u, jnp.ones_like(gradient), axis)[0]
+        return self.viscous_flux(u, jnp.ones_like(gradient), axis)[0]
 
 
-def for_all(factor: Any, u: State) -> Any:
+def for_all(factor: Real, u: State) -> Real:
     """A number or a field, shaped to multiply every variable of `u`."""
     return factor if jnp.ndim(factor) == 0 else jnp.broadcast_to(factor, u.shape)

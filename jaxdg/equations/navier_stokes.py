@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._internal.checks import NON_NEGATIVE, POSITIVE, real_field
-from .base import viscous_owner
+from .._internal.overrides import overrides
 from .euler import Euler
-from .states import Field, Fields, Gradient, State, fields
+from .states import Field, Fields, Gradient, Real, State, fields
 from .varying import coefficient
 
 
@@ -28,8 +28,13 @@ class NavierStokes(Euler):
         prandtl: Sets the conductivity, mu gamma / ((gamma - 1) prandtl).
     """
 
-    viscosity: Any = eqx.field(default=None, converter=_viscosity, metadata={"range": NON_NEGATIVE})
-    prandtl: Any = real_field("prandtl", POSITIVE, default=0.72)
+    viscosity: Real = eqx.field(
+        default=None, converter=_viscosity, metadata={"range": NON_NEGATIVE}
+    )
+    prandtl: Real = real_field("prandtl", POSITIVE, default=0.72)
+
+    def has_viscous_flux(self) -> bool:
+        return True
 
     def viscous_flux(self, u: State, gradient: Gradient, axis: int) -> State:
         w, axes = fields(u), range(len(gradient))
@@ -57,7 +62,7 @@ class NavierStokes(Euler):
         return self._gamma(u) * (1 / jnp.asarray(self.prandtl, u[0].dtype))
 
     def max_diffusivity(self, u: State, gradient: Gradient, axis: int) -> Field:
-        if viscous_owner(self) is not NavierStokes:
+        if overrides(self, "viscous_flux"):
             return super().max_diffusivity(u, gradient, axis)
         return jnp.maximum(self._conduction(u), 4 / 3) * self.viscosity * (1 / u[0])
 

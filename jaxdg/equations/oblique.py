@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._internal.xla.kernels import stored
-from .base import Equation, TwoPointFlux, default_fluxes, pointwise_speed
+from .base import Equation, TwoPointFlux, checked_product, default_fluxes, pointwise_speed
 from .states import Field, Fields, Parts, State, fields, join, parts, sum_of
 from .vectors import Vector, inner, is_exact, pointwise, spanned
 
@@ -24,11 +24,18 @@ def facing(law: Equation, normal: Vector) -> Equation:
 
 class Oblique(Equation):
     law: Equation
-    normal: tuple[Any, ...]  # of length 1
+    normal: tuple[Field, ...]  # of length 1
 
     def flux(self, u: State, axis: int) -> State:
         normal = [n[None] for n in self.normal]
         return join(normal_part(functools.partial(self.law.flux, u), normal))
+
+    def nonconservative_product(self, u: State, slope: State, axis: int) -> State:
+        normal = [n[None] for n in self.normal]
+        return join(normal_part(functools.partial(checked_product, self.law, u, slope), normal))
+
+    def has_product(self) -> bool:
+        return self.law.has_product()
 
     def max_speed(self, u: State, axis: int) -> Field:
         if self.law.turns_with_momentum():

@@ -3,21 +3,21 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._internal.additions import added_field, added_value, also_by_position
 from .._internal.arrays import plain, plain_state
 from .._internal.checks import NON_NEGATIVE, POSITIVE, real, real_field
 from .._internal.data import number_or_function
 from .._internal.magnitudes import moderated
+from .._internal.trees import also_by_position, optional_field
 from .base import Equation, Frame, TwoPointFlux
 from .states import (
     Field,
     Fields,
     Parts,
+    Real,
     State,
     each,
     fields,
@@ -50,27 +50,14 @@ class ShallowWater(Equation):
             `rain(x, y, t)`. Where it is negative, water soaks away until the ground is dry.
     """
 
-    gravity: Any = real_field("gravity", POSITIVE, default=9.81)
-    bottom: Any = added_field(Varying)
-    manning: Any = added_field(_manning, NON_NEGATIVE)
-    rain: Any = added_field(_rain)
+    gravity: Real = real_field("gravity", POSITIVE, default=9.81)
+    bottom: Any = optional_field(Varying)
+    manning: Any = optional_field(_manning, NON_NEGATIVE)
+    rain: Any = optional_field(_rain)
 
-    def bottom_under_water(self) -> Any:
-        return added_value(self, "bottom")
-
-    def friction_under_water(self) -> Any:
-        return added_value(self, "manning")
-
-    def rain_on_water(self) -> Any:
-        return added_value(self, "rain")
-
-    def on_ground(self) -> "ShallowWater":
-        # Friction and rain need true shores, which only water with a bottom has: the traces that
-        # else run ahead of a front would ruin their derivatives.
-        is_plain = self.friction_under_water() is None and self.rain_on_water() is None
-        if is_plain or self.bottom is not None:
-            return self
-        return eqx.tree_at(lambda law: law.bottom, self, Varying(0.0), is_leaf=lambda x: x is None)
+    def forcings(self) -> dict[str, Callable]:
+        is_function = callable(self.rain) and not isinstance(self.rain, Varying)
+        return {"rain": self.rain} if is_function else {}
 
     def from_primitive(self, depth: Any, *velocity: Any) -> State:
         """The conserved state of `(h, v)`, or in 2D of `(h, vx, vy)`."""
@@ -108,12 +95,12 @@ class ShallowWater(Equation):
 
     def entropy(self, u: State) -> Field:
         kinetic = sum(m * v for m, v in zip(u[1:], _primitive(u)[1:], strict=True))
-        energy, bottom = 0.5 * (kinetic + u[0] ** 2 * self.gravity), self.bottom_under_water()
-        return energy if bottom is None else energy + u[0] * bottom * self.gravity
+        energy = 0.5 * (kinetic + u[0] ** 2 * self.gravity)
+        return energy if self.bottom is None else energy + u[0] * self.bottom * self.gravity
 
     def derived_quantities(self, u: State) -> dict[str, Field]:
-        velocities, bottom = named_velocities(_primitive(u)[1:]), self.bottom_under_water()
-        return velocities if bottom is None else velocities | {"surface": u[0] + bottom}
+        velocities = named_velocities(_primitive(u)[1:])
+        return velocities if self.bottom is None else velocities | {"surface": u[0] + self.bottom}
 
     def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
         return {"depth": lambda u: u[0]}
@@ -144,7 +131,9 @@ class ShallowWater(Equation):
         if dimensions == 3:
             raise ValueError("ShallowWater is averaged over the depth. Give it a 1D or 2D domain.")
 
-    def at_no_slip_wall(self, u: State, velocity: Sequence[Any], temperature: Any) -> State:
+    def at_no_slip_wall(
+        self, u: State, velocity: Sequence[Real], temperature: Real | None
+    ) -> State:
         if temperature is not None:
             raise ValueError("Shallow water has no temperature. Leave it out of NoSlip.")
         return stack(u[0], *(u[0] * v for v in velocity), *u[1 + len(velocity) :])
@@ -201,7 +190,7 @@ class _WaterFrame(Frame):
             *each(lambda k, v: k / self.per_impedance + v * rise, kicks, self.drift),
         ]
 
-    def by_kind(self, contact: Any, velocity: Any, pressure: Any) -> list[Any]:
+    def by_kind(self, contact: Real, velocity: Real, pressure: Real) -> list[Real]:
         return [pressure, *[velocity] * len(self.drift)]
 
 
@@ -219,7 +208,7 @@ def _one_if_dry(depth: Field) -> Field:
     return jnp.where(is_wet(depth), depth, 1)
 
 
-def celerity(depth: Field, gravity: Any) -> Field:
+def celerity(depth: Field, gravity: Real) -> Field:
     return jnp.where(is_wet(depth), jnp.sqrt(_one_if_dry(depth) * gravity), 0)
 
 

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 State = Float[Array, "variables *points"]
 Field = Float[Array, "*points"]
 Fields = Sequence[Field]
+Scalar = Float[Array, ""]
+Real = float | Float[Array, "..."]  # a law's number: one for all points, or one at each
 Gradient = Float[Array, "axes variables *points"]
 # A state cut along its first axis, so that one kernel can compute all variables at a point. A state
 # with very many stays whole, or the program would grow with their number.
@@ -36,7 +38,7 @@ def fields(u: State | Fields) -> Fields:
     return u if isinstance(u, Sequence) else jnp.unstack(u)
 
 
-def stack(*components: Field) -> State:
+def stack(*components: Real) -> State:
     """Stack numbers and arrays into a state."""
     return jnp.stack(jnp.broadcast_arrays(*components))
 
@@ -66,7 +68,7 @@ def with_added(u: Parts, variable: int, amount: State) -> Parts:
     return [u[0] + jnp.where(is_chosen, amount, 0)]
 
 
-def quotient(top: Any, bottom: Array) -> Array:
+def quotient(top: Real, bottom: Array) -> Array:
     """top / bottom, and 0 where `bottom` is too small for the derivative to be finite."""
     usable = bottom > jnp.finfo(bottom.dtype).tiny ** 0.5
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), 0)

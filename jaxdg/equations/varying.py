@@ -14,7 +14,7 @@ from .._internal.arrays import plain
 from .._internal.checks import FINITE, Range, is_traced, real
 from .._internal.tracing import inputs_read
 from .._internal.trees import Settings, as_pytree
-from .base import Equation
+from .base import Equation, path_integral
 from .oblique import normal_part
 from .states import Field, Parts, State, join
 from .vectors import Vector
@@ -57,7 +57,7 @@ def coefficient(name: str, value: Any, allowed: Range = FINITE) -> Any:
     return real(name, value, allowed)
 
 
-def _is_varying(node: Any) -> bool:
+def _is_varying(node: object) -> bool:
     return isinstance(node, Varying)
 
 
@@ -70,7 +70,7 @@ def varying_fields(equation: Equation) -> dict[str, Varying]:
     }
 
 
-def with_fields(equation: Equation, values: Sequence[Any]) -> Any:
+def with_fields(equation: Equation, values: Sequence[object]) -> Any:
     """`equation` with these `values` in place of its `varying_fields`."""
     if not values:
         return equation
@@ -80,7 +80,7 @@ def with_fields(equation: Equation, values: Sequence[Any]) -> Any:
     )
 
 
-def with_named_fields(equation: Equation, values: Mapping[str, Any]) -> Any:
+def with_named_fields(equation: Equation, values: Mapping[str, object]) -> Equation:
     return with_fields(equation, [values[name] for name in varying_fields(equation)])
 
 
@@ -107,16 +107,18 @@ class Medium(eqx.Module):
         """The equation for states at the nodes."""
         return self.at(self.fields)
 
-    def map(self, move: Callable[[State], Any]) -> "Medium":
+    def map(self, move: Callable[[State], State]) -> "Medium":
         return Medium(self.equation, list(map(move, self.fields)))
 
-    @property
-    def bottom(self) -> State | None:
-        return with_fields(self.equation, self.fields).bottom_under_water()
-
-    def fluxes(self, u: Parts, fields: Parts, normal: Vector) -> Parts:
-        law = self.at([jnp.broadcast_to(field, (1, *u[0].shape[1:])) for field in fields])
-        return normal_part(functools.partial(law.flux, join(u)), normal)
+    def fluxes(self, u: Parts, fields: Parts, normal: Vector, origin: Parts | None = None) -> Parts:
+        """With a state for an `origin`, they take in the non-conservative product from there."""
+        law, state = self.at([jnp.broadcast_to(a, (1, *u[0].shape[1:])) for a in fields]), join(u)
+        if origin is None:
+            return normal_part(functools.partial(law.flux, state), normal)
+        start = jnp.broadcast_to(join(origin), state.shape)
+        return normal_part(
+            lambda k: law.flux(state, k) + path_integral(law, start, state, k), normal
+        )
 
     def fields_in_flux(self, u: State, axes: Sequence[int]) -> Parts:
         """Those that the flux along any of these `axes` reads, for states shaped like `u`."""

@@ -14,6 +14,8 @@ from jaxtyping import Array, Float, PyTree
 from .._internal.checks import as_state
 from .._internal.tracing import depends_on
 from .._internal.user_code import as_numpy, holds_users_code
+from ..discretization.assembly import make_setup
+from ..discretization.hooks import Hook, hooks
 from ..discretization.initial.functions import call_at
 from ..discretization.meshing import make_mesh
 from ..discretization.scheme import Scheme

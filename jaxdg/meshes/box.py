@@ -1,4 +1,4 @@
-"""The elements of a box or of a `dg.Mesh`, perhaps mapped, for arrays in the public layout."""
+"""The nodes of a box or of a `dg.Mesh`, perhaps mapped, for arrays in the public layout."""
 
 import functools
 import math
@@ -9,37 +9,42 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float
 
-from .._internal.additions import added_field
 from .._internal.checks import is_traced
 from .._internal.origin import far_origin, from_origin
 from .._internal.trees import Settings
 from .._internal.xla.host import has_values, rearranged
 from .._internal.xla.matrices import along
-from ..equations.states import State, join
-from . import unstructured
+from ..equations.states import Fields, State, join
 from .basis import interpolation_matrix, lobatto
+from .building.draft import Key
 from .capacity import capacities
-from .connectivity import Connectivity, box_connectivity, element_views, view
+from .connectivity import Connectivity, box_connectivity, element_views, side_names, view
 from .flat import FlatMesh
 from .layout import Layout
 from .lines import along_last_axes
-from .partition import Links, links
+from .partition import Links, Side, links
 from .shapes import Curved, Straight, coordinates
+from .unstructured import Mesh as UMesh
 
 
-class Mesh(Settings):
-    """The elements of a `dg.Mesh` lie on one axis, and its `domain` is the box around it."""
+class Grid(Settings):
+    """A `dg.Mesh` has one axis of `elements`, and its `domain` is the box around it."""
 
     domain: tuple[tuple[Any, Any], ...]
     degree: int = eqx.field(static=True)
     elements: tuple[int, ...] = eqx.field(static=True)
-    slabs: int = eqx.field(static=True, default=1)  # unused, but saved references name it
-    positions: Any = added_field(lambda x: x)  # the mapped nodes, with one variable per axis
-    origin: Any = added_field(lambda x: x)  # the point from which `near_origin` counts positions
-    coarse: Any = added_field(lambda x: x)  # the `dg.Mesh`, before its cells are split
-    joined: Any = added_field(lambda x: x, static=True)  # its periodic pairs of boundaries
+    positions: Any = None  # the mapped nodes, with one variable per axis
+    origin: Any = None  # the point from which `near_origin` counts positions
+    coarse: UMesh | None = None  # before its cells are split
+    joined: tuple[tuple[Key, Key], ...] = eqx.field(static=True, default=())  # periodic pairs
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        """Of the axes of a box."""
+        names = side_names(self.dimensions)
+        return tuple(pair in self.joined for pair in zip(names[::2], names[1::2], strict=True))
 
     @property
     def dimensions(self) -> int:
@@ -54,7 +59,7 @@ class Mesh(Settings):
         return (round((self.elements[0] / self.coarse.elements) ** (1 / d)),) * d
 
     @property
-    def cells(self) -> unstructured.Mesh | None:
+    def cells(self) -> UMesh | None:
         """The `dg.Mesh` whose cells are the elements; `None` for a box."""
         return None if self.coarse is None else self.coarse.refined(self.divisions[0])
 
@@ -67,14 +72,14 @@ class Mesh(Settings):
         low, high = self.domain[axis]
         return (high - low) / self.elements[axis]
 
-    def unmapped(self) -> "Mesh":
+    def unmapped(self) -> "Grid":
         """With the nodes that a mapping starts from. Far from the origin they keep all digits."""
         if self.cells is None:
             return self.replace(positions=None, origin=None)
         x = self.cells.nodes(self.degree, self.joined)
         return self.replace(positions=jnp.asarray(x) if far_origin(x) is None else x, origin=None)
 
-    def near_origin(self) -> "Mesh":
+    def near_origin(self) -> "Grid":
         """The same mesh, counted from a point of its own if float32 would else blur its nodes."""
         x = self.domain if self.positions is None else self.positions
         if self.origin is not None or (origin := far_origin(x)) is None:
@@ -91,44 +96,43 @@ class Mesh(Settings):
         elements, faces = capacities(self.elements, self.degree, d, devices)
         return Layout(self.elements, d, elements, devices, faces)
 
-    def flat(self, layout: Layout, periodic: tuple[bool, ...] | None = None) -> FlatMesh:
-        """The mesh as the time loop takes it. By default all axes of a box are periodic."""
-        d, count = self.dimensions, np.array(math.prod(self.elements), np.int32)
-        joined = (periodic or (True,) * d) if self.coarse is None else self.joined
-        links, shapes = _links(layout, self.cells, joined), self._shapes(layout)
-        return FlatMesh(self.degree, d, layout.devices, links, shapes, count, self.origin)
+    def flat(self, layout: Layout) -> FlatMesh:
+        """The mesh as the time loop takes it."""
+        count: Any = np.array(math.prod(self.elements), np.int32)
+        links, shapes = _links(layout, self.cells, self.joined), self._shapes(layout)
+        return FlatMesh(
+            self.degree, self.dimensions, layout.devices, links, shapes, count, self.origin
+        )
 
-    def connectivity(self, periodic: tuple[bool, ...]) -> Connectivity:
-        if self.cells is None:
-            return box_connectivity(self.elements, periodic)
-        return self.cells.connectivity(self.joined)
+    def connectivity(self) -> Connectivity:
+        return _connectivity(self.elements, self.cells, self.joined)
 
-    def _shapes(self, layout: Layout) -> Any:
+    def _shapes(self, layout: Layout) -> Straight | Curved:
         d = self.dimensions
         counts: Any = np.full(d, np.power(self.elements, len(self.elements) / d).round(), np.int32)
         if self.positions is None:
             return Straight(_places(layout), counts, self.domain)
         return Curved(layout.inner(self.positions), counts)
 
-    def swap(self, u: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
-        """Exchange the element axes and the node axes."""
-        lead, nodes = u.ndim - len(self.shape), u.ndim - self.dimensions
-        return u.transpose(*range(lead), *range(nodes, u.ndim), *range(lead, nodes))
-
-    def on_side(self, u: Array, name: str, axis: int, side: int) -> Array:
-        """Nodal values on the boundary `name`, which lies at this `side` of `axis`.
-
-        The node axis across it stays, with length one.
-        """
-        d, end = self.dimensions, slice(-1, None) if side else slice(1)
+    def on_side(self, u: Array, side: Side) -> Array:
+        """Nodal values on a boundary. The node axis across it stays, with length one."""
+        d, axis, end = self.dimensions, side.axis, slice(-1, None) if side.side else slice(1)
         if self.cells is None:
             there = [end if k % d == axis else slice(None) for k in range(2 * d)]
             return rearranged(lambda _, a: a[(..., *there)], u)
-        group = self.cells.connectivity(self.joined).boundaries[name]
-        nodes = element_views(d, self.degree + 1, axis, side)[view(d, group.faces, 0)]
+        group = self.connectivity().boundaries[side.name]
+        nodes = element_views(d, self.degree + 1, axis, side.side)[view(d, group.faces, 0)]
         elements = group.elements.reshape(-1, *(1,) * d)
-        index = elements, *np.unravel_index(nodes.take([-side], 1 + axis), self.shape[1:])
+        index = elements, *np.unravel_index(nodes.take([-side.side], 1 + axis), self.shape[1:])
         return rearranged(lambda _, a: a[(..., *index)], u)
+
+    def side_points(self, points: Fields, side: Side) -> list[Array]:
+        """Those of the nodes' `points`, which have been moved inward."""
+        x, axis = [self.on_side(entry, side) for entry in points], side.axis
+        if self.positions is None:
+            origin = 0 if self.origin is None else self.origin[axis]
+            x[axis] = jnp.full_like(x[axis], self.domain[axis][side.side] + origin)
+        return x
 
     def points(self, reference: np.ndarray | None = None, inward: bool = False) -> list[Array]:
         """Coordinates of the nodes, or of other `reference` points.
@@ -153,7 +157,7 @@ class Mesh(Settings):
         """The volume per reference volume at a mapped mesh's nodes."""
         return self.near_origin()._through(_volumes)[0]
 
-    def _through(self, function: Callable[[Curved], Array]) -> Array:
+    def _through(self, function: Callable[..., Array]) -> Array:
         layout = self.layout(has_values(self))
         return layout.public(function(self._shapes(layout)))
 
@@ -187,16 +191,17 @@ class Mesh(Settings):
 
 
 @functools.lru_cache(4)
-def bounding_box(cells: unstructured.Mesh) -> tuple[tuple[float, float], ...]:
+def bounding_box(cells: UMesh) -> tuple[tuple[float, float], ...]:
     return tuple((float(x.min()), float(x.max())) for x in cells.nodes(cells.order))
 
 
+def _connectivity(counts: tuple[int, ...], cells: UMesh | None, joined: tuple) -> Connectivity:
+    return box_connectivity(counts, joined) if cells is None else cells.connectivity(joined)
+
+
 @functools.lru_cache(16)
-def _links(layout: Layout, cells: unstructured.Mesh | None, joined: Any) -> Links:
-    """`joined` has the pairs of boundaries of the `cells`, or a flag for each axis of a box."""
-    if cells is None:
-        return links(box_connectivity(layout.elements, joined), layout)
-    return links(cells.connectivity(joined), layout)
+def _links(layout: Layout, cells: UMesh | None, joined: tuple) -> Links:
+    return links(_connectivity(layout.elements, cells, joined), layout)
 
 
 @functools.lru_cache(16)
@@ -211,3 +216,6 @@ def _nudged(shapes: Curved) -> State:
 
 
 _volumes = jax.jit(Curved.volumes)
+
+
+Mesh = Grid

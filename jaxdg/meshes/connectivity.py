@@ -43,23 +43,24 @@ class Connectivity(NamedTuple):
         )
 
 
-def side_name(axis: int, side: int) -> str:
-    return f"{AXES[axis]}.{('low', 'high')[side]}"
+def side_names(dimensions: int) -> list[str]:
+    """Those of a box, in the order of its faces."""
+    return [f"{axis}.{end}" for axis in AXES[:dimensions] for end in ("low", "high")]
 
 
-def box_connectivity(counts: tuple[int, ...], periodic: tuple[bool, ...]) -> Connectivity:
+def box_connectivity(counts: tuple[int, ...], joined: tuple[tuple[str, str], ...]) -> Connectivity:
     """That of a box, whose elements are counted with the last axis fastest."""
     numbers = np.arange(math.prod(counts), dtype=np.int32).reshape(counts)
-    neighbours, faces, boundaries = [], [], {}
+    neighbours, faces, boundaries, names = [], [], {}, side_names(len(counts))
     for axis, side in itertools.product(range(len(counts)), range(2)):
         face = 2 * axis + side
         neighbours.append(np.roll(numbers, 1 - 2 * side, axis).ravel())
         faces.append(np.full(numbers.size, face ^ 1, np.int8))
-        if not periodic[axis]:
+        if not any(names[face] in pair for pair in joined):
             layer = numbers.take([-side], axis).ravel()
             neighbours[-1][layer], faces[-1][layer] = layer, face
             group = FaceGroup(axis, side, layer, np.full(len(layer), face, np.int8))
-            boundaries[side_name(axis, side)] = group
+            boundaries[names[face]] = group
     turns, handedness = np.zeros(np.shape(faces), np.int8), np.ones(numbers.size, np.int8)
     return Connectivity(np.stack(neighbours), np.stack(faces), turns, handedness, boundaries)
 

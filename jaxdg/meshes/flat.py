@@ -6,27 +6,32 @@ The mesh is data. Another one with arrays of the same shapes runs in the same pr
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from .._internal.trees import Tree, with_attributes
 from .._internal.xla.kernels import stored
 from .._internal.xla.steering import opaque
 from ..equations.states import Parts, State, each, join
 from .connectivity import element_views, face_views
 from .exchange import DEVICES, fetched, node_index, picked, swapped, with_entries
-from .geometry import plain_means
+from .geometry import Metrics, plain_means
 from .layout import Layout
 from .lines import Ends, outward
 from .partition import Links, Side
 
+if TYPE_CHECKING:
+    from .box import Grid
+    from .shapes import Curved, Straight
+
 # The values beyond a side, of those just inside it. `None` lets them go on unchanged.
-Beyond = Callable[[State, Side], Any]
+Beyond = Callable[[State, Side], State | None]
 
 
 class FlatMesh(eqx.Module):
@@ -36,27 +41,26 @@ class FlatMesh(eqx.Module):
     dimensions: int = eqx.field(static=True)
     devices: int = eqx.field(static=True)
     links: Links
-    shapes: Any  # of the elements: `Straight` or `Curved`
-    count: Any  # of the elements on all devices, without the padding
-    origin: Any = None  # the point from which coordinates are counted
-    metrics: Any = None  # the `Metrics`, once it is `measured`
-    box: Any = None  # the whole `Mesh`, if a user's code sees whole states
+    shapes: "Straight | Curved"  # of the elements
+    count: Int[Array, ""]  # of the elements on all devices, without the padding
+    origin: Float[Array, " axes"] | None = None  # the point from which coordinates are counted
+    measures: Metrics | None = None  # once it is `measured`
+    grid: "Grid | None" = None  # if a user's code sees whole states
 
-    def __getattr__(self, name: str) -> Any:
-        """A user's capturing method gets this mesh, and may read the box's `elements` from it."""
-        if name.startswith("_") or self.__dict__.get("box") is None:
-            raise AttributeError(name)
-        return getattr(self.box, name)
+    @property
+    def metrics(self) -> Metrics:
+        assert self.measures is not None, "call measured() first, inside the program"
+        return self.measures
 
-    def replace(self, **changes: Any) -> "FlatMesh":
-        return dataclasses.replace(self, **changes)
+    def replace(self, **changes: object) -> "FlatMesh":
+        return with_attributes(self, **changes)
 
     def measured(self) -> "FlatMesh":
-        if self.metrics is not None:
+        if self.measures is not None:
             return self
         links, counts = opaque((self.links, self.shapes.counts))
         mesh = self.replace(links=links)
-        return mesh.replace(metrics=dataclasses.replace(self.shapes, counts=counts).metrics(mesh))
+        return mesh.replace(measures=dataclasses.replace(self.shapes, counts=counts).metrics(mesh))
 
     @property
     def capacity(self) -> int:
@@ -73,14 +77,14 @@ class FlatMesh(eqx.Module):
     # The public layout
 
     def public(self, u: Array, nodal: bool = True) -> Array:
-        """The whole mesh's values if there is a `box`; else this device's, as a row of elements."""
-        if self.box is not None and self.devices > 1:
+        """The whole mesh's values if there is a `grid`; else this device's, in one row."""
+        if self.grid is not None and self.devices > 1:
             u = lax.all_gather(u, DEVICES, axis=u.ndim - 1, tiled=True)
         return self.layout.public(u, nodal)
 
     def inner(self, u: Array, nodal: bool = True) -> Array:
         u = self.layout.inner(u, nodal)
-        if self.box is None or self.devices == 1:
+        if self.grid is None or self.devices == 1:
             return u
         start = lax.axis_index(DEVICES) * self.capacity
         return lax.dynamic_slice_in_dim(u, start, self.capacity, u.ndim - 1)
@@ -92,9 +96,9 @@ class FlatMesh(eqx.Module):
     @property
     def layout(self) -> Layout:
         d = self.dimensions
-        if self.box is None:
+        if self.grid is None:
             return Layout((self.capacity, *(1,) * (d - 1)), d, self.capacity)
-        return Layout(self.box.elements, d, self.capacity, self.devices)
+        return Layout(self.grid.elements, d, self.capacity, self.devices)
 
     # Neighbours
 
@@ -114,20 +118,20 @@ class FlatMesh(eqx.Module):
             for axis in range(self.dimensions)
         ]
 
-    def across_along_axes(self, ends: Ends, beyond: Beyond) -> Ends:
+    def across_along_axes(self, ends: Ends, beyond: Callable[[State, Side], State]) -> Ends:
         """`across` for what counts along each axis, like a flux. A neighbour's may point back."""
 
         def signed(ends: Ends, sign: int) -> Ends:
             return [[sign * outward(a, k) * a for a in parts] for k, parts in enumerate(ends)]
 
         def entering(leaving: State, side: Side) -> State:
-            return -side.outward * beyond(side.outward * leaving, side)  # type: ignore[operator]
+            return -side.outward * beyond(side.outward * leaving, side)
 
         return signed(self.across(signed(ends, 1), entering), -1)
 
     # Boundaries
 
-    def outermost(self, u: Any, side: Side) -> Any:
+    def outermost(self, u: Tree, side: Side) -> Tree:
         """The elements on a `side`, for a tree of nodal values or of one value an element."""
         return jax.tree.map(lambda a: picked([a], self._index(a, side))[0], u)
 
@@ -135,7 +139,7 @@ class FlatMesh(eqx.Module):
         """The elements behind those."""
         return fetched(u, side.second, self._views(u[0], side), self.devices)
 
-    def on_side(self, u: Any, side: Side) -> Any:
+    def on_side(self, u: Tree, side: Side) -> Tree:
         """Nodal values on the faces of a `side`."""
 
         def on_faces(a: State) -> State:
@@ -169,7 +173,7 @@ class FlatMesh(eqx.Module):
 
     # Reductions
 
-    def element_means(self, u: Any) -> Any:
+    def element_means(self, u: Tree) -> Tree:
         """For a tree of nodal values. The node axes stay, with length one."""
         return plain_means(u, self.metrics.weight)
 
@@ -181,7 +185,7 @@ class FlatMesh(eqx.Module):
         volume = 2**self.dimensions * self.shapes.volumes().astype(u.dtype)
         return self.total(plain_means(u * volume)).reshape(-1)
 
-    def real(self, values: Shaped[Array, "... elements"], otherwise: Any = 0) -> Array:
+    def real(self, values: Shaped[Array, "... elements"], otherwise: float = 0) -> Array:
         """`values` in the mesh's own elements, and `otherwise` in the padding."""
         if self.links.is_real is None:
             return values

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from .._internal.origin import FAR
 from .._internal.xla.kernels import stored
-from ..equations.states import Parts, join, parts
+from ..equations.states import Parts, join
 from .basis import interpolation_matrix, lobatto
 from .flat import FlatMesh
 from .geometry import determinant, tangents
@@ -21,7 +21,7 @@ BLUR = 1e-3  # the share by which the rounding of far coordinates may change a l
 
 def folded(mesh: FlatMesh) -> Bool[Array, " elements"]:
     """Where the Jacobian lacks its due sign, at the nodes or midway between them."""
-    between = slopes = tangents(parts(lax.stop_gradient(mesh.shapes.positions)))
+    between = slopes = tangents(lax.stop_gradient(mesh.shapes.points(mesh.degree)))
     nodes = lobatto(mesh.degree).nodes
     midway = interpolation_matrix(mesh.degree, (nodes[1:] + nodes[:-1]) / 2)
     for axis in range(mesh.dimensions):
@@ -37,7 +37,7 @@ def folded(mesh: FlatMesh) -> Bool[Array, " elements"]:
 def unlike_faces(mesh: FlatMesh) -> Bool[Array, " axes"]:
     """Whether two faces that are joined across each axis differ in shape, as periodic ones may."""
     vectors = lax.stop_gradient(mesh.measured().metrics.vectors)
-    own = [[join(ends_along(vector, axis))] for axis, vector in enumerate(vectors)]
+    own = [[join(ends_along(list(vector), axis))] for axis, vector in enumerate(vectors)]
 
     def differ(own: Parts, outer: Parts) -> Array:
         gap, size = (mesh.element_maximum([jnp.abs(a)]) for a in (own[0] - outer[0], own[0]))

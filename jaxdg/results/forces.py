@@ -1,20 +1,18 @@
 """The force of a flow on a boundary."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._internal.xla.steering import steered
 from ..boundaries.base import Wall
+from ..discretization.stepper import Stepper, compiled
 from ..equations.base import checked_viscous_flux
 from ..equations.euler import Euler
 from ..equations.oblique import normal_part
 from ..equations.shallow_water import ShallowWater, per_depth
 from ..equations.states import Parts, State, each, join, momentum_names, parts
-from ..meshes.lines import Ends, outward
+from ..meshes.lines import Ends, outward, traces
 from ..meshes.partition import Side
 from ..problem import Problem, conditions_of
-from ..solvers.stepper import Stepper
 from .record import Record
 from .surfaces import normals, on_flat_mesh, side_named, weights
 
@@ -45,21 +43,20 @@ def force(solution: Record, name: str | int) -> Force:
     return _forces(stepper, u, solution.t)[side.name]
 
 
-@eqx.filter_jit
-@steered
+@compiled
 def _forces(stepper: Stepper, state: State, t: Float[Array, ""]) -> dict[str, Force]:
     """On all sides, so that one program serves them."""
-    stepper, u = stepper.measured(), parts(state)
-    mesh, gradient = stepper.mesh, None
-    pairs = zip(stepper.operator().face_fluxes(u, t), mesh.metrics.faces, strict=True)
+    operator, mesh, u, gradient = stepper.operator, stepper.mesh, parts(state), None
+    faces = operator.faces(traces(u), operator.sides.outer_states(traces(u), t))
+    pairs = zip(faces, mesh.metrics.faces, strict=True)
     fluxes: Ends = [[part * (1 / face.area) for part in flux] for flux, face in pairs]
-    if stepper.viscous is not None:
-        viscous, gradient = stepper.viscous.fluxes_and_gradient(u, t)
+    if operator.viscous is not None:
+        viscous, gradient = operator.viscous.fluxes_and_gradient(u, t)
         fluxes = [each(jnp.subtract, *pair) for pair in zip(fluxes, viscous, strict=True)]
     leaving = [[outward(part, axis) * part for part in flux] for axis, flux in enumerate(fluxes)]
 
     def on(side: Side) -> Force:
-        if isinstance(stepper.boundaries[side.name], Wall):
+        if isinstance(operator.sides.boundaries[side.name], Wall):
             flux = join(mesh.from_faces(leaving, side))
         else:
             flux = _without_transport(stepper, state, gradient, side)
@@ -73,7 +70,7 @@ def _without_transport(
     stepper: Stepper, state: State, gradient: list[Parts] | None, side: Side
 ) -> State:
     """The flux out through an open side, less u (v . n). Its momenta are p n - tau n."""
-    mesh, medium = stepper.mesh, stepper.medium
+    mesh, medium = stepper.mesh, stepper.operator.medium
     u, fields, slopes = mesh.on_side((state, medium.fields, gradient), side)
     law, normal = medium.at(fields), normals(mesh, side, u[0])
 

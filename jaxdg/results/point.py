@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..equations.states import State
-from ..solvers.stepper import Scalar
+from ..equations.states import Scalar, State
 
 
 class Point(NamedTuple):

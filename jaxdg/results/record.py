@@ -57,6 +57,8 @@ class Record(eqx.Module):
     _far: tuple = eqx.field(static=True, default=(), kw_only=True)  # the box and nodes, `Exact`
 
     def __post_init__(self) -> None:
+        if self.problem is None:  # a report from the time loop, which gets its problem later
+            return
         box = self.problem.intervals if cells_of(self.problem) is None else None
         self._far = self._far or (Exact.if_far(box), Exact.if_far(self._positions))
 

@@ -1,32 +1,29 @@
 """A solution along one of its boundaries."""
 
-import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._internal.checks import is_traced, one_of
+from .._internal.trees import with_attributes
 from .._internal.xla.host import has_values, rearranged
-from .._internal.xla.steering import steered
-from ..boundaries.base import Outflow, Wall
-from ..boundaries.conditions import box_sides
-from ..capturing.base import Capturing
+from ..boundaries.base import Boundary, Outflow, Periodic, Wall
+from ..discretization.assembly import make_stepper
 from ..discretization.scheme import Scheme
+from ..discretization.stepper import Stepper, compiled
 from ..equations.states import Field, Parts, State, join
 from ..equations.varying import Varying, with_named_fields
 from ..equations.vectors import pointwise
 from ..meshes.basis import lobatto
+from ..meshes.connectivity import side_names
 from ..meshes.curves import along_curve
 from ..meshes.flat import FlatMesh
 from ..meshes.lines import Ends, ends_along
 from ..meshes.partition import Side
-from ..solvers.assembly import make_setup
-from ..solvers.placing import placed
-from ..solvers.stepper import Stepper
 from .record import Record, mesh_of
 
 
@@ -57,16 +54,21 @@ def on_flat_mesh(solution: Record, scheme: Scheme) -> tuple[Stepper, State]:
     No function of position is called, since it may be missing from a file, or close over a value
     of a finished `vmap`. So the state goes on unchanged beyond every side but the walls.
     """
-    problem, u = solution.problem, solution.u
+
+    def closed(side: Boundary) -> Boundary:
+        return side if isinstance(side, Wall | Periodic) else Outflow()
+
+    given, grid, u = solution.problem, mesh_of(solution), solution.u
     nodal = {name: Varying(values) for name, values in solution.fields.items()}
-    if nodal:
-        problem = problem.replace(equation=with_named_fields(problem.equation, nodal))
-    setup = make_setup(problem, scheme, mesh_of(solution), len(u), u.dtype)
-    walls = setup.boundaries | {
-        name: Outflow() for name, side in setup.boundaries.items() if not isinstance(side, Wall)
-    }
-    setup = dataclasses.replace(setup, boundaries=walls, source=None, capturing=Capturing())
-    stepper, layout = placed(setup, len(u), u.dtype, has_values((setup, u)))
+    problem = with_attributes(
+        given,
+        equation=with_named_fields(given.equation, nodal),
+        boundary=jax.tree.map(closed, given.boundary, is_leaf=lambda b: isinstance(b, Boundary)),
+        source=None,
+    )
+    scheme = with_attributes(scheme, capturing=None)
+    may_pad = has_values((problem.equation, problem.boundary, scheme, grid, u))
+    stepper, layout = make_stepper(problem, scheme, grid, u, may_pad=may_pad)
     return stepper, layout.inner(u)
 
 
@@ -74,7 +76,7 @@ def side_named(solution: Record, mesh: FlatMesh, name: str | int) -> Side:
     if (cells := mesh_of(solution).cells) is not None:
         key = str(cells.key(name))
     else:
-        key = one_of("side", name, box_sides(mesh.dimensions))
+        key = one_of("side", name, side_names(mesh.dimensions))
     for side in mesh.sides:
         if side.name == key:
             return side
@@ -112,14 +114,12 @@ def normals(mesh: FlatMesh, side: Side, like: Field) -> Parts:
     return [jnp.full_like(like, side.outward * n)[None] for n in inward_or_out]
 
 
-@eqx.filter_jit
-@steered
+@compiled
 def _on_sides(mesh: FlatMesh, u: State) -> dict[str, Surface]:
     """Face after face, with the padding last."""
-    mesh = mesh.measured()
     x = join(mesh.shapes.points(mesh.degree))
 
-    def in_a_row(values: Any) -> Array:
+    def in_a_row(values: Array) -> Array:
         return jnp.moveaxis(values, -1, 1).reshape(len(values), -1)
 
     def on(side: Side) -> Surface:

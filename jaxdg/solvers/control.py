@@ -10,16 +10,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .._internal.magnitudes import power_of_two, power_of_two_below
-from ..discretization.stability import largest_stable_cfl, largest_stable_decay
-from ..equations.states import State
+from .._internal.trees import cast
+from ..discretization.scheme import Scheme
+from ..discretization.stability import largest_stable_cfl, largest_stable_decay, safe_cfl
+from ..discretization.stepper import Rates, Stepper
+from ..equations.states import Scalar, State
+from ..problem import Problem
 from ..results.causes import Cause
 from ..results.point import Point
 from .events import longest_resolving_step
 from .sources import is_too_long, longest_source_step, source_rate
-from .stepper import Rates, Scalar, Stepper
 
 # A jump in the initial data sends out waves faster than its two sides show. The automatic step
 # therefore grows to its full length over so many steps.
@@ -36,7 +40,7 @@ SMALLEST_SIZE = 1e-30  # stands in for the size of a variable that has always be
 class Proposal(NamedTuple):
     dt: Scalar
     wave_dt: Scalar  # what the waves or the user allow, before forcing and retries shorten it
-    hindrance: Any = None  # the cause to name if such steps cannot reach the end
+    hindrance: Int[Array, ""] | None = None  # the cause to name if such steps cannot reach the end
 
 
 class Verdict(NamedTuple):
@@ -98,9 +102,9 @@ class FixedStep(Controller):
 
     def judge(self, stepper: Stepper, attempt: Attempt) -> Verdict:
         start, rates, peak = attempt.start, attempt.rates, attempt.start.peak
-        if stepper.is_forced:  # a state at rest may be set moving within one long step
+        if stepper.operator.is_forced:  # a state at rest may be set moving within one long step
             rates = jnp.fmax(rates, attempt.produced / SPEED_UP)
-        if stepper.source is not None:
+        if stepper.operator.source is not None:
             peak = _sizes(stepper, start.u, peak)
         return Verdict(jnp.bool_(False), self.overstep(stepper, start, rates), peak)
 
@@ -108,8 +112,8 @@ class FixedStep(Controller):
         now, rates = lax.stop_gradient((now, rates))
         limit = largest_stable_cfl(stepper.mesh.degree, stepper.integrator)
         rate = wave_rate(stepper, rates) / limit
-        if stepper.source is not None:
-            decay, _ = source_rate(stepper, now.u, now.t, _sizes(stepper, now.u, now.peak))
+        if stepper.operator.source is not None:
+            decay, _ = source_rate(stepper.operator, now.u, now.t, _sizes(stepper, now.u, now.peak))
             # The waves' damping and the decay act on the same modes, so their shares add.
             rate += decay / largest_stable_decay(stepper.integrator)
         # Once the run is unstable, its speeds no longer tell what step would have served.
@@ -145,7 +149,9 @@ class WaveStep(Controller):
             retry, self.overstep(stepper, attempt.start, attempt.rates), attempt.start.peak
         )
 
-    def _wave_dt(self, stepper: Stepper, now: Point, rates: Rates, at_rest: Any) -> Scalar:
+    def _wave_dt(
+        self, stepper: Stepper, now: Point, rates: Rates, at_rest: Scalar | float
+    ) -> Scalar:
         rate, cfl = wave_rate(stepper, rates), self.cfl
         if self.automatic:
             cfl *= jnp.minimum(now.steps + 1, WARM_UP_STEPS).astype(rate.dtype) / WARM_UP_STEPS
@@ -173,15 +179,17 @@ class ForcedStep(WaveStep):
         point, (begin, end, waves) = lax.stop_gradient((now, (self.begin, self.end, waves)))
         sizes = _sizes(stepper, point.u, point.peak)
         limit = power_of_two_below(2 * (end - point.t))
-        if stepper.source is not None:
-            by_source = longest_source_step(stepper, point.u, point.t, sizes, waves)
+        if stepper.operator.source is not None:
+            by_source = longest_source_step(stepper.operator, point.u, point.t, sizes, waves)
             limit = jnp.where(
                 by_source < jnp.minimum(waves, limit), power_of_two_below(by_source), limit
             )
         first = jnp.minimum(waves, limit)
-        resolving = longest_resolving_step(stepper, point.u, point.t, sizes, (begin, end), first)
+        resolving = longest_resolving_step(
+            stepper.operator, point.u, point.t, sizes, (begin, end), first
+        )
         dt = jnp.where(retries > 0, _halved(power_of_two_below(resolving), retries), resolving)
-        is_stiff = (dt < waves) & (stepper.source is not None)
+        is_stiff = (dt < waves) & (stepper.operator.source is not None)
         hindrance = jnp.where(is_stiff, Cause.STIFF.value, jnp.int32(Cause.NONE))
         hindrance = jnp.where(resolving < first, Cause.ROUGH_DATA.value, hindrance)
         # Only a step that the waves set has a derivative; near rest theirs would overflow.
@@ -197,11 +205,21 @@ class ForcedStep(WaveStep):
         start, dt = attempt.start, attempt.dt
         peak = _sizes(stepper, start.u, start.peak)
         retry = attempt.broke | (attempt.produced_rate * dt > FORCED_SPEED_UP * self.cfl)
-        if stepper.source is not None:
+        if stepper.operator.source is not None:
             sizes = _sizes(stepper, attempt.u, peak)
-            retry |= is_too_long(stepper, start.u, attempt.u, start.t, dt, sizes)
+            retry |= is_too_long(stepper.operator, start.u, attempt.u, start.t, dt, sizes)
         retry &= attempt.retries < MOST_RETRIES
         return Verdict(retry, self.overstep(stepper, attempt.start, attempt.rates), peak)
+
+
+def make_controller(
+    problem: Problem, scheme: Scheme, is_forced: bool, dtype: DTypeLike
+) -> Controller:
+    span = problem.t_initial, problem.t_final
+    if scheme.dt is not None:
+        return cast(FixedStep(*span, scheme.dt), dtype)
+    cfl: Any = safe_cfl(scheme.degree, scheme.integrator) if scheme.cfl is None else scheme.cfl
+    return cast((ForcedStep if is_forced else WaveStep)(*span, cfl, scheme.cfl is None), dtype)
 
 
 def wave_rate(stepper: Stepper, rates: Rates) -> Scalar:

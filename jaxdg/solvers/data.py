@@ -1,24 +1,25 @@
-"""What `solve` checks of rain, sources and boundary data."""
+"""What `solve` checks of the numbers that are functions of position and time."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .._internal.checks import FINITE, Range, is_traced
 from .._internal.data import number_at
 from .._internal.user_code import fresh_jit
 from ..boundaries.open_sides import OpenSide
-from ..equations.states import AXES
+from ..discretization.operator import Operator
+from ..equations.states import Scalar
+from ..meshes.box import Grid
 from ..problem import Problem
 from ..results.causes import Cause
-from .hooks import side_points
-from .setup import Setup
 
 Times = Float[Array, " times"]
 SAMPLES = 257  # over the run. A fault between two of them ends the run when it gets there.
@@ -34,25 +35,21 @@ class Datum(eqx.Module):
     x: list[Array]
 
 
-def data_of(setup: Setup) -> list[Datum]:
-    """The functions for rain and for open sides."""
-    mesh, data = setup.mesh, []
-    points = functools.cache(functools.partial(mesh.points, inward=True))
-    if callable(rain := setup.medium.local.rain_on_water()):
-        data.append(Datum("rain", "", FINITE, rain, points()))
-    for key, axis in setup.facings.items():
-        boundary = setup.boundaries[key]
-        for name, given, allowed in boundary.numbers() if isinstance(boundary, OpenSide) else ():
+def data_of(operator: Operator, grid: Grid) -> list[Datum]:
+    """The law's functions of position and time, and those of the open sides."""
+    points = functools.cache(functools.partial(grid.points, inward=True))
+    forcings = operator.medium.equation.forcings().items()
+    data = [Datum(name, "", FINITE, function, points()) for name, function in forcings]
+    for side in operator.sides.of_kind(OpenSide):
+        for name, given, allowed in cast(OpenSide, operator.sides.boundaries[side.name]).numbers():
             if callable(given):
-                side = f"the {('low', 'high')[axis.side]} side of {AXES[axis]}"
-                where = f" on {side if setup.is_box else repr(key)}"
-                x = side_points(mesh, points(), key, axis)
-                data.append(Datum(name, where, allowed, given, x))
+                x = grid.side_points(points(), side)
+                data.append(Datum(name, f" on {side.name!r}", allowed, given, x))
     return data
 
 
-def check_data(setup: Setup, data: list[Datum], problem: Problem, dtype: Any) -> None:
-    if is_traced((setup, problem.t_initial, problem.t_final, jnp.zeros(()))):
+def check_data(data: list[Datum], problem: Problem, dtype: DTypeLike) -> None:
+    if is_traced((data, problem.t_initial, problem.t_final, jnp.zeros(()))):
         return
     times: Any = np.linspace(problem.t_initial, problem.t_final, SAMPLES).astype(dtype)
     for datum in data:
@@ -67,7 +64,7 @@ def check_data(setup: Setup, data: list[Datum], problem: Problem, dtype: Any) ->
 
 
 def blamed_on_data(
-    cause: Int[Array, ""], data: list[Datum], t: Float[Array, ""], end: Float[Array, ""]
+    cause: Int[Array, ""], data: list[Datum], t: Scalar, end: Scalar
 ) -> Int[Array, ""]:
     """`cause`, unless the data leave their range at `t`, or at some times ever further on."""
     if not data:
@@ -81,7 +78,7 @@ def blamed_on_data(
 def _sampled_faults(datum: Datum, times: Times) -> tuple[Bool[Array, " times"], Times]:
     """Whether the function is out of range at each time, and such a value."""
 
-    def at(t: Float[Array, ""]) -> Any:
+    def at(t: Scalar) -> Any:
         values = lax.stop_gradient(number_at(datum.name, datum.function, datum.x, t)).ravel()
         wrong = ~datum.allowed.holds(values)
         return wrong.any(), values[jnp.argmax(wrong)]

@@ -7,45 +7,54 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Device
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._internal.trees import Tree
 from .._internal.xla.host import has_values, rearranged
+from .._internal.xla.steering import steered
+from ..discretization.stepper import Stepper
 from ..meshes.exchange import DEVICES
 from ..meshes.shapes import Curved
+from ..results.point import Point
 from .run import Run
-from .stepper import Stepper
 
 Devices = jax.sharding.Mesh | None
 
 
-def placement(devices: Sequence[Any] | None) -> Devices:
+def placement(devices: Sequence[Device] | None) -> Devices:
     if devices is not None and len(devices) == 0:
         raise ValueError("devices is empty. Give jax.devices(), or leave it out.")
     return None if devices is None else jax.sharding.Mesh(np.array(devices), (DEVICES,))
 
 
-def on_each_device(
-    function: Callable,
-    devices: Devices,
-    stepper: Stepper,
-    state: Any,
-    *rest: Any,
-    shared: bool = False,
-) -> Any:
-    """`function(stepper, state, *rest)`, with the elements of a `Point` or a `Run` split up.
+def on_each_device(devices: Devices, steps: bool = True, shared: bool = False) -> Callable:
+    """Decorates `function(stepper, state, rest)`, for which it measures the stepper.
 
-    It returns a `Run`, or what is `shared` by all devices.
+    The elements of the `state`, a `Point` or a `Run`, are split up. The function returns a `Run`,
+    or what is `shared` by all devices.
     """
-    if devices is None:
-        return function(stepper, state, *rest)
+
+    def decorate(function: Callable) -> Callable:
+        def measured(stepper: Stepper, state: Point | Run, rest: object) -> object:
+            return function(stepper.measured(steps), state, rest)
+
+        call = measured if steps else steered(measured)  # the time loop steers its own body
+        return call if devices is None else functools.partial(_sharded, call, devices, shared)
+
+    return decorate
+
+
+def _sharded(
+    function: Callable, devices: Devices, shared: bool, stepper: Stepper, state: Any, rest: object
+) -> object:
     arrays, static = eqx.partition(stepper, eqx.is_array)
 
     def by_element(stepper: Stepper) -> tuple:
-        shapes = stepper.mesh.shapes
+        shapes, operator = stepper.mesh.shapes, stepper.operator
         own = shapes.positions if isinstance(shapes, Curved) else shapes.places
-        return stepper.mesh.links, own, *stepper.medium.fields, *(stepper.start or ())[:1]
+        return stepper.mesh.links, own, *operator.medium.fields, *(operator.initial or ())[:1]
 
     specs = eqx.tree_at(by_element, _whole(arrays), _split(by_element(arrays)))
     point = state.now if isinstance(state, Run) else state
@@ -54,17 +63,17 @@ def on_each_device(
     return jax.shard_map(
         lambda arrays, *others: function(eqx.combine(arrays, static), *others),
         mesh=devices,
-        in_specs=(specs, runs if isinstance(state, Run) else points, *_whole(rest)),
+        in_specs=(specs, runs if isinstance(state, Run) else points, _whole(rest)),
         out_specs=PartitionSpec() if shared else runs,
         check_vma=False,
-    )(arrays, state, *rest)
+    )(arrays, state, rest)
 
 
-def _whole(tree: Any) -> Any:
+def _whole(tree: Tree) -> Tree:
     return jax.tree.map(lambda _: PartitionSpec(), tree)
 
 
-def _split(tree: Any) -> Any:
+def _split(tree: Tree) -> Tree:
     return jax.tree.map(lambda array: PartitionSpec(*(None,) * (array.ndim - 1), DEVICES), tree)
 
 
@@ -78,7 +87,7 @@ def gathered(results: Tree, devices: Devices) -> Tree:
 
 
 @eqx.filter_jit
-def _on_all(results: Tree, devices: Any) -> Tree:
+def _on_all(results: Tree, devices: jax.sharding.Mesh) -> Tree:
     return jax.lax.with_sharding_constraint(results, NamedSharding(devices, PartitionSpec()))
 
 

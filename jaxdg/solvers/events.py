@@ -18,11 +18,10 @@ from .._internal.tracing import degree_in
 from .._internal.wide import called_at
 from .._internal.xla.schedule import uses_masks
 from ..boundaries.open_sides import OpenSide
-from ..discretization.ground import Ground
-from ..equations.states import State, with_added
+from ..discretization.operator import Operator
+from ..equations.states import Scalar, State
 from ..meshes.flat import FlatMesh
 from ..meshes.partition import Side
-from .stepper import Scalar, Stepper
 
 # The two ends, the middle, and two irrational shares, with which no period is in step.
 SHARES = (0.0, 1.0, 0.5, 1 - np.pi / 4, 0.6**0.5)
@@ -47,7 +46,7 @@ class _Signal(NamedTuple):
 
 
 def longest_resolving_step(
-    stepper: Stepper,
+    operator: Operator,
     u: State,
     t: Scalar,
     sizes: Float[Array, " variables"],
@@ -55,7 +54,7 @@ def longest_resolving_step(
     first: Scalar,
 ) -> Scalar:
     """`first` if it resolves the data from `t` on, else a step to a multiple of a power of two."""
-    signals = [s._replace(degree=degree_in(s.at, t)) for s in _signals(stepper, u)]
+    signals = [s._replace(degree=degree_in(s.at, t)) for s in _signals(operator, u)]
     signals = [signal for signal in signals if signal.degree]
     if not signals:
         return first
@@ -65,7 +64,7 @@ def longest_resolving_step(
 
     def shorten(state: tuple[Scalar, Scalar, Array]) -> tuple[Scalar, Scalar, Array]:
         dt, grid, _ = state
-        done = _resolves(stepper.mesh, signals, t, dt, sizes, run) | ~(2 * grid > shortest)
+        done = _resolves(operator.mesh, signals, t, dt, sizes, run) | ~(2 * grid > shortest)
         to_grid = (jnp.floor((t + round_off) / grid) + 1) * grid - t
         return jnp.where(done, dt, to_grid), grid / 2, done
 
@@ -73,11 +72,11 @@ def longest_resolving_step(
     return lax.while_loop(lambda state: ~state[2], shorten, start)[0]
 
 
-def _signals(stepper: Stepper, u: State) -> list[_Signal]:
-    mesh, sides = stepper.mesh, stepper.sides
+def _signals(operator: Operator, u: State) -> list[_Signal]:
+    mesh, sides = operator.mesh, operator.sides
 
-    def source(t: Scalar) -> State:
-        return lax.stop_gradient(mesh.real(stepper.source_at(u, t)))
+    def gain(rate: Callable[[Scalar], State], t: Scalar) -> State:
+        return lax.stop_gradient(mesh.real(rate(t)))
 
     def outer(side: Side, t: Scalar) -> State:
         boundary: Any = sides.boundaries[side.name]
@@ -89,15 +88,8 @@ def _signals(stepper: Stepper, u: State) -> list[_Signal]:
             state = sides.ghost(mesh.on_side(u, side), t, side)
         return jnp.where(jnp.broadcast_to(side.is_real, state.shape), lax.stop_gradient(state), 0)
 
-    def rain(ground: Ground, t: Scalar) -> State:
-        (rate,) = with_added([jnp.zeros_like(u)], 0, ground.rain(t)[None])  # type: ignore[index]
-        return lax.stop_gradient(mesh.real(rate))
-
-    rates = [] if stepper.source is None else [source]
-    if callable(stepper.medium.local.rain_on_water()):
-        rates.append(functools.partial(rain, stepper.ground))  # type: ignore[arg-type]
     data = [_Signal(functools.partial(outer, side), False) for side in sides.with_data()]
-    return [_Signal(rate, True) for rate in rates] + data
+    return [_Signal(functools.partial(gain, rate), True) for rate in operator.gains(u)] + data
 
 
 def _sizes(mesh: FlatMesh, signal: State) -> Float[Array, " variables"]:

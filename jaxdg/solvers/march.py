@@ -1,5 +1,6 @@
 """The time loop: steps up to a save time, retries, and the detection of breakdowns."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,13 +9,15 @@ from jaxtyping import Array, Bool, Int
 
 from .._internal.xla.kernels import stored
 from .._internal.xla.loop import loop
-from ..equations.states import Parts, join, parts
+from .._internal.xla.options import Compiled
+from ..discretization.stepper import Rates, Stepper
+from ..equations.states import Parts, Scalar, join, parts
 from ..meshes.flat import FlatMesh
 from ..results.causes import Cause
 from ..results.point import Point
 from .control import Attempt, Controller, Proposal, Verdict, wave_rate
+from .devices import Devices, on_each_device
 from .run import Run, first_cause, in_trouble
-from .stepper import Rates, Scalar, Stepper
 
 HOPELESS_STEPS = 2**30  # a run with more steps than this ahead of it has stalled
 # A source may be fast for a moment only. It gets this many steps to show that.
@@ -35,29 +38,36 @@ class _Step(NamedTuple):
     proposal: Proposal
 
 
+@Compiled
 def march(
-    stepper: Stepper,
-    controller: Controller,
+    count: Int[Array, ""] | None,
     run: Run,
     target: Scalar,
+    stepper: Stepper,
+    controller: Controller,
     budget: Budget,
-    **options: Any,
-) -> Run:
-    """Advance to `target`. The `options` are those of `loop`."""
-    mesh, run = stepper.mesh, run._replace(now=run.restart, attempts=jnp.int32(0))
-    # The first estimate of the steps to come: waves cross the mesh about once.
-    guess = mesh.shapes.counts.max() * (mesh.degree + 1)
-    run = loop(
-        lambda run: _attempt(stepper, controller, run, target, budget),
-        run.with_states(stored(parts)),
-        jnp.where(run.ok & (target > run.now.t), guess, 0),
-        **options,
-    )
-    return run.with_states(join)
+    devices: Devices,
+    share: int,
+) -> tuple[Run, Int[Array, ""]]:
+    """The run at `target`, and its number of attempts. `count` and `share` are those of `loop`."""
+
+    @on_each_device(devices)
+    def advance(stepper: Stepper, run: Run, given: tuple) -> Run:
+        (count, controller, target, budget), mesh = given, stepper.mesh
+        run = run._replace(now=run.restart, attempts=jnp.int32(0))
+        # The first estimate of the steps to come: waves cross the mesh about once.
+        guess = mesh.shapes.counts.max() * (mesh.degree + 1)
+        remaining = jnp.where(run.ok & (target > run.now.t), guess, 0)
+        attempt = functools.partial(_attempt, stepper, controller, target, budget)
+        run = run.with_states(stored(parts))
+        return loop(attempt, run, remaining, count=count, share=share).with_states(join)
+
+    run = advance(stepper, run, (count, controller, target, budget))
+    return run, run.attempts
 
 
 def _attempt(
-    stepper: Stepper, controller: Controller, run: Run, target: Scalar, budget: Budget
+    stepper: Stepper, controller: Controller, target: Scalar, budget: Budget, run: Run
 ) -> tuple[Run, Bool[Array, ""], Int[Array, ""]]:
     """Try one step: the new run, whether the step counts, and an estimate of the steps to come.
 

@@ -40,7 +40,7 @@ class Observer(eqx.Module):
             )
 
         def call(point: Point, strength: Array) -> Any:
-            results = observe(solution_at(point, strength))
+            results = observe(solution_at(point=point, strength=strength))
             leaves = jax.tree.leaves(results)
             if not leaves or not all(map(eqx.is_array_like, leaves)):
                 raise TypeError(

@@ -1,50 +1,41 @@
 """The right-hand side and one time step, for a loop of the user's own."""
 
-from typing import Any
-
-import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from .._internal.checks import NON_NEGATIVE, real
 from .._internal.trees import cast
 from .._internal.xla.kernels import stored
-from .._internal.xla.steering import steered
+from ..discretization.assembly import make_stepper
 from ..discretization.initial.state import checked_state, state_on
 from ..discretization.meshing import make_mesh
 from ..discretization.scheme import Scheme
-from ..equations.states import State, join, parts
+from ..discretization.stepper import Stepper, compiled
+from ..equations.states import Real, Scalar, State, join, parts
 from ..meshes.layout import Layout
 from ..problem import Problem
-from .assembly import make_setup, with_start
-from .placing import placed
-from .stepper import Stepper
 
 
 def _prepare(
-    problem: Problem, scheme: Scheme, u: ArrayLike, t: Any
-) -> tuple[Stepper, Layout, State, Any]:
-    mesh = make_mesh(problem, scheme)
-    state = checked_state("u", u, problem, mesh)
-    setup = make_setup(problem, scheme, mesh, len(state), state.dtype)
-    stepper, layout = placed(setup, len(state), state.dtype)
-    if setup.remembers_start:
-        stepper = with_start(stepper, layout, problem, state_on(problem, scheme, mesh), state.dtype)
-    return stepper, layout, state, cast(real("t", t), state.dtype)
+    problem: Problem, scheme: Scheme, u: ArrayLike, t: Real
+) -> tuple[Stepper, Layout, State, Scalar]:
+    grid = make_mesh(problem, scheme)
+    state = checked_state("u", u, problem, grid)
+    made = make_stepper(problem, scheme, grid, state, lambda: state_on(problem, scheme, grid))
+    return *made, state, cast(real("t", t), state.dtype)
 
 
-def rhs(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any = 0.0) -> State:
+def rhs(problem: Problem, scheme: Scheme, u: ArrayLike, t: Real = 0.0) -> State:
     """du/dt of the semi-discretization, with sources and subcell blending."""
     return _rhs(*_prepare(problem, scheme, u, t))
 
 
-@eqx.filter_jit
-@steered
-def _rhs(stepper: Stepper, layout: Layout, u: State, t: Array) -> State:
-    return layout.public(stepper.measured().rate(layout.inner(u), t))
+@compiled
+def _rhs(stepper: Stepper, layout: Layout, u: State, t: Scalar) -> State:
+    return layout.public(stepper.operator.whole_rate(layout.inner(u), t))
 
 
-def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any, dt: Any) -> State:
+def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Real, dt: Real) -> State:
     """One Runge-Kutta step of length `dt` from time `t`, with limiter and shock capturing.
 
     In a `lax.scan` it equals `solve` with that fixed `dt`, but does not check its result.
@@ -53,9 +44,8 @@ def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Any, dt: Any) -> Sta
     return _step(stepper, layout, state, t, cast(real("dt", dt, NON_NEGATIVE), state.dtype))
 
 
-@eqx.filter_jit
-@steered
-def _step(stepper: Stepper, layout: Layout, u: State, t: Array, dt: Array) -> State:
-    stepper, start = stepper.measured(), stored(parts)(layout.inner(u))
+@compiled
+def _step(stepper: Stepper, layout: Layout, u: State, t: Scalar, dt: Scalar) -> State:
+    start = stored(parts)(layout.inner(u))
     new = stepper.step(start, t, dt, jnp.stack(stepper.crossing_rates(start, t)), None).u
     return layout.public(join(new))

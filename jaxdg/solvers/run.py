@@ -7,16 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._internal.magnitudes import is_extreme
+from .._internal.overrides import overrides
 from .._internal.trees import select
-from .._internal.user_code import is_users
-from ..capturing.limiters.positivity import inadmissible
-from ..equations.base import viscous_owner
-from ..equations.states import Parts, join, parts
+from ..capturing.positivity import inadmissible
+from ..discretization.stepper import Stepper
+from ..equations.states import Parts, Scalar, join, parts
 from ..meshes.shapes import Curved
 from ..meshes.soundness import folded, too_far, unlike_faces
 from ..results.causes import Cause
 from ..results.point import Point
-from .stepper import Scalar, Stepper
 
 
 class Run(NamedTuple):
@@ -60,7 +59,7 @@ def start(stepper: Stepper, point: Point, valid: Bool[Array, ""], end: Scalar) -
         cases += [(is_folded, Cause.FOLDED_MESH), (unlike_faces(mesh).any(), Cause.UNLIKE_ENDS)]
     cases.append((bad, Cause.BAD_INITIAL))
     # jaxdg's own viscosities have a range, which `valid` has tested.
-    if is_users(viscous_owner(stepper.medium.equation)):
+    if overrides(stepper.operator.medium.equation, "viscous_flux"):
         cases.append((_diffuses_backwards(stepper, point), Cause.ANTI_DIFFUSION))
     if is_single:
         cases.append((_beyond_float32(stepper, point, end), Cause.BAD_UNITS))
@@ -70,7 +69,7 @@ def start(stepper: Stepper, point: Point, valid: Bool[Array, ""], end: Scalar) -
 
 def in_trouble(stepper: Stepper, u: Parts) -> Bool[Array, " elements"]:
     """Where the state is inadmissible."""
-    wrong = inadmissible(stepper.medium.local, join(u))
+    wrong = inadmissible(stepper.operator.medium.local, join(u))
     return wrong.any(tuple(range(stepper.mesh.dimensions)))
 
 
@@ -83,8 +82,8 @@ def first_cause(*cases: tuple[Bool[Array, ""], Cause]) -> Int[Array, ""]:
 
 def _diffuses_backwards(stepper: Stepper, point: Point) -> Bool[Array, ""]:
     """Whether the diffusivity is negative wherever there is any. A closure's may be in places."""
-    assert stepper.viscous is not None
-    total = stepper.viscous.total_diffusivity(parts(point.u), point.t)
+    assert stepper.operator.viscous is not None
+    total = stepper.operator.viscous.total_diffusivity(parts(point.u), point.t)
     return stepper.mesh.anywhere(total < 0) & ~stepper.mesh.anywhere(total > 0)
 
 

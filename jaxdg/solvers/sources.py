@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._internal.tracing import depends_on
-from ..equations.states import State
-from .stepper import Scalar, Stepper
+from ..discretization.operator import Operator
+from ..equations.states import Scalar, State
 
 Sizes = Float[Array, " variables"]
 
@@ -25,16 +25,16 @@ NUDGE = 1e-5  # of a variable's size, for the Jacobian
 SWITCHING = 1e-3
 
 
-def source_rate(stepper: Stepper, u: State, t: Scalar, sizes: Sizes) -> tuple[Scalar, Sizes]:
+def source_rate(operator: Operator, u: State, t: Scalar, sizes: Sizes) -> tuple[Scalar, Sizes]:
     """About the largest eigenvalue of the source's Jacobian J, and the source's largest sizes.
 
     The diagonals of J and of its square show decay, exchange and rotation. Unlike a norm they do
     not depend on units, and vanish for a force such as gravity.
     """
-    mesh, t = stepper.mesh, lax.stop_gradient(t)
+    mesh, t = operator.mesh, lax.stop_gradient(t)
 
     def source(u: State) -> State:
-        return lax.stop_gradient(stepper.source_at(u, t))
+        return lax.stop_gradient(operator.source_at(u, t))
 
     if not depends_on(source, u):
         return jnp.zeros((), u.dtype), jnp.ones_like(sizes)
@@ -54,23 +54,23 @@ def source_rate(stepper: Stepper, u: State, t: Scalar, sizes: Sizes) -> tuple[Sc
 
 
 def longest_source_step(
-    stepper: Stepper, u: State, t: Scalar, sizes: Sizes, wave_dt: Scalar
+    operator: Operator, u: State, t: Scalar, sizes: Sizes, wave_dt: Scalar
 ) -> Scalar:
-    rate, activity = source_rate(stepper, u, t, sizes)
+    rate, activity = source_rate(operator, u, t, sizes)
     # A source that has come to rest, to round-off, needs a stable step and no accurate one.
     info = jnp.finfo(u.dtype)
-    round_off = 16 * info.eps * stepper.mesh.largest_sizes(u) + info.tiny / info.eps
+    round_off = 16 * info.eps * operator.mesh.largest_sizes(u) + info.tiny / info.eps
     settled = (activity <= rate * round_off).all()
     return jnp.maximum(ACCURATE / rate, jnp.where(settled, 1 / (rate + 1 / wave_dt), 0))
 
 
 def is_too_long(
-    stepper: Stepper, u: State, v: State, t: Scalar, dt: Scalar, sizes: Sizes
+    operator: Operator, u: State, v: State, t: Scalar, dt: Scalar, sizes: Sizes
 ) -> Bool[Array, ""]:
     """Whether the source changes too fast, or too unevenly, along the step from `u` to `v`."""
 
     def source(u: State) -> State:
-        return lax.stop_gradient(stepper.source_at(u, t + dt / 2))
+        return lax.stop_gradient(operator.source_at(u, t + dt / 2))
 
     if not depends_on(source, u):
         return jnp.bool_(False)
@@ -78,7 +78,7 @@ def is_too_long(
     sizes = jnp.maximum(sizes, SWITCHING * sizes.max())
 
     def size(change: State) -> Scalar:
-        return (stepper.mesh.largest_sizes(change) / sizes).max()
+        return (operator.mesh.largest_sizes(change) / sizes).max()
 
     # The first stage reaches farthest, and the later ones may have turned back from there.
     start = source(u)

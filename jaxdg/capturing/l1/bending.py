@@ -12,7 +12,7 @@ from ..._internal.xla.kernels import kernel
 from ...equations.base import Frame
 from ...equations.states import Parts, State, join, parts
 from ...meshes.lines import ends_along, low_and_high, product, total
-from ..base import StepInfo
+from ..base import Step
 from .norm import Elements, PerLine, dot
 
 PIECES = 8  # of the way; they resolve a flux that turns a few times within one jump
@@ -28,13 +28,14 @@ class Bending(NamedTuple):
     rise: PerLine
 
 
-def bending(elements: Elements, longest: PerLine, step: StepInfo, axis: int) -> Bending:
+def bending(elements: Elements, longest: PerLine, step: Step, axis: int) -> Bending:
     """`longest` is the square of each line's largest jump."""
     y, nodes, dtype = elements.y, 1 + axis, elements.y[0].dtype
     pieces = 2 if elements.is_convex else PIECES
     first, last = np.eye(step.mesh.degree + 1)[[0, -1]]
     way = product(np.linspace(first, last, pieces + 1), elements.u, axis)
-    fluxes = kernel(step.medium.fluxes)(way, elements.fields, elements.heading.normal)
+    origin = elements.origin(step.medium, axis)
+    fluxes = kernel(step.medium.fluxes)(way, elements.fields, elements.heading.normal, origin)
     bends = product(np.diff(np.eye(pieces + 1), 2, axis=0), fluxes, axis)
     chord = product((last - first)[None], y, axis)
 
@@ -54,7 +55,7 @@ def bending(elements: Elements, longest: PerLine, step: StepInfo, axis: int) -> 
     return scaled(sums, chord, longest, elements.pace(step))
 
 
-def mean_fall(elements: Elements, step: StepInfo, axis: int) -> PerLine:
+def mean_fall(elements: Elements, step: Step, axis: int) -> PerLine:
     """That of the mean of a system's speeds, the Jacobian's trace, which needs no frame.
 
     Without the waves' own frame, `bending` misses a shock that stands: there the state jumps in
@@ -64,7 +65,7 @@ def mean_fall(elements: Elements, step: StepInfo, axis: int) -> PerLine:
     nudge = NUDGE * join(elements.frame.back(parts(jnp.ones_like(ends))))
 
     def flux(u: State) -> State:
-        return join(step.medium.fluxes(parts(u), elements.fields, elements.heading.normal))
+        return join(elements.fluxes(step.medium, axis, parts(u)))
 
     plain = flux(ends)
     slopes = [(flux(ends.at[k].add(h)) - plain)[k] / h for k, h in enumerate(nudge)]

@@ -19,7 +19,7 @@ from ...meshes.lines import ends_along, line_means, product, traces
 from ...meshes.partition import Side
 from ...meshes.stencils import stencils, with_faces
 from ..annihilation import largest_rows
-from ..base import Past
+from ..base import Step
 from .norm import PerElement, PerLine, largest
 
 # A peak is smooth while S_p around it is below this share of its flatter flank's S_1, plus its
@@ -33,9 +33,9 @@ GENTLE = 1e-3  # a flux that varies by less than this share in an element hardly
 
 
 @stored
-def excess(u: State, sides: Sides, past: Past, dt: Float[Array, ""]) -> State:
+def excess(u: State, step: Step) -> State:
     """What to take from `u` to restore the bounds. It has no mass, and lowers the energy."""
-    mesh, tops = sides.mesh, _bounds(sides, past, dt)
+    mesh, tops = step.mesh, _bounds(step)
 
     @stored
     def allowances() -> tuple[Array, Array]:
@@ -67,9 +67,9 @@ def _below(deviation: State, top: PerElement, mesh: FlatMesh) -> State:
 
 
 @stored
-def _bounds(sides: Sides, past: Past, dt: Float[Array, ""]) -> list[PerElement]:
+def _bounds(step: Step) -> list[PerElement]:
     """The upper bound, and minus the lower one, of all elements that share a corner."""
-    mesh = sides.mesh
+    sides, mesh, dt = step.sides, step.mesh, step.dt
 
     @stored
     def extremes(*states: State) -> State:
@@ -79,17 +79,17 @@ def _bounds(sides: Sides, past: Past, dt: Float[Array, ""]) -> list[PerElement]:
     def data(axis: int, corners: State, side: Side) -> State | None:
         if side.axis != axis or isinstance(sides.boundaries[side.name], Outflow):
             return None
-        inner = mesh.on_side(past.u, side)
-        ghosts = (sides.ghost(inner, past.t + share * dt, side) for share in (0, 0.5, 1))
+        inner = mesh.on_side(step.u, side)
+        ghosts = (sides.ghost(inner, step.t + share * dt, side) for share in (0, 0.5, 1))
         return jnp.broadcast_to(extremes(*ghosts), corners.shape)
 
     # Each pass carries the values at the corners across one more face.
-    corners = jnp.broadcast_to(extremes(past.u), (2, *(2,) * mesh.dimensions, mesh.capacity))
+    corners = jnp.broadcast_to(extremes(step.u), (2, *(2,) * mesh.dimensions, mesh.capacity))
     for axis in range(mesh.dimensions):
         outer = mesh.across([[corners]] * mesh.dimensions, functools.partial(data, axis))
         corners = functools.reduce(jnp.maximum, [values for (values,) in outer], corners)
     tops = parts(_element_top(corners, mesh))
-    if not sides.medium.fields_in_flux(past.u, range(mesh.dimensions)):
+    if not sides.medium.fields_in_flux(step.u, range(mesh.dimensions)):
         return tops
     pairs = zip(tops, (1, -1), strict=True)
     return [top + 2 * dt * _crowding(sides, sign * top) for top, sign in pairs]

@@ -1,5 +1,6 @@
 """The l1 method: sense, weigh, minimise, and keep a scalar's bounds. See docs/method.md."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -7,31 +8,29 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._internal.additions import added_number, added_numbers
 from ..._internal.checks import (
     BELOW_ONE,
     NON_NEGATIVE,
     POSITIVE,
+    Range,
     one_of,
     real_field,
     whole,
     whole_field,
 )
-from ..._internal.user_code import is_users
+from ..._internal.overrides import overrides
 from ..._internal.xla.blocks import sum_over_flagged
 from ..._internal.xla.kernels import kernel, stored
-from ...boundaries.base import Outflow
-from ...boundaries.sides import Sides
-from ...equations.states import Parts, State, each, join, parts
+from ...equations.states import Parts, Real, each, join, parts
 from ...meshes.lines import low_and_high, with_axis_last
 from ..annihilation import SENSOR_ORDER, linear_ramp
-from ..base import Capturing, StepInfo, Treated
+from ..base import Capturing, Count, Step, Treatment
 from ..penalty import NORMS
 from .bounds import excess
 from .centre import centred
 from .energy import joint_change, line_change
 from .group_admm import ITERATIONS, group_change, line_penalty
-from .norm import Elements, PerElement, PerLine, in_own_norm
+from .norm import Elements, Numbers, PerElement, PerLine, in_own_norm
 from .peclet import unresolved_share
 from .sensing import Reading, look_beside, read
 from .strength import Lines, strengths
@@ -41,6 +40,10 @@ def _orders(orders: Any) -> tuple[int, ...]:
     return tuple(
         whole("orders", m) for m in (orders if isinstance(orders, tuple | list) else [orders])
     )
+
+
+def _keyword(name: str, allowed: Range, default: float) -> Real:
+    return real_field(name, allowed, default=default, kw_only=True, repr=False)
 
 
 class L1(Capturing):
@@ -75,25 +78,25 @@ class L1(Capturing):
     """
 
     # docs/tuning.md says what each default balances.
-    lambda_max: Any = real_field("lambda_max", NON_NEGATIVE, default=0.31)
-    kappa: Any = real_field("kappa", BELOW_ONE, default=0.25)
-    weights: Any = real_field("weights", NON_NEGATIVE, default=(1.0, 0.25), repr=False)
+    lambda_max: Real = real_field("lambda_max", NON_NEGATIVE, default=0.31)
+    kappa: Real = real_field("kappa", BELOW_ONE, default=0.25)
+    weights: tuple[Real, ...] = real_field("weights", NON_NEGATIVE, default=(1.0, 0.25), repr=False)
     orders: tuple[int, ...] = eqx.field(static=True, default=(1, 3), converter=_orders, repr=False)
-    local: Any = real_field("local", NON_NEGATIVE, default=0.6, repr=False)
-    compression: Any = real_field("compression", NON_NEGATIVE, default=1.5, repr=False)
-    floor: Any = real_field("floor", NON_NEGATIVE, default=1e-3, repr=False)
+    local: Real = real_field("local", NON_NEGATIVE, default=0.6, repr=False)
+    compression: Real = real_field("compression", NON_NEGATIVE, default=1.5, repr=False)
+    floor: Real = real_field("floor", NON_NEGATIVE, default=1e-3, repr=False)
     norm: str = eqx.field(static=True, default="mass", repr=False)
     max_iterations: int = whole_field("max_iterations", 1000)
-    by_speed: Any = added_number("by_speed", NON_NEGATIVE, 0.75)
-    by_contrast: Any = added_number("by_contrast", NON_NEGATIVE, 16.0)
-    slow_shock: Any = added_number("slow_shock", NON_NEGATIVE, 2.0)
-    by_ringing: Any = added_number("by_ringing", NON_NEGATIVE, 0.6)
-    ripple: Any = added_number("ripple", NON_NEGATIVE, 0.15)
-    face_jumps: Any = added_number("face_jumps", NON_NEGATIVE, 1.4)
-    contrast_weight: Any = added_number("contrast_weight", NON_NEGATIVE, 1.0)
-    trend: Any = added_number("trend", NON_NEGATIVE, 2.7)
-    contact_weight: Any = added_number("contact_weight", POSITIVE, 4.0)
-    damping: Any = added_number("damping", NON_NEGATIVE, 3.3)
+    by_speed: Real = _keyword("by_speed", NON_NEGATIVE, 0.75)
+    by_contrast: Real = _keyword("by_contrast", NON_NEGATIVE, 16.0)
+    slow_shock: Real = _keyword("slow_shock", NON_NEGATIVE, 2.0)
+    by_ringing: Real = _keyword("by_ringing", NON_NEGATIVE, 0.6)
+    ripple: Real = _keyword("ripple", NON_NEGATIVE, 0.15)
+    face_jumps: Real = _keyword("face_jumps", NON_NEGATIVE, 1.4)
+    contrast_weight: Real = _keyword("contrast_weight", NON_NEGATIVE, 1.0)
+    trend: Real = _keyword("trend", NON_NEGATIVE, 2.7)
+    contact_weight: Real = _keyword("contact_weight", POSITIVE, 4.0)
+    damping: Real = _keyword("damping", NON_NEGATIVE, 3.3)
 
     def __check_init__(self) -> None:
         one_of("norm", self.norm, NORMS)
@@ -117,14 +120,10 @@ class L1(Capturing):
         """
         return jnp.ones((), shape.dtype)
 
-    def after_step(self, u: State, step: StepInfo) -> Treated:
-        mesh, past = step.mesh, step.past
-        step = step._replace(courant=mesh.inner(step.courant, nodal=False))
-        state = parts(mesh.inner(u))
-        open_sides: Any = {side.name: Outflow() for side in mesh.sides}
-        sides = Sides(step.medium, mesh, open_sides if past is None else past.boundaries)
+    def _treat(self, state: Parts, step: Step) -> Treatment:
+        mesh = step.mesh
         elements, mean, density = in_own_norm(state, step)
-        besides = look_beside(state, mean, sides, step)
+        besides = look_beside(state, mean, step)
         sensor, readings = read(elements, density, besides, step, _numbers(self))
         lines = []
         for axis, (beside, reading) in enumerate(zip(besides, readings, strict=True)):
@@ -141,30 +140,30 @@ class L1(Capturing):
         if mesh.dimensions > 2:
             change = joint_change(elements, change, mesh)
         result, strength = join(each(jnp.subtract, state, change)), strength.max(0)
-        capped = jnp.int32(0)
+        capped: Count = 0
         if self.max_iterations < ITERATIONS:
             capped = functools.reduce(jnp.add, [a.sum(dtype=jnp.int32) for a in is_flagged])
-        if len(u) == 1 and past is not None and not past.has_source:
+        if len(result) == 1 and step.is_bounded:
             # A node out of bounds flags its element as a jump would.
-            acts = self.lambda_max * self.ramp(jnp.ones((1,) * result.ndim, u.dtype)) > 0
-            cut = jnp.where(acts, excess(result, sides, past, step.dt), 0)
+            acts = self.lambda_max * self.ramp(jnp.ones((1,) * result.ndim, result.dtype)) > 0
+            cut = jnp.where(acts, excess(result, step), 0)
             result -= cut
             strength += mesh.element_maximum([jnp.abs(elements.frame.into([cut])[0])])
-        return Treated(mesh.public(result), mesh.public(strength, nodal=False), capped)
+        return parts(result), strength, capped
 
     @stored
     def _on_lines(
-        self, sensor: PerElement, reading: Reading, elements: Elements, step: StepInfo, axis: int
+        self, sensor: PerElement, reading: Reading, elements: Elements, step: Step, axis: int
     ) -> PerLine:
         """The ramp of each grid line along `axis`."""
         sensor = jnp.broadcast_to(sensor, reading.courant.shape)
         ramp = self.ramp(sensor if reading.fold is None else sensor + reading.fold)
-        if step.equation.has_viscous_flux():
+        if step.medium.equation.has_viscous_flux():
             ramp *= unresolved_share(elements, step, axis)
         return step.mesh.real(ramp)
 
     def _minimise(
-        self, step: StepInfo, axes: Int[Array, " elements"], shared: tuple, along: list[tuple]
+        self, step: Step, axes: Int[Array, " elements"], shared: tuple, along: list[tuple]
     ) -> tuple[Parts, Float[Array, "axes elements"]]:
         """What to take from the state along each element's axis, and the largest lambda there.
 
@@ -179,13 +178,13 @@ class L1(Capturing):
                 with_axis_last(axes, choices) for choices in ([shared] * d, along)
             )
             neighbours = list(map(elements.frame.into, low_and_high(ends, axis)))
-            fluxes = step.medium.fluxes(elements.u, elements.fields, heading.normal)
             elements = elements._replace(heading=heading)
+            fluxes = elements.fluxes(step.medium, axis)
             return Lines(elements, neighbours, reading, ramp, weight), fluxes
 
         lines, fluxes = prepared()
         (_, y, frame, *_), neighbours = lines.elements, lines.neighbours
-        factors = self.strength_factors if is_users(type(self).strength_factors) else None
+        factors = self.strength_factors if overrides(self, "strength_factors") else None
         lambdas, compression = strengths(
             _numbers(self), self.orders, factors, lines, fluxes, step, axis
         )
@@ -200,6 +199,8 @@ class L1(Capturing):
         return with_axis_last(axes, [change] * d), by_axis
 
 
-def _numbers(method: L1) -> dict[str, Any]:
-    names = "lambda_max", "weights", "local", "compression", "floor"
-    return {name: getattr(method, name) for name in names} | added_numbers(method, L1)
+def _numbers(method: L1) -> Numbers:
+    """Without a subclass's own fields."""
+    return {
+        f.name: getattr(method, f.name) for f in dataclasses.fields(L1) if "range" in f.metadata
+    }

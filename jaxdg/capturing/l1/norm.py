@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._internal.xla.kernels import kernel, stored
-from ...equations.base import Equation, Frame
+from ...equations.base import Equation, Frame, checked_product
 from ...equations.oblique import facing
-from ...equations.states import Parts, State, each, join, parts, quotient
-from ...meshes.lines import total
-from ..base import StepInfo
+from ...equations.states import Parts, Real, State, each, join, parts, quotient
+from ...equations.varying import Medium
+from ...meshes.lines import line_means, total
+from ..base import Step
 from .contrast import density
 
+Numbers = dict[str, Any]  # `L1`'s, by name
 PerLine = Float[Array, "1 ..."]
 PerElement = Float[Array, "1 ..."]  # the node axes have length one
 
@@ -29,12 +31,22 @@ class Elements(NamedTuple):
     y: Parts
     frame: Frame
     fields: Parts  # the means of the medium's
-    local_dt: PerLine | None  # as in `Past`
+    local_dt: PerLine | None  # as in `Step`
     heading: Any = None  # that of the axis in hand
 
-    def pace(self, step: StepInfo) -> PerLine:
+    def pace(self, step: Step) -> PerLine:
         """The Courant number of a unit speed."""
         return (step.dt if self.local_dt is None else self.local_dt) * self.heading.per_width
+
+    def origin(self, medium: Medium, axis: int) -> Parts | None:
+        """The state from which a non-conservative product counts as a flux: each line's mean."""
+        return line_means(self.u, axis) if medium.equation.has_product() else None
+
+    def fluxes(self, medium: Medium, axis: int, u: Parts | None = None) -> Parts:
+        """Along the `heading`: at the nodes, or of other states `u` on the same lines."""
+        return medium.fluxes(
+            u or self.u, self.fields, self.heading.normal, self.origin(medium, axis)
+        )
 
     @property
     def is_convex(self) -> bool:
@@ -53,12 +65,12 @@ class _Sizes(Frame):
     def back(self, coordinates: Parts) -> Parts:
         return each(jnp.divide, coordinates, self.per_size)
 
-    def by_kind(self, contact: Any, velocity: Any, pressure: Any) -> list[Any]:
+    def by_kind(self, contact: Real, velocity: Real, pressure: Real) -> list[Real]:
         """A scalar is carried along, as a contact is. A system's kinds are unknown."""
         return [contact] if sum(map(len, self.per_size)) == 1 else [1] * len(self.per_size)
 
 
-def in_own_norm(u: Parts, step: StepInfo) -> tuple[Elements, Parts, State | None]:
+def in_own_norm(u: Parts, step: Step) -> tuple[Elements, Parts, State | None]:
     """The elements, their means, and what counts as their density."""
     mesh, medium = step.mesh, step.medium.map(step.mesh.element_means)
 
@@ -77,14 +89,16 @@ def in_own_norm(u: Parts, step: StepInfo) -> tuple[Elements, Parts, State | None
 
 
 @stored
-def _frame_of_sizes(equation: Equation, u: State, mean: State, step: StepInfo) -> Frame:
+def _frame_of_sizes(equation: Equation, u: State, mean: State, step: Step) -> Frame:
     mesh = step.mesh
     size = jnp.abs(u).max(mesh.node_axes, keepdims=True)
     if len(u) > 1:
         # A momentum at rest has no size of its own; its flux over the wave speed gives it one.
         for axis, (normal, per_width) in enumerate(mesh.metrics.in_elements):
             courant = jnp.broadcast_to(step.courant[axis], per_width.shape)
-            flux = facing(equation, normal).flux(mean, axis)
+            flux = (law := facing(equation, normal)).flux(mean, axis)
+            if law.has_product():
+                flux += checked_product(law, mean, mean, axis)
             size += jnp.abs(flux) * quotient(step.lengths * per_width, courant)
     size += LEAST_SIZE * jnp.expand_dims(mesh.maxima(size), range(1, u.ndim))
     return _Sizes(parts(1 / jnp.where(size > jnp.finfo(u.dtype).tiny ** 0.75, size, 1)))

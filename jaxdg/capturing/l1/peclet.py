@@ -11,7 +11,7 @@ from ...equations.states import Parts, each, join, quotient
 from ...equations.vectors import Exact
 from ...meshes.basis import lobatto
 from ...meshes.lines import product
-from ..base import StepInfo
+from ..base import Step
 from .norm import Elements, PerLine, length, root
 from .sensing import pooled
 
@@ -21,7 +21,7 @@ RESOLVED = 3.0
 SURPLUS = 2.0
 
 
-def unresolved_share(elements: Elements, step: StepInfo, axis: int) -> PerLine:
+def unresolved_share(elements: Elements, step: Step, axis: int) -> PerLine:
     """1 - RESOLVED / Peclet, or 0. The diffusivity is that of the variation which the line has.
 
     So a shock in variables that do not diffuse is captured, whatever the others do.

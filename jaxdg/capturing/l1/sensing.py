@@ -1,7 +1,7 @@
 """`L1`'s sensor, and what it takes from the neighbours of each grid line."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,17 +9,16 @@ from jaxtyping import Array, Float
 
 from ..._internal.trees import Tree
 from ..._internal.xla.kernels import kernel, stored
-from ...boundaries.sides import Sides
-from ...equations.states import Parts, State, each, join, quotient, with_added
+from ...equations.states import Parts, Real, State, each, join, quotient
 from ...equations.vectors import spanned
 from ...meshes.basis import lobatto
 from ...meshes.flat import FlatMesh
 from ...meshes.lines import ends_along, jumps_along, line_means, product, total, traces
 from ..annihilation import largest_rows, ratio
-from ..base import StepInfo
+from ..base import Step
 from .bending import Bending, bending
 from .contrast import contrasts
-from .norm import Elements, PerElement, PerLine, dot, largest, root
+from .norm import Elements, Numbers, PerElement, PerLine, dot, largest, root
 
 # The weights of velocity and pressure in the sensor's numerator, and in its denominator. A shock
 # changes the pressure as much as the velocity, and an eddy only by the Mach number times that.
@@ -66,15 +65,13 @@ def pooled(values: Tree, mesh: FlatMesh, axis: int) -> Tree:
     return values
 
 
-def look_beside(u: Parts, mean: Parts, sides: Sides, step: StepInfo) -> list[Beside]:
+def look_beside(u: Parts, mean: Parts, step: Step) -> list[Beside]:
     """Along each axis.
 
     A neighbour counts as its face mirrored in its mean: ringing at the face cannot hide that.
     """
-    mesh, t = step.mesh, step.dt if step.past is None else step.past.t + step.dt
-    if (bottom := step.medium.bottom) is not None:  # neighbours are compared by their surfaces
-        u, mean = (with_added(state, 0, mesh.element_means(bottom)) for state in (u, mean))
-        sides = sides._replace(by_surface=True)
+    mesh, t = step.mesh, step.t + step.dt
+    sides, u, mean = step.sides.comparable(u, mean)
 
     @kernel
     def beside(centre: Parts, end: Parts, *outer: Parts) -> Beside:
@@ -93,8 +90,8 @@ def read(
     elements: Elements,
     density: State | None,
     besides: list[Beside],
-    step: StepInfo,
-    numbers: dict[str, Any],
+    step: Step,
+    numbers: Numbers,
 ) -> tuple[PerElement, list[Reading]]:
     """The sensor of each element, and a reading along each axis.
 
@@ -107,7 +104,7 @@ def read(
     bow = np.eye(p + 1)[[0, -1]].mean(0, keepdims=True) - lobatto(p).weights[None] / 2
 
     @kernel
-    def square(y: Parts, contact: Any, *, weights: tuple[float, float]) -> PerLine:
+    def square(y: Parts, contact: Real, *, weights: tuple[float, float]) -> PerLine:
         weighted = each(jnp.multiply, frame.by_kind(contact, *weights), y)
         return dot(weighted, weighted)
 
@@ -118,7 +115,7 @@ def read(
         return 2 * velocity * quotient(pressure, velocity + pressure)
 
     @kernel
-    def value(terms: _Squares, numbers: dict[str, Any]) -> PerElement:
+    def value(terms: _Squares, numbers: Numbers) -> PerElement:
         # S_p passes through zero as a front moves through an element; the faces then jump.
         # Those alone must not flag a straight line.
         bent = BENT**2 * (terms.highest + terms.bow)
@@ -158,7 +155,7 @@ def read(
     return value(_Squares(*sums), numbers), readings
 
 
-def _reading(elements: Elements, density: State | None, step: StepInfo, axis: int) -> Reading:
+def _reading(elements: Elements, density: State | None, step: Step, axis: int) -> Reading:
     y = elements.y
     courant = jnp.broadcast_to(step.courant[axis], line_means(y[0][:1], axis).shape)
     contrast = None if density is None else contrasts(density, axis)

@@ -14,9 +14,9 @@ from ...equations.base import Frame
 from ...equations.states import Parts, each, quotient
 from ...meshes.basis import lobatto
 from ...meshes.lines import jumps_along, low_and_high, total
-from ..base import StepInfo
+from ..base import Step
 from .bending import bending, mean_fall
-from .norm import Elements, PerLine, length
+from .norm import Elements, Numbers, PerLine, length
 from .sensing import Reading
 
 PerMidpoint = Float[Array, "1 ..."]
@@ -71,12 +71,12 @@ class _Terms(NamedTuple):
 
 
 def strengths(
-    numbers: dict[str, Any],
+    numbers: Numbers,
     orders: tuple[int, ...],
     factors: Callable | None,
     lines: Lines,
     fluxes: Parts,
-    step: StepInfo,
+    step: Step,
     axis: int,
 ) -> tuple[list[Float[Array, "1 ..."]], PerLine]:
     """Lambda at the two faces and at every midpoint for each order; and the compression."""
@@ -95,7 +95,7 @@ def strengths(
 
     @kernel
     def at_midpoints(
-        terms: _Terms, folding: Any, jumps: Array, contrast: Any, numbers: dict[str, Any]
+        terms: _Terms, folding: Any, jumps: Array, contrast: Any, numbers: Numbers
     ) -> list[PerMidpoint]:
         viscosity = terms.shock * jumps
         if contrast is not None:
@@ -110,7 +110,7 @@ def strengths(
         return [w * (first if order == 1 else higher) for order, w in pairs]
 
     @kernel
-    def level(ramp: PerLine, full: PerLine, numbers: dict[str, Any]) -> PerLine:
+    def level(ramp: PerLine, full: PerLine, numbers: Numbers) -> PerLine:
         # One step must not throw the sensor across the ramp, or the next would throw it back. It
         # moves the end nodes most, by lambda over their weight.
         top = numbers["lambda_max"]
@@ -125,7 +125,7 @@ def strengths(
     return [scale * strength for strength in (face, *inner)], front.compression
 
 
-def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[PerMidpoint, _Front]:
+def _measure(lines: Lines, fluxes: Parts, step: Step, axis: int) -> tuple[PerMidpoint, _Front]:
     """The jumps between the nodes, and the front."""
     elements, reading, nodes = lines.elements, lines.reading, 1 + axis
 
@@ -165,7 +165,7 @@ def _measure(lines: Lines, fluxes: Parts, step: StepInfo, axis: int) -> tuple[Pe
 
 
 @kernel
-def _terms(front: _Front, ramp: PerLine, numbers: dict[str, Any]) -> _Terms:
+def _terms(front: _Front, ramp: PerLine, numbers: Numbers) -> _Terms:
     top, speed, compression = front.largest_jump, front.speed, front.compression
     # A shock has its viscosity. Unless it is slow, more would only flatten the waves that it meets.
     pace = numbers["by_speed"] * speed * quotient(speed, speed + FADE * compression)

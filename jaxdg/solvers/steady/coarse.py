@@ -10,16 +10,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._internal.checks import is_traced
 from ..._internal.xla.steering import steered
-from ...capturing.limiters.drying import FILM
-from ...equations.states import State, join, parts
+from ...discretization.stepper import compiled
+from ...equations.states import Scalar, State, join, parts
 from ...meshes.basis import lobatto
 from ...meshes.flat import FlatMesh
 from ..run import in_trouble
-from ..stepper import Scalar
 from .forecast import Forecast, forecast
 from .pseudo_time import PseudoTime
 from .relaxing import Relaxed
@@ -51,7 +50,7 @@ class Coarse(eqx.Module):
             found = jax.pure_callback(forecast, like, *arguments, vmap_method="sequential")
         else:
             found = jax.tree.map(jnp.asarray, forecast(*arguments))
-        return _applied(self, flow, now.mean, now.sizes, found)
+        return _applied(flow, self, now.mean, now.sizes, found)
 
     def raised(self, mesh: FlatMesh, x: Vector, like: State) -> State:
         basis = self._basis(mesh).astype(x.dtype)
@@ -78,7 +77,7 @@ def _system(
 
     def residual(u: State) -> State:
         dt, c, _ = flow.treatment(parts(u))
-        return jax.lax.stop_gradient(dt) * flow.rate(u) + join(c)
+        return jax.lax.stop_gradient(dt) * flow.operator.whole_rate(u, flow.t) + join(c)
 
     _, slope = jax.linearize(steered(residual), u)
 
@@ -92,26 +91,23 @@ def _system(
         )
 
     right = coarse.restricted(mesh, change / sizes)
-    # Ground that has fallen dry holds nothing.
-    back = coarse.restricted(mesh, _is_wet(flow, u, sizes) * (initial - u) / sizes)
+    # A place that has run empty holds nothing.
+    back = coarse.restricted(mesh, flow.operator.is_filled(u, sizes) * (initial - u) / sizes)
     masses = jax.vmap(mass)(jnp.eye(len(right), dtype=u.dtype))
     return blocks_of(operator, right, coarse.colouring), masses, right, back
 
 
-@eqx.filter_jit
-@steered
-def _applied(coarse: Coarse, flow: PseudoTime, u: State, sizes: State, found: Forecast) -> Forecast:
-    stepper = flow.stepper.measured()
+@compiled
+def _applied(flow: PseudoTime, coarse: Coarse, u: State, sizes: State, found: Forecast) -> Forecast:
+    stepper = flow.stepper
     du = coarse.raised(stepper.mesh, found.step, u)
-    v = stepper.limit(parts(u + sizes * du / jnp.maximum(abs(du).max() / LARGEST_CHANGE, 1)))
-    fails, wet = in_trouble(stepper, v).any(), _is_wet(flow, u, sizes)
-    # A low degree would join the pools on the two sides of a ridge within an element.
+    v = stepper.operator.limit(
+        parts(u + sizes * du / jnp.maximum(abs(du).max() / LARGEST_CHANGE, 1))
+    )
+    fails, filled = in_trouble(stepper, v).any(), flow.operator.is_filled(u, sizes)
+    # A low degree would join what lies on the two sides of an empty place within an element.
     for axis in range(1, u.ndim - 1) if coarse.degree < stepper.mesh.degree else ():
-        fails |= (jnp.diff(wet, axis=axis, prepend=False, append=False).sum(axis) > 2).any()
-    # Water may be left anywhere on dry ground.
-    detail = jnp.where(wet.all(), found.detail, 1)
+        fails |= (jnp.diff(filled, axis=axis, prepend=False, append=False).sum(axis) > 2).any()
+    # Mass may be left anywhere in an empty place.
+    detail = jnp.where(filled.all(), found.detail, 1)
     return found._replace(step=jnp.where(fails, jnp.nan, join(v)), detail=detail)
-
-
-def _is_wet(flow: PseudoTime, u: State, sizes: State) -> Bool[Array, "1 ..."]:
-    return (u[:1] > FILM[u.itemsize] * sizes[:1]) | (flow.stepper.medium.bottom is None)

@@ -1,12 +1,11 @@
 """The check that a source and boundary data do not change in time."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..._internal.xla.steering import steered
+from ...discretization.stepper import compiled
 from ...equations.states import State
 from ...results.causes import Cause
 from ..run import first_cause
@@ -16,14 +15,12 @@ from .pseudo_time import PseudoTime
 LATER = 0.737 * 10.0 ** np.arange(-9, 10, 0.5)
 
 
-@eqx.filter_jit
-@steered
+@compiled
 def with_unsteady_data(flow: PseudoTime, u: State, cause: Int[Array, ""]) -> Int[Array, ""]:
     """`cause`, or else one if du/dt at `u` depends on the time."""
-    flow = flow.measured()
 
     def rate(delay: Array) -> State:
-        return eqx.tree_at(lambda flow: flow.t, flow, flow.t + delay).rate(u)
+        return flow.operator.whole_rate(u, flow.t + delay)
 
     def compared(first: State, delay: Array) -> tuple[State, Array]:
         now = rate(delay)

@@ -44,7 +44,12 @@ def steady_equations(flow: PseudoTime, initial: State, u: State) -> State:
     """G: F without its factor dt, as a change of mass, and scaled by what has no derivative."""
     flow = flow.measured()
     dt, change, _ = flow.treatment(parts(u))
-    residual = join(flow.stepper.limit(parts(u + dt * flow.rate(u) + join(change)))) - u
+    residual = (
+        join(
+            flow.operator.limit(parts(u + dt * flow.operator.whole_rate(u, flow.t) + join(change)))
+        )
+        - u
+    )
     # F = 0 leaves open what the flow conserves. A faint pull keeps that at its first value.
     eps = jnp.finfo(u.dtype).eps
     pull = jnp.where(flow.keeps_time, eps ** (2 / 3), np.finfo(float).eps.item()).astype(u.dtype)

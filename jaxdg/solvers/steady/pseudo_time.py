@@ -6,22 +6,24 @@ those if the flow is to keep time.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from ..._internal.overrides import overrides
 from ..._internal.xla.kernels import stored
 from ...capturing.base import Capturing
 from ...capturing.l1.method import L1
+from ...discretization.operator import Operator
 from ...discretization.runge_kutta import runge_kutta_step
 from ...discretization.stability import largest_stable_cfl, largest_stable_decay
-from ...equations.states import Parts, State, each, join, parts, quotient
+from ...discretization.stepper import Rates, Stepped, Stepper
+from ...equations.states import Parts, Scalar, State, each, join, parts, quotient
 from ..control import SMALLEST_SIZE
 from ..sources import Sizes, source_rate
-from ..stepper import Rates, Scalar, Stepped, Stepper
 
 Lengths = Float[Array, "1 ... elements"]
 
@@ -44,6 +46,10 @@ class PseudoTime(eqx.Module):
     dt: Scalar | None  # the user's, in place of `cfl`
     keeps_time: Bool[Array, ""]  # all elements take the same step, and so conserve
 
+    @property
+    def operator(self) -> Operator:
+        return self.stepper.operator
+
     def measured(self) -> "PseudoTime":
         return dataclasses.replace(self, stepper=self.stepper.measured())
 
@@ -56,7 +62,7 @@ class PseudoTime(eqx.Module):
 
     def sizes(self, u: State) -> tuple[Sizes, Sizes]:
         """The variables', and their fluxes' over the wave speed, which a momentum at rest has."""
-        mesh, law = self.stepper.mesh, self.stepper.medium.local
+        mesh, law = self.stepper.mesh, self.operator.medium.local
         fluxes = sum(mesh.largest_sizes(law.flux(u, axis)) for axis in range(mesh.dimensions))
         speed = self._fastest(jnp.stack(self.stepper.crossing_rates(parts(u), self.t)))
         carried = quotient(fluxes, speed)
@@ -71,50 +77,48 @@ class PseudoTime(eqx.Module):
         # Whatever spans the whole mesh has no derivative, so that the Jacobian stays sparse.
         least = SLOWEST * lax.stop_gradient(self._fastest(rates)) * self._per_widths().sum(0)
         rate = (mesh.degree + 1) * jnp.maximum(rates.sum(0), least)
-        if stepper.source is not None:
+        if self.operator.source is not None:
             state = lax.stop_gradient(join(u))
             sizes = mesh.largest_sizes(state)
-            decay, _ = source_rate(stepper, state, self.t, jnp.where(sizes > 0, sizes, 1))
+            decay, _ = source_rate(self.operator, state, self.t, jnp.where(sizes > 0, sizes, 1))
             method = stepper.integrator
             rate += decay * largest_stable_cfl(mesh.degree, method) / largest_stable_decay(method)
         # Other methods' strengths depend on the step.
-        scales = type(stepper.capturing).after_step in (L1.after_step, Capturing.after_step)
+        capturing = self.operator.capturing
+        scales = type(capturing)._treat in (L1._treat, Capturing._treat)
+        scales &= not overrides(capturing, "after_step")
         rate = jnp.where(self.keeps_time | (not scales), lax.stop_gradient(rate.max()), rate)
         # Where nothing moves yet, any step is stable; one that then breaks down is halved.
         return (self.cfl / jnp.where(rate > 0, rate, self._per_widths().max())).reshape(shape)
 
-    def treatment(self, u: Parts, number: Any = None) -> Treatment:
+    def treatment(self, u: Parts, number: Int[Array, ""] | None = None) -> Treatment:
         stepper = self.stepper
         rates = jnp.stack(stored(stepper.crossing_rates)(u, self.t))
         dt = stored(self.lengths)(u, rates)
         shortest = lax.stop_gradient(dt.min())
-        info = stepper.info(u, self.t, shortest, rates * (dt.reshape(1, -1) / shortest), number)
-        assert info.past is not None
+        step = stepper.described(
+            u, self.t, shortest, rates * (dt.reshape(1, -1) / shortest), number
+        )
         # A scalar's bounds come from the step before, and so say nothing of a state at rest.
-        past = info.past._replace(has_source=True, local_dt=dt)
-        w, strength, _ = stepper.treated(u, info._replace(past=past))
+        w, strength, _ = stepper.treated(u, step._replace(is_bounded=False, local_dt=dt))
         return Treatment(dt, each(jnp.subtract, w, u), strength + jnp.zeros_like(rates[0]))
 
-    def rate(self, u: State) -> State:
-        """du/dt, as `dg.rhs` has it."""
-        return self.stepper.rate(u, self.t)
-
-    def step(self, u: Parts, number: Any, lost: Parts | None) -> Stepped:
+    def step(self, u: Parts, number: Int[Array, ""], lost: Parts | None) -> Stepped:
         """A Runge-Kutta step of u' = F(u), with dt and c held fixed. See `Stepper.step`."""
-        stepper, ground = self.stepper, self.stepper.ground
+        operator, stiff = self.operator, self.operator.stiff_source
         dt, change, strength = self.treatment(u, number)
 
-        def slope(v: Parts, _: Scalar) -> tuple[Parts, Any]:
-            rate, blending = stepper.rhs(v, self.t)
+        def slope(v: Parts, _: Scalar) -> tuple[Parts, Array | None]:
+            rate, blending = operator.rate(v, self.t)
             return each(lambda rate, c: dt * rate + c, rate, change), blending
 
-        def by_ground(before: Parts, trial: Parts, _: Scalar, tau: Scalar) -> Parts:
-            assert ground is not None
-            return ground.change(before, trial, self.t, tau * dt[0])
+        def stiff_change(before: Parts, trial: Parts, _: Scalar, tau: Scalar) -> Parts:
+            assert stiff is not None
+            return stiff.change(before, trial, self.t, tau * dt[0])
 
-        one, local = jnp.ones_like(self.t), ground and by_ground
+        one, local = jnp.ones_like(self.t), stiff_change if stiff else None
         v, blending, lost = runge_kutta_step(
-            stepper.integrator, slope, stepper.limit, u, self.t, one, local, lost
+            self.stepper.integrator, slope, operator.limit, u, self.t, one, local, lost
         )
         return Stepped(v, strength if blending is None else strength + blending[-1], 0, lost)
 

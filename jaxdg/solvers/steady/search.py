@@ -11,11 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._internal.trees import select
 from ..._internal.xla.host import has_values
-from ...equations.states import State
+from ...equations.states import Scalar, State
 from ...results.causes import Cause
 from ..control import MOST_HALVINGS
 from ..run import first_cause
-from ..stepper import Scalar
 from .coarse import Coarse
 from .forecast import Forecast
 from .pseudo_time import PseudoTime
@@ -85,7 +84,7 @@ def search(
     show: Callable[[Search], None],
 ) -> Search:
     """From `u`, unless there is a `cause` not to begin. `show` sees iterations that have values."""
-    steps = np.int32(stretch(flow.stepper.mesh.degree))
+    steps: Any = np.int32(stretch(flow.stepper.mesh.degree))
     first = now = _first(u, cause, flow.keeps_time, most, steps)
     nothing = Forecast(u, *[np.zeros((), u.dtype)] * 6)
 
@@ -114,7 +113,7 @@ def search(
 
 @eqx.filter_jit
 def _first(
-    u: State, cause: Int[Array, ""], keeps_time: Bool[Array, ""], most: int, steps: Any
+    u: State, cause: Int[Array, ""], keeps_time: Bool[Array, ""], most: int, steps: Int[Array, ""]
 ) -> Search:
     one, none, zeros = jnp.ones((), u.dtype), jnp.int32(0), jnp.zeros(u.shape[-1], u.dtype)
     return Search(
@@ -140,13 +139,13 @@ def _first(
     )
 
 
-def _goal(u: State, tolerance: Scalar | None) -> Any:
+def _goal(u: State, tolerance: Scalar | None) -> Scalar | float:
     return TOLERANCES[u.dtype.itemsize] if tolerance is None else tolerance
 
 
 @eqx.filter_jit
 def _judged(
-    now: Search, result: Relaxed, tolerance: Scalar | None, steps: Any
+    now: Search, result: Relaxed, tolerance: Scalar | None, steps: Int[Array, ""]
 ) -> tuple[Search, Question]:
     u, eps, goal = result.u, jnp.finfo(now.u.dtype).eps, _goal(now.u, tolerance)
     steps, longest = jnp.asarray(steps, u.dtype), LONGEST_SPANS[u.dtype.itemsize]
@@ -227,7 +226,12 @@ def _judged(
 
 @eqx.filter_jit
 def _concluded(
-    first: Search, now: Search, asked: Question, found: Forecast, tolerance: Any, steps: Any
+    first: Search,
+    now: Search,
+    asked: Question,
+    found: Forecast,
+    tolerance: Scalar | None,
+    steps: Int[Array, ""],
 ) -> Search:
     # Local steps conserve nothing, so a flow that remembers its past has to begin anew.
     waits = now.waits | ~(found.detail < MEMORY)

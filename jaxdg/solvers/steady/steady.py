@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -13,10 +12,9 @@ from jaxtyping import Array
 from ..._internal.checks import POSITIVE, is_traced, real, whole
 from ..._internal.progress import progress_bar
 from ..._internal.trees import cast
-from ..._internal.user_code import holds_users_code
-from ..._internal.xla.host import constant, has_values
+from ..._internal.xla.host import constant, has_values, stacked
 from ..._internal.xla.steering import trace
-from ...boundaries.base import brings_data
+from ...capturing.base import sees_whole_states
 from ...discretization import limits
 from ...discretization.meshing import make_box
 from ...discretization.scheme import Scheme
@@ -25,9 +23,8 @@ from ...equations.states import State
 from ...problem import Problem
 from ...results.failure import SolverError
 from ...results.solution import Solution
-from ..program import ending_with
+from ..job import Job
 from ..run import Run
-from ..solve import Job
 from .coarse import Coarse, coarse_degree
 from .data import with_unsteady_data
 from .derivative import implicit, steady_equations
@@ -40,7 +37,7 @@ def steady(
     problem: Problem,
     scheme: Scheme,
     *,
-    tolerance: Any = None,
+    tolerance: float | None = None,
     max_iterations: int = 500,
     progress: bool = False,
     throw: bool = True,
@@ -61,64 +58,58 @@ def steady(
     """
     most, box = whole("max_iterations", max_iterations), make_box(problem, scheme)
     limits.require_run(problem, box)
-    job = Job.of(problem, scheme, None, None, 0, None, None, may_pad=False)
-    stepper, controller = job.program.stepper, job.program.controller
-    run = job.program.begin(job.point, job.targets)
+    job = Job.of(problem, scheme, may_pad=False)
+    stepper, operator, controller, run = (
+        job.stepper,
+        job.stepper.operator,
+        job.controller,
+        job.begin(),
+    )
     initial, t = run.now.u, jnp.asarray(controller.begin)
     if tolerance is not None:
         tolerance = cast(real("tolerance", tolerance, POSITIVE), t.dtype)
 
     # Viscous terms read past the neighbours, at the corners; shores and a user's method anywhere.
-    far = bool(stepper.medium.fields) or stepper.captures_by_users_code
-    is_viscous = stepper.viscous is not None
-    colours = functools.cache(
-        lambda: colouring(box.connectivity(stepper.periodic), is_viscous or far, far)
-    )
-    # A ridge may part two pools within one element, which a low degree would join.
-    highest = 1 if stepper.medium.bottom is None else stepper.mesh.degree
+    far = bool(operator.medium.fields) or sees_whole_states(operator.capturing)
+    is_viscous = operator.viscous is not None
+    colours = functools.cache(lambda: colouring(box.connectivity(), is_viscous or far, far))
+    # A low degree would join what lies on the two sides of an empty place in an element.
+    highest = stepper.mesh.degree if operator.may_run_empty else 1
     degree, coarse = coarse_degree(stepper.mesh, len(initial), highest), None
     # An implicit step would still the waves of a flow that nothing drives or damps.
-    if degree is not None and (stepper.is_forced or is_viscous or stepper.ground is not None):
+    if degree is not None and (operator.is_forced or operator.is_driven or is_viscous):
         coarse = Coarse(degree, colours())
     # Steps of their own need an inflow, and a check that it wipes out the start. A gas's does.
-    is_open = any(map(brings_data, stepper.boundaries.values()))
-    is_local = is_open and (coarse is not None or isinstance(stepper.medium.equation, Euler))
+    is_open = bool(operator.sides.with_data())
+    is_local = is_open and (coarse is not None or isinstance(problem.equation, Euler))
     cfl, dt = (getattr(controller, name, None) for name in ("cfl", "dt"))
     flow = PseudoTime(stepper, t, cfl, dt, jnp.asarray(not is_local))
 
     def find(flow: PseudoTime, tolerance: Any, u: State, cause: Array) -> Search:
-        cause = with_unsteady_data(flow, u, cause) if stepper.is_forced else cause
+        cause = with_unsteady_data(flow, u, cause) if operator.is_forced else cause
         with progress_bar("steady", None, progress and has_values((flow, u))) as bar:
             return search(flow, coarse, u, cause, tolerance, most, _shown_on(bar))
 
     searching = Partial(find, *constant((flow, tolerance, initial, run.cause)))
     # What a user's function closes over must become an argument, to have a derivative or none.
-    if hides := _closes_over_tracers(flow, initial):
+    if stepper.hides_tracer:
         searching = constant(_opened(searching))
     found = searching()
     equations = Partial(
         steady_equations, flow.timed(found.keeps_time).shortened(found.share), initial
     )
-    if hides:
+    if stepper.hides_tracer:
         equations = _opened(equations, found.u)
     u = implicit(equations, found.u, found.sizes, found.has_spilt, colouring=colours)
 
-    fields = ending_with(job.program, _ended(run, found, u), initial)
-    fields["residuals"] = found.residuals
+    run, residuals = _ended(run, found, u), found.residuals
     if not is_traced(found.iterations):
-        fields["residuals"] = jnp.asarray(np.asarray(found.residuals)[: int(found.iterations)])
-    solution = job.solution(fields, problem, t.reshape(1))
+        residuals = jnp.asarray(np.asarray(residuals)[: int(found.iterations)])
+    report = job.report(run, stacked([job.keep(run)]), initial)
+    solution = job.solution(report, ts=t.reshape(1), residuals=residuals)
     if throw and not is_traced(solution) and not solution.ok:
         raise SolverError(solution._failure)
     return solution
-
-
-def _closes_over_tracers(flow: PseudoTime, u: State) -> bool:
-    if not holds_users_code(flow):
-        return False
-    arrays, static = eqx.partition((flow, u, u), eqx.is_array)
-    equations = eqx.filter_jit(steady_equations)  # its trace is kept
-    return is_traced(trace(lambda arrays: equations(*eqx.combine(arrays, static)), arrays)[1])
 
 
 def _opened(function: Partial, *examples: Array) -> Partial:
@@ -136,9 +127,8 @@ def _shown_on(bar: Any) -> Callable[[Search], None]:
 
 
 def _ended(run: Run, found: Search, u: State) -> Run:
-    flagged = found.iterations * (found.strength > 0).mean(
-        dtype=u.dtype
-    )  # as if summed over the steps
+    # As if summed over the steps.
+    flagged = found.iterations * (found.strength > 0).mean(dtype=u.dtype)
     now = run.now._replace(u=u, steps=found.iterations, flagged=flagged)
     trouble = jnp.where(found.iterations > 0, found.trouble, run.trouble)
     return run._replace(

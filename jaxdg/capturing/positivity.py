@@ -2,19 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool
 
-from ..._internal.xla.kernels import kernel
-from ..._internal.xla.schedule import if_needed
-from ..._internal.xla.steering import hoisted
-from ...equations.base import Equation, in_bounds
-from ...equations.states import Parts, State, each, join
-from ...equations.varying import Medium
-from ...meshes.flat import FlatMesh
-from .drying import are_dry, limit_on_shores
+from .._internal.xla.kernels import kernel
+from .._internal.xla.schedule import if_needed
+from .._internal.xla.steering import hoisted
+from ..equations.base import Equation, in_bounds
+from ..equations.shallow_water import is_wet
+from ..equations.states import Parts, Scalar, State, each, join
+from ..equations.varying import Medium
+from ..meshes.flat import FlatMesh
 
 REBOUND = 0.3  # the share of its mean to which a density is lifted at most
 
@@ -29,14 +29,28 @@ def _floor(u: State) -> float:
 
 def limit(medium: Medium, mesh: FlatMesh, u: Parts) -> Parts:
     """Scale each element towards its mean, to keep density and pressure positive."""
-    equation = medium.map(mesh.element_means).local
-    positive = equation.positive_quantities()
-    if medium.bottom is None:
-        may_dry = bool(equation.vanishing_quantities())
-        return _scaled(mesh, u, list(positive.values()), equation.limited_quantities, may_dry)
-    # A floor under the depth would lift the dry nodes of a lake's shore.
-    others = [q for name, q in positive.items() if name not in equation.vanishing_quantities()]
-    return _scaled(mesh, limit_on_shores(equation, mesh, u), others, lambda _: others, False)
+    law = medium.map(mesh.element_means).local
+    positive, may_vanish = law.positive_quantities().values(), bool(law.vanishing_quantities())
+    return _scaled(mesh, u, list(positive), law.limited_quantities, may_vanish)
+
+
+def limit_others(law: Equation, mesh: FlatMesh, u: Parts) -> Parts:
+    """The same, but not for the `vanishing_quantities`."""
+    others = [
+        q for k, q in law.positive_quantities().items() if k not in law.vanishing_quantities()
+    ]
+    return _scaled(mesh, u, others, lambda _: others, False)
+
+
+def round_off(largest: Scalar) -> Scalar:
+    return 8 * jnp.finfo(largest.dtype).eps * largest
+
+
+def _are_empty(mesh: FlatMesh, means: Parts) -> Bool[Array, "1 ..."]:
+    """But for round-off."""
+    mass = lax.stop_gradient(means[0][:1])
+    # It is called in a branch that only some devices take, and so cannot ask the others.
+    return ~is_wet(mass) & (mass >= -round_off(mesh.real(mass).max()))
 
 
 def _scaled(
@@ -44,7 +58,7 @@ def _scaled(
     u: Parts,
     positive: list[Callable],
     limited: Callable[[State], list[Callable]],
-    may_dry: bool,
+    may_vanish: bool,
 ) -> Parts:
     if not positive:
         return u
@@ -61,9 +75,9 @@ def _scaled(
         return quantities(means)[k](join(_towards(theta, means, u)))[None]
 
     @kernel
-    def scaled(theta: State, means: Parts, u: Parts, is_dry: Any) -> Parts:
+    def scaled(theta: State, means: Parts, u: Parts, is_empty: Array | None) -> Parts:
         result = _towards(theta, means, u)
-        return result if is_dry is None else [jnp.where(is_dry, 0, part) for part in result]
+        return result if is_empty is None else [jnp.where(is_empty, 0, part) for part in result]
 
     def scale(u: Parts) -> Parts:
         means, levels = at_means(mesh.element_means(u))
@@ -71,7 +85,7 @@ def _scaled(
         for k, level in enumerate(levels):
             least = at_nodes(theta, means, u, k=k).min(mesh.node_axes, keepdims=True)
             theta = _lowered(theta, level, least, is_density=k == 0)
-        return scaled(theta, means, u, are_dry(mesh, means) if may_dry else None)
+        return scaled(theta, means, u, _are_empty(mesh, means) if may_vanish else None)
 
     def is_needed(u: Parts) -> Bool[Array, ""]:
         means = join(mesh.element_means(u))

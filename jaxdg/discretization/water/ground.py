@@ -1,41 +1,31 @@
 """Friction and rain on a mesh, for states in the inner layout."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from .._internal.data import number_at
-from .._internal.wide import called_at
-from .._internal.xla.kernels import kernel
-from ..equations.ground import braking, friction, rainfall
-from ..equations.shallow_water import per_depth
-from ..equations.states import Field, Parts, State, each, fields, join, parts
-from ..equations.varying import Medium
-from ..meshes.flat import FlatMesh
-
-Time = Float[Array, ""]
+from ..._internal.data import number_at
+from ..._internal.wide import called_at
+from ..._internal.xla.kernels import kernel
+from ...equations.ground import braking, friction, rainfall
+from ...equations.shallow_water import ShallowWater, per_depth
+from ...equations.states import Field, Parts, Real, Scalar, State, each, fields, join, parts
+from ...meshes.flat import FlatMesh
 
 
 class Ground(NamedTuple):
-    medium: Medium
+    water: ShallowWater  # at the nodes
     mesh: FlatMesh
 
-    @classmethod
-    def of(cls, medium: Medium, mesh: FlatMesh) -> "Ground | None":
-        law = medium.equation
-        is_used = law.friction_under_water() is not None or law.rain_on_water() is not None
-        return cls(medium, mesh) if is_used else None
-
-    def rain(self, t: Time) -> Field | None:
-        mesh, rain = self.mesh, self.medium.local.rain_on_water()
+    def rain(self, t: Scalar) -> Field:
+        mesh, rain = self.mesh, self.water.rain
         if callable(rain):
             rate = functools.partial(number_at, "rain", rain)
             return mesh.inner(called_at(rate, mesh.public_points(inward=True), t, mesh.origin))
         return rain
 
-    def rates(self, u: Parts, t: Time) -> Parts:
+    def rates(self, u: Parts, t: Scalar) -> Parts:
         """What friction and rain add to du/dt."""
         w, rates = fields(join(u)), self.drag(join(u))
         if (rain := self.rain(t)) is not None:
@@ -52,12 +42,14 @@ class Ground(NamedTuple):
             rates[1 : 1 + d] = friction(roughness, w, d)
         return jnp.stack(rates)
 
-    def change(self, before: Parts, trial: Parts, t: Time, tau: Time) -> Parts:
+    def change(self, before: Parts, trial: Parts, t: Scalar, tau: Scalar) -> Parts:
         """What they add in the time `tau` to a stage's `trial` value, which left `before`."""
         d = self.mesh.dimensions
 
         @kernel
-        def added(before: Parts, trial: Parts, gain: Any, roughness: Any) -> Parts:
+        def added(
+            before: Parts, trial: Parts, gain: State | None, roughness: State | None
+        ) -> Parts:
             old, new = fields(join(before)), fields(join(trial))
             change = [jnp.zeros_like(entry) for entry in new]
             if gain is not None:
@@ -74,7 +66,6 @@ class Ground(NamedTuple):
         )
         return added(before, trial, gain, roughness)
 
-    def _roughness(self) -> Any:
-        water: Any = self.medium.local
-        n = water.friction_under_water()
-        return None if n is None else water.gravity * n * n
+    def _roughness(self) -> Real | None:
+        n = self.water.manning
+        return None if n is None else self.water.gravity * n * n

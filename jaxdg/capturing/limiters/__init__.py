@@ -1,1 +1,0 @@
-"""Limiters that act after each stage: positivity, and wetting and drying."""

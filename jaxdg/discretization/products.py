@@ -1,0 +1,91 @@
+"""Non-conservative products B du/dx, by the path-conservative form of Renac (2019).
+
+Each pair of nodes in an element, and the two sides of each face, share the integral of B du along
+the line between their states. So if B is a flux's Jacobian, that flux is conserved.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._internal.xla.kernels import kernel
+from ..equations.base import Equation, path_integral
+from ..equations.fluxes import FluxFunction, product_shares
+from ..equations.oblique import facing, normal_part
+from ..equations.states import Parts, State, each, join
+from ..equations.varying import Medium
+from ..equations.vectors import Vector
+from ..meshes.flat import FlatMesh
+from ..meshes.geometry import Normal
+from ..meshes.lines import face_means, product
+from ..meshes.stencils import stencils
+
+Pair = tuple[Parts, Parts]  # left and right
+Flux = Callable[..., State]  # of two states and the axis
+
+
+class Interface(NamedTuple):
+    """Where two states meet: on a face, or between two subcells."""
+
+    left: State
+    right: State
+    laws: tuple[Equation, Equation]  # with the medium's fields on each side
+    between: Equation  # with their means
+    normal: Normal
+    axis: int
+    is_inside: bool
+
+    @classmethod
+    def of(
+        cls,
+        medium: Medium,
+        states: Pair,
+        fields: Pair,
+        normal: Normal,
+        axis: int,
+        is_inside: bool = False,
+    ) -> "Interface":
+        laws, between = (medium.at(fields[0]), medium.at(fields[1])), medium.at(face_means(*fields))
+        return cls(join(states[0]), join(states[1]), laws, between, normal, axis, is_inside)
+
+    @property
+    def face_axes(self) -> tuple[int, ...]:
+        return tuple(k for k in range(len(self.normal.unit)) if k != self.axis)
+
+
+@dataclasses.dataclass
+class Product:
+    """The term of the law's `nonconservative_product`, if it has one."""
+
+    medium: Medium
+    mesh: FlatMesh
+    surface_flux: str | FluxFunction
+    volume_flux: str | FluxFunction
+
+    def in_volume(self, volume: Parts, u: Parts, vector: Vector, axis: int) -> Parts:
+        """The `volume` terms along `axis`, with this one. `vector` holds the metric terms."""
+        if not self.medium.equation.has_product():
+            return volume
+        pairs = stencils(self.mesh.degree).all_pairs
+        means = product((pairs.left + pairs.right) / 2, (self.medium.fields, vector), axis)
+
+        @kernel
+        def integrals(left: Parts, right: Parts, fields: Parts, vector: Vector) -> Parts:
+            law = self.medium.at(fields)
+            return normal_part(lambda k: path_integral(law, join(left), join(right), k), vector)
+
+        found = integrals(product(pairs.left, u, axis), product(pairs.right, u, axis), *means)
+        halves = 0.5 * pairs.spread * (pairs.left - pairs.right).T
+        return each(jnp.add, volume, product(halves, found, axis))
+
+    def across(self, flux: Flux, at: Interface) -> tuple[State, ...]:
+        """The `flux`; then what the left side adds to it, and the right, unless that is nothing."""
+        return flux(at.left, at.right, at.axis), *self.shares(at)
+
+    def shares(self, at: Interface) -> tuple[State, ...]:
+        if not at.between.has_product():
+            return ()
+        law = facing(at.between, at.normal.unit)
+        return product_shares(law, self.surface_flux, at.left, at.right, at.axis)
