@@ -25,7 +25,7 @@ from ..results.plots.animation import animation_path
 from ..results.plots.solutions import write_figure
 from ..results.solution import Solution
 from ..solvers.pausing import Pauses
-from ..solvers.solve import solve_with_pauses
+from ..solvers.solve import solve
 from ..solvers.steady.steady import steady
 from .checkpoint import Continuation, earlier_runs
 from .report import plot_path, report
@@ -106,7 +106,7 @@ def _marched(
         if jax.process_index() == 0:
             run.save(solution)
 
-    solution = solve_with_pauses(
+    solution = solve(
         problem,
         scheme,
         save_at=run.times_to_come,
@@ -114,8 +114,8 @@ def _marched(
         progress=True,
         resume=run.earlier,
         devices=devices,
-        on_pause=save if args.checkpoint else None,
-        pauses=Pauses(spans=1, seconds=seconds),
+        throw=False,
+        on_pause=Pauses(save, spans=1, seconds=seconds) if args.checkpoint else None,
     )
     if args.checkpoint and solution.ok:
         save(solution)

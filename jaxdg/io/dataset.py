@@ -22,7 +22,7 @@ from ..meshes.box import Mesh
 from ..problem import Problem, cells_of, is_curved
 from ..results.failure import Failure
 from ..results.point import Point
-from ..results.record import Internals, Record, internals_of, mesh_of, state_times
+from ..results.solution import Solution
 from .identity import as_json, identify
 from .names import labels
 from .observed import read_observed, with_observed
@@ -53,9 +53,8 @@ def space_names(problem: Problem) -> set[str]:
     return {*AXES[:most], *state_dimensions(most, cells_of(problem) is None)}
 
 
-def to_dataset(solution: Record, identity: str | None = None) -> xr.Dataset:
-    internals = internals_of(solution)
-    problem, failure, d = solution.problem, internals.failure, solution.problem.dimensions
+def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
+    problem, failure, d = solution.problem, solution._failure, solution.problem.dimensions
     space = nodal_axes(problem)
     state = ("variable", *space)
     data: dict[str, tuple] = {
@@ -65,10 +64,10 @@ def to_dataset(solution: Record, identity: str | None = None) -> xr.Dataset:
         "initial_mass": ("variable", solution.initial_mass),
         "failure_code": ((), failure.code),
         "failure_place": ("axis", failure.x),
-        "overstep": ((), internals.overstep),
+        "overstep": ((), solution._overstep),
         **{name: ((), getattr(solution, name)) for name in _COUNTS},
     }
-    for name, value in internals.restart._asdict().items():
+    for name, value in solution._restart._asdict().items():
         if value is not None:
             axes = {"u": state, "u_error": state, "peak": "variable"}.get(name, ())
             data[f"restart_{name}"] = (axes, value)
@@ -87,11 +86,11 @@ def to_dataset(solution: Record, identity: str | None = None) -> xr.Dataset:
         fields[f"{label}_saved"] = (("time", *space), np.asarray(solution.us)[:, k])
     for label, values in zip(varying, solution.fields.values(), strict=True):
         fields[label] = (space, np.asarray(values))
-    mesh = mesh_of(solution)
+    mesh = solution._grid
     dataset = xr.Dataset(
         fields | {name: (axes, np.asarray(values)) for name, (axes, values) in data.items()},
         coords={
-            "time": np.asarray(state_times(solution)),
+            "time": np.asarray(solution._times),
             "variable": list(solution.names),
             **node_coordinates(mesh),
         },
@@ -107,7 +106,7 @@ def to_dataset(solution: Record, identity: str | None = None) -> xr.Dataset:
             "labels": json.dumps(stored),
             "fields": json.dumps(dict(zip(solution.fields, varying, strict=True))),
             "identity": identity
-            or internals.identity
+            or solution._identity
             or as_json(identify(problem, solution.scheme, scan=False)),
         },
     )
@@ -145,7 +144,7 @@ def node_coordinates(mesh: Mesh) -> dict[str, tuple]:
     }
 
 
-def _is_free(solution: Record, name: str) -> bool:
+def _is_free(solution: Solution, name: str) -> bool:
     """Whether the format has no use for `name`."""
     taken = {*_COUNTS, "strength", "overstep", "time", "variable", "axis", "planned"}
     taken |= {"total_mass", "total_entropy", "initial_mass", "initial_state", "last_good_state"}

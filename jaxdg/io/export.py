@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._internal.paths import atomic, writable
 from ..equations.states import State
-from ..results.record import Record, state_times
+from ..results.solution import Solution
 from .names import export_names
 
 # A cell's corners in VTK's order, as steps from its first node.
@@ -17,7 +17,7 @@ _SQUARE = ((0, 0), (1, 0), (1, 1), (0, 1))
 _CELLS = {2: ("quad", _SQUARE), 3: ("hexahedron", [(*c, z) for z in range(2) for c in _SQUARE])}
 
 
-def export(solution: Record, path: Path) -> None:
+def export(solution: Solution, path: Path) -> None:
     if not solution.ok:
         raise ValueError(
             f"A failed run has no result to export; save it as .nc. {solution.failure}"
@@ -28,13 +28,13 @@ def export(solution: Record, path: Path) -> None:
         _write_state(solution, solution.u, path)
 
 
-def _write_series(solution: Record, path: Path) -> None:
+def _write_series(solution: Solution, path: Path) -> None:
     """One `.vtu` for each saved time, and last the list of them that ParaView plays."""
-    frames = [f"{path.stem}_{k:04d}.vtu" for k in range(len(state_times(solution)))]
+    frames = [f"{path.stem}_{k:04d}.vtu" for k in range(len(solution._times))]
     targets = [writable(path.with_name(name), (".vtu",)) for name in frames]
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
-    for t, u, target in zip(np.asarray(state_times(solution)), solution.us, targets, strict=True):
+    for t, u, target in zip(np.asarray(solution._times), solution.us, targets, strict=True):
         _write_state(solution, u, target)
         ElementTree.SubElement(collection, "DataSet", timestep=str(t), part="0", file=target.name)
     ElementTree.indent(root)
@@ -42,7 +42,7 @@ def _write_series(solution: Record, path: Path) -> None:
         ElementTree.ElementTree(root).write(scratch, "utf-8", xml_declaration=True)
 
 
-def _write_state(solution: Record, u: State, path: Path) -> None:
+def _write_state(solution: Solution, u: State, path: Path) -> None:
     kind = path.suffix.lower()
     names = export_names([*solution.names, *solution.fields], kind)
     columns = dict(zip(names, map(np.ravel, [*u, *solution.fields.values()]), strict=True))

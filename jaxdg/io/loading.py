@@ -11,7 +11,7 @@ from ..discretization.meshing import make_box, make_mesh
 from ..discretization.scheme import Scheme
 from ..equations.varying import varying_fields
 from ..problem import Problem, cells_of
-from ..results.record import internals_of
+from ..results.solution import Solution
 from ..results.solution import Solution
 from . import netcdf
 from .dataset import FORMAT, VERSION, solution_fields
@@ -55,7 +55,7 @@ def load(
 
 
 def _has_same_nodes(solution: Solution, problem: Problem, scheme: Scheme) -> bool:
-    there, here = internals_of(solution).positions, make_mesh(problem, scheme).positions
+    there, here = solution._positions, make_mesh(problem, scheme).positions
     if there is None or here is None:
         return there is here
     return is_traced(here) or np.allclose(there, here, 0, 1e-6 * np.abs(there).max())

@@ -6,11 +6,12 @@ from typing import Any
 import xarray as xr
 
 # All three tables go by the class's name in the file.
-RENAMED_CLASSES: dict[str, str] = {}
+RENAMED_CLASSES = {"Mesh": "Grid"}
 RETIRED_FIELDS = {"Mesh": {"slabs"}}
 # What a missing field stood for. Today's defaults would change under an old file. A field that is
 # not listed here has never had another default.
 MISSING_FIELDS: dict[str, dict[str, Any]] = {
+    "Mesh": {"joined": ()},
     "Scheme": {"sampling": "nodes"},
     "L1": {
         "by_speed": 0.264,
@@ -34,7 +35,8 @@ _TAKEN |= {"element", "node", "axis"}
 def upgrade_class(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """Today's name and fields of a stored object."""
     kept = {key: value for key, value in fields.items() if key not in RETIRED_FIELDS.get(name, ())}
-    return RENAMED_CLASSES.get(name, name), MISSING_FIELDS.get(name, {}) | kept
+    missing = {key: old for key, old in MISSING_FIELDS.get(name, {}).items() if kept.get(key) is None}
+    return RENAMED_CLASSES.get(name, name), kept | missing
 
 
 def upgrade_version_1(dataset: xr.Dataset) -> xr.Dataset:

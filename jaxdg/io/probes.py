@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._internal.checks import as_state
 from .._internal.tracing import depends_on
+from .._internal.trees import cast
 from .._internal.user_code import as_numpy, holds_users_code
-from ..discretization.assembly import make_setup
+from ..discretization.assembly import make_stepper
 from ..discretization.hooks import Hook, hooks
 from ..discretization.initial.functions import call_at
 from ..discretization.meshing import make_mesh
@@ -23,7 +24,6 @@ from ..equations.states import State
 from ..equations.varying import varying_fields
 from ..problem import Problem
 from .summaries import GOLDEN, ROUND_OFF, Numbers
-from .user_calls import UserCall, user_calls
 
 # A function of time is called at as many times as make so many values, within these limits.
 VALUES, FEWEST_TIMES, MOST_TIMES = 2**18, 4, 1024
@@ -48,11 +48,13 @@ def responses(problem: Problem, scheme: Scheme, u: State, scan: bool) -> dict[st
         return as_state("", call_at("", function, points, *time), points[0].shape, None)[..., None]
 
     calls: dict[str, Callable] = {}
-    for call in user_calls(problem, scheme, mesh, u.dtype):
-        calls[call.name + RETURNS] = functools.partial(_probe, call, states, times)
-        if scan and call.is_timed:
-            scanning = functools.partial(_scan, call, states, times(SCANNED_TIMES))
-            calls[call.name + SCANNED] = functools.partial(if_possible, scanning, [])
+    stepper, layout = make_stepper(problem, scheme, mesh, u)
+    nodal = stepper.operator.medium.map(layout.public).fields
+    for hook in hooks(stepper.operator, cast(mesh.near_origin(), u.dtype), nodal):
+        calls[hook.name + RETURNS] = functools.partial(_probe, hook, states, times)
+        if scan and hook.is_timed:
+            scanning = functools.partial(_scan, hook, states, times(SCANNED_TIMES))
+            calls[hook.name + SCANNED] = functools.partial(if_possible, scanning, [])
     functions: dict[str, tuple] = {"exact": (problem.exact, jnp.asarray(end, u.dtype))}
     if scheme.sampling == "projection":
         fields = varying_fields(problem.equation).items()
@@ -81,25 +83,25 @@ def if_possible(call: Callable[[], Any], otherwise: object = UNKNOWN) -> Any:
         return otherwise
 
 
-def _probe(call: UserCall, states: np.ndarray, times: Callable[[int], np.ndarray]) -> PyTree:
+def _probe(hook: Hook, states: np.ndarray, times: Callable[[int], np.ndarray]) -> PyTree:
     """The results at every point, with the times on a last axis."""
-    nodes = np.arange(math.prod(call.shape)).reshape(call.shape)
-    count = np.clip(VALUES // nodes.size, FEWEST_TIMES, MOST_TIMES if call.is_timed else 8)
+    nodes = np.arange(math.prod(hook.shape)).reshape(hook.shape)
+    count = np.clip(VALUES // nodes.size, FEWEST_TIMES, MOST_TIMES if hook.is_timed else 8)
     first, second = (
         states[:, np.add.outer(nodes * stride, 7 * np.arange(count)) % STATES] for stride in (1, 5)
     )
-    found = jax.vmap(call.function, -1)(*map(jnp.asarray, (first, second, times(count))))
+    found = jax.vmap(hook.call, -1)(*map(jnp.asarray, (first, second, times(count))))
     return jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), 0, -1), found)
 
 
-def _scan(call: UserCall, states: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
+def _scan(hook: Hook, states: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
     """Weighted sums over the points, at many times."""
-    nodes = np.arange(math.prod(call.shape))
-    state = jnp.abs(states[:, nodes.reshape(call.shape) % STATES])
+    nodes = np.arange(math.prod(hook.shape))
+    state = jnp.abs(states[:, nodes.reshape(hook.shape) % STATES])
     weights = (nodes * GOLDEN % 1 - GOLDEN / 2).astype(states.dtype)[None]
 
     def sums(t: Array) -> list[Array]:
-        leaves = map(jnp.asarray, jax.tree.leaves(call.function(state, state, t)))
+        leaves = map(jnp.asarray, jax.tree.leaves(hook.call(state, state, t)))
         rows = (a.reshape(-1, 1 if a.size % nodes.size else nodes.size) for a in leaves)
         return [jnp.where(jnp.isfinite(a), a * weights, 0).sum(1) for a in rows]
 

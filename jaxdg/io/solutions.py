@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from .._internal.paths import writable
-from ..results.record import Record
+from ..results.solution import Solution
 from . import netcdf
 from .dataset import to_dataset
 from .export import export
@@ -15,7 +15,7 @@ def solution_path(path: str | os.PathLike, dimensions: int) -> Path:
     return writable(path, (".nc", ".csv") if dimensions == 1 else (".nc", ".vtu", ".vtk", ".pvd"))
 
 
-def save(solution: Record, path: str | os.PathLike) -> None:
+def save(solution: Solution, path: str | os.PathLike) -> None:
     path = solution_path(path, solution.problem.dimensions)
     if path.suffix.lower() == ".nc":
         netcdf.write(to_dataset(solution), path)

@@ -1,5 +1,6 @@
 """The force of a flow on a boundary."""
 
+from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,13 +14,15 @@ from ..equations.states import Parts, State, each, join, momentum_names, parts
 from ..meshes.lines import Ends, outward, traces
 from ..meshes.partition import Side
 from ..problem import Problem, conditions_of
-from .record import Record
 from .surfaces import normals, on_flat_mesh, side_named, weights
+
+if TYPE_CHECKING:
+    from .solution import Solution
 
 Force = Float[Array, " axes"]
 
 
-def exerts_forces(solution: Record) -> bool:
+def exerts_forces(solution: "Solution") -> bool:
     """Whether the state begins with a density and its momenta."""
     d = solution.problem.dimensions
     is_fluid = isinstance(solution.problem.equation, Euler | ShallowWater)
@@ -30,7 +33,7 @@ def wall_names(problem: Problem) -> list[str]:
     return [name for name, side in conditions_of(problem).by_name.items() if isinstance(side, Wall)]
 
 
-def force(solution: Record, name: str | int) -> Force:
+def force(solution: "Solution", name: str | int) -> Force:
     if not exerts_forces(solution):
         momenta = ", ".join(momentum_names(solution.problem.dimensions))
         raise ValueError(

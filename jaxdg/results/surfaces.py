@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import jax
+from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -24,7 +25,9 @@ from ..meshes.curves import along_curve
 from ..meshes.flat import FlatMesh
 from ..meshes.lines import Ends, ends_along
 from ..meshes.partition import Side
-from .record import Record, mesh_of
+
+if TYPE_CHECKING:
+    from .solution import Solution
 
 
 class Surface(NamedTuple):
@@ -36,7 +39,7 @@ class Surface(NamedTuple):
     weights: Float[Array, " nodes"]  # their sum is the boundary's length or area
 
 
-def surface(solution: Record, name: str | int) -> Surface:
+def surface(solution: "Solution", name: str | int) -> Surface:
     scheme = solution.scheme.replace(surface_flux=None, volume_flux=None)
     stepper, u = on_flat_mesh(solution, scheme)
     side = side_named(solution, stepper.mesh, name)
@@ -48,7 +51,7 @@ def surface(solution: Record, name: str | int) -> Surface:
     return Surface(x, *rest)
 
 
-def on_flat_mesh(solution: Record, scheme: Scheme) -> tuple[Stepper, State]:
+def on_flat_mesh(solution: "Solution", scheme: Scheme) -> tuple[Stepper, State]:
     """The operators and the final state, in the inner layout.
 
     No function of position is called, since it may be missing from a file, or close over a value
@@ -58,7 +61,7 @@ def on_flat_mesh(solution: Record, scheme: Scheme) -> tuple[Stepper, State]:
     def closed(side: Boundary) -> Boundary:
         return side if isinstance(side, Wall | Periodic) else Outflow()
 
-    given, grid, u = solution.problem, mesh_of(solution), solution.u
+    given, grid, u = solution.problem, solution._grid, solution.u
     nodal = {name: Varying(values) for name, values in solution.fields.items()}
     problem = with_attributes(
         given,
@@ -72,8 +75,8 @@ def on_flat_mesh(solution: Record, scheme: Scheme) -> tuple[Stepper, State]:
     return stepper, layout.inner(u)
 
 
-def side_named(solution: Record, mesh: FlatMesh, name: str | int) -> Side:
-    if (cells := mesh_of(solution).cells) is not None:
+def side_named(solution: "Solution", mesh: FlatMesh, name: str | int) -> Side:
+    if (cells := solution._grid.cells) is not None:
         key = str(cells.key(name))
     else:
         key = one_of("side", name, side_names(mesh.dimensions))
@@ -131,8 +134,8 @@ def _on_sides(mesh: FlatMesh, u: State) -> dict[str, Surface]:
     return {side.name: on(side) for side in mesh.sides}
 
 
-def _order(solution: Record, side: Side) -> Int[np.ndarray, " nodes"]:
-    mesh, count = mesh_of(solution), int(np.sum(side.is_real))
+def _order(solution: "Solution", side: Side) -> Int[np.ndarray, " nodes"]:
+    mesh, count = solution._grid, int(np.sum(side.is_real))
     nodes = np.arange(count * (mesh.degree + 1) ** (mesh.dimensions - 1)).reshape(count, -1)
     if (cells := mesh.cells) is None or mesh.dimensions != 2:
         return nodes.ravel()

@@ -13,7 +13,7 @@ from .._internal.trees import cast
 from .._internal.version import is_of_this_method
 from ..meshes.box import Mesh
 from ..problem import Problem
-from ..results.record import internals_of, mesh_of
+from ..results.solution import Solution
 from ..results.solution import Solution
 
 # The run must last this many times the rounding of its clock.
@@ -63,19 +63,19 @@ def save_times(save_at: Any, problem: Problem, resume: Solution | None, dtype: A
 
 
 def check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
-    if (identity := internals_of(earlier).identity) and not is_of_this_method(identity):
+    if (identity := earlier._identity) and not is_of_this_method(identity):
         raise ValueError(
             "resume was computed by another version of jaxdg, and this one would go on with "
             "another method. Finish it with that version, or start anew. To begin a new run from "
             "its state, solve problem.replace(initial=loaded.u, t_initial=loaded.t)."
         )
-    if mesh_of(earlier).shape != mesh.shape or earlier.names != _names(earlier, problem):
+    if earlier._grid.shape != mesh.shape or earlier.names != _names(earlier, problem):
         raise ValueError(
             f"resume holds {', '.join(earlier.names)} with degree {earlier.scheme.degree} on "
-            f"{'x'.join(map(str, mesh_of(earlier).elements))} elements. Go on with the same "
+            f"{'x'.join(map(str, earlier._grid.elements))} elements. Go on with the same "
             "variables and mesh."
         )
-    if mesh_of(earlier).cells != mesh.cells:
+    if earlier._grid.cells != mesh.cells:
         raise ValueError("resume was computed on another mesh. Go on with the same one.")
     if jnp.asarray(earlier.t).dtype != earlier.t.dtype:
         raise ValueError(
@@ -86,7 +86,7 @@ def check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
         return
     if mesh.coarse is None and not np.allclose(problem.domain, earlier.problem.domain, 1e-6, 0):
         raise ValueError("resume was computed on another domain. Go on with the same one.")
-    if not has_same_nodes(mesh_of(earlier), mesh):
+    if not has_same_nodes(earlier._grid, mesh):
         raise ValueError("resume was computed with another mapping. Go on with the same one.")
     if cast(problem.t_final, earlier.t.dtype) < earlier.t:
         raise ValueError(

@@ -9,7 +9,7 @@ from ..discretization.meshing import make_box, make_mesh
 from ..discretization.scheme import Scheme
 from ..equations.varying import Varying, varying_fields, with_fields
 from ..problem import Problem, cells_of, nodal_rank
-from ..results.record import mesh_of
+from ..results.solution import Solution
 from ..results.reference import Reference
 from .solve import solve
 
@@ -32,7 +32,7 @@ def reference(problem: Problem, scheme: Scheme | None = None, progress: bool = F
         count = max(2, round(count / cells.elements ** (1 / cells.dimensions)))
     scheme = scheme or Scheme(3, count)
     solution = solve(refinable(problem), scheme, progress=progress)
-    return Reference(mesh_of(solution), solution.u, solution.t)
+    return Reference(solution._grid, solution.u, solution.t)
 
 
 def refinable(problem: Problem) -> Problem:

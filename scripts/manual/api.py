@@ -9,7 +9,7 @@ from typing import Any
 
 import jaxdg as dg
 from jaxdg.results.failure import Failure
-from jaxdg.results.record import Record
+from jaxdg.results.solution import Solution
 from jaxdg.studies.differences import Slope
 from jaxdg.studies.gradient_check import GradientCheck
 from jaxdg.studies.tuning.descent import Judgement
@@ -64,7 +64,7 @@ def entry(name: str, thing: Any) -> Iterator[str]:
         yield f"`{name}{signature(thing)}`"
     yield markdown(thing.__doc__)
     if thing is dg.Solution:
-        yield from members(Record)
+        yield from members(Solution)
     if inspect.isclass(thing):
         yield from members(thing)
 

@@ -10,7 +10,7 @@ from matplotlib.animation import FuncAnimation, writers
 
 from ..._internal.checks import POSITIVE, real
 from ..._internal.paths import atomic, writable
-from ..record import Record, state_times
+from ..solution import Solution
 from .solutions import (
     Panels,
     draw_curve,
@@ -41,7 +41,7 @@ def animation_path(path: str | os.PathLike) -> Path:
 
 
 def animate(
-    solution: Record,
+    solution: Solution,
     path: str | os.PathLike | None = None,
     variable: str | int | None = None,
     fps: int = 12,
@@ -70,7 +70,7 @@ def animate(
         image = draw_image(panel, solution, view, names[0], frames[0], vmin=low, vmax=high)
 
     def show(k: int) -> list:
-        t = state_times(solution)[good[k]]
+        t = solution._times[good[k]]
         if isinstance(view, Line):
             curve.set_ydata(frames[k])
             exact.set_data(*(exact_curve(solution, view, t, variable) or ([], [])))

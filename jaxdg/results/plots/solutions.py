@@ -19,7 +19,7 @@ from ..._internal.paths import atomic
 from ...discretization.initial.functions import call_at
 from ...equations.states import AXES, State
 from ...equations.varying import with_named_fields
-from ..record import Record, internals_of, state_times
+from ..solution import Solution
 from .triangles import Triangles
 from .views import Line, Pixels, View, view_of
 
@@ -46,7 +46,7 @@ def write_figure(axes: Panels | Figure, path: Path) -> None:
 
 
 def quantity(
-    solution: Record, view: View, u: np.ndarray, name: str | int
+    solution: Solution, view: View, u: np.ndarray, name: str | int
 ) -> tuple[str, np.ndarray]:
     """The name and the values of a variable, of one derived from them, or of a `Varying` field.
 
@@ -66,16 +66,16 @@ def quantity(
     return one_of("variable", name, fields), np.asarray(fields[name])
 
 
-def _has_bottom(solution: Record) -> bool:
+def _has_bottom(solution: Solution) -> bool:
     return solution.problem.equation.bottom_under_water() is not None
 
 
-def usual_variables(solution: Record) -> list[str]:
+def usual_variables(solution: Solution) -> list[str]:
     first, *others = solution.names
     return ["surface" if _has_bottom(solution) else first, *others]
 
 
-def drawable(solution: Record, view: View, u: State, variable: str | int) -> tuple[str, np.ndarray]:
+def drawable(solution: Solution, view: View, u: State, variable: str | int) -> tuple[str, np.ndarray]:
     """One quantity's polynomials: a curve with gaps between the elements, or an image."""
     name, values = quantity(solution, view, view.move(np.asarray(u)), variable)
     return name, with_gaps(values) if isinstance(view, Line) else values
@@ -86,7 +86,7 @@ def with_gaps(values: np.ndarray) -> np.ndarray:
 
 
 def exact_curve(
-    solution: Record, view: Line, t: Array, variable: str | int
+    solution: Solution, view: Line, t: Array, variable: str | int
 ) -> tuple[np.ndarray, np.ndarray] | None:
     exact = solution.problem.exact
     if exact is None or not np.isclose(getattr(exact, "only_at", t), t):
@@ -96,21 +96,21 @@ def exact_curve(
     return view.x.ravel(), quantity(solution, view, np.asarray(u), variable)[1].ravel()
 
 
-def _frame(solution: Record, index: int | None) -> tuple[State, Array, np.ndarray | None]:
+def _frame(solution: Solution, index: int | None) -> tuple[State, Array, np.ndarray | None]:
     """The state, the time and the strength to draw."""
-    times = state_times(solution)
+    times = solution._times
     if index is not None:
         if not -len(times) <= index < len(times):
             raise ValueError(f"index is {index}, but {len(times)} times were saved.")
         return solution.us[index], times[index], np.asarray(solution.strength[index])
     if not solution.ok:
-        return internals_of(solution).failure.u, solution.t, None
+        return solution._failure.u, solution.t, None
     saved_end = len(times) and times[-1] == solution.t
     return solution.u, solution.t, np.asarray(solution.strength[-1]) if saved_end else None
 
 
 def plot_solution(
-    solution: Record,
+    solution: Solution,
     ax: Panels | None = None,
     variable: str | int | Sequence[str | int] | None = None,
     index: int | None = None,
@@ -149,7 +149,7 @@ def plot_solution(
 
 
 def draw_curve(
-    ax: Axes, solution: Record, view: Line, name: str, values: np.ndarray, **style: Any
+    ax: Axes, solution: Solution, view: Line, name: str, values: np.ndarray, **style: Any
 ) -> Line2D:
     capturing = solution.scheme.capturing
     label = "plain DG" if capturing is None else type(capturing).__name__
@@ -164,7 +164,7 @@ def draw_curve(
     return curve
 
 
-def _bottom_under(solution: Record, view: View, name: str) -> np.ndarray | None:
+def _bottom_under(solution: Solution, view: View, name: str) -> np.ndarray | None:
     if name != "surface" or not _has_bottom(solution):
         return None
     return drawable(solution, view, solution.u, "bottom")[1]
@@ -172,7 +172,7 @@ def _bottom_under(solution: Record, view: View, name: str) -> np.ndarray | None:
 
 def draw_image(
     ax: Axes,
-    solution: Record,
+    solution: Solution,
     view: Pixels | Triangles,
     name: str,
     values: np.ndarray,
@@ -202,8 +202,8 @@ def _annotate(ax: Axes, view: Line, exact: tuple | None, flags: np.ndarray | Non
         )
 
 
-def plot_strength(solution: Record, ax: Panels | None = None, **plane: Any) -> Axes:
-    if len(state_times(solution)) < 2:
+def plot_strength(solution: Solution, ax: Panels | None = None, **plane: Any) -> Axes:
+    if len(solution._times) < 2:
         raise ValueError("plot_strength needs several times. Solve with save_at=100, say.")
     view = view_of(solution, **plane)
     (panel,) = new_axes(ax, 1)
@@ -216,7 +216,7 @@ def plot_strength(solution: Record, ax: Panels | None = None, **plane: Any) -> A
     top = float(np.nanmax(strength)) or 1.0
     mesh = panel.pcolormesh(
         view.x[:, [0, -1]].mean(1),
-        np.asarray(state_times(solution)),
+        np.asarray(solution._times),
         np.ma.masked_less_equal(strength, 0),
         shading="nearest",
         norm=LogNorm(1e-4 * top, top),

@@ -18,7 +18,7 @@ from ...equations.states import AXES
 from ...meshes.basis import interpolation_matrix
 from ...meshes.drawing import Window, window_of
 from ...problem import is_curved
-from ..record import Record
+from ..solution import Solution
 from ..surfaces import surface
 from .triangles import Move, Triangles, resampled, sliced, whole
 
@@ -59,7 +59,7 @@ class Pixels(NamedTuple):
 View = Line | Pixels | Triangles
 
 
-def view_of(solution: Record, zoom: object = None, **plane: float) -> View:
+def view_of(solution: Solution, zoom: object = None, **plane: float) -> View:
     """`plane` chooses a slice in 3D, as `z=0.5` does."""
     d = solution.problem.dimensions
     if others := plane.keys() - set(AXES):

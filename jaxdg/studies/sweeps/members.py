@@ -20,7 +20,7 @@ from ...discretization.limits import run_bytes
 from ...discretization.meshing import make_box
 from ...equations.states import State
 from ...results.measure import NORMS
-from ...results.record import internals_of
+from ...results.solution import Solution
 from ...results.reference import REPRODUCIBLE, Reference
 from ...solvers.solve import solve
 from ..losses import Loss, checked_loss
@@ -139,7 +139,7 @@ def _results(request: Request, member: dict[str, Array]) -> dict[str, Array]:
         solution = dataclasses.replace(solution, problem=problem)
         names = ("ok", "stable", "steps", "flagged", "capped", "mass_drift")
         found = {name: getattr(solution, name) for name in names}
-        found["failure_code"] = internals_of(solution).failure.code
+        found["failure_code"] = solution._failure.code
         if problem.exact is not None:
             found |= {f"{norm}_error": solution.error(norm) for norm in NORMS}
         if request.states:
