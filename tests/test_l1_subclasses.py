@@ -93,12 +93,13 @@ def test_a_subclass_keeps_a_name_that_it_had_first():
     np.testing.assert_array_equal(after_a_step(Named()), after_a_step(dg.L1()))
 
 
-def test_a_users_parameter_keeps_its_name():
+def test_a_name_in_both_the_problem_and_the_scheme_is_refused():
     class Drag(eqx.Module):
         damping: float = 0.5
 
     case = Drag(), SCALAR
-    assert [p.value for p in find(case, "damping")] == [0.5]
+    with pytest.raises(ValueError, match=r"damping, capturing\.damping"):
+        find(case, "damping")
     assert [p.value for p in find(case, "capturing.damping")] == [dg.L1().damping]
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from helpers import ROOT, TINY, compilations, slow
 
 import jaxdg as dg
-from jaxdg.studies.sweeps import sweep as sweeps
+from jaxdg.studies.spread import Runner
 
 STILL = dg.Problem(dg.Advection(0.0), (0, 1), np.ones((8, 2)), 0.5)
 
@@ -96,15 +96,15 @@ def test_round_off_that_a_run_amplifies_is_forgiven(monkeypatch):
     def sweep():
         return dg.sweep(STILL, TINY, velocity=[0.0], loss=loss, states=True, checkpoint="a.nc")
 
-    def elsewhere(*arguments):
+    def elsewhere(*arguments, **options):
         """As if each state came out a few floats apart."""
-        parts = spread(*arguments)
+        parts = run(*arguments, **options)
         u = parts["u"] * (1 + 2e-15)
         return parts | {"u": u, "loss": np.sin(1e11 * u.mean((1, 2, 3)))}
 
-    first, spread = sweep(), sweeps.spread
+    first, run = sweep(), Runner.map
     assert abs(first.loss - np.sin(1e11 * (1 + 2e-15))) > 1e-5
-    monkeypatch.setattr(sweeps, "spread", elsewhere)
+    monkeypatch.setattr(Runner, "map", elsewhere)
     xr.testing.assert_identical(sweep(), first)
 
 

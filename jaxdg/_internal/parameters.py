@@ -23,7 +23,6 @@ class Parameter(NamedTuple):
     path: Path
     value: Float[Array, "..."] | np.ndarray
     allowed: Range
-    gives_way: bool = False  # it came in a later release, and no one has to set it
 
 
 def parameters(tree: PyTree) -> Iterator[Parameter]:
@@ -31,7 +30,7 @@ def parameters(tree: PyTree) -> Iterator[Parameter]:
     for keys, leaf in jax.tree.leaves_with_path(tree):
         if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
             continue
-        node, allowed, gives_way = tree, FINITE, False
+        node, allowed = tree, FINITE
         for key in keys:
             if isinstance(key, jax.tree_util.GetAttrKey):
                 fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
@@ -40,7 +39,6 @@ def parameters(tree: PyTree) -> Iterator[Parameter]:
                 if not (own.get("inherits_range") and key is keys[-1]):
                     allowed = own.get("range", FINITE)
                 allowed = allowed(node) if callable(allowed) else allowed
-                gives_way = bool(own.get("added")) and getattr(type(node), key.name) is not None
                 node = getattr(node, key.name, None)
             elif isinstance(key, jax.tree_util.SequenceKey) and isinstance(node, tuple | list):
                 node = node[key.idx]
@@ -48,7 +46,7 @@ def parameters(tree: PyTree) -> Iterator[Parameter]:
                 node = node[key.key]
             else:
                 node = None
-        yield Parameter(_path(keys), leaf, allowed, gives_way)
+        yield Parameter(_path(keys), leaf, allowed)
 
 
 def _path(keys: tuple) -> Path:
@@ -72,7 +70,10 @@ def find(tree: PyTree, name: str) -> list[Parameter]:
             unknown("real parameter", name, sorted(names))
             + " A parameter that is None (dt, cfl) needs a value first."
         )
-    return [p for p in found if not (p.gives_way and p.path[-1] == name)] or found
+    if {"0", "1"} <= {parameter.path[0] for parameter in found if parameter.path}:
+        paths = ", ".join(".".join(parameter.path[1:]) for parameter in found)
+        raise ValueError(f"{name!r} is in the problem and the scheme: {paths}. Name one of those.")
+    return found
 
 
 def find_number(tree: PyTree, name: str) -> list[Parameter]:

@@ -22,9 +22,7 @@ def nodal_fields(equation: Equation, mesh: Mesh, sampling: str) -> dict[str, Fie
         name: _sampled(name, field, mesh, sampling)
         for name, field in varying_fields(equation).items()
     }
-    for path, values, allowed, _ in parameters(
-        with_named_fields(equation, fields) if fields else ()
-    ):
+    for path, values, allowed in parameters(with_named_fields(equation, fields) if fields else ()):
         name = ".".join(path)
         if name not in fields or is_traced((values, mesh, jnp.zeros(()))):
             continue

@@ -12,8 +12,7 @@ from jaxdg.results.failure import Failure
 from jaxdg.results.solution import Solution
 from jaxdg.studies.differences import Slope
 from jaxdg.studies.gradient_check import GradientCheck
-from jaxdg.studies.tuning.descent import Judgement
-from jaxdg.studies.tuning.search import Evaluation
+from jaxdg.studies.tuning.search import Evaluation, Judgement
 from jaxdg.studies.tuning.tune import Tuning
 
 PAGE = Path(__file__).parents[2] / "docs/api.md"
