@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT, SCALAR, Decay, Traffic, studies
+from jaxdg.io.user_calls import user_calls
 
 import jaxdg as dg
 from jaxdg.discretization.meshing import make_mesh
 from jaxdg.io.identity import as_json, differences, identify
-from jaxdg.io.user_calls import user_calls
 
 BASE = dg.problems.burgers()
 TABLE = np.random.default_rng(0).normal(size=100_000)

@@ -23,8 +23,16 @@ LAYERS = [
 ]
 
 
+def executed(node, in_functions):
+    for child in ast.iter_child_nodes(node):
+        is_for_types = isinstance(child, ast.If) and ast.unparse(child.test) == "TYPE_CHECKING"
+        if not is_for_types and (in_functions or not isinstance(child, ast.FunctionDef)):
+            yield child
+            yield from executed(child, in_functions)
+
+
 def imports():
-    """What each module imports of jaxdg, also inside functions and under TYPE_CHECKING."""
+    """What each module imports of jaxdg, but for types and for what `Solution` loads late."""
     package = ROOT / "jaxdg"
     files = {
         path.relative_to(package).with_suffix("").parts: path for path in package.rglob("*.py")
@@ -45,7 +53,7 @@ def imports():
     return {
         ".".join(parts): {
             target
-            for node in ast.walk(ast.parse(path.read_text()))
+            for node in executed(ast.parse(path.read_text()), parts != ("results", "solution"))
             if isinstance(node, ast.Import | ast.ImportFrom)
             for target in targets(parts, node)
         }

@@ -28,12 +28,17 @@ def stretched(rate):
     def exact(x, t):
         return jnp.sin(4 * (1 + x) * jnp.exp(-rate * t))
 
-    law, sides = Transport(dg.Varying(lambda x: rate * (1 + x))), (dg.Dirichlet(exact), dg.Outflow())
+    law, sides = (
+        Transport(dg.Varying(lambda x: rate * (1 + x))),
+        (dg.Dirichlet(exact), dg.Outflow()),
+    )
     return dg.Problem(law, (0, 1), lambda x: exact(x, 0), 0.5, sides, exact=exact)
 
 
 def test_a_stretched_wave_has_the_full_order():
-    coarse, fine = (dg.solve(stretched(1.0), dg.Scheme(3, n, None, cfl=0.1)).error() for n in (4, 8))
+    coarse, fine = (
+        dg.solve(stretched(1.0), dg.Scheme(3, n, None, cfl=0.1)).error() for n in (4, 8)
+    )
     assert fine < 1e-5 and np.log2(coarse / fine) > 3.7
 
 

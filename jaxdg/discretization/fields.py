@@ -14,6 +14,7 @@ from ..equations.varying import Medium, Varying, varying_fields, with_named_fiel
 from ..meshes.box import Mesh
 from .initial.functions import call_at, first_place, node_points
 from .initial.projection import project
+from .water.operator import with_bottom
 
 
 def nodal_fields(equation: Equation, mesh: Mesh, sampling: str) -> dict[str, Field]:
@@ -34,7 +35,7 @@ def nodal_fields(equation: Equation, mesh: Mesh, sampling: str) -> dict[str, Fie
 
 def make_medium(equation: Equation, mesh: Mesh, sampling: str) -> Medium:
     """The medium in the public layout."""
-    equation = equation.on_ground()
+    equation = with_bottom(equation)
     fields = nodal_fields(equation, mesh, sampling).values()
     return Medium.of(equation, [rearranged(lambda _, a: a[None], field) for field in fields])
 

@@ -51,11 +51,11 @@ class NodalMapping(Settings):
         return is_traced(domains) or np.allclose(*domains, rtol=1e-6, atol=0)
 
 
-def mapped(box: Mesh, mapping: Callable | None, periodic: tuple[bool, ...]) -> Mesh:
+def mapped(box: Mesh, mapping: Callable | None) -> Mesh:
     """The image of `box`. A mapping that is traced is tested by the run instead."""
     mesh = box if mapping is None else box.replace(positions=_positions(box, mapping))
     layout = mesh.layout(padded=has_values(mesh))
-    folds, unlike = _faults(constant(mesh.near_origin().flat(layout, periodic)))
+    folds, unlike = _faults(constant(mesh.near_origin().flat(layout)))
     if is_traced(folds):
         return mesh
     if np.any(folds):
@@ -65,7 +65,7 @@ def mapped(box: Mesh, mapping: Callable | None, periodic: tuple[bool, ...]) -> M
             raise ValueError(
                 f"Near {format_place(there)}, a cell folds over or collapses once it is a "
                 f"polynomial of degree {box.degree}. Use a degree of at least the mesh's order, "
-                f"{box.coarse.order}, and float64; or mend the cell."
+                f"{box.coarse and box.coarse.order}, and float64; or mend the cell."
             )
         cause, remedy = FOLDED_MESH
         raise ValueError(
@@ -83,7 +83,7 @@ def mapped(box: Mesh, mapping: Callable | None, periodic: tuple[bool, ...]) -> M
 
 def _refuse_overlap(mesh: Mesh) -> None:
     d = mesh.dimensions
-    links = mesh.replace(joined=()).connectivity((False,) * d)
+    links = mesh.replace(joined=()).connectivity()
     x = np.asarray(mesh.positions, float).reshape(d, -1, *mesh.shape[-d:])
     margin = MARGIN if mesh.positions.dtype == np.float64 else 30 * MARGIN
     if found := overlap(x, near_pairs(x, *numbered_corners(links)), margin):

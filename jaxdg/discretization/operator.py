@@ -193,7 +193,11 @@ class Operator(eqx.Module):
     # What the time steps need to know
 
     def limit(self, u: Parts) -> Parts:
-        return limit(self.medium, self.mesh, u) if self.positivity else u
+        return self.limited(self.medium, self.mesh, u) if self.positivity else u
+
+    @staticmethod
+    def limited(medium: Medium, mesh: FlatMesh, u: Parts) -> Parts:
+        return limit(medium, mesh, u)
 
     def is_filled(self, u: State, sizes: State) -> Bool[Array, "1 ..."]:
         return jnp.ones(u[:1].shape, bool)

@@ -182,9 +182,9 @@ class Equation(Settings):
         # Those of its fields that are functions of position and time.
         return {}
 
-    def vanishing_quantities(self) -> tuple[str, ...]:
-        # Those of `positive_quantities` that may be zero.
-        return ()
+    def vanishing_quantities(self) -> dict[str, str]:
+        # Those of `positive_quantities` that may be zero, each with advice for negative data.
+        return {}
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         """The numerical fluxes that only this equation has, by name."""

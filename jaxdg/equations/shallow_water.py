@@ -105,8 +105,8 @@ class ShallowWater(Equation):
     def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
         return {"depth": lambda u: u[0]}
 
-    def vanishing_quantities(self) -> tuple[str, ...]:
-        return ("depth",)
+    def vanishing_quantities(self) -> dict[str, str]:
+        return {"depth": "Dry ground has depth 0: write jnp.maximum(surface - bottom, 0)."}
 
     def limited_quantities(self, mean: State) -> list[Callable[[State], Field]]:
         """Also bounds the velocity, which a small positive depth alone lets grow without limit.

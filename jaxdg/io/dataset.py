@@ -181,21 +181,21 @@ def solution_fields(dataset: xr.Dataset) -> dict[str, Any]:
     if isinstance(problem.mapping, Absent):
         mesh = make_box(problem, scheme).replace(positions=positions)
         problem = problem.replace(mapping=NodalMapping(mesh))
-    internals = Internals(
-        Failure(array("failure_code"), array("t"), place, array("steps"), last_good),
-        Point(*(array(f"restart_{k}") for k in Point._fields if f"restart_{k}" in dataset)),
-        array("overstep"),
-        array("total_entropy"),
-        dataset.attrs["identity"],
-        positions,
-    )
     fields: dict[str, Any] = {k: array(k) for k in (*_COUNTS, "strength", "initial_mass")}
+    restart = (array(f"restart_{k}") for k in Point._fields if f"restart_{k}" in dataset)
+    fields |= {
+        "_failure": Failure(array("failure_code"), array("t"), place, array("steps"), last_good),
+        "_restart": Point(*restart),
+        "_overstep": array("overstep"),
+        "_entropy": array("total_entropy"),
+        "_identity": dataset.attrs["identity"],
+        "_positions": positions,
+    }
     varying = {k: array(v) for k, v in json.loads(dataset.attrs.get("fields", "{}")).items()}
     fields |= {"problem": _with_saved_fields(problem, varying), "scheme": scheme}
     fields |= {"ts": array("time")} | read_observed(dataset, array)
     if "residuals" in dataset and dataset["residuals"].dims == (ITERATION,):
         fields["residuals"] = array("residuals")
-    fields |= {f"_{name}": value for name, value in internals._asdict().items()}
     return fields | {"u": u, "us": us, "fields": varying}
 
 

@@ -3,15 +3,12 @@
 import os
 
 import equinox as eqx
-import numpy as np
 import xarray as xr
 
-from .._internal.checks import is_traced
 from ..discretization.meshing import make_box, make_mesh
 from ..discretization.scheme import Scheme
 from ..equations.varying import varying_fields
 from ..problem import Problem, cells_of
-from ..results.solution import Solution
 from ..results.solution import Solution
 from . import netcdf
 from .dataset import FORMAT, VERSION, solution_fields
@@ -46,16 +43,9 @@ def load(
             f"{path} was computed with {solution.scheme!r}{where}. Give the same mesh."
         )
     is_given = problem is not solution.problem
-    if is_given and not _has_same_nodes(solution, problem, scheme):
+    if is_given and not solution._grid.has_nodes_of(make_mesh(problem, scheme)):
         other = "mapping" if cells_of(problem) is None else "mesh or mapping"
         raise ValueError(f"{path} was computed with another {other}. Give the same one.")
     if missing := varying_fields(problem.equation).keys() - solution.fields.keys():
         raise ValueError(f"{path} was computed without a varying {min(missing)}. Give its problem.")
     return eqx.tree_at(lambda s: (s.problem, s.scheme), solution, (problem, scheme))
-
-
-def _has_same_nodes(solution: Solution, problem: Problem, scheme: Scheme) -> bool:
-    there, here = solution._positions, make_mesh(problem, scheme).positions
-    if there is None or here is None:
-        return there is here
-    return is_traced(here) or np.allclose(there, here, 0, 1e-6 * np.abs(there).max())

@@ -35,7 +35,9 @@ _TAKEN |= {"element", "node", "axis"}
 def upgrade_class(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """Today's name and fields of a stored object."""
     kept = {key: value for key, value in fields.items() if key not in RETIRED_FIELDS.get(name, ())}
-    missing = {key: old for key, old in MISSING_FIELDS.get(name, {}).items() if kept.get(key) is None}
+    missing = {
+        key: old for key, old in MISSING_FIELDS.get(name, {}).items() if kept.get(key) is None
+    }
     return RENAMED_CLASSES.get(name, name), kept | missing
 
 

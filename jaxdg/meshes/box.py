@@ -89,6 +89,13 @@ class Grid(Settings):
         domain = tuple((a - float(o), b - float(o)) for (a, b), o in zip(x, origin, strict=True))
         return self.replace(domain=domain, origin=origin)
 
+    def has_nodes_of(self, other: "Grid") -> bool:
+        """For two grids of one shape; true if that cannot be told."""
+        own, theirs = self.positions, other.positions
+        if own is None or theirs is None:
+            return own is theirs
+        return is_traced((own, theirs)) or np.allclose(own, theirs, 0, 1e-6 * np.abs(own).max())
+
     def layout(self, padded: bool, devices: int = 1) -> Layout:
         d = self.dimensions
         if not padded:

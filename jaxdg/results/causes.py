@@ -2,6 +2,8 @@
 
 import enum
 
+from ..discretization.mapping import FOLDED_MESH, UNLIKE_ENDS
+
 
 class Cause(enum.IntEnum):
     """Why a run ended early."""
@@ -69,15 +71,8 @@ EXPLANATIONS = {
         "the viscosity is negative",
         "Check its sign, and that of viscous_flux: in u_t + div f = div F, F is nu * gradient.",
     ),
-    Cause.FOLDED_MESH: (
-        "the mapping folds the mesh over, collapses it, or is not finite",
-        "Its Jacobian must keep one sign, and never be 0. Make it gentler there, or, if it is "
-        "smooth and one to one, use more elements.",
-    ),
-    Cause.UNLIKE_ENDS: (
-        "the mapping gives two periodic sides different shapes",
-        "Make one side a shifted copy of the other, or give a boundary other than Periodic().",
-    ),
+    Cause.FOLDED_MESH: FOLDED_MESH,
+    Cause.UNLIKE_ENDS: UNLIKE_ENDS,
     Cause.TOO_FAR: (
         "float32 cannot tell the nodes apart well, so far from the origin",
         "Subtract the site's coordinates from the domain or the mapping, or use float64.",

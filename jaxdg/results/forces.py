@@ -1,6 +1,7 @@
 """The force of a flow on a boundary."""
 
 from typing import TYPE_CHECKING
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 

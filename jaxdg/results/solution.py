@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -25,20 +25,6 @@ from ..meshes import places
 from ..meshes.box import Mesh
 from ..problem import Problem, cells_of
 from . import measure
-from .failure import Failure
-from .point import Point
-
-
-from typing import TYPE_CHECKING
-
-import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
-
-from .._internal.checks import is_traced
-from ..discretization.scheme import Scheme
-from ..problem import Problem
 from .failure import Failure
 from .forces import force
 from .point import Point

@@ -85,7 +85,9 @@ def in_segments(
                 bar.update(max(t - begin - bar.n, 0))
                 unsaved = now if begin < t < end else None
                 saved_at = clock if saved_at is None else saved_at
-                if unsaved and (signals.pending or t in stops or clock - saved_at >= pauses.seconds):
+                if unsaved and (
+                    signals.pending or t in stops or clock - saved_at >= pauses.seconds
+                ):
                     hand_over(unsaved)
                     unsaved, saved_at = None, time.monotonic()
                 if t < end:

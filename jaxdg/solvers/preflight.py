@@ -14,7 +14,6 @@ from .._internal.version import is_of_this_method
 from ..meshes.box import Mesh
 from ..problem import Problem
 from ..results.solution import Solution
-from ..results.solution import Solution
 
 # The run must last this many times the rounding of its clock.
 LEAST_TICKS = 1000
@@ -86,23 +85,13 @@ def check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
         return
     if mesh.coarse is None and not np.allclose(problem.domain, earlier.problem.domain, 1e-6, 0):
         raise ValueError("resume was computed on another domain. Go on with the same one.")
-    if not has_same_nodes(earlier._grid, mesh):
+    if not earlier._grid.has_nodes_of(mesh):
         raise ValueError("resume was computed with another mapping. Go on with the same one.")
     if cast(problem.t_final, earlier.t.dtype) < earlier.t:
         raise ValueError(
             f"resume is at t = {float(earlier.t):g}, past t_final = {float(problem.t_final):g}. "
             "Give a later one: problem.replace(t_final=...)."
         )
-
-
-def has_same_nodes(one: Mesh, other: Mesh) -> bool:
-    """For two meshes of one shape; true if that cannot be told."""
-    if one.positions is None or other.positions is None:
-        return one.positions is other.positions
-    if is_traced((one, other)):
-        return True
-    gap = np.abs(np.asarray(one.positions) - np.asarray(other.positions)).max()
-    return bool(gap <= 1e-6 * np.abs(np.asarray(one.positions)).max())
 
 
 def _names(earlier: Solution, problem: Problem) -> tuple[str, ...]:

@@ -9,7 +9,6 @@ from ..discretization.meshing import make_box, make_mesh
 from ..discretization.scheme import Scheme
 from ..equations.varying import Varying, varying_fields, with_fields
 from ..problem import Problem, cells_of, nodal_rank
-from ..results.solution import Solution
 from ..results.reference import Reference
 from .solve import solve
 

@@ -62,7 +62,7 @@ def solve(
     split = placement(devices)
     limits.require_run(problem, make_box(problem, scheme), frames, devices=devices)
     job = Job.of(problem, scheme, save_at, resume, steps, split, observe)
-    warned = _warn_of_cfl(scheme)
+    warned = warn_of_cfl(scheme)
     if job.is_plain:
         job.require_memory(frames, devices or limits.default_devices())
     pauses = job.is_plain and (progress or on_pause is not None)
@@ -74,7 +74,7 @@ def solve(
     return solution
 
 
-def _warn_of_cfl(scheme: Scheme) -> bool:
+def warn_of_cfl(scheme: Scheme) -> bool:
     """Warn before the run, if `cfl` is known and too large. True if it is."""
     if scheme.cfl is None or is_traced(scheme.cfl):
         return False

@@ -17,6 +17,7 @@ from ..discretization.initial.state import initial_state
 from ..discretization.mapping import NodalMapping
 from ..discretization.meshing import make_mesh
 from ..discretization.scheme import Scheme
+from ..discretization.water.lakes import rest_of
 from ..equations.states import State
 from ..equations.varying import Varying, varying_fields, with_named_fields
 from ..problem import Problem
@@ -60,7 +61,7 @@ def all_traceable(
 
 def _stays_at_nodes(problem: Problem, scheme: Scheme, u: State, moved: Collection[str]) -> bool:
     inputs = {"initial", "domain", "mapping"}
-    inputs |= set() if problem.equation.bottom_under_water() is None else {"equation"}
+    inputs |= set() if rest_of(problem.equation) is None else {"equation"}
     if scheme.sampling != "auto" or inputs & set(moved) or not callable(problem.initial):
         return False
     return np.array_equal(u, initial_state(problem, scheme.replace(sampling="nodes")))

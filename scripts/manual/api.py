@@ -9,7 +9,6 @@ from typing import Any
 
 import jaxdg as dg
 from jaxdg.results.failure import Failure
-from jaxdg.results.solution import Solution
 from jaxdg.studies.differences import Slope
 from jaxdg.studies.gradient_check import GradientCheck
 from jaxdg.studies.tuning.search import Evaluation, Judgement
@@ -62,8 +61,6 @@ def entry(name: str, thing: Any) -> Iterator[str]:
     if thing not in (*RETURNED, dg.Solution, dg.SolverError):
         yield f"`{name}{signature(thing)}`"
     yield markdown(thing.__doc__)
-    if thing is dg.Solution:
-        yield from members(Solution)
     if inspect.isclass(thing):
         yield from members(thing)
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, Bool
 
 from ..._internal.batches import batch_max
 from ..._internal.checks import as_state, is_traced
@@ -25,7 +25,7 @@ from ...meshes.box import Mesh
 from . import blocks
 from .blocks import Block, Row, Rule, is_in_jit, numpy_unless_traced
 from .functions import call_at, node_points
-from .subcells import Subcells, above_lake, ratio, subcell_rule
+from .subcells import Rest, Subcells, ratio, subcell_rule
 
 # Points along one axis of the whole mesh, by dimension: to find rough elements, and to mend them.
 SEARCH, QUADRATURE = {1: 2**13, 2: 2**9, 3: 2**6}, {1: 2**18, 2: 2**12, 3: 2**9}
@@ -37,13 +37,12 @@ BALANCED = 0.01  # of the change in the flux that a uniform medium would have
 DIP = 1e-3  # a pressure may fall by this share below the element's least
 
 Flags = Bool[Array, "..."]  # one for each element
-Ground = tuple[Row | None, State]  # the bottom between the nodes, if it is known there, and at them
 
 
 def with_integrals(
-    function: Callable, bottom: Callable | ArrayLike | None, medium: Medium, mesh: Mesh, u: State
+    function: Callable, rest: Rest | None, medium: Medium, mesh: Mesh, u: State
 ) -> State:
-    """`u`, which holds `function` at the nodes, mended. `bottom` is that of a `Varying`, if any."""
+    """`u`, which holds `function` at the nodes, mended."""
     if is_in_jit() and _is_always_smooth(function, mesh, u):
         return u
     rough = _rough_elements(function, constant(mesh), constant(u))
@@ -51,7 +50,6 @@ def with_integrals(
     if listed is not None and not len(listed):
         return u
     rule = subcell_rule(mesh.degree, int(blocks.points_per_axis(mesh, QUADRATURE, 16)))
-    is_flat = bottom is None or not (callable(bottom) or np.ndim(bottom))
 
     def mend(block: Block, arrays: tuple[State, Parts, Array]) -> State:
         u, fields, rough = arrays
@@ -59,9 +57,11 @@ def with_integrals(
 
         def mended() -> State:
             row = _row(function, block, mesh, rule, len(u))
-            bed = _row(bottom, block, mesh, rule, 1) if callable(bottom) else None
-            ground = None if is_flat else (bed, local.bottom)
-            v = _admissible(local, u, *_mended(rule, row, u, block.jacobian, ground))
+            followed = None
+            if rest is not None:
+                between = _row(rest.field, block, mesh, rule, 1) if callable(rest.field) else None
+                followed = rest.gaps, between, rest.nodal(local.local)[None]
+            v = _admissible(local, u, *_mended(rule, row, u, block.jacobian, followed))
             return _where(_balances(*constant((local, u))), u, v) if fields else v
 
         return lax.cond(batch_max(rough.any()), mended, lambda: u) if is_in_jit() else mended()
@@ -133,18 +133,18 @@ def _are_rough(xp: ModuleType, u: State, high: State, linear: State, repeats: Fl
 
 @numpy_unless_traced
 def _mended(
-    xp: ModuleType, rule: Rule, row: Row, u: State, jacobian: State | None, ground: Ground | None
+    xp: ModuleType, rule: Rule, row: Row, u: State, jacobian: State | None, followed: tuple | None
 ) -> tuple[State, State]:
     """`u`, moved towards the subcells' means until it has their integral; and those means."""
     cells, nodes = Subcells(xp, rule, jacobian, u), tuple(range(2, u.ndim))
     values, is_known = _known(xp, row, u)
     gap, seen = cells.gaps(values, u), [values, u]
     amount = cells.mean(gap)
-    if ground is not None:
-        bed, bottom = ground
-        bed, has_bed = (None, True) if bed is None else _known(xp, bed, bottom)
-        gap, amount = above_lake(cells, values, u, bed, bottom)
-        is_known, sloped = is_known & has_bed, u + gap
+    if followed is not None:
+        gaps, between, nodal = followed
+        between, has_field = (None, True) if between is None else _known(xp, between, nodal)
+        gap, amount = gaps(cells, values, u, between, nodal)
+        is_known, sloped = is_known & has_field, u + gap
         seen.append(xp.concatenate([xp.maximum(sloped[:1], 0), sloped[1:]]))
     low = functools.reduce(xp.minimum, [a.min(nodes, keepdims=True) for a in constant(seen)])
     high = functools.reduce(xp.maximum, [a.max(nodes, keepdims=True) for a in constant(seen)])

@@ -12,7 +12,6 @@ from ..._internal.trees import cast
 from ..._internal.user_code import fresh_jit
 from ..._internal.xla.host import has_values
 from ..._internal.xla.steering import steered
-from ...capturing.limiters.positivity import limit
 from ...equations.base import in_bounds
 from ...equations.states import State, join, parts
 from ...equations.varying import Medium
@@ -23,6 +22,8 @@ from ..fields import make_medium
 from ..limits import require_state
 from ..meshing import make_mesh
 from ..scheme import Scheme
+from ..water.lakes import rest_of
+from ..water.operator import kinds_for
 from .functions import call_at, first_place, node_points
 from .integrals import with_integrals
 from .projection import project
@@ -71,8 +72,7 @@ def state_on(problem: Problem, scheme: Scheme, mesh: Mesh) -> State:
             u = layout.inner(project(problem.initial, near, u))
             u = layout.public(_limited(medium.map(layout.inner), near.flat(layout), u))
         else:
-            bottom = getattr(problem.equation.bottom_under_water(), "f", None)
-            u = with_integrals(problem.initial, bottom, medium, near, u)
+            u = with_integrals(problem.initial, rest_of(problem.equation), medium, near, u)
     if not is_traced((u, medium, mesh)):
         _refuse_inadmissible(medium, mesh, u)
     return u
@@ -81,7 +81,7 @@ def state_on(problem: Problem, scheme: Scheme, mesh: Mesh) -> State:
 @fresh_jit
 @steered
 def _limited(medium: Medium, mesh: FlatMesh, u: State) -> State:
-    return join(limit(medium, mesh.measured(), parts(u)))
+    return join(kinds_for(medium.equation)[0].limited(medium, mesh.measured(), parts(u)))
 
 
 @eqx.filter_jit
@@ -99,11 +99,8 @@ def _refuse_inadmissible(medium: Medium, mesh: Mesh, u: State) -> None:
         place = first_place(mesh, np.asarray(layout.public(wrong)))
         if not name:
             raise ValueError(f"initial is not finite at {place}. Give finite initial data.")
-        if name in equation.vanishing_quantities():
-            raise ValueError(
-                f"initial has a {name} that is negative at {place}. Dry ground has depth 0: "
-                "write jnp.maximum(surface - bottom, 0)."
-            )
+        if remedy := equation.vanishing_quantities().get(name):
+            raise ValueError(f"initial has a {name} that is negative at {place}. {remedy}")
         raise ValueError(
             f"initial has a {name} that is zero or negative at {place}. It must be positive "
             "everywhere, if only slightly. States hold conserved variables: see from_primitive."

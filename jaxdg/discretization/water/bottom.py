@@ -70,7 +70,9 @@ class Bottom(Product):
                 spacing = self._spacing(at)
                 flux = functools.partial(braked_flux, flux, water, spacing, pointwise(unit))
             if at.is_inside:
-                shares = jnp.asarray(along(stencils(self.mesh.degree).left_shares, at.left[0], at.axis))
+                shares = jnp.asarray(
+                    along(stencils(self.mesh.degree).left_shares, at.left[0], at.axis)
+                )
                 cross = functools.partial(sloping_crossing, shares)
         rise = right.bottom - left.bottom
         value, *pushes = cross(flux, water.gravity, at.left, at.right, rise, at.axis)

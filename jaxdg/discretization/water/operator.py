@@ -15,7 +15,8 @@ from ...capturing.positivity import limit_others
 from ...equations.base import Equation
 from ...equations.shallow_water import ShallowWater
 from ...equations.states import Parts, Scalar, State, with_added
-from ...equations.varying import Varying
+from ...equations.varying import Medium, Varying
+from ...meshes.flat import FlatMesh
 from ..operator import Operator
 from ..subcells import subcells_at_jumps
 from .bottom import Bottom
@@ -58,12 +59,11 @@ class OverGround(Operator):
         at_jumps = subcells_at_jumps(self.medium, self.mesh, u)
         return Shores.of(self.mesh, self.sides.bottom, u, at_jumps)
 
-    def limit(self, u: Parts) -> Parts:
-        if not self.positivity:
-            return u
+    @staticmethod
+    def limited(medium: Medium, mesh: FlatMesh, u: Parts) -> Parts:
         # A floor under the depth would lift the dry nodes of a lake's shore.
-        water = self.medium.map(self.mesh.element_means).local
-        return limit_others(water, self.mesh, limit_on_shores(water, self.mesh, u))
+        water = medium.map(mesh.element_means).local
+        return limit_others(water, mesh, limit_on_shores(water, mesh, u))
 
     def is_filled(self, u: State, sizes: State) -> Bool[Array, "1 ..."]:
         return u[:1] > FILM[u.itemsize] * sizes[:1]

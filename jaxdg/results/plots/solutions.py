@@ -17,6 +17,7 @@ from matplotlib.lines import Line2D
 from ..._internal.checks import as_state, one_of
 from ..._internal.paths import atomic
 from ...discretization.initial.functions import call_at
+from ...equations.shallow_water import ShallowWater
 from ...equations.states import AXES, State
 from ...equations.varying import with_named_fields
 from ..solution import Solution
@@ -67,7 +68,7 @@ def quantity(
 
 
 def _has_bottom(solution: Solution) -> bool:
-    return solution.problem.equation.bottom_under_water() is not None
+    return isinstance(solution.problem.equation, ShallowWater) and "bottom" in solution.fields
 
 
 def usual_variables(solution: Solution) -> list[str]:
@@ -75,7 +76,9 @@ def usual_variables(solution: Solution) -> list[str]:
     return ["surface" if _has_bottom(solution) else first, *others]
 
 
-def drawable(solution: Solution, view: View, u: State, variable: str | int) -> tuple[str, np.ndarray]:
+def drawable(
+    solution: Solution, view: View, u: State, variable: str | int
+) -> tuple[str, np.ndarray]:
     """One quantity's polynomials: a curve with gaps between the elements, or an image."""
     name, values = quantity(solution, view, view.move(np.asarray(u)), variable)
     return name, with_gaps(values) if isinstance(view, Line) else values

@@ -20,7 +20,6 @@ from ...discretization.limits import run_bytes
 from ...discretization.meshing import make_box
 from ...equations.states import State
 from ...results.measure import NORMS
-from ...results.solution import Solution
 from ...results.reference import REPRODUCIBLE, Reference
 from ...solvers.solve import solve
 from ..losses import Loss, checked_loss

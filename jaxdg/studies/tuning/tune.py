@@ -19,10 +19,9 @@ from ...discretization.limits import require_run
 from ...discretization.meshing import make_box
 from ...discretization.scheme import Scheme
 from ...problem import Problem
-from ...solvers.overstep import warn_of_cfl
 from ...solvers.preflight import frame_count, save_times
 from ...solvers.reference import with_truth
-from ...solvers.solve import solve
+from ...solvers.solve import solve, warn_of_cfl
 from ..losses import Loss
 from ..numpy_data import all_traceable
 from ..spread import all_devices
