@@ -34,7 +34,7 @@ SHARING = {
     ],
     "water": ["open_sides", "rivers"],
     "sources": ["properties", "step_control"],
-    "tiny": ["arrays", "identity", "process", "released_programs", "user_code"],
+    "tiny": ["arrays", "identity", "process", "user_code"],
 }
 
 

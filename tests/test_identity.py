@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT, SCALAR, Decay, Traffic, studies
-from jaxdg.io.user_calls import user_calls
 
 import jaxdg as dg
+from jaxdg.discretization.assembly import make_stepper
+from jaxdg.discretization.hooks import hooks
 from jaxdg.discretization.meshing import make_mesh
 from jaxdg.io.identity import as_json, differences, identify
 
@@ -213,12 +214,15 @@ def test_the_probes_reach_every_kind_of_code(shape):
         river = river.replace(domain=mesh, boundary=sides["x.low"])
     for capturing in (Twice(), Again()):
         scheme = dg.Scheme(3, 2, capturing)
-        found = list(user_calls(river, scheme, make_mesh(river, scheme), float))
+        grid = make_mesh(river, scheme)
+        stepper, layout = make_stepper(river, scheme, grid, np.ones((3, *grid.shape)))
+        fields = stepper.operator.medium.map(layout.public).fields
+        found = list(hooks(stepper.operator, grid, fields))
         assert found[-1].name.startswith("scheme.capturing") and len(found) >= 7
         for call in found:
             states = np.ones((3, *call.shape, 2))
             assert jax.tree.leaves(
-                jax.eval_shape(jax.vmap(call.function, -1), states, states, np.ones(2))
+                jax.eval_shape(jax.vmap(call.call, -1), states, states, np.ones(2))
             )
 
 

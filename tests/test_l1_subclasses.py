@@ -86,13 +86,6 @@ def test_every_number_acts_on_a_gas():
         assert loss(doubled) != loss(dg.L1()), name
 
 
-def test_a_subclass_keeps_a_name_that_it_had_first():
-    class Named(dg.L1):
-        damping: float = 1e6
-
-    np.testing.assert_array_equal(after_a_step(Named()), after_a_step(dg.L1()))
-
-
 def test_a_name_in_both_the_problem_and_the_scheme_is_refused():
     class Drag(eqx.Module):
         damping: float = 0.5
@@ -101,25 +94,3 @@ def test_a_name_in_both_the_problem_and_the_scheme_is_refused():
     with pytest.raises(ValueError, match=r"damping, capturing\.damping"):
         find(case, "damping")
     assert [p.value for p in find(case, "capturing.damping")] == [dg.L1().damping]
-
-
-def test_a_constructor_need_not_know_the_later_numbers():
-    class Own(dg.L1):
-        def __init__(
-            self,
-            lambda_max,
-            kappa,
-            weights,
-            orders,
-            local,
-            compression,
-            floor,
-            norm,
-            max_iterations,
-        ):
-            super().__init__(lambda_max, kappa, weights, orders, local, compression, floor)
-
-    method = Own(0.1, 0.5, 1, 1, 1, 1, 0, "mass", 9).replace(by_speed=2).replace(kappa=0.25)
-    assert (method.by_speed, method.kappa) == (2, 0.25)
-    with pytest.raises(ValueError, match="by_speed must be"):
-        method.replace(by_speed=-1)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pytest
-from helpers import Traffic, long, wave
+from helpers import Traffic, long, slow, wave
 
 import jaxdg as dg
 
@@ -14,6 +14,7 @@ HOOKS = [
     (dg.Burgers, "viscous_flux", "u, gradient, axis"),
     (Traffic, "max_diffusivity", "u, gradient, axis"),
     (Traffic, "flux", "u, axis"),
+    (Traffic, "nonconservative_product", "u, slope, axis"),
     (Traffic, "speed_range", "u, axis"),
     (dg.Euler, "reflect", "u, axis"),
     (dg.Euler, "entropy", "u"),
@@ -38,16 +39,49 @@ def test_other_arguments_are_refused_with_the_right_ones(parent, name, arguments
             subclass(names)()
 
 
-def test_a_bound_on_the_diffusivity_makes_no_helper_of_a_viscous_flux():
-    class Mine(Traffic):
-        def viscous_flux(self, u, grad):
-            return grad[0]
+@pytest.mark.parametrize(
+    "parent, name", [(dg.ShallowWater, "bottom"), (dg.Burgers, "viscosity"), (dg.L1, "damping")]
+)
+def test_a_second_meaning_for_an_optional_field_is_refused(parent, name):
+    for namespace in {"__annotations__": {name: float}, name: 1.0}, {name: lambda self: 1.0}:
+        with pytest.raises(TypeError, match=f"declares {name}, which {parent.__name__} has"):
+            type("Mine", (parent,), namespace)()
 
-        def max_diffusivity(self, u, gradient, axis):
-            return self.viscous_flux(u, 1 + 0 * gradient)[0]
 
-    with pytest.raises(TypeError, match=r"takes \(u, grad\), but"):
-        Mine()
+def test_a_subclass_takes_its_own_fields_before_the_optional_ones():
+    class Salty(dg.ShallowWater):
+        salt: float = 0.0
+
+    class Own(dg.ShallowWater):
+        def __init__(self, gravity):
+            self.gravity = gravity
+
+    water = Salty(1.0, 0.5, manning=0.03).replace(gravity=2.0)
+    assert (water.gravity, water.salt, water.manning, water.bottom) == (2, 0.5, 0.03, None)
+    assert dg.ShallowWater(1.0, None, 0.03).manning == 0.03 and dg.Burgers(0.1).viscosity == 0.1
+    assert Own(1.0).replace(gravity=2.0).gravity == 2
+
+
+@slow
+def test_a_method_of_ones_own_may_call_those_of_jaxdg():
+    class Wrapped(dg.Capturing):
+        inner: dg.Capturing
+
+        def after_step(self, u, step):
+            assert step.mesh.grid.elements == step.courant.shape[1:] == (6,)
+            return self.inner.after_step(u, step._replace(dt=step.dt))
+
+        def blending(self, u, equation, mesh, periodic):
+            assert periodic == (True,)
+            return self.inner.blending(u, equation, mesh, periodic)
+
+    u = np.random.default_rng(0).normal(size=(1, 6, 4))
+    problem = dg.Problem(dg.Burgers(), (0, 1), u, 1.0)
+    for method in dg.L1(), dg.HennemannGassner():
+        own, expected = (
+            dg.step(problem, dg.Scheme(3, 6, m), u, 0, 1e-3) for m in (Wrapped(method), method)
+        )
+        np.testing.assert_allclose(own, expected, atol=1e-13)
 
 
 def test_a_method_that_takes_any_number_of_arguments_may_be_narrowed():

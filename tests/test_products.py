@@ -81,7 +81,7 @@ def test_a_shock_is_captured_at_its_true_speed(shares, capturing):
     run = dg.solve(problem.replace(exact=exact), dg.Scheme(3, 40, capturing))
     assert run.mass_drift.sum() == pytest.approx(0.4 * (2**2 - 0.5**2) / 2, abs=1e-6)
     assert run.error().sum() < 1.5 / 160  # the jump times a node's share of the domain
-    assert 0.5 - 0.075 < run.u.sum(0).min() and run.u.sum(0).max() < 2 + 0.075
+    assert run.u.sum(0).min() > 0.5 - 0.075 and run.u.sum(0).max() < 2 + 0.075
 
 
 class OverBed(dg.Equation):

@@ -57,7 +57,7 @@ class OverBottom(Sides):
             # A river that leaves at its normal depth needs no holding, and must let floods pass.
             force, weight = driven[0], self._river_share(u, driven[0]) * join(self._weight(u))
             rest = force.at[1 : 1 + mesh.dimensions].add(weight)
-            held = jnp.where(drains, *(self.mean_at(side, jnp.abs(a)) for a in (rest, force)))
+            held = jnp.where(drains, self.mean_at(side, abs(rest)), self.mean_at(side, abs(force)))
             is_held |= self._is_held(side, u.at[:1].add(self.bottom), force, driven[1], held)
         return Outside(is_held, is_capped, drains)
 

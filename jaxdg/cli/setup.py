@@ -94,7 +94,8 @@ def make_case(args: Namespace, name: str, elements: str | None) -> tuple[Problem
     else:  # an odd number puts the standing shock of `burgers` inside an element, as in the paper
         size = 31 if variable_count(problem) in (1, None) else 80
     names = "degree", "surface_flux", "volume_flux", "integrator", "dt", "cfl", "sampling"
-    given = {key: getattr(args, key) for key in names} | {"positivity": not args.no_positivity}
+    given = {key: getattr(args, key) for key in names}
+    given["positivity"] = not args.no_positivity
     case = problem, Scheme(elements=size, capturing=_capturing(args), **given)
     for setting in args.set:
         key, equals, text = setting.partition("=")

@@ -5,13 +5,12 @@ the line between their states. So if B is a flux's Jacobian, that flux is conser
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from .._internal.xla.kernels import kernel
-from ..equations.base import Equation, path_integral
+from ..equations.base import Equation, TwoPointFlux, path_integral
 from ..equations.fluxes import FluxFunction, product_shares
 from ..equations.oblique import facing, normal_part
 from ..equations.states import Parts, State, each, join
@@ -23,7 +22,6 @@ from ..meshes.lines import face_means, product
 from ..meshes.stencils import stencils
 
 Pair = tuple[Parts, Parts]  # left and right
-Flux = Callable[..., State]  # of two states and the axis
 
 
 class Interface(NamedTuple):
@@ -80,7 +78,7 @@ class Product:
         halves = 0.5 * pairs.spread * (pairs.left - pairs.right).T
         return each(jnp.add, volume, product(halves, found, axis))
 
-    def across(self, flux: Flux, at: Interface) -> tuple[State, ...]:
+    def across(self, flux: TwoPointFlux, at: Interface) -> tuple[State, ...]:
         """The `flux`; then what the left side adds to it, and the right, unless that is nothing."""
         return flux(at.left, at.right, at.axis), *self.shares(at)
 

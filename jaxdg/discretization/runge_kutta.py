@@ -120,7 +120,7 @@ def runge_kutta_step(
         values = after_stage(values)
         return (values, registers, rest and each(_still_lost, rest, values)), extra
 
-    table: Real = np.column_stack([_stage_times(stages), np.array(stages)]).astype(u[0].dtype)
+    table = np.column_stack([_stage_times(stages), np.array(stages)]).astype(u[0].dtype)
     has_register = any(entry.register for entry in stages)
     registers = [jnp.zeros_like(part) if has_register else None for part in u]
     (values, _, rest), extras = lax.scan(stage, (u, registers, lost), jnp.asarray(table))

@@ -1,9 +1,9 @@
 """A run in many short segments. Pausing changes no step, and needs no host callback."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,8 @@ SEGMENT_SECONDS = 0.5  # about so long, at most, until the bar moves or a signal
 GROWTH = 8  # the most by which a segment has more steps than the one before
 
 
-class Pauses(NamedTuple):
+@dataclasses.dataclass
+class Pauses:
     """An `on_pause` with times of its own. It is also called before a signal or a failure."""
 
     receiver: Callable[[Solution], None] | None

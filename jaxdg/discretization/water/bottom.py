@@ -10,6 +10,7 @@ from typing import cast
 import jax.numpy as jnp
 
 from ..._internal.xla.matrices import along
+from ...equations.base import TwoPointFlux
 from ...equations.fluxes import UPWIND_NAMES, resolve
 from ...equations.ground import braked_flux
 from ...equations.hydrostatic import centred_crossing, far_share, sloping_crossing, upwind_crossing
@@ -19,7 +20,7 @@ from ...equations.vectors import ONE, Vector, is_exact, pointwise, spanned
 from ...meshes.geometry import slope
 from ...meshes.lines import ends_along, face_means
 from ...meshes.stencils import stencils
-from ..products import Flux, Interface, Product
+from ..products import Interface, Product
 
 
 class Bottom(Product):
@@ -58,7 +59,7 @@ class Bottom(Product):
         split = far if self.volume_flux == "central" else 0.5 * (far + chain)
         return split if river is None else split + river * (chain - split)
 
-    def across(self, flux: Flux, at: Interface) -> tuple[State, ...]:
+    def across(self, flux: TwoPointFlux, at: Interface) -> tuple[State, ...]:
         water, left, right = cast(tuple[ShallowWater, ...], (at.between, *at.laws))
         unit, cross = at.normal.unit, cast(Callable, upwind_crossing)
         if self.surface_flux not in UPWIND_NAMES:
@@ -68,7 +69,9 @@ class Bottom(Product):
         else:
             if water.manning is not None:
                 spacing = self._spacing(at)
-                flux = functools.partial(braked_flux, flux, water, spacing, pointwise(unit))
+                flux = TwoPointFlux(
+                    functools.partial(braked_flux, flux, water, spacing, pointwise(unit))
+                )
             if at.is_inside:
                 shares = jnp.asarray(
                     along(stencils(self.mesh.degree).left_shares, at.left[0], at.axis)

@@ -16,7 +16,7 @@ from matplotlib.typing import ColorType
 from ..._internal.checks import real
 from ...equations.states import AXES
 from ...meshes.basis import interpolation_matrix
-from ...meshes.drawing import Window, window_of
+from ...meshes.drawing import Window, Zoom, window_of
 from ...problem import is_curved
 from ..solution import Solution
 from ..surfaces import surface
@@ -59,7 +59,7 @@ class Pixels(NamedTuple):
 View = Line | Pixels | Triangles
 
 
-def view_of(solution: Solution, zoom: object = None, **plane: float) -> View:
+def view_of(solution: Solution, zoom: Zoom = None, **plane: float) -> View:
     """`plane` chooses a slice in 3D, as `z=0.5` does."""
     d = solution.problem.dimensions
     if others := plane.keys() - set(AXES):
