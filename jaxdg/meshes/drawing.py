@@ -17,13 +17,13 @@ from .building.patches import Patches, on_faces, resampled
 from .connectivity import FaceGroup
 
 Window = Float[np.ndarray, "axes 2"]  # the low and the high end along each axis
-Zoom = Key | Sequence[Sequence[float]] | None
+Zoom = Key | Sequence[Sequence[float]] | np.ndarray | None
 MARGIN = 0.6  # around a boundary, as a share of its size
 EDGE_POINTS = 400_000  # about so many, on all curved edges together
 OUTLINES_AT_ONCE = 500  # Matplotlib is slow with many lines, and refuses a very long one
 
 
-def window_of(zoom: Zoom, nodes_of: Callable[[Key], ArrayLike], axes: list[int]) -> Window | None:
+def window_of(zoom: object, nodes_of: Callable[..., ArrayLike], axes: list[int]) -> Window | None:
     """From a name, whose boundary `nodes_of` finds, or from a range for each of `axes`."""
     if zoom is None:
         return None
