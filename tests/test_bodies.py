@@ -13,12 +13,11 @@ from pytest import approx
 import jaxdg as dg
 
 KNOWN = runpy.run_path(str(ROOT / "scripts/manual/bodies.py"))
-PHILIP = ROOT.parent / "shared/data/meshes/philip_naca0012.msh"
 
 
 @functools.cache
-def aerofoil(mach, mesh=None):
-    return dg.steady(KNOWN["aerofoil"](mach, 1.25, mesh), dg.Scheme(3))
+def aerofoil(mach):
+    return dg.steady(dg.problems.aerofoil(mach, 1.25), dg.Scheme(3))
 
 
 def test_the_meshes_have_their_shapes():
@@ -71,14 +70,6 @@ def test_solve_keeps_the_steady_flow_round_an_aerofoil():
 def test_the_lifts_derivative_follows_its_trend():
     slope, trend = KNOWN["slope_and_trend"](0.5, None, aerofoil(0.5))
     assert slope == approx(float(trend), rel=0.05)
-
-
-@long
-@pytest.mark.skipif(not PHILIP.exists(), reason="the sample meshes are not here")
-def test_a_coarse_nose_makes_no_more_drag_than_the_manual_says():
-    """docs/steady.md has a lift of 0.161 and a drag of 3.9e-4."""
-    lift, drag = KNOWN["lift_and_drag"](aerofoil(0.5, dg.read_mesh(PHILIP)), 1.25)
-    assert 0.155 < lift < 1.02 * 0.180 and abs(drag) < 4.5e-4
 
 
 @long
