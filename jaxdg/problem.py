@@ -16,7 +16,7 @@ from .boundaries.conditions import Conditions, conditions
 from .equations.base import Equation
 from .equations.states import AXES
 from .meshes import unstructured
-from .meshes.box import bounding_box
+from .meshes.grid import bounding_box
 
 
 def _domain(domain: Any) -> Any:

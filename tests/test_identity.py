@@ -14,7 +14,7 @@ from helpers import ROOT, SCALAR, Decay, Traffic, studies
 import jaxdg as dg
 from jaxdg.discretization.assembly import make_stepper
 from jaxdg.discretization.hooks import hooks
-from jaxdg.discretization.meshing import make_mesh
+from jaxdg.discretization.meshing import make_grid
 from jaxdg.io.identity import as_json, differences, identify
 
 BASE = dg.problems.burgers()
@@ -214,7 +214,7 @@ def test_the_probes_reach_every_kind_of_code(shape):
         river = river.replace(domain=mesh, boundary=sides["x.low"])
     for capturing in (Twice(), Again()):
         scheme = dg.Scheme(3, 2, capturing)
-        grid = make_mesh(river, scheme)
+        grid = make_grid(river, scheme)
         stepper, layout = make_stepper(river, scheme, grid, np.ones((3, *grid.shape)))
         fields = stepper.operator.medium.map(layout.public).fields
         found = list(hooks(stepper.operator, grid, fields))

@@ -8,8 +8,8 @@ from jax.test_util import check_grads
 
 from jaxdg._internal.xla.blocks import on_flagged
 from jaxdg._internal.xla.kernels import kernel
+from jaxdg._internal.xla.rewriting import rewritten
 from jaxdg._internal.xla.schedule import if_needed
-from jaxdg._internal.xla.steering import steered
 from jaxdg._internal.xla.storing import store
 
 
@@ -23,11 +23,11 @@ def test_storing_keeps_every_bit():
         np.testing.assert_array_equal(np.signbit(after)[zeros], np.signbit(before)[zeros])
 
 
-def test_a_steered_kernel_has_the_values_of_plain_jnp_and_the_derivatives_of_differences():
+def test_a_rewritten_kernel_has_the_values_of_plain_jnp_and_the_derivatives_of_differences():
     def formula(a, b, s):
         return a / b * s, jnp.sqrt(a) / b, jnp.maximum(jnp.log(a), b - 1).min(1)
 
-    function = jax.jit(steered(kernel(formula)))
+    function = jax.jit(rewritten(kernel(formula)))
     rng = np.random.default_rng(0)
     arguments = rng.uniform(1, 2, (1, 3, 4)), rng.uniform(1, 2, (1, 1, 4)), 0.7
     for found, expected in zip(function(*arguments), formula(*arguments), strict=True):
@@ -41,7 +41,7 @@ def test_steering_shares_the_derivative_of_a_maximum_among_entries_that_tie_to_r
 
     x = jnp.array([1.0, 1.0 + 2e-16, 0.5])
     np.testing.assert_array_equal(jax.grad(tops)(x), [0, 3, 0])
-    np.testing.assert_array_equal(jax.grad(steered(tops))(x), [1.5, 1.5, 0])
+    np.testing.assert_array_equal(jax.grad(rewritten(tops))(x), [1.5, 1.5, 0])
 
 
 @slow

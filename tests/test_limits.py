@@ -10,7 +10,7 @@ from helpers import SCALAR, SMOOTH, compilations, finish, python, slow
 import jaxdg as dg
 from jaxdg._internal import memory
 from jaxdg.discretization import limits
-from jaxdg.discretization.meshing import make_mesh
+from jaxdg.discretization.meshing import make_grid
 from jaxdg.studies.sweeps.members import Members
 
 WAVE = dg.problems.advection(t_final=1e-9)
@@ -59,7 +59,7 @@ def test_the_floor_is_below_the_compiled_figure_and_the_latter_decides(monkeypat
         dg.problems.burgers(t_final=1e-9),
         dg.Scheme(3, 200_000, dg.HennemannGassner()),
     )
-    floor = limits.run_bytes(problem, make_mesh(problem, scheme))
+    floor = limits.run_bytes(problem, make_grid(problem, scheme))
     monkeypatch.setattr(memory, "_host_limits", lambda _: [(1.01 * floor, "here")])
     with pytest.raises(MemoryError, match="This run needs") as caught:
         dg.solve(problem, scheme)

@@ -12,7 +12,7 @@ from helpers import long
 from pytest import approx
 
 import jaxdg as dg
-from jaxdg.discretization.meshing import make_mesh
+from jaxdg.discretization.meshing import make_grid
 from jaxdg.meshes.building.cells import Kind, lattice
 from jaxdg.meshes.places import evaluate
 
@@ -215,6 +215,6 @@ def test_points_are_found_on_both_sides_of_the_seam_in_a_ring_of_one_element():
         return radius * np.cos(angle), radius * np.sin(angle)
 
     problem = dg.Problem(dg.Burgers(), ((1, 2), (0, 2 * np.pi)), np.add, 0, mapping=ring)
-    mesh = make_mesh(problem.replace(boundary=dg.Outflow()), dg.Scheme(6, 1))
+    mesh = make_grid(problem.replace(boundary=dg.Outflow()), dg.Scheme(6, 1))
     points = ring(np.linspace(1.1, 1.9, 40), np.linspace(-0.05, 0.05, 40))
     np.testing.assert_allclose(evaluate(mesh, mesh.positions, points), points, atol=1e-12)

@@ -8,7 +8,7 @@ from helpers import approx, lobatto, long, slow, studies
 from scipy.spatial import Delaunay
 
 import jaxdg as dg
-from jaxdg.discretization.meshing import make_mesh
+from jaxdg.discretization.meshing import make_grid
 
 GAS, LINE = dg.Euler(), dg.Scheme(3, 20, None)
 
@@ -96,7 +96,7 @@ def test_a_disc_keeps_its_area_on_any_mesh(kind):
             scheme = dg.Scheme(3)
         with jax.enable_x64(not site):
             u = dg.initial_state(problem, scheme)
-            area = make_mesh(problem, scheme).integrate(u)[0]
+            area = make_grid(problem, scheme).integrate(u)[0]
         assert area == approx(np.pi * radius**2, rel=5e-3)
         assert np.min(u) == 0 and np.max(u) <= 1
 
@@ -277,7 +277,7 @@ def test_a_lake_with_shores_and_a_heap_on_a_bent_mesh_under_jit():
         law, scheme = dg.ShallowWater(9.81, bottom), dg.Scheme(3, 6, sampling=sampling)
         problem = dg.Problem(law, ((0, 1), (0, 1)), initial, 0, dg.Wall(), mapping=mapping)
         u = dg.initial_state(problem, scheme)
-        return make_mesh(problem, scheme).integrate(u)[0], u
+        return make_grid(problem, scheme).integrate(u)[0], u
 
     lake, heaped = jnp.array([0.1, 0, 0.1]), jnp.array([0.1, 0.2, 0.1])
     both = jax.jit(jax.value_and_grad(state, has_aux=True))

@@ -7,13 +7,13 @@ from helpers import ring
 
 import jaxdg as dg
 from jaxdg.discretization.fields import nodal_fields
-from jaxdg.discretization.meshing import make_mesh
+from jaxdg.discretization.meshing import make_grid
 from jaxdg.results.point import first_point
 from jaxdg.results.solution import solution_at
 
 
 def unsolved(problem, scheme):
-    mesh, u = make_mesh(problem, scheme), dg.initial_state(problem, scheme)
+    mesh, u = make_grid(problem, scheme), dg.initial_state(problem, scheme)
     return solution_at(
         problem,
         scheme,

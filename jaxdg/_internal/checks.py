@@ -27,6 +27,11 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_in_jit() -> bool:
+    """Whether even known values would be traced."""
+    return is_traced(jnp.zeros(()))
+
+
 def warn(message: str) -> None:
     """A `RuntimeWarning` that points at the user's line, however deep in jaxdg it arises."""
     if _is_quiet.get():

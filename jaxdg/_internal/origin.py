@@ -34,14 +34,14 @@ def far_origin(x: Any) -> Float[np.ndarray, " axes"] | None:
 
 
 @dataclasses.dataclass(frozen=True)
-class Exact:
+class Unrounded:
     """Coordinates that are no leaf of a pytree, and so pass through `jit` unrounded."""
 
     data: bytes = dataclasses.field(repr=False)
     shape: tuple[int, ...]
 
     @classmethod
-    def if_far(cls, x: Any) -> "Exact | None":
+    def if_far(cls, x: Any) -> "Unrounded | None":
         if x is None or far_origin(x) is None:
             return None
         return cls(np.asarray(x, float).tobytes(), np.shape(x))

@@ -12,7 +12,7 @@ from .._internal.trees import Settings, as_pytree
 from .._internal.wide import called_at
 from ..equations.base import Equation
 from ..equations.states import AXES, Real, Scalar, State
-from ..equations.vectors import Vector, inner, is_exact, pointwise
+from ..equations.vectors import Vector, dot, is_exact, pointwise
 from ..meshes.partition import Side
 from .mirror import with_normal
 
@@ -109,7 +109,7 @@ class NoSlip(Wall):
             return [0.0 if k == axis else speed for k, speed in enumerate(given)]
         normal = pointwise(place.normal)
         if isinstance(given, tuple):
-            return [v - inner(given, normal) * n for v, n in zip(given, normal, strict=True)]
+            return [v - dot(given, normal) * n for v, n in zip(given, normal, strict=True)]
         speed = given * place.handedness * (1 - 2 * axis)
         return [-speed * normal[1], speed * normal[0]] if d == 2 else [0.0] * d
 

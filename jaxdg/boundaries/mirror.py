@@ -7,7 +7,7 @@ import numpy as np
 from .._internal.trees import with_attributes
 from ..equations.base import Equation
 from ..equations.states import Fields, State, fields
-from ..equations.vectors import inner
+from ..equations.vectors import dot
 
 
 def with_normal(equation: Equation, normal: Fields) -> Equation:
@@ -18,7 +18,7 @@ def with_normal(equation: Equation, normal: Fields) -> Equation:
         if d == 1 or (first := _vector_start(equation, u, d)) is None:
             return equation.reflect(u, axis)
         w = list(fields(u))
-        twice = 2 * inner(w[first : first + d], normal)
+        twice = 2 * dot(w[first : first + d], normal)
         for k, n in enumerate(normal):
             w[first + k] -= twice * n
         return jnp.stack(w)

@@ -21,7 +21,7 @@ from ..equations.base import Equation
 from ..equations.euler import Euler
 from ..equations.shallow_water import ShallowWater, celerity, is_wet, per_depth
 from ..equations.states import Field, Fields, Real, Scalar, State, fields, quotient
-from ..equations.vectors import Vector, inner
+from ..equations.vectors import Vector, dot
 from .base import Boundary, SideAxis
 
 
@@ -224,7 +224,7 @@ def _vented(law: Euler, w: Fields, normal: Vector, outside: _Flow, back: Field) 
 def _split(w: Fields, normal: Vector) -> _Flow:
     specific = [per_depth(entry, w[0]) for entry in w[1:]]
     velocity = specific[: len(normal)]
-    speed = inner(velocity, normal)
+    speed = dot(velocity, normal)
     along = [v - speed * n for v, n in zip(velocity, normal, strict=True)]
     return _Flow(w[0], speed, along, specific[len(normal) :])
 

@@ -70,7 +70,7 @@ def _change(sides: Sides, u: Parts, dt: Float[Array, "..."], alike: list[Side]) 
     # The face's own normal tells what enters. A distorted element heads another way.
     at = mesh.metrics.sides
     normal, per_width = on_sides(
-        lambda side: (at[side.name].normal, at[side.name].heading.per_width)
+        lambda side: (at[side.name].normal, at[side.name].direction.per_width)
     )
     dt = outermost(dt) if jnp.ndim(dt) else dt  # each element may take its own step
     law, pace = medium.at(outermost(medium.fields)), dt * per_width
@@ -107,7 +107,7 @@ def _change(sides: Sides, u: Parts, dt: Float[Array, "..."], alike: list[Side]) 
     even = sides.evened(layers, law, normal, average, on_sides)
     there = on_sides(lambda side: outside[side.name]) if outside else None
     if there is not None:
-        pace = jnp.where(there.is_held, 0, pace)
+        pace = jnp.where(there.is_fixed, 0, pace)
     pull, rate, exit_share = relaxation(mean, even, pace, behind, edge, spread)
     if there is not None and there.is_capped is not None:  # a quick exit would add mass
         exit_share = jnp.where(there.is_capped, 0, exit_share)

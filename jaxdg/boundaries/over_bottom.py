@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..equations.shallow_water import ShallowWater, per_depth
 from ..equations.states import Parts, Scalar, State, fields, join, quotient, smoothstep, with_added
-from ..equations.vectors import Vector, inner, pointwise
+from ..equations.vectors import Vector, dot, pointwise
 from ..meshes.geometry import slope
 from ..meshes.partition import Side
 from .base import Outflow
@@ -45,21 +45,23 @@ class OverBottom(Sides):
 
     def look_outside(self, side: Side, u: State, thin: Any, driven: Driven) -> Outside:
         mesh, there = self.mesh, self.mesh.metrics.sides[side.name]
-        fall = side.outward * inner([self.mean_at(side, a) for a in self._downhill()], there.normal)
-        fall = fall.mean(mesh.node_axes, keepdims=True) / there.heading.per_width
+        fall = side.outward * dot([self.mean_at(side, a) for a in self._downhill()], there.normal)
+        fall = fall.mean(mesh.node_axes, keepdims=True) / there.direction.per_width
         round_off = 16 * jnp.finfo(u.dtype).eps * self.mean_at(side, jnp.abs(self.bottom))
         flat = FLAT * self.mean_at(side, u[:1]) + round_off
         is_dry = (mesh.on_side(u[:1], side) <= 0).any(mesh.node_axes, keepdims=True)
         is_capped, drains = is_dry | (fall < -flat), fall > flat
         # Nothing relaxes on a shore, and a lake there would run out or in from round-off.
-        is_held = mesh.outermost((thin > 0) & self._is_lake(u), side)
+        is_fixed = mesh.outermost((thin > 0) & self._is_lake(u), side)
         if driven is not None:
             # A river that leaves at its normal depth needs no holding, and must let floods pass.
             force, weight = driven[0], self._river_share(u, driven[0]) * join(self._weight(u))
             rest = force.at[1 : 1 + mesh.dimensions].add(weight)
-            held = jnp.where(drains, self.mean_at(side, abs(rest)), self.mean_at(side, abs(force)))
-            is_held |= self._is_held(side, u.at[:1].add(self.bottom), force, driven[1], held)
-        return Outside(is_held, is_capped, drains)
+            holding = jnp.where(
+                drains, self.mean_at(side, abs(rest)), self.mean_at(side, abs(force))
+            )
+            is_fixed |= self._is_fixed(side, u.at[:1].add(self.bottom), force, driven[1], holding)
+        return Outside(is_fixed, is_capped, drains)
 
     def beyond(
         self, side: Side, outside: Outside, start: State, own: State, thin: State | None
@@ -70,11 +72,11 @@ class OverBottom(Sides):
         assert outside.is_capped is not None
         d, normal = self.mesh.dimensions, pointwise(self.mesh.metrics.sides[side.name].normal)
         share = 0 if thin is None else self.mesh.outermost(thin, side)
-        cap = jnp.where(outside.is_capped, 1, jnp.where(outside.is_held, 0, share))[0]
-        first, now = (-side.outward * inner(fields(u)[1 : 1 + d], normal) for u in (start, own))
+        cap = jnp.where(outside.is_capped, 1, jnp.where(outside.is_fixed, 0, share))[0]
+        first, now = (-side.outward * dot(fields(u)[1 : 1 + d], normal) for u in (start, own))
         # The mean of both sides' discharges passes, so the ghost mirrors what is too much.
         excess = cap * jnp.maximum(now - jnp.maximum(first, 0), 0)
-        cut = -side.outward * jnp.where(outside.is_held[0], excess, 2 * excess)
+        cut = -side.outward * jnp.where(outside.is_fixed[0], excess, 2 * excess)
         depth, *others = fields(super().beyond(side, outside, start, own, thin))
         depth -= cap * jnp.maximum(depth - own[0], 0)
         others = [a - cut * normal[k] if k < d else a for k, a in enumerate(others)]
@@ -107,7 +109,7 @@ class OverBottom(Sides):
 
         floor = gather(lambda side: self.mesh.outermost(self.bottom, side))
         depth, *flow = (entry[None] for entry in fields(join(average(u))))
-        speed = per_depth(inner(flow[: len(normal)], normal), depth)
+        speed = per_depth(dot(flow[: len(normal)], normal), depth)
         margin = 1 - quotient(speed * speed, law.gravity * depth)
         lake = 1 if self.river is None else 1 - gather(river)
         sinking = 1 - lake * margin / jnp.maximum(margin * margin, CRITICAL**2)
@@ -117,7 +119,7 @@ class OverBottom(Sides):
         """Whether each element's water has one energy head, which lies at its surface."""
         nodes, depth, surface = self.mesh.node_axes, u[:1], u[:1] + self.bottom
         speeds = [per_depth(q, u[0])[None] for q in u[1 : 1 + self.mesh.dimensions]]
-        head = surface + inner(speeds, speeds) / (2 * self.water.gravity)
+        head = surface + dot(speeds, speeds) / (2 * self.water.gravity)
         deepest = depth.max(nodes, keepdims=True)
         highest = jnp.where(depth > CALM * deepest, head, -jnp.inf).max(nodes, keepdims=True)
         return (deepest > 0) & (highest - surface.min(nodes, keepdims=True) < CALM * deepest)
@@ -126,7 +128,7 @@ class OverBottom(Sides):
         """From 0 in a lake, whose surface is level, to 1 in a river, whose depth is even."""
         d = self.mesh.dimensions
         flow, push = ([a[None] for a in fields(b)[1 : 1 + d]] for b in (u, force))
-        lost, gained = self.mesh.element_means([-inner(push, flow), inner(self._weight(u), flow)])
+        lost, gained = self.mesh.element_means([-dot(push, flow), inner(self._weight(u), flow)])
         return smoothstep(quotient(lost, BRAKED * gained))
 
     def _weight(self, u: State) -> Parts:
@@ -138,4 +140,4 @@ class OverBottom(Sides):
         metrics, axes = self.mesh.metrics, range(self.mesh.dimensions)
         relief = self.bottom - self.mesh.element_means(self.bottom)
         falls = [-metrics.scales[axis] * slope(relief, axis) for axis in axes]
-        return [inner(falls, [metrics.vectors[axis][k] for axis in axes]) for k in axes]
+        return [dot(falls, [metrics.vectors[axis][k] for axis in axes]) for k in axes]

@@ -11,9 +11,9 @@ from .._internal.trees import with_attributes
 from ..equations.base import Equation
 from ..equations.states import Parts, Scalar, State, join, with_added
 from ..equations.varying import Medium
-from ..equations.vectors import Vector, inner, is_exact, pointwise
+from ..equations.vectors import Vector, dot, is_exact, pointwise
 from ..meshes.flat import FlatMesh
-from ..meshes.geometry import Heading
+from ..meshes.geometry import Direction
 from ..meshes.lines import Ends, ends_along, jumps_along, traces
 from ..meshes.partition import Side
 from .base import Boundary, Place, Wall, brings_data, outer_state
@@ -33,7 +33,7 @@ class Outside(eqx.Module):
     The state inside cannot tell that later on: a rule that reads it feeds on its own errors.
     """
 
-    is_held: Flags  # the initial state stays there
+    is_fixed: Flags  # the initial state stays there
     is_capped: Flags | None = None  # mass enters no faster than at first
     drains: Flags | None = None  # the force points outwards
 
@@ -75,7 +75,7 @@ class Sides(eqx.Module):
             for axis, marks in enumerate(self._marks(metered)):
                 momenta = [m[None] for m in jnp.unstack(join(outer[axis]))[1 : 1 + d]]
                 unit, area = mesh.metrics.faces[axis]
-                surplus = fluxes[axis][0][:1] - area * inner(momenta, unit)
+                surplus = fluxes[axis][0][:1] - area * dot(momenta, unit)
                 fluxes[axis] = with_added(fluxes[axis], 0, -marks * surplus)
         if not self.seals_walls:
             return fluxes
@@ -84,8 +84,8 @@ class Sides(eqx.Module):
 
     def _marks(self, sides: list[Side]) -> list[State]:
         """For each axis, 1 on the faces of these `sides`."""
-        headings, names = self.mesh.metrics.in_elements, {side.name for side in sides}
-        zeros = [[ends_along(jnp.zeros_like(h.per_width), k)] for k, h in enumerate(headings)]
+        directions, names = self.mesh.metrics.in_elements, {side.name for side in sides}
+        zeros = [[ends_along(jnp.zeros_like(h.per_width), k)] for k, h in enumerate(directions)]
         marked = self.mesh.across(zeros, lambda zero, side: zero + (side.name in names))
         return [mark for (mark,) in marked]
 
@@ -109,14 +109,14 @@ class Sides(eqx.Module):
         own = traces(self.medium.fields)
         return own, self.mesh.across(own)
 
-    def outer_headings(self, headings: list[Heading]) -> list[Heading]:
-        """The neighbours' nodal `headings` on each face."""
-        if is_exact(headings[0].normal):
-            return headings
-        own = [ends_along(heading, axis) for axis, heading in enumerate(headings)]
+    def outer_directions(self, directions: list[Direction]) -> list[Direction]:
+        """The neighbours' nodal `directions` on each face."""
+        if is_exact(directions[0].normal):
+            return directions
+        own = [ends_along(direction, axis) for axis, direction in enumerate(directions)]
         normals = self.mesh.across_along_axes([list(h.normal) for h in own], lambda n, _: n)
         widths = self.mesh.across([[h.per_width] for h in own])
-        return [Heading(normal, *width) for normal, width in zip(normals, widths, strict=True)]
+        return [Direction(normal, *width) for normal, width in zip(normals, widths, strict=True)]
 
     def place(self, t: Scalar, side: Side) -> Place:
         mesh, there = self.mesh, self.mesh.metrics.sides[side.name]
@@ -134,12 +134,14 @@ class Sides(eqx.Module):
     def look_outside(self, side: Side, u: State, thin: State | None, driven: Driven) -> Outside:
         """From the initial state `u`, whose elements have a share `thin` of finite volumes."""
         assert driven is not None
-        return Outside(self._is_held(side, u, *driven, self.mean_at(side, jnp.abs(driven[0]))))
+        return Outside(self._is_fixed(side, u, *driven, self.mean_at(side, jnp.abs(driven[0]))))
 
-    def _is_held(self, side: Side, level: State, force: State, rate: State, held: State) -> Flags:
+    def _is_fixed(
+        self, side: Side, level: State, force: State, rate: State, holding: State
+    ) -> Flags:
         """Whether so much of the `force` balances the `level`, and that varies towards the side."""
         nodes, size = self.mesh.node_axes, self.mean_at(side, jnp.abs(force))
-        balances = self.mean_at(side, jnp.abs(rate)) + FAINT * size < BALANCED * held
+        balances = self.mean_at(side, jnp.abs(rate)) + FAINT * size < BALANCED * holding
         level = self.mesh.outermost(level, side)
         round_off = 64 * jnp.finfo(level.dtype).eps * jnp.abs(level).max(nodes, keepdims=True)
         varies = jnp.abs(jumps_along([level], side.axis)[0]) > round_off
@@ -152,7 +154,7 @@ class Sides(eqx.Module):
         self, side: Side, outside: Outside, start: State, own: State, thin: State | None
     ) -> State:
         """The ghost state, where the faces have their `own` state, and had the state `start`."""
-        return jnp.where(outside.is_held, start, own)
+        return jnp.where(outside.is_fixed, start, own)
 
     # For a medium whose state of rest is not constant
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._internal.arrays import plain
 from .._internal.checks import whole
 from .._internal.xla.matrices import apply_matrix
-from .._internal.xla.steering import steered
+from .._internal.xla.rewriting import rewritten
 from ..meshes.basis import checked_degree, lobatto
 
 SENSOR_ORDER = 3
@@ -83,7 +83,7 @@ def sensor(u: Float[ArrayLike, "*elements nodes"]) -> Float[Array, "*elements"]:
     S_m is the largest size of the jump function of order m. A constant element gives 0.
     """
     u = nodal_values("sensor", u, SENSOR_ORDER)
-    first, third = steered(largest_jumps)(u, u.ndim - 1)
+    first, third = rewritten(largest_jumps)(u, u.ndim - 1)
     value = ratio(third, first, jnp.abs(u).max(-1, keepdims=True))
     return jnp.where(jnp.isfinite(u).all(-1), value[..., 0], jnp.nan)
 

@@ -18,11 +18,11 @@ from ..meshes.flat import FlatMesh
 
 Count = int | Int[Array, ""]
 PerElement = Float[Array, " elements"]
-Treatment = tuple[Parts, PerElement | int, Count]  # as a `Treated`, in the inner layout
+Treatment = tuple[Parts, PerElement | int, Count]  # as a `Treated`, in the flat layout
 
 
 class Step(NamedTuple):
-    """The step that was just taken, in the inner layout."""
+    """The step that was just taken, in the flat layout."""
 
     sides: Sides
     u: State  # at its start
@@ -83,11 +83,11 @@ class Capturing(Settings):
 
     def after_step(self, u: State, step: StepInfo) -> State | Treated:
         """Treat the result of a whole time step."""
-        mesh, courant = step.mesh, step.mesh.inner(step.courant, nodal=False)
+        mesh, courant = step.mesh, step.mesh.flatten(step.courant, nodal=False)
         past = step.past._replace(dt=step.dt, courant=courant, number=step.number)
         if not step.past.medium.fields:
             past = past._replace(sides=past.sides.replace(medium=Medium(step.equation, [])))
-        if (treated := self._treat(parts(mesh.inner(u)), past)) is None:
+        if (treated := self._treat(parts(mesh.flatten(u)), past)) is None:
             return u
         v, strength, capped = treated
         return Treated(
@@ -98,14 +98,14 @@ class Capturing(Settings):
         self, u: State, equation: Equation, mesh: FlatMesh, periodic: tuple[bool, ...]
     ) -> Float[Array, "*elements"] | None:
         """Each element's share of subcell finite volumes in a Runge-Kutta stage, if any."""
-        share = self._blend(lambda: mesh.inner(equation.indicator_variable(u)), mesh)
+        share = self._blend(lambda: mesh.flatten(equation.indicator_variable(u)), mesh)
         return None if share is None else mesh.public(share, nodal=False)
 
     def least_degree(self) -> int:
         """The lowest polynomial degree at which the method works."""
         return 1
 
-    # jaxdg's own methods define these two, which stay in the inner layout.
+    # jaxdg's own methods define these two, which stay in the flat layout.
 
     def _treat(self, u: Parts, step: Step) -> Treatment | None:
         return None
@@ -130,7 +130,7 @@ def treatment_of(method: Capturing, u: Parts, step: Step) -> Treatment:
         return u, 0, 0
     v, strength, capped = treated if isinstance(treated, Treated) else Treated(treated)
     name = f"{type(method).__name__}.after_step"
-    v = mesh.inner(as_state(name, v, given.shape[1:], len(given)).astype(given.dtype))
+    v = mesh.flatten(as_state(name, v, given.shape[1:], len(given)).astype(given.dtype))
     if strength is None:
         return parts(v), mesh.element_maximum([jnp.abs(v - join(u))]), capped
     return parts(v), _per_element(strength.astype(v.dtype), mesh), capped
@@ -147,4 +147,4 @@ def blending_of(method: Capturing, u: Parts, medium: Medium, mesh: FlatMesh) -> 
 
 def _per_element(values: Array, mesh: FlatMesh) -> PerElement:
     """What a user's method returned for each element, or for all alike."""
-    return mesh.inner(jnp.broadcast_to(values, mesh.layout.elements), nodal=False)
+    return mesh.flatten(jnp.broadcast_to(values, mesh.layout.elements), nodal=False)

@@ -90,7 +90,7 @@ class GlaubitzGelb(Capturing):
 
 
 def _to_lines(per_axis: list[Array]) -> Columns:
-    """One table from arrays in the inner layout, the k-th of them read along axis k."""
+    """One table from arrays in the flat layout, the k-th of them read along axis k."""
     tables = [
         jnp.moveaxis(array, 1 + axis, 0).reshape(array.shape[1 + axis], -1)
         for axis, array in enumerate(per_axis)

@@ -1,4 +1,4 @@
-"""The positivity limiter of Zhang and Shu (2010), on states in the inner layout."""
+"""The positivity limiter of Zhang and Shu (2010), on states in the flat layout."""
 
 import functools
 from collections.abc import Callable
@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._internal.xla.kernels import kernel
+from .._internal.xla.rewriting import hoisted
 from .._internal.xla.schedule import if_needed
-from .._internal.xla.steering import hoisted
 from ..equations.base import Equation, in_bounds
 from ..equations.shallow_water import is_wet
 from ..equations.states import Parts, Scalar, State, each, join

@@ -13,7 +13,7 @@ from ..capturing.base import Capturing, sees_whole_states
 from ..equations.base import default_fluxes
 from ..equations.fluxes import resolve
 from ..equations.states import State
-from ..meshes.box import Grid
+from ..meshes.grid import Grid
 from ..meshes.layout import Layout
 from ..meshes.soundness import BLUR
 from ..problem import Problem, conditions_of
@@ -54,24 +54,24 @@ def make_stepper(
         (near, medium, boundaries, (problem.source, *fluxes, capturing)), dtype
     )
 
-    def placed(padded: bool, is_whole: bool) -> tuple[Operator, Layout]:
+    def built(padded: bool, is_whole: bool) -> tuple[Operator, Layout]:
         layout, (kind, sides) = near.layout(padded, devices), kinds_for(medium.equation)
         mesh = near.flat(layout).replace(grid=near if is_whole else None)
-        on_mesh = sides(medium.map(layout.inner), mesh, boundaries)
+        on_mesh = sides(medium.map(layout.flatten), mesh, boundaries)
         return kind(on_mesh, *terms, scheme.positivity), layout
 
     # A user's source and capturing method get the states of the whole mesh, in their true shape.
     is_whole = sees_whole_states(capturing) or holds_users_code(gains)
-    (operator, layout), revision = placed(may_pad and not is_whole, is_whole), ""
+    (operator, layout), revision = built(may_pad and not is_whole, is_whole), ""
     if holds_users_code(operator):
         may_split = devices > 1 and not sees_whole_states(capturing)
         may_share = may_split if is_whole else may_pad
         revision, is_pointwise = examined(operator, near, variables, dtype, may_share)
         if may_share and is_pointwise == is_whole:
             # Each device calls a pointwise source by itself; a law that is not gets no padding.
-            operator, layout = placed(False, False)
+            operator, layout = built(False, False)
     if initial is not None and operator.remembers_start:
-        start = cast((layout.inner(initial()), problem.t_initial), dtype)
+        start = cast((layout.flatten(initial()), problem.t_initial), dtype)
         operator = dataclasses.replace(operator, initial=start)
     return Stepper(operator, scheme.integrator, revision, revision.endswith(CLOSURE)), layout
 

@@ -24,7 +24,7 @@ from ..equations.base import Equation, checked_product
 from ..equations.states import Fields, Parts, Scalar, State, parts
 from ..equations.varying import Medium
 from ..equations.vectors import unit_vector
-from ..meshes.box import Grid
+from ..meshes.grid import Grid
 from ..meshes.partition import Side
 from .operator import Operator
 
@@ -150,17 +150,17 @@ def _of_equation(law: Equation, axes: range) -> dict[str, Callable]:
 def _of_capturing(method: Any, medium: Medium, grid: Grid) -> dict[str, Callable]:
     def on_one_device() -> Sides:
         mesh = grid.flat(grid.layout(padded=False)).replace(grid=grid).measured()
-        return Sides(medium.map(mesh.inner), mesh, {side.name: Outflow() for side in mesh.sides})
+        return Sides(medium.map(mesh.flatten), mesh, {side.name: Outflow() for side in mesh.sides})
 
     def after_step(u: State, _: State, t: Scalar) -> PyTree:
         mesh = (sides := on_one_device()).mesh
         courant, dt = jnp.full((grid.dimensions, mesh.capacity), 0.1, u.dtype), 2.0**-8 + 0 * t
-        step = Step(sides, mesh.inner(u), t, dt, courant, jnp.int32(1), False)
+        step = Step(sides, mesh.flatten(u), t, dt, courant, jnp.int32(1), False)
         return treatment_of(method, parts(step.u), step)
 
     def blending(u: State, _: State, t: Scalar) -> PyTree:
         mesh = (sides := on_one_device()).mesh
-        return blending_of(method, [mesh.inner(u)], sides.medium, mesh)
+        return blending_of(method, [mesh.flatten(u)], sides.medium, mesh)
 
     def ramp(u: State, _: State, t: Scalar) -> Array:
         return method.ramp(jnp.linspace(0, 2, u[0].size, dtype=u.dtype).reshape(u[:1].shape))

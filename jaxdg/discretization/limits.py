@@ -15,7 +15,7 @@ import numpy as np
 
 from .._internal.memory import SMALL, available, require
 from .._internal.xla.loop import checkpoint_count
-from ..meshes.box import Mesh
+from ..meshes.grid import Grid
 from ..problem import Problem
 
 RUN_STATES, STATES_PER_FRAME = 7, 2
@@ -24,15 +24,15 @@ MOST_SAVE_TIMES, MOST_MEMBERS = 10**7, 10**8
 SMALLER_RUN = "Use fewer elements, a lower degree, fewer saved times, or float32."
 
 
-def state_bytes(problem: Problem, mesh: Mesh) -> int:
+def state_bytes(problem: Problem, grid: Grid) -> int:
     names = problem.equation.variable_names(problem.dimensions)
     is_single = eqx.is_array(problem.initial) and problem.initial.dtype == np.float32
     size = 4 if is_single else jnp.result_type(float).itemsize
-    return math.prod(mesh.shape) * len(names or "u") * size
+    return math.prod(grid.shape) * len(names or "u") * size
 
 
-def run_bytes(problem: Problem, mesh: Mesh, frames: int = 0, gradients: bool = False) -> int:
-    state = state_bytes(problem, mesh)
+def run_bytes(problem: Problem, grid: Grid, frames: int = 0, gradients: bool = False) -> int:
+    state = state_bytes(problem, grid)
     stack = checkpoint_count(state) if gradients else 0
     return state * (RUN_STATES + STATES_PER_FRAME * frames + stack)
 
@@ -44,7 +44,7 @@ def default_devices() -> list[Any]:
 
 def require_run(
     problem: Problem,
-    mesh: Mesh,
+    grid: Grid,
     frames: int = 0,
     gradients: bool = False,
     devices: Sequence[Any] | None = None,
@@ -55,12 +55,12 @@ def require_run(
             f"save_at asks for {frames:,} times, and the limit is {MOST_SAVE_TIMES:,}. Save fewer."
         )
     devices = devices or default_devices()
-    needed = run_bytes(problem, mesh, frames, gradients) / len(devices)
+    needed = run_bytes(problem, grid, frames, gradients) / len(devices)
     require(needed, "A gradient of this run" if gradients else "This run", SMALLER_RUN, devices)
 
 
-def require_state(problem: Problem, mesh: Mesh) -> None:
-    needed = 2 * state_bytes(problem, mesh)  # with the nodes' coordinates
+def require_state(problem: Problem, grid: Grid) -> None:
+    needed = 2 * state_bytes(problem, grid)  # with the nodes' coordinates
     require(needed, "This mesh", "Use fewer elements, or a lower degree.", default_devices())
 
 

@@ -12,13 +12,13 @@ from .._internal.checks import is_traced
 from .._internal.origin import far_origin, is_beyond_precision
 from .._internal.trees import Settings
 from .._internal.xla.host import constant, has_values
-from .._internal.xla.steering import steered
+from .._internal.xla.rewriting import rewritten
 from ..equations.states import AXES, Field, State
-from ..meshes.box import Mesh
 from ..meshes.building.draft import place
 from ..meshes.building.nearby import near_pairs, numbered_corners
 from ..meshes.building.overlap import MARGIN, overlap
 from ..meshes.flat import FlatMesh
+from ..meshes.grid import Grid
 from ..meshes.places import evaluate
 from ..meshes.soundness import folded, unlike_faces
 from .initial.functions import call_at, format_place, node_points
@@ -38,12 +38,12 @@ UNLIKE_ENDS = (
 class NodalMapping(Settings):
     """Stands for a mapping that cannot be called, by the `mesh` that it made."""
 
-    mesh: Mesh
+    mesh: Grid
 
     def __call__(self, *x: Field) -> State:
         return evaluate(self.mesh.unmapped(), self.mesh.positions, x)
 
-    def fits(self, box: Mesh) -> bool:
+    def fits(self, box: Grid) -> bool:
         """Whether it was made from the nodes of `box`."""
         domains = self.mesh.domain, box.domain
         if (self.mesh.shape, self.mesh.cells) != (box.shape, box.cells):
@@ -51,7 +51,7 @@ class NodalMapping(Settings):
         return is_traced(domains) or np.allclose(*domains, rtol=1e-6, atol=0)
 
 
-def mapped(box: Mesh, mapping: Callable | None) -> Mesh:
+def mapped(box: Grid, mapping: Callable | None) -> Grid:
     """The image of `box`. A mapping that is traced is tested by the run instead."""
     mesh = box if mapping is None else box.replace(positions=_positions(box, mapping))
     layout = mesh.layout(padded=has_values(mesh))
@@ -81,7 +81,7 @@ def mapped(box: Mesh, mapping: Callable | None) -> Mesh:
     return mesh
 
 
-def _refuse_overlap(mesh: Mesh) -> None:
+def _refuse_overlap(mesh: Grid) -> None:
     d = mesh.dimensions
     links = mesh.replace(joined=()).connectivity()
     x = np.asarray(mesh.positions, float).reshape(d, -1, *mesh.shape[-d:])
@@ -94,12 +94,12 @@ def _refuse_overlap(mesh: Mesh) -> None:
 
 
 @eqx.filter_jit
-@steered
+@rewritten
 def _faults(mesh: FlatMesh) -> tuple[Array, Array]:
     return mesh.real(folded(mesh)), unlike_faces(mesh)
 
 
-def _positions(box: Mesh, mapping: Callable) -> State:
+def _positions(box: Grid, mapping: Callable) -> State:
     points = node_points(box, False)
     if isinstance(mapping, NodalMapping) and mapping.fits(box):
         known = mapping.mesh.positions
@@ -114,7 +114,7 @@ def _positions(box: Mesh, mapping: Callable) -> State:
     return jnp.asarray(_image(box, mapping, points))
 
 
-def _image(box: Mesh, mapping: Callable, points: list) -> State:
+def _image(box: Grid, mapping: Callable, points: list) -> State:
     d = box.dimensions
     given = call_at("mapping", mapping, points, rounded=False)
     if not isinstance(given, tuple | list):

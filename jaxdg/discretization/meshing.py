@@ -1,14 +1,14 @@
 """From a problem and a scheme to their mesh."""
 
 from .._internal.xla.memory_maps import make_room
-from ..meshes.box import Mesh
+from ..meshes.grid import Grid
 from ..problem import Problem, cells_of, conditions_of, is_curved
 from .limits import require_state
 from .mapping import mapped
 from .scheme import Scheme
 
 
-def make_box(problem: Problem, scheme: Scheme) -> Mesh:
+def bare_grid(problem: Problem, scheme: Scheme) -> Grid:
     """The mesh without the positions of its nodes. It has the shapes, and costs nothing to make."""
     if not (isinstance(problem, Problem) and isinstance(scheme, Scheme)):
         raise TypeError(
@@ -30,17 +30,17 @@ def make_box(problem: Problem, scheme: Scheme) -> Mesh:
                 "split each cell so many times along each of its axes, or leave it out."
             )
         count = cells.elements * elements[0] ** d
-        return Mesh(problem.intervals, scheme.degree, (count,), coarse=cells, joined=joined)
+        return Grid(problem.intervals, scheme.degree, (count,), coarse=cells, joined=joined)
     if len(elements) != d:
         raise ValueError(
             f"elements is {elements}, but the domain is {d}D. Give one number, or one per axis."
         )
-    return Mesh(problem.intervals, scheme.degree, elements, joined=joined)
+    return Grid(problem.intervals, scheme.degree, elements, joined=joined)
 
 
-def make_mesh(problem: Problem, scheme: Scheme) -> Mesh:
+def make_grid(problem: Problem, scheme: Scheme) -> Grid:
     make_room()  # whatever compiles a program on a mesh begins here
-    box = make_box(problem, scheme)
+    box = bare_grid(problem, scheme)
     if not is_curved(problem):
         return box
     require_state(problem, box)

@@ -1,4 +1,4 @@
-"""The DG operator, for all laws, axes and meshes. States are in the inner layout.
+"""The DG operator, for all laws, axes and meshes. States are in the flat layout.
 
     du/dt = -(volume terms + face terms) + viscous terms + source
 
@@ -20,8 +20,8 @@ from .._internal.checks import as_state
 from .._internal.wide import called_at
 from .._internal.xla.kernels import kernel, stored
 from .._internal.xla.matrices import apply_matrix
+from .._internal.xla.rewriting import recomputed, rewritten
 from .._internal.xla.schedule import if_needed
-from .._internal.xla.steering import recomputed, steered
 from ..boundaries.base import Dirichlet, Outflow, brings_data
 from ..boundaries.sides import Sides
 from ..capturing.base import Capturing, blending_of
@@ -34,7 +34,7 @@ from ..equations.states import Fields, Parts, Scalar, State, each, join, parts, 
 from ..equations.varying import Medium
 from ..equations.vectors import Vector, is_exact, spanned
 from ..meshes.flat import FlatMesh
-from ..meshes.geometry import Heading
+from ..meshes.geometry import Direction
 from ..meshes.lines import Ends, outward, product, traces
 from ..meshes.stencils import Pairs, stencils, with_faces
 from .products import Interface, Pair, Product
@@ -136,7 +136,7 @@ class Operator(eqx.Module):
             assert self.source is not None
             return as_state("source", self.source(public, *x, t), public.shape[1:], len(u))
 
-        return mesh.inner(called_at(source, mesh.public_points(), t, mesh.origin).astype(u.dtype))
+        return mesh.flatten(called_at(source, mesh.public_points(), t, mesh.origin).astype(u.dtype))
 
     @property
     def stiff_source(self) -> StiffSource | None:
@@ -207,15 +207,15 @@ class Operator(eqx.Module):
         sides, medium, mesh = self.sides, self.medium, self.mesh
 
         @kernel
-        def rates(u: Parts, fields: Parts, heading: Heading, axis: int) -> State:
-            law = facing(medium.at(fields), heading.normal)
-            return pointwise_speed(law, join(u), axis)[None] * heading.per_width
+        def rates(u: Parts, fields: Parts, direction: Direction, axis: int) -> State:
+            law = facing(medium.at(fields), direction.normal)
+            return pointwise_speed(law, join(u), axis)[None] * direction.per_width
 
-        headings = [mesh.metrics.at_nodes(axis, t) for axis in range(mesh.dimensions)]
-        found = [[rates(u, medium.fields, h, axis=axis)] for axis, h in enumerate(headings)]
+        directions = [mesh.metrics.at_nodes(axis, t) for axis in range(mesh.dimensions)]
+        found = [[rates(u, medium.fields, h, axis=axis)] for axis, h in enumerate(directions)]
         if inflows := sides.inflow_axes():
             outer, (_, fields) = sides.outer_states(traces(u), t), sides.face_fields()
-            beyond = sides.outer_headings(headings)
+            beyond = sides.outer_directions(directions)
             for axis in inflows:
                 found[axis].append(rates(outer[axis], fields[axis], beyond[axis], axis=axis))
         return list(map(mesh.element_maximum, found))
@@ -266,7 +266,7 @@ class Operator(eqx.Module):
             return ready
         return ready._with_sides(outside=ready._outside(u, t))
 
-    @steered
+    @rewritten
     def _outside(self, u: State, t: Scalar) -> PyTree:
         driven = (self.force(u, t), self.whole_rate(u, t)) if self.is_driven else None
         needed, sides = self.subcells(parts(u)), self.sides

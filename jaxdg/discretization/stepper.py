@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._internal.xla.kernels import Function
-from .._internal.xla.steering import steered
+from .._internal.xla.rewriting import rewritten
 from ..boundaries.outflow import relax_entering_waves
 from ..capturing.base import Count, Step, treatment_of
 from ..equations.states import Parts, Scalar, join
@@ -112,4 +112,4 @@ def compiled(function: Function) -> Function:
     def measured(first: Any, *rest: object) -> object:
         return function(first.measured(), *rest)
 
-    return eqx.filter_jit(steered(measured))  # type: ignore[return-value]
+    return eqx.filter_jit(rewritten(measured))  # type: ignore[return-value]

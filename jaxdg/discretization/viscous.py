@@ -1,4 +1,4 @@
-"""The viscous terms, by the first method of Bassi and Rebay (1997), in the inner layout.
+"""The viscous terms, by the first method of Bassi and Rebay (1997), in the flat layout.
 
 Gradient and divergence are one derivative, which takes the mean of the two sides on each face.
 """
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._internal.xla.kernels import kernel, stored
-from .._internal.xla.steering import steered
+from .._internal.xla.rewriting import rewritten
 from ..boundaries.base import Boundary, NoSlip, Outflow, Place, outer_state
 from ..boundaries.sides import Sides
 from ..equations.base import Equation, checked_viscous_flux, pointwise_speed, viscous_jacobian
@@ -29,8 +29,8 @@ from ..equations.states import (
     quotient,
     sum_of,
 )
-from ..equations.vectors import Vector, inner
-from ..meshes.geometry import Heading
+from ..equations.vectors import Vector, dot
+from ..meshes.geometry import Direction
 from ..meshes.lines import Ends, ends_along, face_means, outward, product, traces
 from ..meshes.partition import Side
 from ..meshes.stencils import stencils, with_faces
@@ -56,7 +56,7 @@ class _End(NamedTuple):
     u: Parts
     along: list[Parts]
     fields: Parts
-    heading: Heading
+    direction: Direction
 
 
 class Viscous(NamedTuple):
@@ -98,15 +98,15 @@ class Viscous(NamedTuple):
         """Each element's largest diffusivity over its squared width, summed over the axes."""
         mesh, equation, state = self.sides.mesh, self.sides.medium.local, join(u)
         gradient = _gradient(equation, state, self._slopes(u, t).along)
-        headings = [mesh.metrics.at_nodes(axis, t) for axis in range(mesh.dimensions)]
+        directions = [mesh.metrics.at_nodes(axis, t) for axis in range(mesh.dimensions)]
 
         @stored
         def along(normal: Vector, per_width: State) -> State:
             # Where the axes are askew, their derivatives add up.
-            skew = sum(abs(inner(normal, h.normal)) * h.per_width for h in headings)
+            skew = sum(abs(dot(normal, h.normal)) * h.per_width for h in directions)
             return _diffusivity(equation, state, gradient, normal)[None] * per_width * skew
 
-        return functools.reduce(jnp.add, [mesh.element_maximum([along(*h)]) for h in headings])
+        return functools.reduce(jnp.add, [mesh.element_maximum([along(*h)]) for h in directions])
 
     def total_diffusivity(self, u: Parts, t: Scalar) -> Field:
         """The sum of the signed diffusivities at each node."""
@@ -122,8 +122,8 @@ class Viscous(NamedTuple):
 
         def beyond(inner: State, side: Side) -> State:
             place = sides.place(t, side)
-            held = _held(sides.boundaries[side.name], join(mesh.on_side(u, side)), place)
-            return 2 * place.equation.gradient_variables(held) - inner
+            state = _boundary_state(sides.boundaries[side.name], join(mesh.on_side(u, side)), place)
+            return 2 * place.equation.gradient_variables(state) - inner
 
         own, derivatives, jumps = traces(q), [], []
         for axis, pair in enumerate(zip(own, mesh.across(own, beyond), strict=True)):
@@ -133,7 +133,7 @@ class Viscous(NamedTuple):
         @stored
         def in_space(derivatives: list[Parts]) -> list[Parts]:
             columns = zip(*mesh.metrics.vectors, strict=True)
-            return [each(lambda *d, a=a: inner(a, d), *derivatives) for a in columns]
+            return [each(lambda *d, a=a: dot(a, d), *derivatives) for a in columns]
 
         return _Slopes(in_space(derivatives), jumps)
 
@@ -147,7 +147,7 @@ class Viscous(NamedTuple):
 
         @kernel
         def own_flux(end: _End, jump: Parts, axis: int) -> Parts:
-            normal, per_width = end.heading
+            normal, per_width = end.direction
             weight = self._stillness(end, axis)[None] * (jump_penalty(mesh.degree) * per_width)
             steeper = _with_slope(end.along, [weight * part for part in jump], normal)
             return _flux(sides.medium.at(end.fields), join(end.u), steeper, normal)
@@ -163,7 +163,7 @@ class Viscous(NamedTuple):
     def _spreading(self, end: _End) -> Field:
         """The diffusivity over the element's width."""
         equation, u = self.sides.medium.at(end.fields), join(end.u)
-        gradient, (normal, per_width) = _gradient(equation, u, end.along), end.heading
+        gradient, (normal, per_width) = _gradient(equation, u, end.along), end.direction
         return per_width[0] * _diffusivity(equation, u, gradient, normal)
 
     @stored
@@ -192,7 +192,7 @@ class Viscous(NamedTuple):
 
     def _stillness(self, end: _End, axis: int) -> Field:
         """1 where no wave moves, and 0 from the Peclet number `STILL` on."""
-        equation, u = facing(self.sides.medium.at(end.fields), end.heading.normal), join(end.u)
+        equation, u = facing(self.sides.medium.at(end.fields), end.direction.normal), join(end.u)
         if self.spares_contacts:
             speed = 0.5 * jnp.abs(jnp.add(*equation.speed_range(u, axis)))
         else:
@@ -226,7 +226,7 @@ def _diffusivity(equation: Equation, u: State, gradient: Gradient, normal: Vecto
     return normal_part(bound, [n * n for n in normal])[0][0]
 
 
-def _held(boundary: Boundary, inner: State, place: Place) -> State:
+def _boundary_state(boundary: Boundary, inner: State, place: Place) -> State:
     """The state on the boundary itself."""
     if isinstance(boundary, NoSlip):
         velocity = boundary.sliding(place)
@@ -246,9 +246,11 @@ def _passing(boundary: Boundary, u: State, along: list[Parts], flux: State, plac
         return join(_flux(equation, u, level, normal))
     if isinstance(boundary, NoSlip) and isinstance(equation, Euler):
         stress = flux[1:-1]
-        energy = inner(boundary.sliding(place), list(stress))
+        energy = dot(boundary.sliding(place), list(stress))
         if boundary.temperature is not None:
             energy += flux[-1] - (stress * u[1:-1]).sum(0) / u[0]
         return join([flux[:-1], energy[None]])
     # Nothing passes of what the boundary leaves free.
-    return flux - jax.jvp(steered(lambda u: _held(boundary, u, place)), (u,), (flux,))[1]
+    return (
+        flux - jax.jvp(rewritten(lambda u: _boundary_state(boundary, u, place)), (u,), (flux,))[1]
+    )

@@ -9,7 +9,7 @@ from .base import TwoPointFlux
 from .laplacian import WithLaplacian, for_all, laplacian_field
 from .states import Field, Fields, Real, State
 from .varying import coefficient
-from .vectors import inner
+from .vectors import dot
 
 
 class Advection(WithLaplacian):
@@ -42,7 +42,7 @@ class Advection(WithLaplacian):
         if type(self).flux is not Advection.flux:
             return super().normal_speed(u, normal)
         velocity = [self.along(axis) for axis in range(len(normal))]
-        return jnp.full_like(u[0], jnp.abs(inner(velocity, normal)))
+        return jnp.full_like(u[0], jnp.abs(dot(velocity, normal)))
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         mean = TwoPointFlux(lambda left, right, axis: self.flux(0.5 * (left + right), axis))

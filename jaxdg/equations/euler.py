@@ -23,7 +23,7 @@ from .states import (
     reverse_momentum,
     stack,
 )
-from .vectors import inner
+from .vectors import dot
 
 
 class Euler(Equation):
@@ -37,7 +37,7 @@ class Euler(Equation):
             raise TypeError("from_primitive takes (rho, v, p), with one velocity per axis.")
         values = stack(*plain("primitive", primitive)) * 1.0
         rho, *velocity, p = values
-        energy = p / (self._gamma(values) - 1) + 0.5 * rho * inner(velocity, velocity)
+        energy = p / (self._gamma(values) - 1) + 0.5 * rho * dot(velocity, velocity)
         return stack(rho, *(rho * v for v in velocity), energy)
 
     def to_primitive(self, u: State) -> State:
@@ -51,7 +51,7 @@ class Euler(Equation):
     def pressure(self, u: State | Fields) -> Field:
         """The pressure of a conserved state."""
         w = fields(u)
-        return (self._gamma(w) - 1) * (w[-1] - 0.5 * inner(w[1:-1], _velocity(w)))
+        return (self._gamma(w) - 1) * (w[-1] - 0.5 * dot(w[1:-1], _velocity(w)))
 
     def _gamma(self, u: State | Fields) -> Field:
         # A NumPy scalar would turn float32 states into float64.
@@ -105,9 +105,9 @@ class Euler(Equation):
             # In the frame that moves with the mean, and in units of the mean, 2 rho E > |m|^2.
             rho, *momenta, energy = fields(u)
             relative = [m - rho * v for m, v in zip(momenta, drift, strict=True)]
-            energy = (energy - 0.5 * (inner(momenta, drift) + inner(relative, drift))) * per_energy
+            energy = (energy - 0.5 * (dot(momenta, drift) + dot(relative, drift))) * per_energy
             # A squared momentum could leave the range of float32.
-            kinetic = inner([m * volume for m in relative], [m * per_energy for m in relative])
+            kinetic = dot([m * volume for m in relative], [m * per_energy for m in relative])
             square = (rho * volume - energy) ** 2 + 2 * kinetic
             # At the mean, `square` is round-off, which must not steer the root's derivative.
             return rho * volume + energy - jnp.sqrt(square + jnp.finfo(square.dtype).eps)
@@ -203,7 +203,7 @@ class Euler(Equation):
         momenta = _with_pressure([mass * v for v in velocity], 0.5 * (left[-1] + right[-1]), axis)
         work = 0.5 * (left[-1] * right[1 + axis] + right[-1] * left[1 + axis])
         internal = p * velocity[axis] * (1 / (self._gamma(left) - 1))
-        kinetic = 0.5 * mass * inner(left[1:-1], right[1:-1])
+        kinetic = 0.5 * mass * dot(left[1:-1], right[1:-1])
         return jnp.stack([mass, *momenta, kinetic + internal + work])
 
 
@@ -218,8 +218,8 @@ class _GasFrame(Frame):
 
     def into(self, change: Parts) -> Parts:
         rho, *momenta, energy = change
-        kinetic = 0.5 * inner(self.drift, self.drift)
-        p = (energy - inner(momenta, self.drift) + kinetic * rho) * self.per_enthalpy
+        kinetic = 0.5 * dot(self.drift, self.drift)
+        p = (energy - dot(momenta, self.drift) + kinetic * rho) * self.per_enthalpy
         kicks = each(lambda m, v: (m - v * rho) * self.per_impedance, momenta, self.drift)
         return [rho * self.volume - p, *kicks, p]
 
@@ -227,8 +227,8 @@ class _GasFrame(Frame):
         entropy, *kicks, p = coordinates
         rho = (entropy + p) / self.volume
         momenta = each(lambda k, v: k / self.per_impedance + v * rho, kicks, self.drift)
-        kinetic = 0.5 * inner(self.drift, self.drift)
-        energy = p / self.per_enthalpy + inner(momenta, self.drift) - kinetic * rho
+        kinetic = 0.5 * dot(self.drift, self.drift)
+        energy = p / self.per_enthalpy + dot(momenta, self.drift) - kinetic * rho
         return [rho, *momenta, energy]
 
     def by_kind(self, contact: Real, velocity: Real, pressure: Real) -> list[Real]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from .shallow_water import ShallowWater, celerity, per_depth
 from .states import Field, Fields, Real, State, each, fields, quotient
-from .vectors import inner
+from .vectors import dot
 
 STIFF = 0.5  # a term that would change the water by this share in one stage is wholly implicit
 # The least Froude number in `braked_flux`. A film at rest would else turn on its slightest motion.
@@ -66,8 +66,8 @@ def braked_flux(
     froude = [quotient(per_depth(q, depth), waves) for q in others[:d]]
     # The rate at which friction damps a wave, times the time in which that passes a node.
     slowness = 2 * water.gravity * n * n * spacing * _inverse_power(depth, 4 / 3)
-    decay = slowness * jnp.sqrt(inner(froude, froude) + CREEPING**2)
-    from_left, from_right = (inner(w[1 : 1 + d], normal) for w in sides)
+    decay = slowness * jnp.sqrt(dot(froude, froude) + CREEPING**2)
+    from_left, from_right = (dot(w[1 : 1 + d], normal) for w in sides)
     upwind = jnp.maximum(from_left, 0) + jnp.minimum(from_right, 0)
     change = decay / (1 + decay) * (upwind - value[0])
     carried = each(lambda f, a: f + change * per_depth(a, depth), value[1 + d :], others[d:])
@@ -106,6 +106,6 @@ def _inverse_power(depth: Field, power: float = 7 / 3) -> Field:
 def _size(vector: Fields) -> Field:
     if len(vector) == 1:
         return jnp.maximum(vector[0], -vector[0])
-    square = inner(vector, vector)
+    square = dot(vector, vector)
     moves = square > jnp.finfo(square.dtype).tiny ** 0.8
     return jnp.where(moves, jnp.sqrt(jnp.where(moves, square, 1)), 0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from .._internal.xla.kernels import stored
 from .base import Equation, TwoPointFlux, checked_product, default_fluxes, pointwise_speed
 from .states import Field, Fields, Parts, State, fields, join, parts, sum_of
-from .vectors import Vector, inner, is_exact, pointwise, spanned
+from .vectors import Vector, dot, is_exact, pointwise, spanned
 
 
 def normal_part(component: Callable[[int], State], normal: Vector) -> Parts:
@@ -92,7 +92,7 @@ class Oblique(Equation):
         order = [(axis + k) % d for k in range(d)]
         rows, momentum = _frame([self.normal[k] for k in order]), [w[1 + k] for k in order]
         for k, row in zip(order, zip(*rows, strict=True) if back else rows, strict=True):
-            w[1 + k] = inner(row, momentum)
+            w[1 + k] = dot(row, momentum)
         return jnp.stack(jnp.broadcast_arrays(*w))
 
 

@@ -61,6 +61,6 @@ def pointwise(vector: Vector) -> list[Any]:
     return [entry.value if isinstance(entry, Exact) else entry[0] for entry in vector]
 
 
-def inner(a: Vector, b: Vector) -> Any:
+def dot(a: Vector, b: Vector) -> Any:
     """The scalar product."""
     return functools.reduce(operator.add, (p * q for p, q in zip(a, b, strict=True)))

@@ -14,11 +14,11 @@ from jaxtyping import Array
 
 from ..discretization.initial.functions import node_points
 from ..discretization.mapping import NodalMapping
-from ..discretization.meshing import make_box
+from ..discretization.meshing import bare_grid
 from ..discretization.scheme import Scheme
 from ..equations.states import AXES
 from ..equations.varying import Varying, varying_fields, with_named_fields
-from ..meshes.box import Mesh
+from ..meshes.grid import Grid
 from ..problem import Problem, cells_of, is_curved
 from ..results.failure import Failure
 from ..results.point import Point
@@ -86,13 +86,13 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
         fields[f"{label}_saved"] = (("time", *space), np.asarray(solution.us)[:, k])
     for label, values in zip(varying, solution.fields.values(), strict=True):
         fields[label] = (space, np.asarray(values))
-    mesh = solution._grid
+    grid = solution._grid
     dataset = xr.Dataset(
         fields | {name: (axes, np.asarray(values)) for name, (axes, values) in data.items()},
         coords={
             "time": np.asarray(solution._times),
             "variable": list(solution.names),
-            **node_coordinates(mesh),
+            **node_coordinates(grid),
         },
         attrs={
             "format": FORMAT,
@@ -100,7 +100,7 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
             "equation": repr(problem.equation),
             "capturing": repr(solution.scheme.capturing),
             "degree": solution.scheme.degree,
-            "elements": list(mesh.elements),
+            "elements": list(grid.elements),
             **settings,
             "x64": int(jnp.result_type(float) == np.float64),
             "labels": json.dumps(stored),
@@ -133,11 +133,11 @@ def encoded_settings(
     return {name: json.dumps(entry) for name, entry in settings.items()}, data
 
 
-def node_coordinates(mesh: Mesh) -> dict[str, tuple]:
-    d, space = mesh.dimensions, state_dimensions(mesh.dimensions, mesh.cells is None)
-    if mesh.positions is not None:
-        return {name: (space, np.asarray(x)) for name, x in zip(AXES, mesh.positions, strict=False)}
-    points = zip(AXES, map(np.asarray, node_points(mesh, False)), strict=False)
+def node_coordinates(grid: Grid) -> dict[str, tuple]:
+    d, space = grid.dimensions, state_dimensions(grid.dimensions, grid.cells is None)
+    if grid.positions is not None:
+        return {name: (space, np.asarray(x)) for name, x in zip(AXES, grid.positions, strict=False)}
+    points = zip(AXES, map(np.asarray, node_points(grid, False)), strict=False)
     return {
         name: (space[k::d], x[tuple(slice(None) if axis == k else 0 for axis in range(d)) * 2])
         for k, (name, x) in enumerate(points)
@@ -179,8 +179,8 @@ def solution_fields(dataset: xr.Dataset) -> dict[str, Any]:
     if is_curved(problem):
         positions = _as_saved(np.stack([dataset[x].values for x in AXES[: problem.dimensions]]))
     if isinstance(problem.mapping, Absent):
-        mesh = make_box(problem, scheme).replace(positions=positions)
-        problem = problem.replace(mapping=NodalMapping(mesh))
+        grid = bare_grid(problem, scheme).replace(positions=positions)
+        problem = problem.replace(mapping=NodalMapping(grid))
     fields: dict[str, Any] = {k: array(k) for k in (*_COUNTS, "strength", "initial_mass")}
     restart = (array(f"restart_{k}") for k in Point._fields if f"restart_{k}" in dataset)
     fields |= {

@@ -5,7 +5,7 @@ import os
 import equinox as eqx
 import xarray as xr
 
-from ..discretization.meshing import make_box, make_mesh
+from ..discretization.meshing import bare_grid, make_grid
 from ..discretization.scheme import Scheme
 from ..equations.varying import varying_fields
 from ..problem import Problem, cells_of
@@ -37,13 +37,13 @@ def load(
     span = {name: getattr(solution.problem, name) for name in ("t_initial", "t_final")}
     problem = solution.problem if problem is None else problem.replace(**span)
     scheme = solution.scheme if scheme is None else scheme
-    if make_box(problem, scheme).shape != solution.u.shape[1:]:
+    if bare_grid(problem, scheme).shape != solution.u.shape[1:]:
         where = "" if (cells := cells_of(solution.problem)) is None else f" on {cells!r}"
         raise ValueError(
             f"{path} was computed with {solution.scheme!r}{where}. Give the same mesh."
         )
     is_given = problem is not solution.problem
-    if is_given and not solution._grid.has_nodes_of(make_mesh(problem, scheme)):
+    if is_given and not solution._grid.has_nodes_of(make_grid(problem, scheme)):
         other = "mapping" if cells_of(problem) is None else "mesh or mapping"
         raise ValueError(f"{path} was computed with another {other}. Give the same one.")
     if missing := varying_fields(problem.equation).keys() - solution.fields.keys():

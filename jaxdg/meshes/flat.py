@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._internal.trees import Tree, with_attributes
 from .._internal.xla.kernels import stored
-from .._internal.xla.steering import opaque
+from .._internal.xla.rewriting import opaque
 from ..equations.states import Parts, State, each, join
 from .connectivity import element_views, face_views
 from .exchange import DEVICES, fetched, node_index, picked, swapped, with_entries
@@ -27,7 +27,7 @@ from .lines import Ends, outward
 from .partition import Links, Side
 
 if TYPE_CHECKING:
-    from .box import Grid
+    from .grid import Grid
     from .shapes import Curved, Straight
 
 # The values beyond a side, of those just inside it. `None` lets them go on unchanged.
@@ -35,7 +35,7 @@ Beyond = Callable[[State, Side], State | None]
 
 
 class FlatMesh(eqx.Module):
-    """Arrays are in the inner layout. Those on a `Side` are turned to face as it does."""
+    """Arrays are in the flat layout. Those on a `Side` are turned to face as it does."""
 
     degree: int = eqx.field(static=True)
     dimensions: int = eqx.field(static=True)
@@ -82,8 +82,8 @@ class FlatMesh(eqx.Module):
             u = lax.all_gather(u, DEVICES, axis=u.ndim - 1, tiled=True)
         return self.layout.public(u, nodal)
 
-    def inner(self, u: Array, nodal: bool = True) -> Array:
-        u = self.layout.inner(u, nodal)
+    def flatten(self, u: Array, nodal: bool = True) -> Array:
+        u = self.layout.flatten(u, nodal)
         if self.grid is None or self.devices == 1:
             return u
         start = lax.axis_index(DEVICES) * self.capacity

@@ -1,4 +1,4 @@
-"""Metric terms, in the inner layout.
+"""Metric terms, in the flat layout.
 
 They come from the polynomial through the nodes, never from a mapping's own derivatives. Their
 discrete divergence then vanishes, so that a uniform flow stays uniform (Kopriva 2006).
@@ -17,9 +17,9 @@ from jaxtyping import Array, Float
 from .._internal.trees import Tree
 from .._internal.xla.kernels import stored
 from .._internal.xla.matrices import along
-from .._internal.xla.steering import recomputed
+from .._internal.xla.rewriting import recomputed
 from ..equations.states import Parts, State, each
-from ..equations.vectors import ONE, Vector, inner, is_exact
+from ..equations.vectors import ONE, Vector, dot, is_exact
 from .basis import lobatto
 from .lines import line_means, product
 
@@ -37,11 +37,11 @@ class Normal(NamedTuple):
         # Squares of small areas would leave the range of float32.
         size = lax.stop_gradient(functools.reduce(jnp.maximum, map(jnp.abs, vector)))
         scaled = [entry / size for entry in vector]
-        length = jnp.sqrt(inner(scaled, scaled))
+        length = jnp.sqrt(dot(scaled, scaled))
         return cls([entry / length for entry in scaled], size * length)
 
 
-class Heading(NamedTuple):
+class Direction(NamedTuple):
     """Which way an axis runs, and one over the element's width that way."""
 
     normal: Vector  # of length 1
@@ -53,7 +53,7 @@ class AtBoundary(NamedTuple):
 
     x: Parts  # `nudged` along the side
     normal: Vector
-    heading: Heading  # of the elements there
+    direction: Direction  # of the elements there
 
 
 class Metrics(NamedTuple):
@@ -67,16 +67,16 @@ class Metrics(NamedTuple):
     scales: list[State]
     vectors: Sequence[Vector]
     per_areas: list[Any]  # one over their lengths
-    in_elements: list[Heading]
+    in_elements: list[Direction]
     subcells: list[Normal]  # between neighbouring nodes
     faces: list[Normal]
     sides: dict[str, AtBoundary]
 
-    def at_nodes(self, axis: int, t: Float[Array, ""]) -> Heading:
+    def at_nodes(self, axis: int, t: Float[Array, ""]) -> Direction:
         terms = self.scales[axis], self.vectors[axis], self.per_areas[axis]
         scale, vector, per_area = terms if is_exact(terms[1]) else recomputed(terms, t)
         unit = [entry * per_area for entry in vector]
-        return Heading(unit, 0.5 * scale * inner(unit, vector))
+        return Direction(unit, 0.5 * scale * dot(unit, vector))
 
 
 def on_lines(weight: Any, axis: int) -> Any:
@@ -115,7 +115,7 @@ def determinant(rows: Tangents) -> State:
     if len(rows) == 1:
         return rows[0][0]
     minors = [determinant([row[:k] + row[k + 1 :] for row in rows[1:]]) for k in range(len(rows))]
-    return inner(rows[0], [-minor if k % 2 else minor for k, minor in enumerate(minors)])
+    return dot(rows[0], [-minor if k % 2 else minor for k, minor in enumerate(minors)])
 
 
 def contravariant_vectors(x: Parts, slopes: Tangents) -> list[Parts]:

@@ -25,7 +25,7 @@ class Layout:
     def exact(cls, elements: tuple[int, ...], dimensions: int, devices: int = 1) -> "Layout":
         return cls(elements, dimensions, math.ceil(math.prod(elements) / devices), devices)
 
-    def inner(self, u: Any, nodal: bool = True) -> Array:
+    def flatten(self, u: Any, nodal: bool = True) -> Array:
         """Padded with the first element. An array that is not `nodal` has no node axes."""
         d, count = len(self.elements), math.prod(self.elements)
         lead = u.ndim - d - self.dimensions * nodal

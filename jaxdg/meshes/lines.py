@@ -17,7 +17,7 @@ Ends = list[Parts]  # for each axis, values on the two faces across it: that nod
 
 
 def product(matrix: Float[np.ndarray, "rows nodes"], u: Tree, axis: int) -> Tree:
-    """`matrix` times every grid line along `axis`, for arrays in the inner layout."""
+    """`matrix` times every grid line along `axis`, for arrays in the flat layout."""
     return jax.tree.map(lambda part: apply_matrix(matrix, part, 1 + axis), u)
 
 

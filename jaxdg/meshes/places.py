@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Int
 from ..equations.states import State
 from . import unstructured
 from .basis import lobatto
-from .box import Mesh
 from .building.nearby import leaf_order
+from .grid import Grid
 from .search import Points, Tree, found_in, interpolated
 
 # A curved side is a polynomial, which a point on the true curve misses. A point that is outside by
@@ -29,20 +29,20 @@ Places = Float[Array, "entries *points"]
 
 @eqx.filter_jit
 def evaluate(
-    mesh: Mesh, u: State, points: Sequence[Array], slack: float = ON_SIDE
+    grid: Grid, u: State, points: Sequence[Array], slack: float = ON_SIDE
 ) -> Float[Array, "variables *points"]:
     """The polynomial at `points`; on a box's face that of the upper element, and NaN outside."""
-    return at_places(mesh, u, locate(mesh, points, slack))
+    return at_places(grid, u, locate(grid, points, slack))
 
 
 @eqx.filter_jit
-def at_places(mesh: Mesh, u: State, places: Places) -> Float[Array, "variables *points"]:
+def at_places(grid: Grid, u: State, places: Places) -> Float[Array, "variables *points"]:
     def values(places: Points) -> Float[Array, "variables points"]:
         indices = [
             jnp.clip(jnp.floor(jnp.nan_to_num(place)), 0, count - 1)
-            for place, count in zip(places, mesh.elements, strict=False)
+            for place, count in zip(places, grid.elements, strict=False)
         ]
-        in_box = len(places) == mesh.dimensions
+        in_box = len(places) == grid.dimensions
         reference = 2 * (places - jnp.stack(indices)) - 1 if in_box else places[1:]
         return interpolated(jnp.asarray(u)[:, *(k.astype(jnp.int32) for k in indices)], reference)
 
@@ -50,18 +50,18 @@ def at_places(mesh: Mesh, u: State, places: Places) -> Float[Array, "variables *
 
 
 @eqx.filter_jit
-def locate(mesh: Mesh, points: Sequence[Array], slack: float = ON_SIDE) -> Places:
+def locate(grid: Grid, points: Sequence[Array], slack: float = ON_SIDE) -> Places:
     """The places of `points`, and NaN for those outside."""
-    x, d = jnp.stack(jnp.broadcast_arrays(*points)), mesh.dimensions
-    if mesh.positions is None:
-        return jnp.stack([_in_box(mesh, axis, entry) for axis, entry in enumerate(x)])
-    positions, pieces = jnp.asarray(mesh.positions), 1
-    is_box = len(mesh.elements) == d
-    if is_box and 1 in mesh.elements:
+    x, d = jnp.stack(jnp.broadcast_arrays(*points)), grid.dimensions
+    if grid.positions is None:
+        return jnp.stack([_in_box(grid, axis, entry) for axis, entry in enumerate(x)])
+    positions, pieces = jnp.asarray(grid.positions), 1
+    is_box = len(grid.elements) == d
+    if is_box and 1 in grid.elements:
         # An element's own sides may meet, as a ring's do. Newton's method could not cross there.
-        positions, pieces = _halved(mesh, positions), 2
-    counts = tuple(pieces * count for count in mesh.elements)
-    positions, order = positions.reshape(d, -1, *mesh.shape[-d:]), _leaf_order(mesh.cells, counts)
+        positions, pieces = _halved(grid, positions), 2
+    counts = tuple(pieces * count for count in grid.elements)
+    positions, order = positions.reshape(d, -1, *grid.shape[-d:]), _leaf_order(grid.cells, counts)
     trees = [Tree.of(positions, order, pieces * reach) for reach in sorted({ON_SIDE, slack})]
     if d == 1:  # an end is not curved
         slack = 8 * float(jnp.finfo(positions.dtype).eps) ** 0.5
@@ -75,18 +75,18 @@ def locate(mesh: Mesh, points: Sequence[Array], slack: float = ON_SIDE) -> Place
     return _in_batches(places, x.astype(positions.dtype))
 
 
-def _in_box(mesh: Mesh, axis: int, x: Array) -> Array:
-    low, high = mesh.domain[axis]
+def _in_box(grid: Grid, axis: int, x: Array) -> Array:
+    low, high = grid.domain[axis]
     slack = 8 * jnp.finfo(x.dtype).eps * jnp.maximum(abs(low), abs(high))
     is_inside = (x >= low - slack) & (x <= high + slack)
-    return jnp.where(is_inside, (x - low) / mesh.width(axis), jnp.nan)
+    return jnp.where(is_inside, (x - low) / grid.width(axis), jnp.nan)
 
 
-def _halved(mesh: Mesh, positions: State) -> State:
+def _halved(grid: Grid, positions: State) -> State:
     """With each element's axis followed by one for its two halves."""
-    d, nodes = mesh.dimensions, lobatto(mesh.degree).nodes
-    x = mesh.resample(positions, np.concatenate([nodes - 1, nodes + 1]) / 2)
-    x = x.reshape(d, *mesh.elements, *(2, len(nodes)) * d)
+    d, nodes = grid.dimensions, lobatto(grid.degree).nodes
+    x = grid.resample(positions, np.concatenate([nodes - 1, nodes + 1]) / 2)
+    x = x.reshape(d, *grid.elements, *(2, len(nodes)) * d)
     return jnp.moveaxis(x, range(1 + d, 1 + 3 * d, 2), range(2, 2 + 2 * d, 2))
 
 

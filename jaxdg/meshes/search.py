@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..equations.states import Parts, State
-from ..equations.vectors import inner
+from ..equations.vectors import dot
 from .basis import lagrange_values, lobatto
 from .building.nearby import BULGE
 from .geometry import Tangents, determinant
@@ -139,10 +139,8 @@ def _within(reference: Points, step: Points, rows: Tangents) -> Points:
     """`step`, cut off at the element's faces. The other axes then make up for what they can."""
     move = list(jnp.clip(reference + step, -1, 1) - reference)
     for k, row in enumerate(rows):
-        lost = sum(
-            (s - m) * inner(row, other) for s, m, other in zip(step, move, rows, strict=True)
-        )
-        move[k] = jnp.clip(reference[k] + move[k] + lost / inner(row, row), -1, 1) - reference[k]
+        lost = sum((s - m) * dot(row, other) for s, m, other in zip(step, move, rows, strict=True))
+        move[k] = jnp.clip(reference[k] + move[k] + lost / dot(row, row), -1, 1) - reference[k]
     return jnp.nan_to_num(jnp.stack(move))
 
 
@@ -162,7 +160,7 @@ def _inverted(nodes: Gathered, x: Points, wanted: Array) -> tuple[Points, Points
         move = _within(reference, step := _newton_step(rows, gap), rows)
         reach = jnp.where((move * last).sum(0, keepdims=True) < 0, reach / 2, reach)
         move *= reach / jnp.maximum(jnp.abs(move).max(0, keepdims=True), reach)
-        return k + 1, reference + move, move, reach, step, size * jnp.sqrt(inner(gap, gap))
+        return k + 1, reference + move, move, reach, step, size * jnp.sqrt(dot(gap, gap))
 
     def goes_on(state: tuple) -> Array:
         k, _, move, _, step, _ = state

@@ -18,7 +18,7 @@ from .basis import lobatto
 from .flat import FlatMesh
 from .geometry import (
     AtBoundary,
-    Heading,
+    Direction,
     Metrics,
     Normal,
     contravariant_vectors,
@@ -62,16 +62,18 @@ class Straight(eqx.Module):
     def metrics(self, mesh: FlatMesh) -> Metrics:
         d = mesh.dimensions
         axes = [unit_vector(axis, d) for axis in range(d)]
-        headings = [Heading(a, 1 / width) for a, width in zip(axes, self._widths(), strict=True)]
+        directions = [
+            Direction(a, 1 / width) for a, width in zip(axes, self._widths(), strict=True)
+        ]
 
         def at(side: Side) -> AtBoundary:
             x = mesh.on_side(self.points(mesh.degree, inward=True), side)
             x[side.axis] = jnp.full_like(x[side.axis], self.domain[side.axis][side.side])
-            return AtBoundary(x, axes[side.axis], mesh.outermost(headings[side.axis], side))
+            return AtBoundary(x, axes[side.axis], mesh.outermost(directions[side.axis], side))
 
-        scales = [2 * heading.per_width for heading in headings]
+        scales = [2 * direction.per_width for direction in directions]
         normals, sides = [Normal(a, ONE) for a in axes], {s.name: at(s) for s in mesh.sides}
-        return Metrics(1, ONE, scales, axes, [ONE] * d, headings, normals, normals, sides)
+        return Metrics(1, ONE, scales, axes, [ONE] * d, directions, normals, normals, sides)
 
 
 def coordinates(
@@ -128,9 +130,9 @@ class Curved(eqx.Module):
             return jacobian / plain_means(jacobian), 1 / jacobian, per_areas
 
         @stored
-        def heading(vector: Parts) -> Heading:
+        def direction(vector: Parts) -> Direction:
             normal = Normal.of(_at_centres(vector))
-            return Heading(normal.unit, normal.area / (2 * _at_centres(jacobian)))
+            return Direction(normal.unit, normal.area / (2 * _at_centres(jacobian)))
 
         # These telescope as the volume terms do, so any blend of the two keeps a uniform flow.
         between = np.cumsum(basis.weights[:, None] * basis.derivative, 0)[:-1]
@@ -141,7 +143,7 @@ class Curved(eqx.Module):
         outer = mesh.across_along_axes(own, lambda inner, _: inner)
         # The padding meets itself head-on, so that its mean normals would vanish.
         means = map(face_means, own, jax.tree.map(mesh.real, outer, own))
-        faces, headings = list(map(stored(Normal.of), means)), list(map(heading, vectors))
+        faces, directions = list(map(stored(Normal.of), means)), list(map(direction, vectors))
 
         def leaving(vectors: Sequence[Vector], side: Side) -> Parts:
             ends = [ends_along(list(vector), k) for k, vector in enumerate(vectors)]
@@ -151,16 +153,16 @@ class Curved(eqx.Module):
         @stored
         def at(side: Side) -> AtBoundary:
             along_it = self._nudged(mesh.on_side(x, side), [k for k in axes if k != side.axis])
-            widths = [[ends_along(h.per_width, k)] for k, h in enumerate(headings)]
-            inside = Heading(
-                leaving([h.normal for h in headings], side), mesh.from_faces(widths, side)[0]
+            widths = [[ends_along(h.per_width, k)] for k, h in enumerate(directions)]
+            inside = Direction(
+                leaving([h.normal for h in directions], side), mesh.from_faces(widths, side)[0]
             )
             return AtBoundary(along_it, leaving([f.unit for f in faces], side), inside)
 
         (weight, scale, per_areas), sides = at_nodes(), {s.name: at(s) for s in mesh.sides}
         scales = [scale] * len(axes)
         return Metrics(
-            handedness, weight, scales, vectors, per_areas, headings, subcells, faces, sides
+            handedness, weight, scales, vectors, per_areas, directions, subcells, faces, sides
         )
 
 

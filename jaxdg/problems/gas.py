@@ -12,7 +12,7 @@ from ..boundaries.base import Boundary, Dirichlet, Outflow, Wall
 from ..equations.base import Equation
 from ..equations.euler import Euler
 from ..equations.states import Field, State
-from ..equations.vectors import inner
+from ..equations.vectors import dot
 from ..problem import Problem
 
 WEDGE = 1 / 6  # where the wall of the double Mach reflection starts
@@ -77,7 +77,7 @@ class Charge(Settings):
 
     def __call__(self, *x: Field) -> State:
         volume = (jnp.pi * self.radius**2) ** (len(x) / 2)
-        bell = jnp.exp(-inner(x, x) / self.radius**2) / volume
+        bell = jnp.exp(-dot(x, x) / self.radius**2) / volume
         pressure = (self.equation.gamma - 1) * self.energy * (bell + 1e-5)
         return self.equation.from_primitive(1.0, *(0.0 for _ in x), pressure)
 

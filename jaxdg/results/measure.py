@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 from .._internal.checks import as_state, is_traced, warn, whole
 from .._internal.memory import require
 from .._internal.origin import in_full
-from .._internal.xla.steering import steered
+from .._internal.xla.rewriting import rewritten
 from ..discretization.initial.functions import call_at, format_place
 from ..discretization.limits import default_devices
 from ..equations.states import State
 from ..meshes.basis import composite_gauss, interpolation_matrix, lobatto
-from ..meshes.box import Mesh
+from ..meshes.grid import Grid
 from ..problem import Problem, is_curved
 
 NORMS = ("l1", "l2", "linf")
@@ -40,10 +40,10 @@ def cell_counts(cells: Any, problem: Problem) -> tuple[int, ...]:
     return tuple(whole("cells", count) for count in counts)
 
 
-def require_averages(mesh: Mesh, states: Array, cells: tuple[int, ...]) -> None:
+def require_averages(grid: Grid, states: Array, cells: tuple[int, ...]) -> None:
     each = (
-        2 * states.size * states.dtype.itemsize / math.prod(mesh.elements)
-        + 8 * (mesh.degree + 1) ** 2
+        2 * states.size * states.dtype.itemsize / math.prod(grid.elements)
+        + 8 * (grid.degree + 1) ** 2
     )
     require(
         each * math.prod(cells), f"Averaging over {cells} cells", "Use fewer.", default_devices()
@@ -88,30 +88,30 @@ def _quadrature(degree: int, dimensions: int, nodal: bool) -> tuple[np.ndarray, 
     return np.pad(points, 1, constant_values=(-1, 1)), np.pad(weights, 1)
 
 
-def error_points(mesh: Mesh, nodal: bool) -> list[Array]:
-    return mesh.points(_quadrature(mesh.degree, mesh.dimensions, nodal)[0], inward=True)
+def error_points(grid: Grid, nodal: bool) -> list[Array]:
+    return grid.points(_quadrature(grid.degree, grid.dimensions, nodal)[0], inward=True)
 
 
-def require_error(mesh: Mesh, variables: int, dtype: Any, nodal: bool = False) -> None:
+def require_error(grid: Grid, variables: int, dtype: Any, nodal: bool = False) -> None:
     """Refuse an error norm whose quadrature cannot fit: coordinates, truth and difference."""
-    d = mesh.dimensions
-    points = math.prod(mesh.elements) * len(_quadrature(mesh.degree, d, nodal)[0]) ** d
+    d = grid.dimensions
+    points = math.prod(grid.elements) * len(_quadrature(grid.degree, d, nodal)[0]) ** d
     needed = points * (d + 2 * variables) * np.dtype(dtype).itemsize
     remedy = "Use fewer elements, or nodal=True."
     require(needed, "The error against the exact solution", remedy, default_devices())
 
 
 def error(
-    mesh: Mesh, u: State, t: Any, exact: Callable, norm: str, nodal: bool
+    grid: Grid, u: State, t: Any, exact: Callable, norm: str, nodal: bool
 ) -> Float[Array, " variables"]:
-    require_error(mesh, len(u), u.dtype, nodal)
-    near = mesh.near_origin()
-    mesh = near.replace(origin=None)
-    points = error_points(mesh, nodal)
+    require_error(grid, len(u), u.dtype, nodal)
+    near = grid.near_origin()
+    grid = near.replace(origin=None)
+    points = error_points(grid, nodal)
     if near.origin is not None:
         points, t = in_full(points, near.origin), t if is_traced(t) else np.float64(t)
     truth = as_state("exact", call_at("exact", exact, points, t), points[0].shape, len(u))
-    distance = _distance(mesh, u, truth, norm, nodal)
+    distance = _distance(grid, u, truth, norm, nodal)
     if not is_traced(distance) and np.isnan(distance).any():
         _warn_if_undefined(truth, points)
     return distance
@@ -127,16 +127,16 @@ def _warn_if_undefined(truth: State, points: list[Array]) -> None:
 
 
 @eqx.filter_jit
-@steered
-def _distance(mesh: Mesh, u: State, truth: State, norm: str, nodal: bool) -> Array:
-    reference, weights = _quadrature(mesh.degree, mesh.dimensions, nodal)
+@rewritten
+def _distance(grid: Grid, u: State, truth: State, norm: str, nodal: bool) -> Array:
+    reference, weights = _quadrature(grid.degree, grid.dimensions, nodal)
     others = None if nodal else reference
-    difference = mesh.resample(u, others) - truth.astype(u.dtype)
+    difference = grid.resample(u, others) - truth.astype(u.dtype)
     if norm == "linf":
         sizes = jnp.abs(difference).reshape(len(u), -1)
         # XLA's maximum of a large array passes over NaN.
         return jnp.where(jnp.isnan(sizes).any(1), jnp.nan, sizes.max(1))
     if norm == "l1":
-        return mesh.integrate(jnp.abs(difference), weights, others)
-    square = mesh.integrate(difference**2, weights, others)
+        return grid.integrate(jnp.abs(difference), weights, others)
+    square = grid.integrate(difference**2, weights, others)
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

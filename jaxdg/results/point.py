@@ -10,7 +10,7 @@ from ..equations.states import Scalar, State
 
 
 class Point(NamedTuple):
-    """A point of the run, with all that is needed to go on from it. `u` is in the inner layout."""
+    """A point of the run, with all that is needed to go on from it. `u` is in the flat layout."""
 
     u: State
     t: Scalar

@@ -9,7 +9,7 @@ from .._internal.arrays import plain
 from .._internal.checks import is_traced
 from .._internal.trees import Settings
 from ..equations.states import AXES, State
-from ..meshes.box import Mesh
+from ..meshes.grid import Grid
 from ..meshes.places import evaluate
 
 COARSER_SIDES = 4.0  # elements by which the curved sides of a coarser mesh may pass beyond
@@ -19,7 +19,7 @@ REPRODUCIBLE = 1e-2  # shocks amplify round-off, so two machines' references may
 class Reference(Settings):
     """A state as a function like `exact`. It knows one time, and is NaN at any other."""
 
-    mesh: Mesh
+    mesh: Grid
     u: State
     only_at: Float[Array, ""]
 

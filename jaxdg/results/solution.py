@@ -12,17 +12,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._internal.arrays import plain
 from .._internal.checks import is_traced, one_of
-from .._internal.origin import Exact, from_origin
+from .._internal.origin import Unrounded, from_origin
 from .._internal.trees import cast, describe
 from ..discretization.initial.functions import format_place
 from ..discretization.initial.state import coordinates
-from ..discretization.meshing import make_box
+from ..discretization.meshing import bare_grid
 from ..discretization.scheme import Scheme
 from ..equations.base import variable_names
 from ..equations.states import AXES, Field, State
 from ..equations.varying import with_named_fields
 from ..meshes import places
-from ..meshes.box import Mesh
+from ..meshes.grid import Grid
 from ..problem import Problem, cells_of
 from . import measure
 from .failure import Failure
@@ -85,13 +85,13 @@ class Solution(eqx.Module):
     _identity: str | None = eqx.field(static=True, default=None)
     # A mapping may close over a value of `jit` or `vmap`, and cannot be called again afterwards.
     _positions: State | None = eqx.field(default=None, kw_only=True)
-    _far: tuple = eqx.field(static=True, default=(), kw_only=True)  # the box and nodes, `Exact`
+    _far: tuple = eqx.field(static=True, default=(), kw_only=True)  # the box and nodes, `Unrounded`
 
     def __post_init__(self) -> None:
         if self.problem is None:  # a report from the time loop, which gets its problem later
             return
         box = self.problem.intervals if cells_of(self.problem) is None else None
-        self._far = self._far or (Exact.if_far(box), Exact.if_far(self._positions))
+        self._far = self._far or (Unrounded.if_far(box), Unrounded.if_far(self._positions))
 
     @property
     def stable(self) -> Bool[Array, ""]:
@@ -179,8 +179,8 @@ class Solution(eqx.Module):
         points = [plain(*pair) for pair in zip(AXES, given, strict=False)]
 
         def values(one: Solution) -> Array:
-            mesh = one._grid.near_origin()
-            found = places.locate(mesh, from_origin(points, mesh.origin))
+            grid = one._grid.near_origin()
+            found = places.locate(grid, from_origin(points, grid.origin))
             if not is_traced(found) and (beyond := np.isnan(found).any(0)).any():
                 point = [np.broadcast_to(entry, beyond.shape)[beyond][0] for entry in points]
                 domain = "mesh" if one.problem.mapping is None else "mapped mesh"
@@ -189,7 +189,7 @@ class Solution(eqx.Module):
                 raise ValueError(
                     f"{format_place(point)} is outside the {domain}. Evaluate inside it."
                 )
-            return places.at_places(mesh, one.u, found)
+            return places.at_places(grid, one.u, found)
 
         return self._each(values)
 
@@ -283,9 +283,9 @@ class Solution(eqx.Module):
         return self.ts if self.observed is None else self.t[..., None]
 
     @property
-    def _grid(self) -> Mesh:
+    def _grid(self) -> Grid:
         exact = self._unrounded()
-        return make_box(exact.problem, exact.scheme).replace(positions=exact._positions)
+        return bare_grid(exact.problem, exact.scheme).replace(positions=exact._positions)
 
     def _unrounded(self) -> Self:
         """With all digits of its map coordinates, which `jit` and `vmap` return in float32."""

@@ -51,7 +51,7 @@ def surface(solution: "Solution", name: str | int) -> Surface:
 
 
 def on_flat_mesh(solution: "Solution", scheme: Scheme) -> tuple[Stepper, State]:
-    """The operators and the final state, in the inner layout.
+    """The operators and the final state, in the flat layout.
 
     No function of position is called, since it may be missing from a file, or close over a value
     of a finished `vmap`. So the state goes on unchanged beyond every side but the walls.
@@ -71,7 +71,7 @@ def on_flat_mesh(solution: "Solution", scheme: Scheme) -> tuple[Stepper, State]:
     scheme = with_attributes(scheme, capturing=None)
     may_pad = has_values((problem.equation, problem.boundary, scheme, grid, u))
     stepper, layout = make_stepper(problem, scheme, grid, u, may_pad=may_pad)
-    return stepper, layout.inner(u)
+    return stepper, layout.flatten(u)
 
 
 def side_named(solution: "Solution", mesh: FlatMesh, name: str | int) -> Side:

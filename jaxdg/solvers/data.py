@@ -11,13 +11,13 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from .._internal.checks import FINITE, Range, is_traced
+from .._internal.checks import FINITE, Range, is_in_jit, is_traced
 from .._internal.data import number_at
 from .._internal.user_code import fresh_jit
 from ..boundaries.open_sides import OpenSide
 from ..discretization.operator import Operator
 from ..equations.states import Scalar
-from ..meshes.box import Grid
+from ..meshes.grid import Grid
 from ..problem import Problem
 from ..results.causes import Cause
 
@@ -49,7 +49,7 @@ def data_of(operator: Operator, grid: Grid) -> list[Datum]:
 
 
 def check_data(data: list[Datum], problem: Problem, dtype: DTypeLike) -> None:
-    if is_traced((data, problem.t_initial, problem.t_final, jnp.zeros(()))):
+    if is_in_jit() or is_traced((data, problem.t_initial, problem.t_final)):
         return
     times: Any = np.linspace(problem.t_initial, problem.t_final, SAMPLES).astype(dtype)
     for datum in data:

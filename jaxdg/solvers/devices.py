@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._internal.trees import Tree
 from .._internal.xla.host import has_values, rearranged
-from .._internal.xla.steering import steered
+from .._internal.xla.rewriting import rewritten
 from ..discretization.stepper import Stepper
 from ..meshes.exchange import DEVICES
 from ..meshes.shapes import Curved
@@ -40,7 +40,7 @@ def on_each_device(devices: Devices, steps: bool = True, shared: bool = False) -
         def measured(stepper: Stepper, state: Point | Run, rest: object) -> object:
             return function(stepper.measured(steps), state, rest)
 
-        call = measured if steps else steered(measured)  # the time loop steers its own body
+        call = measured if steps else rewritten(measured)  # the time loop steers its own body
         return call if devices is None else functools.partial(_sharded, call, devices, shared)
 
     return decorate

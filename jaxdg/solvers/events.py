@@ -1,4 +1,4 @@
-"""What sources and boundary data will do during a step. States are in the inner layout.
+"""What sources and boundary data will do during a step. States are in the flat layout.
 
 The data are sampled over the step with the state held fixed. A step resolves them if they follow
 the parabola through its two ends and its middle, which is what a third-order method assumes.

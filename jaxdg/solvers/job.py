@@ -16,7 +16,7 @@ import numpy as np
 from jax import Device, lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._internal.checks import is_traced
+from .._internal.checks import is_in_jit, is_traced
 from .._internal.linear import linear_map
 from .._internal.memory import program_bytes, require
 from .._internal.parameters import in_range
@@ -26,7 +26,7 @@ from .._internal.xla.replay import replayed
 from ..discretization import limits
 from ..discretization.assembly import make_stepper
 from ..discretization.initial.state import state_on
-from ..discretization.meshing import make_box, make_mesh
+from ..discretization.meshing import bare_grid, make_grid
 from ..discretization.scheme import Scheme
 from ..discretization.stepper import Stepper
 from ..equations.states import Scalar, State, join, parts
@@ -73,7 +73,7 @@ class Job(eqx.Module):
         observe: Callable | None = None,
         may_pad: bool = True,
     ) -> "Job":
-        grid = make_mesh(problem, scheme)
+        grid = make_grid(problem, scheme)
         initial = functools.cache(functools.partial(state_on, problem, scheme, grid))
         known: dict[str, Any] = {"problem": problem, "scheme": scheme, "_positions": grid.positions}
         if resume is None:
@@ -122,10 +122,10 @@ class Job(eqx.Module):
     @property
     def is_plain(self) -> bool:
         """Whether no transformation is at work."""
-        return not (self.stepper.hides_tracer or is_traced((self.bare, jnp.zeros(()))))
+        return not (self.stepper.hides_tracer or is_in_jit() or is_traced(self.bare))
 
     def begin(self) -> Run:
-        point = self.point.with_states(self.layout.inner)
+        point = self.point.with_states(self.layout.flatten)
         own, fixed = constant((self.bare, point))
         xp: Any = jnp if is_traced(own) else np
         gaps = xp.diff(own.targets, prepend=own.controller.begin)
@@ -202,7 +202,7 @@ class Job(eqx.Module):
     def require_memory(self, frames: int, devices: Sequence[Device]) -> None:
         problem, scheme = self.known["problem"], self.known["scheme"]
         if not limits.is_near_limit(
-            limits.run_bytes(problem, make_box(problem, scheme), frames), devices
+            limits.run_bytes(problem, bare_grid(problem, scheme), frames), devices
         ):
             return
         # By XLA's own count. JAX keeps the program for the run.

@@ -31,7 +31,7 @@ class Budget(NamedTuple):
     pause: Int[Array, ""]  # the march stops short of its target, and may be taken up again
 
 
-class _Step(NamedTuple):
+class _Choice(NamedTuple):
     dt: Scalar
     left: Scalar  # the time to the target
     lands: Bool[Array, ""]
@@ -96,12 +96,12 @@ def _attempt(
 
 
 @stored
-def _choose(controller: Controller, now: Point, proposal: Proposal, target: Scalar) -> _Step:
+def _choose(controller: Controller, now: Point, proposal: Proposal, target: Scalar) -> _Choice:
     """The proposed step, cut short where it reaches `target`."""
     left = (target - now.t) + now.t_error
     round_off = 4 * jnp.finfo(left.dtype).eps * jnp.maximum(abs(target), abs(controller.begin))
     lands = left <= proposal.dt + round_off
-    return _Step(jnp.where(lands, left, proposal.dt), left, lands, proposal)
+    return _Choice(jnp.where(lands, left, proposal.dt), left, lands, proposal)
 
 
 def _survey(stepper: Stepper, u: Parts, t: Scalar) -> tuple[Rates, Bool[Array, " elements"]]:
@@ -111,7 +111,7 @@ def _survey(stepper: Stepper, u: Parts, t: Scalar) -> tuple[Rates, Bool[Array, "
 
 
 def _cause(
-    controller: Controller, now: Point, step: _Step, is_lost: Array, broke: Array, most: Array
+    controller: Controller, now: Point, step: _Choice, is_lost: Array, broke: Array, most: Array
 ) -> Int[Array, ""]:
     """Why the run ends with this step, if it does."""
     proposal = step.proposal
@@ -139,7 +139,7 @@ def _is_out_of_reach(
 def _moved(
     mesh: FlatMesh,
     now: Point,
-    step: _Step,
+    step: _Choice,
     target: Scalar,
     result: Any,
     verdict: Verdict,

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._internal.checks import is_traced
+from .._internal.checks import is_in_jit, is_traced
 from .._internal.user_code import digest
-from .._internal.xla.steering import Traced, trace
+from .._internal.xla.rewriting import Traced, trace
 from ..results.point import Point
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
+class _Keyed:
     """Equal for functions that compute the same, so that a new lambda compiles nothing anew."""
 
     call: Traced = dataclasses.field(compare=False)
@@ -26,7 +26,7 @@ class _Program:
 
 class Observer(eqx.Module):
     constants: list[Any]  # all that the function closes over
-    program: _Program = eqx.field(static=True)
+    program: _Keyed = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -49,11 +49,11 @@ class Observer(eqx.Module):
                 )
             return jax.tree.map(jnp.asarray, results)
 
-        if not is_traced((point, jnp.zeros(()))):
+        if not (is_in_jit() or is_traced(point)):
             call(point, strength)  # only outside a trace can it refuse a gauge beyond the domain
         traced, constants = trace(call, point, strength)
         structure = jax.tree.structure(traced.shapes)
-        return cls(constants, _Program(traced, structure, digest(traced.jaxpr)))
+        return cls(constants, _Keyed(traced, structure, digest(traced.jaxpr)))
 
     @eqx.filter_jit
     def __call__(self, point: Point, strength: Float[Array, "*elements"]) -> Any:

@@ -8,7 +8,7 @@ from .._internal.trees import cast
 from .._internal.xla.kernels import stored
 from ..discretization.assembly import make_stepper
 from ..discretization.initial.state import checked_state, state_on
-from ..discretization.meshing import make_mesh
+from ..discretization.meshing import make_grid
 from ..discretization.scheme import Scheme
 from ..discretization.stepper import Stepper, compiled
 from ..equations.states import Real, Scalar, State, join, parts
@@ -19,7 +19,7 @@ from ..problem import Problem
 def _prepare(
     problem: Problem, scheme: Scheme, u: ArrayLike, t: Real
 ) -> tuple[Stepper, Layout, State, Scalar]:
-    grid = make_mesh(problem, scheme)
+    grid = make_grid(problem, scheme)
     state = checked_state("u", u, problem, grid)
     made = make_stepper(problem, scheme, grid, state, lambda: state_on(problem, scheme, grid))
     return *made, state, cast(real("t", t), state.dtype)
@@ -32,7 +32,7 @@ def rhs(problem: Problem, scheme: Scheme, u: ArrayLike, t: Real = 0.0) -> State:
 
 @compiled
 def _rhs(stepper: Stepper, layout: Layout, u: State, t: Scalar) -> State:
-    return layout.public(stepper.operator.whole_rate(layout.inner(u), t))
+    return layout.public(stepper.operator.whole_rate(layout.flatten(u), t))
 
 
 def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Real, dt: Real) -> State:
@@ -46,6 +46,6 @@ def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Real, dt: Real) -> S
 
 @compiled
 def _step(stepper: Stepper, layout: Layout, u: State, t: Scalar, dt: Scalar) -> State:
-    start = stored(parts)(layout.inner(u))
+    start = stored(parts)(layout.flatten(u))
     new = stepper.step(start, t, dt, jnp.stack(stepper.crossing_rates(start, t)), None).u
     return layout.public(join(new))

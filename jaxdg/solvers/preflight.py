@@ -11,7 +11,7 @@ from .._internal.arrays import plain
 from .._internal.checks import is_traced, whole
 from .._internal.trees import cast
 from .._internal.version import is_of_this_method
-from ..meshes.box import Mesh
+from ..meshes.grid import Grid
 from ..problem import Problem
 from ..results.solution import Solution
 
@@ -61,20 +61,20 @@ def save_times(save_at: Any, problem: Problem, resume: Solution | None, dtype: A
     return xp.where(inside, xp.clip(times, first, last), np.nan).astype(dtype)
 
 
-def check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
+def check_resumable(earlier: Solution, problem: Problem, grid: Grid) -> None:
     if (identity := earlier._identity) and not is_of_this_method(identity):
         raise ValueError(
             "resume was computed by another version of jaxdg, and this one would go on with "
             "another method. Finish it with that version, or start anew. To begin a new run from "
             "its state, solve problem.replace(initial=loaded.u, t_initial=loaded.t)."
         )
-    if earlier._grid.shape != mesh.shape or earlier.names != _names(earlier, problem):
+    if earlier._grid.shape != grid.shape or earlier.names != _names(earlier, problem):
         raise ValueError(
             f"resume holds {', '.join(earlier.names)} with degree {earlier.scheme.degree} on "
             f"{'x'.join(map(str, earlier._grid.elements))} elements. Go on with the same "
             "variables and mesh."
         )
-    if earlier._grid.cells != mesh.cells:
+    if earlier._grid.cells != grid.cells:
         raise ValueError("resume was computed on another mesh. Go on with the same one.")
     if jnp.asarray(earlier.t).dtype != earlier.t.dtype:
         raise ValueError(
@@ -83,9 +83,9 @@ def check_resumable(earlier: Solution, problem: Problem, mesh: Mesh) -> None:
         )
     if is_traced((earlier.t, problem.t_final, problem.domain, earlier.problem.domain)):
         return
-    if mesh.coarse is None and not np.allclose(problem.domain, earlier.problem.domain, 1e-6, 0):
+    if grid.coarse is None and not np.allclose(problem.domain, earlier.problem.domain, 1e-6, 0):
         raise ValueError("resume was computed on another domain. Go on with the same one.")
-    if not earlier._grid.has_nodes_of(mesh):
+    if not earlier._grid.has_nodes_of(grid):
         raise ValueError("resume was computed with another mapping. Go on with the same one.")
     if cast(problem.t_final, earlier.t.dtype) < earlier.t:
         raise ValueError(

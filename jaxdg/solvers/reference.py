@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..discretization.meshing import make_box, make_mesh
+from ..discretization.meshing import bare_grid, make_grid
 from ..discretization.scheme import Scheme
 from ..equations.varying import Varying, varying_fields, with_fields
 from ..problem import Problem, cells_of, nodal_rank
@@ -45,7 +45,7 @@ def refinable(problem: Problem) -> Problem:
         elements: Any = u.shape[1:-d]
         if (cells := cells_of(problem)) is not None:
             elements = max(1, round((u.shape[1] / cells.elements) ** (1 / d)))
-        mesh = make_mesh(problem, Scheme(u.shape[-1] - 1, elements, None))
+        mesh = make_grid(problem, Scheme(u.shape[-1] - 1, elements, None))
         if u.shape[1:] != mesh.shape:
             raise ValueError(f"Values of shape {u.shape} fit no splitting of the mesh's cells.")
         return Reference(mesh, u, jnp.zeros((), u.dtype))
@@ -59,7 +59,7 @@ def with_truth(problem: Problem, schemes: list[Scheme], progress: bool) -> Probl
     """The problem with an `exact`: its own, or a run several times finer than all `schemes`."""
     if problem.exact is not None:
         return problem
-    boxes = [make_box(problem, scheme) for scheme in schemes]
+    boxes = [bare_grid(problem, scheme) for scheme in schemes]
     finest = max(boxes, key=lambda box: max(box.divisions) * (box.degree + 1))
     factor = 4 if problem.dimensions == 1 else 2
     scheme = Scheme(max(finest.degree, 3), tuple(factor * count for count in finest.divisions))

@@ -90,8 +90,8 @@ def _diffuses_backwards(stepper: Stepper, point: Point) -> Bool[Array, ""]:
 def _beyond_float32(stepper: Stepper, point: Point, end: Scalar) -> Bool[Array, ""]:
     """Whether the state moves, and it or its flux is too small or too large to compute with."""
     mesh, u = stepper.mesh, point.u
-    rates, headings = stepper.crossing_rates(parts(u), point.t), mesh.metrics.in_elements
-    speeds = [rate / h.per_width.ravel() for rate, h in zip(rates, headings, strict=False)]
+    rates, directions = stepper.crossing_rates(parts(u), point.t), mesh.metrics.in_elements
+    speeds = [rate / h.per_width.ravel() for rate, h in zip(rates, directions, strict=False)]
     speed, rate = (mesh.maximum(jnp.stack(values)) for values in (speeds, rates))
     speed = jnp.where(speed > 0, speed, 1)  # pure diffusion has no flux that could underflow
     first, largest_entry = (each := mesh.largest_sizes(u))[0], each.max()

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._internal.checks import is_traced, warn, whole
 from ..discretization import limits
-from ..discretization.meshing import make_box
+from ..discretization.meshing import bare_grid
 from ..discretization.scheme import Scheme
 from ..discretization.stability import largest_stable_cfl
 from ..problem import Problem
@@ -60,7 +60,7 @@ def solve(
     most = DEFAULT_MAX_STEPS if max_steps is None else max_steps
     steps = most if is_traced(most) else np.int32(min(whole("max_steps", most), MOST_STEPS))
     split = placement(devices)
-    limits.require_run(problem, make_box(problem, scheme), frames, devices=devices)
+    limits.require_run(problem, bare_grid(problem, scheme), frames, devices=devices)
     job = Job.of(problem, scheme, save_at, resume, steps, split, observe)
     warned = warn_of_cfl(scheme)
     if job.is_plain:

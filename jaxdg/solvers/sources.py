@@ -1,4 +1,4 @@
-"""How fast a source acts on the state. States are in the inner layout.
+"""How fast a source acts on the state. States are in the flat layout.
 
 Everything here uses differences of values, since a source need not have a forward derivative.
 """

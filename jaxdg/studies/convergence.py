@@ -8,7 +8,7 @@ import xarray as xr
 from .._internal.arrays import plain
 from .._internal.progress import progress_bar
 from ..discretization.limits import require_run
-from ..discretization.meshing import make_box
+from ..discretization.meshing import bare_grid
 from ..discretization.scheme import Scheme
 from ..meshes.capacity import sharing_a_program
 from ..problem import Problem
@@ -40,7 +40,7 @@ def convergence(
         A Dataset over `elements` and `variable` with `l1_error`, `l2_error`, `linf_error`, their
         orders such as `l1_order` (from the mesh before), `steps` and `ok`.
     """
-    first = make_box(problem, scheme).divisions
+    first = bare_grid(problem, scheme).divisions
     if elements is None:
         elements = [tuple(count << k for count in first) for k in range(4)]  # type: ignore[misc]
     elements = plain("elements", elements)
@@ -49,7 +49,7 @@ def convergence(
             f"elements must be a list of meshes, such as [8, 16, 32], not {elements!r}."
         )
     schemes = [scheme.replace(elements=entry) for entry in elements]
-    boxes = [make_box(problem, entry) for entry in schemes]
+    boxes = [bare_grid(problem, entry) for entry in schemes]
     counts = np.array([box.divisions[0] for box in boxes])
     if len(counts) == 0 or (np.diff(counts) <= 0).any():
         raise ValueError(f"elements must increase, such as [8, 16, 32], but is {elements!r}.")

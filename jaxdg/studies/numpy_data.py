@@ -15,7 +15,7 @@ from .._internal.trees import cast, shape_of
 from ..discretization.fields import nodal_fields
 from ..discretization.initial.state import initial_state
 from ..discretization.mapping import NodalMapping
-from ..discretization.meshing import make_mesh
+from ..discretization.meshing import make_grid
 from ..discretization.scheme import Scheme
 from ..discretization.water.lakes import rest_of
 from ..equations.states import State
@@ -78,7 +78,7 @@ def _traceable(
 
     `u` is its initial state, and `moved` names its fields that the study varies.
     """
-    mesh = make_mesh(problem, scheme)
+    mesh = make_grid(problem, scheme)
     places = [jax.ShapeDtypeStruct(mesh.shape, u.dtype)] * mesh.dimensions
     if problem.mapping is not None and needs_values(problem.mapping, *places):
         _refuse_if_moved("mapping", moved, "domain")

@@ -21,7 +21,7 @@ from .._internal.memory import TooLargeError, program_bytes, require
 from .._internal.user_code import fresh_jit, revision
 from .._internal.xla.options import Compiled
 from ..discretization.limits import is_near_limit, run_bytes
-from ..discretization.meshing import make_box
+from ..discretization.meshing import bare_grid
 from ..discretization.scheme import Scheme
 from ..meshes.capacity import sharing_a_program
 from ..problem import Problem
@@ -77,7 +77,7 @@ class Runner:
 
     def across(self, cases: Sequence[Case], frames: int = 0, gradients: bool = False) -> None:
         """Pad the meshes of these `cases` alike. Each process computes all, on one device."""
-        boxes = [(case[0], make_box(*case)) for case in cases]
+        boxes = [(case[0], bare_grid(*case)) for case in cases]
         self.meshes = list({box.shape: box for _, box in boxes}.values())
         self.devices, self.jitted = [own_device(self.devices)], fresh_jit(self.function)
         self.threads, self.is_warm = threads_per_device(self.devices), False

@@ -17,8 +17,8 @@ from ..batches import batch_max
 from ..linear import linear_map
 from ..tangents import moving
 from .primitives import reusable
+from .rewriting import trace
 from .schedule import uses_masks
-from .steering import trace
 from .storing import store
 
 # A block holds this share of all columns, which suits the share that shocks typically flag.

@@ -21,7 +21,7 @@ from ..linear import linear_map
 from ..tangents import moving, with_zeros
 from ..tracing import inputs_read
 from ..trees import Tree, select
-from .steering import Traced, trace
+from .rewriting import Traced, trace
 from .storing import store, store_scalars
 
 # The stack holds as many checkpoints as fit in this many bytes, within these limits.

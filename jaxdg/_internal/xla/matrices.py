@@ -22,12 +22,14 @@ def apply_matrix(
     """Multiply `axis` of `x` by `matrix`, in the precision of `x`."""
     shape = (*x.shape[:axis], len(matrix), *x.shape[axis + 1 :])
     # JAX would transpose the slices below into padding, which is many times slower.
-    forward, back = (_Product(m.astype(float).tobytes(), len(m), axis) for m in (matrix, matrix.T))
+    forward, back = (
+        _Multiplier(m.astype(float).tobytes(), len(m), axis) for m in (matrix, matrix.T)
+    )
     return linear_map(forward, back, None, x, like=jax.ShapeDtypeStruct(shape, x.dtype))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Product:
+class _Multiplier:
     """Equal for equal matrices, so that JAX lowers it once for all variables."""
 
     entries: bytes

@@ -7,9 +7,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 
-from ..checks import is_traced
+from ..checks import is_in_jit, is_traced
 
 # XLA leaves half of each register empty on a processor with AVX-512.
 OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
@@ -26,7 +25,7 @@ class Compiled:
         return eqx.filter_jit(self.nested, compiler_options=_accepted())  # type: ignore[call-overload]
 
     def __call__(self, *arguments: Any) -> Any:
-        is_nested = is_traced((arguments, jnp.zeros(())))
+        is_nested = is_in_jit() or is_traced(arguments)
         return (self.nested if is_nested else self.outermost)(*arguments)
 
 

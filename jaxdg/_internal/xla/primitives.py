@@ -34,7 +34,7 @@ def reusable(x: Values) -> Values:
 
 
 def _stand_in(original: Primitive, on_cpu: Callable) -> Primitive:
-    primitive = Primitive(f"steered_{original.name}")
+    primitive = Primitive(f"rewritten_{original.name}")
     primitive.def_impl(original.bind)
     primitive.def_effectful_abstract_eval(original.abstract_eval)
     mlir.register_lowering(primitive, mlir.lower_fun(original.bind, multiple_results=False))

@@ -16,7 +16,7 @@ from ..checks import one_of
 from ..linear import linear_map
 from ..tangents import moving
 from ..trees import Tree
-from .steering import trace
+from .rewriting import trace
 from .storing import store
 
 SCHEDULES = ("cpu", "accelerator")

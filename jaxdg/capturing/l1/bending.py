@@ -13,7 +13,7 @@ from ...equations.base import Frame
 from ...equations.states import Parts, State, join, parts
 from ...meshes.lines import ends_along, low_and_high, product, total
 from ..base import Step
-from .norm import Elements, PerLine, dot
+from .norm import Elements, PerLine, scalar_product
 
 PIECES = 8  # of the way; they resolve a flux that turns a few times within one jump
 # Ends that differ by less than this share of the line's largest jump give no direction.
@@ -35,18 +35,18 @@ def bending(elements: Elements, longest: PerLine, step: Step, axis: int) -> Bend
     first, last = np.eye(step.mesh.degree + 1)[[0, -1]]
     way = product(np.linspace(first, last, pieces + 1), elements.u, axis)
     origin = elements.origin(step.medium, axis)
-    fluxes = kernel(step.medium.fluxes)(way, elements.fields, elements.heading.normal, origin)
+    fluxes = kernel(step.medium.fluxes)(way, elements.fields, elements.direction.normal, origin)
     bends = product(np.diff(np.eye(pieces + 1), 2, axis=0), fluxes, axis)
     chord = product((last - first)[None], y, axis)
 
     @kernel
     def falls_and_rises(frame: Frame, chord: Parts, bends: Parts) -> list[PerLine]:
-        changes = dot(chord, frame.into(bends))
+        changes = scalar_product(chord, frame.into(bends))
         return [jnp.maximum(sign * changes, 0) for sign in (-1, 1)]
 
     @kernel
     def scaled(sums: list[PerLine], chord: Parts, longest: PerLine, pace: PerLine) -> Bending:
-        square = dot(chord, chord) + LEAST_CHORD**2 * longest + np.finfo(dtype).eps
+        square = scalar_product(chord, chord) + LEAST_CHORD**2 * longest + np.finfo(dtype).eps
         # For a quadratic flux these add up to the difference of the speeds at the two ends.
         scale = pieces**2 / (pieces - 1) * pace / square
         return Bending(*(scale * entry for entry in sums))

@@ -1,4 +1,4 @@
-"""The maximum principle of scalar laws, on states in the inner layout.
+"""The maximum principle of scalar laws, on states in the flat layout.
 
 A node stays within the values that its element and the neighbours had before the step. A smooth
 peak is exempt: its top lies between the nodes, so that clipping it would cost the order. A flux

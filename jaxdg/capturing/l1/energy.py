@@ -12,7 +12,7 @@ from ...equations.states import Parts
 from ...meshes.flat import FlatMesh
 from ...meshes.geometry import on_lines
 from ...meshes.lines import product
-from .norm import Elements, dot
+from .norm import Elements, scalar_product
 
 
 def line_change(
@@ -23,7 +23,9 @@ def line_change(
     On a mapped mesh `change` moves mass, and so changes a node by less the more its `weight`.
     """
     weight = on_lines(weight, axis)
-    gain, cost = product(mass[None], [dot(change, y), dot(change, change) / weight], axis)
+    gain, cost = product(
+        mass[None], [scalar_product(change, y), scalar_product(change, change) / weight], axis
+    )
     share = _safe_share(gain, cost) / weight
     return [share * part for part in change]
 
@@ -34,7 +36,7 @@ def joint_change(elements: Elements, change: Parts, mesh: FlatMesh) -> Parts:
     @kernel
     def gain_and_cost(frame: Frame, change: Parts, y: Parts) -> list[Array]:
         moved = frame.into(change)
-        return [2 * dot(moved, y), dot(moved, moved)]
+        return [2 * scalar_product(moved, y), scalar_product(moved, moved)]
 
     share = _safe_share(*mesh.element_means(gain_and_cost(elements.frame, change, elements.y)))
     return [share * part for part in change]

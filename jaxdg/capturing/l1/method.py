@@ -127,9 +127,11 @@ class L1(Capturing):
         sensor, readings = read(elements, density, besides, step, _numbers(self))
         lines = []
         for axis, (beside, reading) in enumerate(zip(besides, readings, strict=True)):
-            heading = mesh.metrics.in_elements[axis]
-            ramp = self._on_lines(sensor, reading, elements._replace(heading=heading), step, axis)
-            lines.append((heading, beside.neighbours, reading, ramp))
+            direction = mesh.metrics.in_elements[axis]
+            ramp = self._on_lines(
+                sensor, reading, elements._replace(direction=direction), step, axis
+            )
+            lines.append((direction, beside.neighbours, reading, ramp))
         is_flagged = [ramp > 0 for *_, ramp in lines]
         change, strength = sum_over_flagged(
             functools.partial(self._minimise, step),
@@ -174,11 +176,11 @@ class L1(Capturing):
 
         @stored
         def prepared() -> tuple[Lines, Parts]:
-            (elements, weight), (heading, ends, reading, ramp) = (
+            (elements, weight), (direction, ends, reading, ramp) = (
                 with_axis_last(axes, choices) for choices in ([shared] * d, along)
             )
             neighbours = list(map(elements.frame.into, low_and_high(ends, axis)))
-            elements = elements._replace(heading=heading)
+            elements = elements._replace(direction=direction)
             fluxes = elements.fluxes(step.medium, axis)
             return Lines(elements, neighbours, reading, ramp, weight), fluxes
 

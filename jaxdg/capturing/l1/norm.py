@@ -25,27 +25,27 @@ LEAST_SIZE = 1e-3
 
 
 class Elements(NamedTuple):
-    """A state in the inner layout, and each element's deviation `y` from its mean in `frame`."""
+    """A state in the flat layout, and each element's deviation `y` from its mean in `frame`."""
 
     u: Parts
     y: Parts
     frame: Frame
     fields: Parts  # the means of the medium's
     local_dt: PerLine | None  # as in `Step`
-    heading: Any = None  # that of the axis in hand
+    direction: Any = None  # that of the axis in hand
 
     def pace(self, step: Step) -> PerLine:
         """The Courant number of a unit speed."""
-        return (step.dt if self.local_dt is None else self.local_dt) * self.heading.per_width
+        return (step.dt if self.local_dt is None else self.local_dt) * self.direction.per_width
 
     def origin(self, medium: Medium, axis: int) -> Parts | None:
         """The state from which a non-conservative product counts as a flux: each line's mean."""
         return line_means(self.u, axis) if medium.equation.has_product() else None
 
     def fluxes(self, medium: Medium, axis: int, u: Parts | None = None) -> Parts:
-        """Along the `heading`: at the nodes, or of other states `u` on the same lines."""
+        """Along the `direction`: at the nodes, or of other states `u` on the same lines."""
         return medium.fluxes(
-            u or self.u, self.fields, self.heading.normal, self.origin(medium, axis)
+            u or self.u, self.fields, self.direction.normal, self.origin(medium, axis)
         )
 
     @property
@@ -109,7 +109,7 @@ def largest(values: Array, axis: int) -> PerLine:
     return values.max(1 + axis, keepdims=True)
 
 
-def dot(a: Parts, b: Parts) -> Float[Array, "1 ..."]:
+def scalar_product(a: Parts, b: Parts) -> Float[Array, "1 ..."]:
     """The scalar product over the variables, whose axis stays."""
     return functools.reduce(jnp.add, each(lambda p, q: total(p * q, 0), a, b))
 
@@ -120,4 +120,4 @@ def root(square: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def length(y: Parts) -> Float[Array, "1 ..."]:
-    return root(dot(y, y))
+    return root(scalar_product(y, y))

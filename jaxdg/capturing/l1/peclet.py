@@ -27,7 +27,7 @@ def unresolved_share(elements: Elements, step: Step, axis: int) -> PerLine:
     So a shock in variables that do not diffuse is captured, whatever the others do.
     """
     mesh, medium, basis = step.mesh, step.medium, lobatto(step.mesh.degree)
-    normal, per_width = elements.heading
+    normal, per_width = elements.direction
     direction = [n.value if isinstance(n, Exact) else n for n in normal]
 
     @kernel

@@ -18,7 +18,7 @@ from ..annihilation import largest_rows, ratio
 from ..base import Step
 from .bending import Bending, bending
 from .contrast import contrasts
-from .norm import Elements, Numbers, PerElement, PerLine, dot, largest, root
+from .norm import Elements, Numbers, PerElement, PerLine, largest, root, scalar_product
 
 # The weights of velocity and pressure in the sensor's numerator, and in its denominator. A shock
 # changes the pressure as much as the velocity, and an eddy only by the Mach number times that.
@@ -106,7 +106,7 @@ def read(
     @kernel
     def square(y: Parts, contact: Real, *, weights: tuple[float, float]) -> PerLine:
         weighted = each(jnp.multiply, frame.by_kind(contact, *weights), y)
-        return dot(weighted, weighted)
+        return scalar_product(weighted, weighted)
 
     @kernel
     def in_both(jumps: Parts) -> Array:
@@ -123,7 +123,7 @@ def read(
         rough = root(terms.highest + numbers["face_jumps"] ** 2 * faces)
         # A wave goes on to both sides, and a front has a flat side.
         steep = root(terms.first) + numbers["trend"] * root(terms.beside) + numbers["floor"]
-        # A strong shock must hold the ramp at 1. If its shape steered it, a slow one would rock.
+        # A strong shock must hold the ramp at 1. If its shape rewritten it, a slow one would rock.
         # Where the frame does not know a system's contacts, the contrast stands for them.
         weight = 1 if elements.is_convex else numbers["contact_weight"]
         strong = weight * terms.contrast + (p / 4) ** 2 * terms.shock
@@ -162,8 +162,8 @@ def _reading(elements: Elements, density: State | None, step: Step, axis: int) -
     if elements.is_convex:
         return Reading(courant, contrast, None, None)
     # A false shock can have a profile that looks smooth.
-    jumps, heading = jumps_along(y, axis), step.mesh.metrics.in_elements[axis]
-    longest = largest(dot(jumps, jumps), axis)
-    bent = bending(elements._replace(heading=heading), longest, step, axis)
+    jumps, direction = jumps_along(y, axis), step.mesh.metrics.in_elements[axis]
+    longest = largest(scalar_product(jumps, jumps), axis)
+    bent = bending(elements._replace(direction=direction), longest, step, axis)
     fold = jnp.minimum(quotient(jnp.minimum(*bent), FULL_FOLD * courant), 1)
     return Reading(courant, contrast, bent, fold)

@@ -15,14 +15,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from numpy.polynomial import legendre
 
-from ..._internal.checks import as_state, is_traced
+from ..._internal.checks import as_state, is_in_jit, is_traced
 from ..._internal.origin import in_full
 from ..._internal.user_code import fresh_jit
 from ..._internal.xla.host import at_points, constant, rearranged
-from ..._internal.xla.steering import opaque, steered
+from ..._internal.xla.rewriting import opaque, rewritten
 from ...equations.states import State
 from ...meshes.basis import interpolation_matrix, lobatto
-from ...meshes.box import Mesh
+from ...meshes.grid import Grid
 from ...meshes.shapes import coordinates
 from .functions import call_at, near_nodes
 
@@ -34,13 +34,9 @@ LARGE, SMALL = 2**16, 2**14
 Row = Float[Array, "variables points"]  # at a block's quadrature points, and then at its nodes
 
 
-def is_in_jit() -> bool:
-    return is_traced(jnp.zeros(()))
-
-
 def numpy_unless_traced(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function(xp, ...)` runs in NumPy, and so compiles nothing, unless an argument is traced."""
-    compiled = fresh_jit(steered(function))
+    compiled = fresh_jit(rewritten(function))
 
     def call(*arguments: PyTree) -> PyTree:
         if is_traced(arguments) or is_in_jit():
@@ -76,10 +72,10 @@ def clipped(xp: ModuleType, u: State, low: State, high: State) -> State:
     return constant(xp.clip(u, low, high)) + (u - constant(u))
 
 
-def points_per_axis(mesh: Mesh, budget: dict[int, int], fewest: int) -> float:
+def points_per_axis(grid: Grid, budget: dict[int, int], fewest: int) -> float:
     """In each element, for a `budget` of so many across the whole mesh."""
-    d = mesh.dimensions
-    return np.clip(budget[d] / math.prod(mesh.elements) ** (1 / d), fewest, MOST[d])
+    d = grid.dimensions
+    return np.clip(budget[d] / math.prod(grid.elements) ** (1 / d), fewest, MOST[d])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -113,15 +109,15 @@ class Block(NamedTuple):
     positions: State | None  # on a mapped mesh
     jacobian: State | None
 
-    def evaluate(self, function: Callable, mesh: Mesh, rule: Rule, variables: int) -> Row:
+    def evaluate(self, function: Callable, grid: Grid, rule: Rule, variables: int) -> Row:
         def call(*x: Array) -> Row:
             # With as many axes as the nodes have, which the function may count on.
-            at = [entry.reshape(*(1,) * (len(mesh.shape) - 1), -1) for entry in x]
-            at = at if mesh.origin is None else in_full(at, mesh.origin)
+            at = [entry.reshape(*(1,) * (len(grid.shape) - 1), -1) for entry in x]
+            at = at if grid.origin is None else in_full(at, grid.origin)
             values = as_state("initial", call_at("initial", function, at), at[0].shape, variables)
             return values.reshape(variables, -1)
 
-        return at_points(call, _points(self, mesh.domain, mesh.elements, rule))
+        return at_points(call, _points(self, grid.domain, grid.elements, rule))
 
 
 @numpy_unless_traced
@@ -156,21 +152,21 @@ def unpacked(xp: ModuleType, row: Row, nodal: State) -> tuple[State, Bool[Array,
 
 
 def over_elements(
-    function: Callable, mesh: Mesh, arrays: PyTree, rule: Rule, listed: np.ndarray | None = None
+    function: Callable, grid: Grid, arrays: PyTree, rule: Rule, listed: np.ndarray | None = None
 ) -> PyTree:
     """`function(block, arrays)`, from and to the public layout.
 
     Each of the elements that are not `listed` gets the result of another.
     """
-    count, is_small = math.prod(mesh.elements), listed is not None or is_in_jit()
-    size = max(1, (SMALL if is_small else LARGE) // rule.row_length(mesh.dimensions))
-    nodes = rearranged(lambda xp, *x: xp.stack(x), *constant(near_nodes(mesh, True)))
-    jacobian = None if mesh.positions is None else rearranged(lambda _, a: a[None], mesh.jacobian())
-    whole = Block(np.indices(mesh.elements, np.int32), nodes, mesh.positions, jacobian), arrays
+    count, is_small = math.prod(grid.elements), listed is not None or is_in_jit()
+    size = max(1, (SMALL if is_small else LARGE) // rule.row_length(grid.dimensions))
+    nodes = rearranged(lambda xp, *x: xp.stack(x), *constant(near_nodes(grid, True)))
+    jacobian = None if grid.positions is None else rearranged(lambda _, a: a[None], grid.jacobian())
+    whole = Block(np.indices(grid.elements, np.int32), nodes, grid.positions, jacobian), arrays
 
     def taken(index: np.ndarray | slice) -> PyTree:
         def take(_: ModuleType, a: Array) -> Array:
-            return a.reshape(len(a), count, *a.shape[1 + len(mesh.elements) :])[:, index]
+            return a.reshape(len(a), count, *a.shape[1 + len(grid.elements) :])[:, index]
 
         return jax.tree.map(functools.partial(rearranged, take), whole)
 
@@ -191,6 +187,6 @@ def over_elements(
 
     def in_place(xp: ModuleType, *blocks: Array) -> Array:
         row = xp.concatenate(blocks, 1)[:, order]
-        return row.reshape(len(row), *mesh.elements, *row.shape[2:])
+        return row.reshape(len(row), *grid.elements, *row.shape[2:])
 
     return jax.tree.map(functools.partial(rearranged, in_place), *results)

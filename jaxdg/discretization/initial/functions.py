@@ -15,20 +15,20 @@ from ..._internal.origin import in_full, is_beyond_precision, with_all_digits
 from ..._internal.user_code import fresh_jit, holds_users_code
 from ..._internal.xla.host import at_points, has_values
 from ...equations.states import AXES
-from ...meshes.box import Mesh
+from ...meshes.grid import Grid
 
 
-def near_nodes(mesh: Mesh, inward: bool) -> list[Array]:
+def near_nodes(grid: Grid, inward: bool) -> list[Array]:
     """Counted from the origin of a mesh that is `near_origin`."""
-    if mesh.origin is None:
-        return mesh.points(inward=inward)
+    if grid.origin is None:
+        return grid.points(inward=inward)
     with jax.ensure_compile_time_eval():
-        return mesh.replace(origin=None).points(inward=inward)
+        return grid.replace(origin=None).points(inward=inward)
 
 
-def node_points(mesh: Mesh, inward: bool) -> list[Array]:
+def node_points(grid: Grid, inward: bool) -> list[Array]:
     """Far from the origin they are in float64, also where that is off."""
-    near = mesh.near_origin()
+    near = grid.near_origin()
     x = near_nodes(near, inward)
     with jax.ensure_compile_time_eval():
         return x if near.origin is None else in_full(x, near.origin)
@@ -38,9 +38,9 @@ def format_place(coordinates: Sequence[Any]) -> str:
     return ", ".join(f"{axis} = {float(x):.6g}" for axis, x in zip(AXES, coordinates, strict=False))
 
 
-def first_place(mesh: Mesh, wrong: np.ndarray) -> str:
+def first_place(grid: Grid, wrong: np.ndarray) -> str:
     """Where the first of the nodes that are `wrong` lies, in words."""
-    return format_place([np.asarray(x)[wrong][0] for x in node_points(mesh, False)])
+    return format_place([np.asarray(x)[wrong][0] for x in node_points(grid, False)])
 
 
 def call_at(

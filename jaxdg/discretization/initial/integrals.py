@@ -16,16 +16,16 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..._internal.batches import batch_max
-from ..._internal.checks import as_state, is_traced
+from ..._internal.checks import as_state, is_in_jit, is_traced
 from ..._internal.xla.host import constant
 from ...equations.states import Parts, State
 from ...equations.varying import Medium
 from ...meshes.basis import lobatto
-from ...meshes.box import Mesh
+from ...meshes.grid import Grid
 from . import blocks
-from .blocks import Block, Row, Rule, is_in_jit, numpy_unless_traced
+from .blocks import Block, Row, Rule, numpy_unless_traced
 from .functions import call_at, node_points
-from .subcells import Rest, Subcells, ratio, subcell_rule
+from .subcells import Rest, SubcellMeans, ratio, subcell_rule
 
 # Points along one axis of the whole mesh, by dimension: to find rough elements, and to mend them.
 SEARCH, QUADRATURE = {1: 2**13, 2: 2**9, 3: 2**6}, {1: 2**18, 2: 2**12, 3: 2**9}
@@ -40,26 +40,26 @@ Flags = Bool[Array, "..."]  # one for each element
 
 
 def with_integrals(
-    function: Callable, rest: Rest | None, medium: Medium, mesh: Mesh, u: State
+    function: Callable, rest: Rest | None, medium: Medium, grid: Grid, u: State
 ) -> State:
     """`u`, which holds `function` at the nodes, mended."""
-    if is_in_jit() and _is_always_smooth(function, mesh, u):
+    if is_in_jit() and _is_always_smooth(function, grid, u):
         return u
-    rough = _rough_elements(function, constant(mesh), constant(u))
+    rough = _rough_elements(function, constant(grid), constant(u))
     listed = None if is_in_jit() else np.flatnonzero(batch_max(rough))
     if listed is not None and not len(listed):
         return u
-    rule = subcell_rule(mesh.degree, int(blocks.points_per_axis(mesh, QUADRATURE, 16)))
+    rule = subcell_rule(grid.degree, int(blocks.points_per_axis(grid, QUADRATURE, 16)))
 
     def mend(block: Block, arrays: tuple[State, Parts, Array]) -> State:
         u, fields, rough = arrays
         local = Medium(medium.equation, fields)
 
         def mended() -> State:
-            row = _row(function, block, mesh, rule, len(u))
+            row = _row(function, block, grid, rule, len(u))
             followed = None
             if rest is not None:
-                between = _row(rest.field, block, mesh, rule, 1) if callable(rest.field) else None
+                between = _row(rest.field, block, grid, rule, 1) if callable(rest.field) else None
                 followed = rest.gaps, between, rest.nodal(local.local)[None]
             v = _admissible(local, u, *_mended(rule, row, u, block.jacobian, followed))
             return _where(_balances(*constant((local, u))), u, v) if fields else v
@@ -67,41 +67,41 @@ def with_integrals(
         return lax.cond(batch_max(rough.any()), mended, lambda: u) if is_in_jit() else mended()
 
     arrays = u, medium.fields, rough
-    mended = _where(rough, blocks.over_elements(mend, mesh, arrays, rule, listed), u)
+    mended = _where(rough, blocks.over_elements(mend, grid, arrays, rule, listed), u)
     return mended if is_traced(mended) else jax.device_put(mended)
 
 
 _where = numpy_unless_traced(lambda xp, *arguments: xp.where(*arguments))
 
 
-def _row(function: Callable, block: Block, mesh: Mesh, rule: Rule, variables: int) -> Row:
+def _row(function: Callable, block: Block, grid: Grid, rule: Rule, variables: int) -> Row:
     try:
-        return block.evaluate(function, mesh, rule, variables)
+        return block.evaluate(function, grid, rule, variables)
     except Exception:  # it may hold arrays that fit the nodes alone, and then loses nothing
-        count = block.nodes.shape[1] * rule.row_length(mesh.dimensions)
+        count = block.nodes.shape[1] * rule.row_length(grid.dimensions)
         return jax.device_put(np.full((variables, count), np.nan))
 
 
-def _is_always_smooth(function: Callable, mesh: Mesh, u: State) -> bool:
+def _is_always_smooth(function: Callable, grid: Grid, u: State) -> bool:
     """Data that depend on no argument of `jit` are searched now, so that nothing is compiled."""
 
     def sampled() -> State:
-        values = call_at("initial", function, node_points(mesh, True))
-        return as_state("initial", values, mesh.shape, len(u)).astype(u.dtype)
+        values = call_at("initial", function, node_points(grid, True))
+        return as_state("initial", values, grid.shape, len(u)).astype(u.dtype)
 
-    if is_traced((function, mesh)) or is_traced(jax.make_jaxpr(sampled)().consts):
+    if is_traced((function, grid)) or is_traced(jax.make_jaxpr(sampled)().consts):
         return False
     with jax.core.eval_context():
-        return not _rough_elements(function, mesh, sampled()).any()
+        return not _rough_elements(function, grid, sampled()).any()
 
 
-def _rough_elements(function: Callable, mesh: Mesh, u: State) -> Flags:
-    rule = subcell_rule(mesh.degree, int(blocks.points_per_axis(mesh, SEARCH, 8)))
+def _rough_elements(function: Callable, grid: Grid, u: State) -> Flags:
+    rule = subcell_rule(grid.degree, int(blocks.points_per_axis(grid, SEARCH, 8)))
 
     def search(block: Block, u: State) -> tuple[State, State, Flags]:
-        return _residuals(rule, constant(_row(function, block, mesh, rule, len(u))), u)
+        return _residuals(rule, constant(_row(function, block, grid, rule, len(u))), u)
 
-    return _are_rough(u, *blocks.over_elements(search, mesh, u, rule))
+    return _are_rough(u, *blocks.over_elements(search, grid, u, rule))
 
 
 @numpy_unless_traced
@@ -136,7 +136,7 @@ def _mended(
     xp: ModuleType, rule: Rule, row: Row, u: State, jacobian: State | None, followed: tuple | None
 ) -> tuple[State, State]:
     """`u`, moved towards the subcells' means until it has their integral; and those means."""
-    cells, nodes = Subcells(xp, rule, jacobian, u), tuple(range(2, u.ndim))
+    cells, nodes = SubcellMeans(xp, rule, jacobian, u), tuple(range(2, u.ndim))
     values, is_known = _known(xp, row, u)
     gap, seen = cells.gaps(values, u), [values, u]
     amount = cells.mean(gap)

@@ -9,25 +9,25 @@ import jax.numpy as jnp
 
 from ...equations.states import State
 from ...meshes.basis import composite_gauss
-from ...meshes.box import Mesh
+from ...meshes.grid import Grid
 from . import blocks
 from .blocks import Block, Row, Rule
 
 QUADRATURE = {1: 2**16, 2: 2**12, 3: 2**8}  # points along one axis of the whole mesh, by dimension
 
 
-def project(function: Callable, mesh: Mesh, sampled: State) -> State:
+def project(function: Callable, grid: Grid, sampled: State) -> State:
     """Each element's projection, scaled towards its mean until it is within the data's bounds.
 
     `sampled` holds the function's values at the nodes.
     """
-    pieces = math.ceil(blocks.points_per_axis(mesh, QUADRATURE, 8) / (mesh.degree + 1))
-    rule = _gauss_rule(mesh.degree, pieces)
+    pieces = math.ceil(blocks.points_per_axis(grid, QUADRATURE, 8) / (grid.degree + 1))
+    rule = _gauss_rule(grid.degree, pieces)
 
     def projected(block: Block, u: State) -> State:
-        return _projected(rule, block.evaluate(function, mesh, rule, len(u)), block.jacobian, u)
+        return _projected(rule, block.evaluate(function, grid, rule, len(u)), block.jacobian, u)
 
-    return blocks.over_elements(projected, mesh, sampled, rule)
+    return blocks.over_elements(projected, grid, sampled, rule)
 
 
 @functools.cache

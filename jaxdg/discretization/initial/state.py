@@ -11,16 +11,16 @@ from ..._internal.checks import as_state, is_traced
 from ..._internal.trees import cast
 from ..._internal.user_code import fresh_jit
 from ..._internal.xla.host import has_values
-from ..._internal.xla.steering import steered
+from ..._internal.xla.rewriting import rewritten
 from ...equations.base import in_bounds
 from ...equations.states import State, join, parts
 from ...equations.varying import Medium
-from ...meshes.box import Mesh
 from ...meshes.flat import FlatMesh
+from ...meshes.grid import Grid
 from ...problem import Problem
 from ..fields import make_medium
 from ..limits import require_state
-from ..meshing import make_mesh
+from ..meshing import make_grid
 from ..scheme import Scheme
 from ..water.lakes import rest_of
 from ..water.operator import kinds_for
@@ -34,7 +34,7 @@ def variable_count(problem: Problem) -> int | None:
     return None if names is None else len(names)
 
 
-def checked_state(name: str, values: ArrayLike, problem: Problem, mesh: Mesh) -> State:
+def checked_state(name: str, values: ArrayLike, problem: Problem, mesh: Grid) -> State:
     u = as_state(name, values, mesh.shape, variable_count(problem))
     if jnp.iscomplexobj(u):
         raise TypeError(f"{name} is complex, but states must be real.")
@@ -43,22 +43,22 @@ def checked_state(name: str, values: ArrayLike, problem: Problem, mesh: Mesh) ->
 
 def nodes(problem: Problem, scheme: Scheme) -> Any:
     """The nodes' coordinates, shaped like one variable of a state: `x`, `x, y` or `x, y, z`."""
-    mesh = make_mesh(problem, scheme)
+    mesh = make_grid(problem, scheme)
     require_state(problem, mesh)
     return coordinates(mesh)
 
 
-def coordinates(mesh: Mesh) -> Any:
+def coordinates(mesh: Grid) -> Any:
     points = node_points(mesh, False)
     return points[0] if len(points) == 1 else tuple(points)
 
 
 def initial_state(problem: Problem, scheme: Scheme) -> State:
     """The initial data, by the scheme's `sampling`. A jump on a face stays on that face."""
-    return state_on(problem, scheme, make_mesh(problem, scheme))
+    return state_on(problem, scheme, make_grid(problem, scheme))
 
 
-def state_on(problem: Problem, scheme: Scheme, mesh: Mesh) -> State:
+def state_on(problem: Problem, scheme: Scheme, mesh: Grid) -> State:
     values = problem.initial
     require_state(problem, mesh)
     if callable(values):
@@ -69,8 +69,8 @@ def state_on(problem: Problem, scheme: Scheme, mesh: Mesh) -> State:
         near = cast(mesh.near_origin(), u.dtype)
         if scheme.sampling == "projection":
             layout = near.layout(padded=False)
-            u = layout.inner(project(problem.initial, near, u))
-            u = layout.public(_limited(medium.map(layout.inner), near.flat(layout), u))
+            u = layout.flatten(project(problem.initial, near, u))
+            u = layout.public(_limited(medium.map(layout.flatten), near.flat(layout), u))
         else:
             u = with_integrals(problem.initial, rest_of(problem.equation), medium, near, u)
     if not is_traced((u, medium, mesh)):
@@ -79,7 +79,7 @@ def state_on(problem: Problem, scheme: Scheme, mesh: Mesh) -> State:
 
 
 @fresh_jit
-@steered
+@rewritten
 def _limited(medium: Medium, mesh: FlatMesh, u: State) -> State:
     return join(kinds_for(medium.equation)[0].limited(medium, mesh.measured(), parts(u)))
 
@@ -90,9 +90,9 @@ def _faults(medium: Medium, u: State) -> dict[str, Array]:
     return {name: ~flags for name, flags in good.items()}
 
 
-def _refuse_inadmissible(medium: Medium, mesh: Mesh, u: State) -> None:
+def _refuse_inadmissible(medium: Medium, mesh: Grid, u: State) -> None:
     equation, layout = medium.equation, mesh.layout(padded=has_values(u))
-    faults = _faults(medium.map(layout.inner), layout.inner(u))
+    faults = _faults(medium.map(layout.flatten), layout.flatten(u))
     for name in ("", *equation.positive_quantities()):
         if is_traced(faults) or not (wrong := np.asarray(faults[name])).any():
             continue

@@ -38,7 +38,7 @@ def _total(a: State) -> State:
     return a.sum(tuple(range(2, a.ndim)), keepdims=True)
 
 
-class Subcells:
+class SubcellMeans:
     def __init__(self, xp: ModuleType, rule: Rule, jacobian: State | None, like: State) -> None:
         self.xp, self.rule, self.jacobian = xp, rule, jacobian
         self.weights = node_weights(jacobian, like)

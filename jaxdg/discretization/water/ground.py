@@ -1,4 +1,4 @@
-"""Friction and rain on a mesh, for states in the inner layout."""
+"""Friction and rain on a mesh, for states in the flat layout."""
 
 import functools
 from typing import NamedTuple
@@ -22,7 +22,7 @@ class Ground(NamedTuple):
         mesh, rain = self.mesh, self.water.rain
         if callable(rain):
             rate = functools.partial(number_at, "rain", rain)
-            return mesh.inner(called_at(rate, mesh.public_points(inward=True), t, mesh.origin))
+            return mesh.flatten(called_at(rate, mesh.public_points(inward=True), t, mesh.origin))
         return rain
 
     def rates(self, u: Parts, t: Scalar) -> Parts:

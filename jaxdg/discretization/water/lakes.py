@@ -9,7 +9,7 @@ import numpy as np
 from ...equations.base import Equation
 from ...equations.shallow_water import ShallowWater
 from ...equations.states import State
-from ..initial.subcells import Rest, Subcells, ratio
+from ..initial.subcells import Rest, SubcellMeans, ratio
 
 
 def rest_of(law: Equation) -> Rest | None:
@@ -19,7 +19,7 @@ def rest_of(law: Equation) -> Rest | None:
 
 
 def _above_lake(
-    cells: Subcells, values: State, u: State, bed: State | None, bottom: State
+    cells: SubcellMeans, values: State, u: State, bed: State | None, bottom: State
 ) -> tuple[State, State]:
     """The gaps of the water above each element's lowest surface, and the mean to be added.
 

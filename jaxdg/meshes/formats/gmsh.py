@@ -11,7 +11,17 @@ import numpy as np
 from ..._internal.checks import warn
 from ..building.draft import Cells, Draft, Group, unsupported, without_cells
 from ..building.splitting import numbered
-from .gmsh_sections import KINDS, POINT, REFUSED, Block, Entity, elements, entities, links, nodes
+from .gmsh_sections import (
+    KINDS,
+    POINT,
+    REFUSED,
+    CellBlock,
+    Entity,
+    elements,
+    entities,
+    links,
+    nodes,
+)
 from .gmsh_stream import Sections
 from .numbers import Labels, words
 
@@ -56,14 +66,14 @@ def parse(content: bytes) -> Draft:
     return Draft(points, cells, _groups(file, faces, d - 1), periodic)
 
 
-def _by_type(blocks: list[Block]) -> list[Block]:
+def _by_type(blocks: list[CellBlock]) -> list[CellBlock]:
     alike: dict[int, list[tuple[np.ndarray, ...]]] = {}
     for block in blocks:
         alike.setdefault(block.number, []).append(block[1:])
-    return [Block(n, *map(np.concatenate, zip(*own, strict=True))) for n, own in alike.items()]
+    return [CellBlock(n, *map(np.concatenate, zip(*own, strict=True))) for n, own in alike.items()]
 
 
-def _once(block: Block) -> np.ndarray | slice:
+def _once(block: CellBlock) -> np.ndarray | slice:
     """Of a cell in several groups, only the first counts."""
     if not np.ptp(block.groups):
         return slice(None)
@@ -71,7 +81,7 @@ def _once(block: Block) -> np.ndarray | slice:
     return block.groups == block.groups[np.unique(cells, return_index=True)[1]][cells]
 
 
-def _groups(file: Sections, faces: list[Block], dimensions: int) -> list[Group]:
+def _groups(file: Sections, faces: list[CellBlock], dimensions: int) -> list[Group]:
     lines = b"\n".join(file.bodies.get("PhysicalNames", ()))
     entries = re.findall(rb"(?m)^[ \t]*%d[ \t]+(\d{1,18})[ \t]+(\S.*)" % dimensions, lines)
     names = {int(tag): words(name).strip('"') for tag, name in entries}

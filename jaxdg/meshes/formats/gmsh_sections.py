@@ -42,7 +42,7 @@ Entity = tuple[int, int]  # its dimension and its tag
 Refusal = Callable[[int, int, int], ValueError]  # from an element's type, label and first node
 
 
-class Block(NamedTuple):
+class CellBlock(NamedTuple):
     """Elements of one type. They are listed once for each of their groups."""
 
     number: int  # of the type
@@ -97,7 +97,9 @@ def entities(file: Sections) -> tuple[dict[Entity, list[int]], dict[Entity, list
     return groups, parts
 
 
-def elements(file: Sections, groups: dict[Entity, list[int]], refusal: Refusal) -> Iterator[Block]:
+def elements(
+    file: Sections, groups: dict[Entity, list[int]], refusal: Refusal
+) -> Iterator[CellBlock]:
     for stream, count in file.streams("Elements"):
         if file.version == 2:
             yield from _elements_of_version_2(stream, count, refusal)
@@ -110,7 +112,7 @@ def elements(file: Sections, groups: dict[Entity, list[int]], refusal: Refusal) 
             rows = stream.sizes(count * (1 + COUNTS[number])).reshape(count, -1)
             for group in dict.fromkeys(groups.get(entity) or [0]):
                 tags = (np.broadcast_to(tag, count) for tag in (entity[1], group))
-                yield Block(number, rows[:, 0], rows[:, 1:], *tags)
+                yield CellBlock(number, rows[:, 0], rows[:, 1:], *tags)
 
 
 def links(file: Sections) -> Iterator[list[tuple[Entity, Int[np.ndarray, " nodes"]]]]:
@@ -136,7 +138,7 @@ def _blocks(stream: Stream, what: str) -> Iterator[tuple[Entity, int, int]]:
         raise truncated(stream.where, f"it promises {total:,} {what}, but holds {held:,}")
 
 
-def _elements_of_version_2(stream: Stream, count: int, refusal: Refusal) -> Iterator[Block]:
+def _elements_of_version_2(stream: Stream, count: int, refusal: Refusal) -> Iterator[CellBlock]:
     values = stream.ints(len(stream.data) // (4 if stream.byte_order else 1))
     # In text, the type and the number of tags stand between an element's label and its tags.
     skip = 1 if stream.byte_order else 3
@@ -163,4 +165,4 @@ def _elements_of_version_2(stream: Stream, count: int, refusal: Refusal) -> Iter
     for (number, tags), starts in zip(found, map(np.asarray, found.values()), strict=True):
         group, entity = (values[starts + skip + k] if k < tags else 0 * starts for k in (0, 1))
         rows = values[starts[:, None] + (skip + tags + np.arange(COUNTS[number]))]
-        yield Block(number, values[starts], rows, entity, group)
+        yield CellBlock(number, values[starts], rows, entity, group)

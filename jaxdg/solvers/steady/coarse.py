@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._internal.checks import is_traced
-from ..._internal.xla.steering import steered
+from ..._internal.xla.rewriting import rewritten
 from ...discretization.stepper import compiled
 from ...equations.states import Scalar, State, join, parts
 from ...meshes.basis import lobatto
@@ -79,7 +79,7 @@ def _system(
         dt, c, _ = flow.treatment(parts(u))
         return jax.lax.stop_gradient(dt) * flow.operator.whole_rate(u, flow.t) + join(c)
 
-    _, slope = jax.linearize(steered(residual), u)
+    _, slope = jax.linearize(rewritten(residual), u)
 
     def operator(x: Vector) -> Vector:
         du = coarse.raised(mesh, x, u)

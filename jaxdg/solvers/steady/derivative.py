@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 
 from ..._internal.checks import warn
 from ..._internal.memory import require
-from ..._internal.xla.steering import steered
+from ..._internal.xla.rewriting import rewritten
 from ...equations.states import State, join, parts
 from .pseudo_time import PseudoTime
 from .sparse import Colouring, Vector, blocks_of, solved
@@ -39,7 +39,7 @@ def _(primals: Any, tangents: Any, *, colouring: Callable) -> tuple[State, State
     return u, _tangent(equations, tangents[0], u, sizes, has_spilt, colours)
 
 
-@steered
+@rewritten
 def steady_equations(flow: PseudoTime, initial: State, u: State) -> State:
     """G: F without its factor dt, as a change of mass, and scaled by what has no derivative."""
     flow = flow.measured()

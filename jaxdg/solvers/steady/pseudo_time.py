@@ -38,7 +38,7 @@ class Treatment(NamedTuple):
 
 
 class PseudoTime(eqx.Module):
-    """States are in the inner layout. All data are those of the time `t`."""
+    """States are in the flat layout. All data are those of the time `t`."""
 
     stepper: Stepper
     t: Scalar
@@ -124,7 +124,7 @@ class PseudoTime(eqx.Module):
 
     def _per_widths(self) -> Float[Array, "axes elements"]:
         mesh = self.stepper.mesh
-        widths = [heading.per_width.ravel() for heading in mesh.metrics.in_elements]
+        widths = [direction.per_width.ravel() for direction in mesh.metrics.in_elements]
         return jnp.stack([jnp.broadcast_to(entry, (mesh.capacity,)) for entry in widths])
 
     def _fastest(self, rates: Rates) -> Scalar:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._internal.trees import select
 from ..._internal.xla.options import Compiled
-from ..._internal.xla.steering import steered
+from ..._internal.xla.rewriting import rewritten
 from ...equations.states import Parts, State, each, join, parts
 from ..control import WARM_UP_STEPS
 from ..run import in_trouble
@@ -46,7 +46,7 @@ def stretch(degree: int) -> int:
 
 
 @Compiled
-@steered
+@rewritten
 def relaxed(flow: PseudoTime, u: State, before: Int[Array, ""], steps: Int[Array, ""]) -> Relaxed:
     """`steps` from `u`, or up to a breakdown. `before` counts the steps that led to `u`."""
     flow, half = flow.measured(), steps // 2

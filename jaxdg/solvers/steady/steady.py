@@ -13,10 +13,10 @@ from ..._internal.checks import POSITIVE, is_traced, real, whole
 from ..._internal.progress import progress_bar
 from ..._internal.trees import cast
 from ..._internal.xla.host import constant, has_values, stacked
-from ..._internal.xla.steering import trace
+from ..._internal.xla.rewriting import trace
 from ...capturing.base import sees_whole_states
 from ...discretization import limits
-from ...discretization.meshing import make_box
+from ...discretization.meshing import bare_grid
 from ...discretization.scheme import Scheme
 from ...equations.euler import Euler
 from ...equations.states import State
@@ -56,7 +56,7 @@ def steady(
         throw: Raise `SolverError` if the flow does not settle. If false, and under `jit`, `grad`
             or `vmap`, the solution has `ok` false, `u` NaN, and the facts in `failure`.
     """
-    most, box = whole("max_iterations", max_iterations), make_box(problem, scheme)
+    most, box = whole("max_iterations", max_iterations), bare_grid(problem, scheme)
     limits.require_run(problem, box)
     job = Job.of(problem, scheme, may_pad=False)
     stepper, operator, controller, run = (

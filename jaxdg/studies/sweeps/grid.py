@@ -12,7 +12,7 @@ from ..._internal.checks import Range, real
 from ..._internal.memory import require
 from ..._internal.parameters import Path, find_number
 from ...discretization.limits import MOST_MEMBERS, require_run
-from ...discretization.meshing import make_box
+from ...discretization.meshing import bare_grid
 from ...discretization.scheme import Scheme
 from ...equations.varying import varying_fields
 from ...problem import Problem, nodal_rank
@@ -23,7 +23,7 @@ TAKEN = {"ok", "done", "stable", "steps", "flagged", "capped", "failure_code", "
 TAKEN |= {"u", "variable", "element", "node", "l1_error", "l2_error", "linf_error"}
 
 
-class Grid(NamedTuple):
+class ParameterGrid(NamedTuple):
     values: dict[str, np.ndarray]
     paths: dict[str, frozenset[Path]]  # of each parameter's copies in (problem, scheme)
 
@@ -81,9 +81,9 @@ def require_members(count: int, bytes_each: int = BYTES_PER_MEMBER) -> None:
 
 def parse(
     problem: Problem, scheme: Scheme, values: Mapping[str, ArrayLike]
-) -> tuple[Problem, Scheme, Grid]:
+) -> tuple[Problem, Scheme, ParameterGrid]:
     """With `elements` among the `values`, the scheme that is returned has the largest mesh."""
-    shape, grid = make_box(problem, scheme).shape, Grid({}, {})
+    shape, grid = bare_grid(problem, scheme).shape, ParameterGrid({}, {})
     if not values:
         raise ValueError("sweep needs values to run, such as kappa=[0.5, 0.6, 0.7].")
     require_members(math.prod(map(_count, values.values())))
@@ -135,7 +135,7 @@ def _meshes(problem: Problem, scheme: Scheme, given: ArrayLike) -> np.ndarray:
     if not entries:
         raise ValueError("elements is empty. Give at least one mesh, as in elements=[20, 40].")
     entries = [n.tolist() if hasattr(n, "tolist") else n for n in entries]
-    boxes = [make_box(problem, scheme.replace(elements=n)) for n in entries]
+    boxes = [bare_grid(problem, scheme.replace(elements=n)) for n in entries]
     for box in boxes:
         require_run(problem, box)
     table = np.array([box.divisions for box in boxes])

@@ -17,7 +17,7 @@ from ..._internal.parameters import Path, assign
 from ..._internal.trees import cast
 from ...discretization.initial.state import initial_state
 from ...discretization.limits import run_bytes
-from ...discretization.meshing import make_box
+from ...discretization.meshing import bare_grid
 from ...equations.states import State
 from ...results.measure import NORMS
 from ...results.reference import REPRODUCIBLE, Reference
@@ -25,7 +25,7 @@ from ...solvers.solve import solve
 from ..losses import Loss, checked_loss
 from ..numpy_data import all_traceable
 from ..spread import Case, Runner
-from .grid import Grid
+from .grid import ParameterGrid
 from .trajectories import Trajectories
 
 Chunk = dict[str, np.ndarray]  # results by name, with the members first
@@ -58,7 +58,12 @@ class Members:
     """`request` has the largest mesh, and `u` is the initial state on that."""
 
     def __init__(
-        self, request: Request, grid: Grid, u: State, chunk: int | None, devices: list[jax.Device]
+        self,
+        request: Request,
+        grid: ParameterGrid,
+        u: State,
+        chunk: int | None,
+        devices: list[jax.Device],
     ) -> None:
         (problem, largest), self.request, self.grid, self.u = request.case, request, grid, u
         self.runner = Runner(_results, _forward, devices, _SMALLER_CHUNK)
@@ -77,7 +82,7 @@ class Members:
         """A first choice, before the compiled program tells what it needs."""
         request, devices, threads = self.request, self.runner.devices, self.runner.threads
         kept = request.trajectories.bytes_each(self.u) if request.trajectories else 0
-        box = make_box(*request.case)
+        box = bare_grid(*request.case)
         least = run_bytes(request.case[0], box, self.frames, request.gradients) + 2 * kept
         if given is not None:
             chunk = min(whole("chunk_size", given), self.grid.size)

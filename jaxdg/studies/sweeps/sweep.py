@@ -15,7 +15,7 @@ from ..._internal.progress import progress_bar
 from ..._internal.signals import interruptions
 from ...discretization.initial.state import initial_state
 from ...discretization.limits import require_run
-from ...discretization.meshing import make_box
+from ...discretization.meshing import bare_grid
 from ...discretization.scheme import Scheme
 from ...problem import Problem
 from ..losses import Loss, l1_error
@@ -90,7 +90,7 @@ def sweep(
             f"{'in its place' if states else 'at those times'}, as with cells=100, or run one "
             "sweep for each mesh."
         )
-    require_run(problem, make_box(problem, scheme), gradients=gradients)
+    require_run(problem, bare_grid(problem, scheme), gradients=gradients)
     u = grid.values["initial"][0] if "initial" in grid.values else initial_state(problem, scheme)
     history = Trajectories.checked(problem, scheme, grid, save_at, cells)
     if history is None or path is None:

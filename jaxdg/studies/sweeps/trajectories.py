@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..._internal.checks import whole
 from ..._internal.version import __version__
 from ...discretization import limits
-from ...discretization.meshing import make_box, make_mesh
+from ...discretization.meshing import bare_grid, make_grid
 from ...discretization.scheme import Scheme
 from ...equations.states import AXES, State
 from ...io.dataset import encoded_settings, nodal_axes, node_coordinates, space_names
@@ -22,7 +22,7 @@ from ...problem import Problem
 from ...results.measure import cell_counts
 from ...results.solution import Solution
 from ...solvers import preflight
-from .grid import Grid
+from .grid import ParameterGrid
 
 TAKEN = {"us", "ts", "time", "initial_state"}
 
@@ -36,7 +36,7 @@ class Trajectories(NamedTuple):
         cls,
         problem: Problem,
         scheme: Scheme,
-        grid: Grid,
+        grid: ParameterGrid,
         save_at: ArrayLike | None,
         cells: int | Sequence[int] | None,
     ) -> Self | None:
@@ -46,7 +46,7 @@ class Trajectories(NamedTuple):
         grid.refuse_names(TAKEN | space_names(problem))
         times = None
         if save_at is not None:
-            limits.require_run(problem, make_box(problem, scheme), preflight.frame_count(save_at))
+            limits.require_run(problem, bare_grid(problem, scheme), preflight.frame_count(save_at))
         if isinstance(save_at, numbers.Integral):
             times = whole("save_at", save_at, least=2)
         elif save_at is not None:
@@ -76,7 +76,7 @@ class Trajectories(NamedTuple):
         return {"ts": ("time",), "us": ("time", "variable", *space)}
 
     def described(
-        self, frame: xr.Dataset, problem: Problem, scheme: Scheme, grid: Grid, u: State
+        self, frame: xr.Dataset, problem: Problem, scheme: Scheme, grid: ParameterGrid, u: State
     ) -> xr.Dataset:
         """With the times and places that all members share, and what made the data set."""
         if isinstance(self.save_at, np.ndarray):
@@ -86,7 +86,7 @@ class Trajectories(NamedTuple):
             frame.coords["time"] = times[-self.frames :]
         if not grid.moved & {"domain", "mapping"}:
             if self.cells is None:
-                frame = frame.assign_coords(node_coordinates(make_mesh(problem, scheme)))
+                frame = frame.assign_coords(node_coordinates(make_grid(problem, scheme)))
             for x, (low, high), n in zip(AXES, problem.intervals, self.cells or (), strict=False):
                 frame.coords[x] = low + (high - low) * (np.arange(n) + 0.5) / n
         states = grid.values.get("initial")

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._internal.checks import Range, is_traced
 from ..._internal.parameters import Path, assign, find, find_number, parameters, short_name
 from ..._internal.trees import cast, shape_of
-from ...discretization.meshing import make_box
+from ...discretization.meshing import bare_grid
 from ...solvers.preflight import frame_count
 from ...solvers.solve import DEFAULT_MAX_STEPS, solve
 from ..losses import Loss, checked_loss, l1_error
@@ -134,7 +134,7 @@ class Objective:
             if missing := [unknown.name for unknown in unknowns if not unknown.paths & present]:
                 raise ValueError(f"{missing[0]} must be in every problem and scheme to be tuned.")
         self.runner = Runner(_with_slopes, _forward, devices, "Use fewer elements or problems.")
-        meshes = {make_box(*case).elements for case in cases}
+        meshes = {bare_grid(*case).elements for case in cases}
         if len(meshes) > len(set(map(len, meshes))):  # a 1D and a 2D mesh have nothing to share
             self.runner.across(cases, 0 if save_at is None else frame_count(save_at), True)
 

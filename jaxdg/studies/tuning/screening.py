@@ -25,7 +25,7 @@ LONGEST, DOUBTFUL, ABSURD = 4.0, 1e2, 1e4
 REMEMBERED = 48  # gradients, since one minibatch may be too small to tell the usual length
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     vector: Vector
     loss: float  # the one whose slope this is; infinite if there is none
     slope: Vector
@@ -41,10 +41,10 @@ class Trials:
         self.trends = np.zeros(objective.count)  # the slopes that runs' losses have borne out
         self.refuted = np.zeros(objective.count, bool)
 
-    def __call__(self, vector: Vector, losses: PerRun, slopes: Slopes) -> Point:
+    def __call__(self, vector: Vector, losses: PerRun, slopes: Slopes) -> Iterate:
         mean, shares = self.objective.mean(losses)
         if not np.isfinite(loss := float(mean)):
-            return Point(vector, np.inf, 0 * vector, 1.0, False, np.isfinite(losses))
+            return Iterate(vector, np.inf, 0 * vector, 1.0, False, np.isfinite(losses))
         # Losses of either sign may cancel in their mean.
         self.size = self.size or (
             loss if self.objective.is_geometric else float(abs(losses).mean())
@@ -58,7 +58,7 @@ class Trials:
             reliable &= ~self._outlying(vector, losses, shares, sound)
         slope = slopes[reliable].sum(0)  # one chaotic run must not drown the trend of the others
         unit = float(np.linalg.norm(slope * self.strides)) or 1.0
-        return Point(vector, loss, slope, unit, bool(reliable.mean() > 0.5), reliable)
+        return Iterate(vector, loss, slope, unit, bool(reliable.mean() > 0.5), reliable)
 
     def _outlying(self, vector: Vector, losses: PerRun, shares: PerRun, slopes: Slopes) -> PerRun:
         """Which runs have a wild slope, in strides, that a large loss would hide."""
@@ -83,7 +83,7 @@ class Clipping:
         self.objective = objective
         self.recent: deque[float] = deque(maxlen=max(REMEMBERED, batch))
 
-    def __call__(self, vector: Vector, losses: PerRun, slopes: Slopes) -> Point:
+    def __call__(self, vector: Vector, losses: PerRun, slopes: Slopes) -> Iterate:
         if self.objective.is_geometric:  # such a mean would weigh a batch by the units of its runs
             losses = losses + np.finfo(float).tiny
             losses, slopes = np.log(losses), slopes / losses[:, None]
@@ -92,9 +92,9 @@ class Clipping:
         usual = _usual(np.array(self.recent))
         sizes = np.where(np.isfinite(lengths), lengths / usual, np.inf)
         if not (kept := sizes <= ABSURD).any():
-            return Point(vector, np.inf, 0 * vector, 1.0, False, kept)
+            return Iterate(vector, np.inf, 0 * vector, 1.0, False, kept)
         slope = (slopes[kept] / np.maximum(1, sizes[kept, None] / LONGEST)).mean(0)
-        return Point(vector, float(losses[kept].mean()), slope, usual, True, sizes <= DOUBTFUL)
+        return Iterate(vector, float(losses[kept].mean()), slope, usual, True, sizes <= DOUBTFUL)
 
 
 def _lengths(slopes: Float[np.ndarray, "... unknowns"]) -> Float[np.ndarray, "..."]:

@@ -23,7 +23,7 @@ from tqdm import tqdm
 
 from .objective import Named, Objective, Vector
 from .optimizers import Optimizer, update
-from .screening import Clipping, Point, Trials
+from .screening import Clipping, Iterate, Trials
 
 LONGEST_STEP = 2.0  # in strides
 PATIENCE = 5  # steps without a new best point, after which the default optimizer gives way
@@ -82,7 +82,7 @@ def minibatches(count: int, size: int) -> Iterator[Int[np.ndarray, " size"]]:
         waiting = waiting[size:]
 
 
-class Search:
+class Descent:
     def __init__(
         self,
         objective: Objective,
@@ -101,7 +101,9 @@ class Search:
         self.runs = minibatches(count, batch) if batch else itertools.repeat(np.arange(count))
         self.screen = Clipping(objective, batch) if batch else Trials(objective)
         # The point to go back to, and how many runs have broken down since.
-        self.safe = Point(objective.start, np.inf, 0 * self.strides, 1.0, False, np.zeros(0, bool))
+        self.safe = Iterate(
+            objective.start, np.inf, 0 * self.strides, 1.0, False, np.zeros(0, bool)
+        )
         self.lost, self.random = 0, np.random.default_rng(0)
         usual = optax.adam(0.08, b2=0.99) if batch else optax.adam(0.35, b1=0.5, b2=0.8)
         self.optimizer = usual if optimizer is None else optimizer
@@ -132,7 +134,7 @@ class Search:
             return points[0]
         return min(points, key=lambda point: self.objective.mean(point.losses[common])[0])
 
-    def evaluate(self, vector: Vector, values: Vector | None = None) -> Point:
+    def evaluate(self, vector: Vector, values: Vector | None = None) -> Iterate:
         self.path.append(vector)
         if len(self.history) >= self.budget:
             raise _Spent
@@ -159,7 +161,7 @@ class Search:
         self.bar.update()
         return point
 
-    def descend(self, point: Point, pace: float, goes_on: Callable[[Point, int], bool]) -> None:
+    def descend(self, point: Iterate, pace: float, goes_on: Callable[[Iterate, int], bool]) -> None:
         """Follow the optimizer. `goes_on` gets each point, and the steps since one was better."""
         state, idle = self.optimizer.init(jnp.asarray(point.vector)), 0
         while goes_on(point, idle):
@@ -193,7 +195,7 @@ class Search:
             elif not self.probe(radius):
                 radius /= 2
 
-    def survey(self, start: Point) -> bool:
+    def survey(self, start: Iterate) -> bool:
         """Scale each positive unknown up and down from `start`. True if that found a better point.
 
         Far too much regularization gives a plateau, on which slopes and small steps tell nothing.

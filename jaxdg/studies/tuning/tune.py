@@ -16,7 +16,7 @@ from ..._internal.progress import progress_bar
 from ...capturing.glaubitz_gelb import GlaubitzGelb
 from ...discretization.initial.state import initial_state
 from ...discretization.limits import require_run
-from ...discretization.meshing import make_box
+from ...discretization.meshing import bare_grid
 from ...discretization.scheme import Scheme
 from ...problem import Problem
 from ...solvers.preflight import frame_count, save_times
@@ -27,7 +27,7 @@ from ..numpy_data import all_traceable
 from ..spread import all_devices
 from .objective import Named, Objective, find_unknowns
 from .optimizers import Optimizer, check_optimizer
-from .search import Evaluation, Judgement, Search
+from .search import Descent, Evaluation, Judgement
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -132,7 +132,7 @@ def tune(
         if not entries:
             raise ValueError(f"{name} is empty. Give at least one.")
     for problem, entry in itertools.product(problems, given):
-        make_box(problem, entry)  # refuses what is no problem or no scheme
+        bare_grid(problem, entry)  # refuses what is no problem or no scheme
     schemes = [s if n is None else s.replace(elements=n) for s in given for n in meshes]
     budget, first = whole("steps", steps), (problems[0], given[0])
     size = None if batch is None else min(whole("batch", batch), len(problems) * len(schemes))
@@ -141,7 +141,7 @@ def tune(
     frames = 0 if times is None else frame_count(times)
     check_optimizer(optimizer, sum(unknown.start.size for unknown in unknowns), size is not None)
     for problem, entry in itertools.product(problems, schemes):
-        require_run(problem, make_box(problem, entry), frames, gradients=True)
+        require_run(problem, bare_grid(problem, entry), frames, gradients=True)
         if times is not None:
             save_times(times, problem, None, np.float64)  # refuses times outside the run
     states = [initial_state(*case) for case in itertools.product(problems, schemes)]
@@ -159,7 +159,7 @@ def tune(
         compiled, len(schemes), unknowns, loss, all_devices(devices), limit, times, bool(size)
     )
     with progress_bar("tune", budget, progress) as bar:
-        search = Search(objective, optimizer, budget, size, bar)
+        search = Descent(objective, optimizer, budget, size, bar)
         best = search.run()
     if best is None:
         for case in cases:
@@ -184,7 +184,7 @@ def tune(
     return Tuning(tuned, problem, *outcome, size, judged)
 
 
-def _notes(search: Search, best: Evaluation | Judgement, scheme: Scheme) -> Iterator[str]:
+def _notes(search: Descent, best: Evaluation | Judgement, scheme: Scheme) -> Iterator[str]:
     history, tally = search.history, search.tally
     if isinstance(scheme.capturing, GlaubitzGelb):
         yield (
@@ -193,7 +193,7 @@ def _notes(search: Search, best: Evaluation | Judgement, scheme: Scheme) -> Iter
         )
     runs = len(history) * (search.batch or search.objective.count)
     if tally["broken"]:
-        yield f"{tally['broken']} of {runs} runs broke down, and steered no step."
+        yield f"{tally['broken']} of {runs} runs broke down, and rewritten no step."
     if tally["retreats"]:
         yield (
             f"Whole batches broke down; the search backed away {tally['retreats']} times, and "

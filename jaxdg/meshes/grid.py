@@ -26,7 +26,7 @@ from .layout import Layout
 from .lines import along_last_axes
 from .partition import Links, Side, links
 from .shapes import Curved, Straight, coordinates
-from .unstructured import Mesh as UMesh
+from .unstructured import Mesh
 
 
 class Grid(Settings):
@@ -37,7 +37,7 @@ class Grid(Settings):
     elements: tuple[int, ...] = eqx.field(static=True)
     positions: Any = None  # the mapped nodes, with one variable per axis
     origin: Any = None  # the point from which `near_origin` counts positions
-    coarse: UMesh | None = None  # before its cells are split
+    coarse: Mesh | None = None  # before its cells are split
     joined: tuple[tuple[Key, Key], ...] = eqx.field(static=True, default=())  # periodic pairs
 
     @property
@@ -59,7 +59,7 @@ class Grid(Settings):
         return (round((self.elements[0] / self.coarse.elements) ** (1 / d)),) * d
 
     @property
-    def cells(self) -> UMesh | None:
+    def cells(self) -> Mesh | None:
         """The `dg.Mesh` whose cells are the elements; `None` for a box."""
         return None if self.coarse is None else self.coarse.refined(self.divisions[0])
 
@@ -119,7 +119,7 @@ class Grid(Settings):
         counts: Any = np.full(d, np.power(self.elements, len(self.elements) / d).round(), np.int32)
         if self.positions is None:
             return Straight(_places(layout), counts, self.domain)
-        return Curved(layout.inner(self.positions), counts)
+        return Curved(layout.flatten(self.positions), counts)
 
     def on_side(self, u: Array, side: Side) -> Array:
         """Nodal values on a boundary. The node axis across it stays, with length one."""
@@ -198,16 +198,16 @@ class Grid(Settings):
 
 
 @functools.lru_cache(4)
-def bounding_box(cells: UMesh) -> tuple[tuple[float, float], ...]:
+def bounding_box(cells: Mesh) -> tuple[tuple[float, float], ...]:
     return tuple((float(x.min()), float(x.max())) for x in cells.nodes(cells.order))
 
 
-def _connectivity(counts: tuple[int, ...], cells: UMesh | None, joined: tuple) -> Connectivity:
+def _connectivity(counts: tuple[int, ...], cells: Mesh | None, joined: tuple) -> Connectivity:
     return box_connectivity(counts, joined) if cells is None else cells.connectivity(joined)
 
 
 @functools.lru_cache(16)
-def _links(layout: Layout, cells: UMesh | None, joined: tuple) -> Links:
+def _links(layout: Layout, cells: Mesh | None, joined: tuple) -> Links:
     return links(_connectivity(layout.elements, cells, joined), layout)
 
 
@@ -223,6 +223,3 @@ def _nudged(shapes: Curved) -> State:
 
 
 _volumes = jax.jit(Curved.volumes)
-
-
-Mesh = Grid

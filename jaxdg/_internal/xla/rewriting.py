@@ -26,7 +26,7 @@ _edited: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 class Traced(NamedTuple):
-    """A steered function, apart from all that it closed over. Derivative rules need it so."""
+    """A rewritten function, apart from all that it closed over. Derivative rules need it so."""
 
     jaxpr: Jaxpr  # of the constants, and then the arguments
     constants: int  # how many there are
@@ -44,10 +44,10 @@ def trace(function: Callable, *examples: Any) -> tuple[Traced, list[Any]]:
     # A program that held on to its constants would leak those that are tracers.
     inputs, origin = [*closed.constvars, *closed.invars], closed.debug_info.with_unknown_names()
     jaxpr = Jaxpr([], inputs, closed.outvars, closed.eqns, closed.effects, origin)
-    return Traced(_steer(jaxpr), len(closed.consts), shapes), list(closed.consts)
+    return Traced(_rewrite(jaxpr), len(closed.consts), shapes), list(closed.consts)
 
 
-def steered(function: Function) -> Function:
+def rewritten(function: Function) -> Function:
     """For what is compiled or differentiated outside of the time loop. It must return arrays."""
 
     @functools.wraps(function)
@@ -79,10 +79,10 @@ def opaque(arrays: Tree) -> Tree:
     return lax.optimization_barrier(arrays)
 
 
-def _steer(value: Any) -> Any:
+def _rewrite(value: Any) -> Any:
     """A program, or a parameter of one of its operations; itself if there is nothing to edit."""
     if type(value) is tuple:
-        entries = tuple(map(_steer, value))
+        entries = tuple(map(_rewrite, value))
         return value if _are_same(entries, value) else entries
     if not hasattr(value, "eqns"):
         return value
@@ -92,7 +92,7 @@ def _steer(value: Any) -> Any:
             equations = [_edit(equation, fused) for equation in value.eqns]
             new = None if _are_same(equations, value.eqns) else value.replace(eqns=equations)
         else:  # JAX 0.10 wraps a program with its constants
-            inner = _steer(value.jaxpr)
+            inner = _rewrite(value.jaxpr)
             new = None if inner is value.jaxpr else value.replace(jaxpr=inner)
         _edited[value] = new
     return _edited[value] or value
@@ -110,7 +110,7 @@ def _edit(equation: JaxprEqn, fused: set[Var]) -> JaxprEqn:
         )
     if primitive is store_p and parameters["when"] is When.ALWAYS and fused >= {*equation.outvars}:
         return equation.replace(params={"when": When.DIFFERENTIATED})
-    edited = {name: _steer(value) for name, value in parameters.items()}
+    edited = {name: _rewrite(value) for name, value in parameters.items()}
     is_same = _are_same(edited.values(), parameters.values())
     return equation if is_same else equation.replace(params=edited)
 
