@@ -35,7 +35,7 @@ from .solvers.solve import solve
 from .solvers.steady.steady import steady
 
 if TYPE_CHECKING:
-    from .io.loading import load
+    from .io.solutions import load
     from .studies.convergence import convergence
     from .studies.gradient_check import check_gradient
     from .studies.sweeps.sweep import sweep
@@ -95,7 +95,7 @@ __all__ = [
 _ON_FIRST_USE = {
     "check_gradient": ".studies.gradient_check",
     "convergence": ".studies.convergence",
-    "load": ".io.loading",
+    "load": ".io.solutions",
     "sweep": ".studies.sweeps.sweep",
     "tune": ".studies.tuning.tune",
 }

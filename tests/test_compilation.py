@@ -5,7 +5,7 @@ import pytest
 from helpers import TINY, TUBE, central_difference, compilations, finish, python, slow
 
 import jaxdg as dg
-from jaxdg.meshes.capacity import SMALL, capacities
+from jaxdg.meshes.layout import SMALL, capacities
 
 
 def loops(names):

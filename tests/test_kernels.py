@@ -6,11 +6,9 @@ import numpy as np
 from helpers import slow
 from jax.test_util import check_grads
 
-from jaxdg._internal.xla.blocks import on_flagged
-from jaxdg._internal.xla.kernels import kernel
+from jaxdg._internal.xla.kernels import kernel, store
 from jaxdg._internal.xla.rewriting import rewritten
-from jaxdg._internal.xla.schedule import if_needed
-from jaxdg._internal.xla.storing import store
+from jaxdg._internal.xla.schedule import if_needed, on_flagged
 
 
 def test_storing_keeps_every_bit():

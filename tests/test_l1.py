@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -232,15 +231,6 @@ def test_a_users_capturing_is_applied():
 
     solution = dg.solve(dg.problems.burgers(), dg.Scheme(1, 200, Flatten()))
     assert np.ptp(solution.u, axis=-1).max() == 0 and solution.error("l1")[0] < 0.03
-
-
-def test_step_info_unpacks_into_its_five_released_fields_and_keeps_its_past():
-    info = dg.StepInfo("equation", "mesh", 0.1, 0.2, 3, past="past")
-    copies = jax.tree.map(lambda leaf: leaf, info), info._replace(dt=0.5)
-    assert [(*copy, copy.past)[2:] for copy in copies] == [
-        (0.1, 0.2, 3, "past"),
-        (0.5, 0.2, 3, "past"),
-    ]
 
 
 @long

@@ -1,7 +1,12 @@
 import ast
 import graphlib
+import traceback
+from pathlib import Path
 
-from helpers import ROOT
+import jax
+from helpers import ROOT, TINY, Traffic, wave
+
+import jaxdg as dg
 
 # A module may import from the layers before its own, and from its own.
 LAYERS = [
@@ -73,3 +78,21 @@ def test_imports_run_one_way():
 
 def test_no_modules_import_each_other_in_a_circle():
     graphlib.TopologicalSorter(imports()).prepare()  # its CycleError names the circle
+
+
+def test_at_most_ten_calls_lie_between_solve_and_a_flux():
+    """Not counted: closures, and the wrappers for JAX in `_internal`."""
+    package, chains = Path(dg.__file__).parent, set()
+    counted = {str(f) for f in package.rglob("*.py") if not {"_internal", "equations"} & {*f.parts}}
+
+    class Watched(Traffic):
+        def flux(self, u, axis):
+            codes = [frame.f_code for frame, _ in traceback.walk_stack(None)]
+            # A numerical flux is a flux too, so the chain ends where it enters `equations`.
+            chains.add(tuple(code.co_qualname for code in codes if code.co_filename in counted))
+            return super().flux(u, axis)
+
+    jax.make_jaxpr(lambda: dg.solve(dg.Problem(Watched(), (0, 1), wave, 0.1), TINY).u)()
+    named = [[name for name in chain if "<" not in name] for chain in chains]
+    stepping = [chain for chain in named if "Operator.rate" in chain]
+    assert stepping and all(chain[-1] == "solve" and len(chain) <= 11 for chain in stepping), named

@@ -56,6 +56,10 @@ def test_a_subclass_takes_its_own_fields_before_the_optional_ones():
         def __init__(self, gravity):
             self.gravity = gravity
 
+    class Scaled(dg.Burgers):
+        factor: float
+
+    assert (Scaled(2.0).factor, Scaled(2.0).viscosity) == (2, None)
     water = Salty(1.0, 0.5, manning=0.03).replace(gravity=2.0)
     assert (water.gravity, water.salt, water.manning, water.bottom) == (2, 0.5, 0.03, None)
     assert dg.ShallowWater(1.0, None, 0.03).manning == 0.03 and dg.Burgers(0.1).viscosity == 0.1

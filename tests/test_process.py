@@ -13,7 +13,7 @@ import xarray as xr
 from helpers import TINY, finish, python, slow
 
 import jaxdg as dg
-from jaxdg._internal import cgroups
+from jaxdg._internal import memory
 from jaxdg.studies.spread import threads_per_device
 
 WAVE = dg.problems.advection(t_final=0.1).replace(exact=None)
@@ -83,7 +83,7 @@ def in_cgroup(monkeypatch, version, controller, files):
     Path("mountinfo").write_text(f"36 32 0:33 / {root} rw - {kind} cgroup rw,{controller}\n")
     for name, text in files.items():
         (root / "job" / name).write_text(f"{text}\n")
-    monkeypatch.setattr(cgroups, "PROCESS", Path())
+    monkeypatch.setattr(memory, "PROCESS", Path())
 
 
 @pytest.mark.parametrize(

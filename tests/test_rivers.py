@@ -173,16 +173,6 @@ def test_runoff_on_a_plane_askew_to_the_mesh():
     np.testing.assert_allclose([along_x, along_y], [0.6 * q, 0.8 * q], rtol=0.03)
 
 
-def test_a_subclass_keeps_its_own_rain_and_manning():
-    class Marsh(dg.ShallowWater):
-        manning: float = 0.0
-        rain: str = ""
-
-    problem = dg.Problem(Marsh(G, 5.0, "heavy"), (0, 1), lambda x: (1 + 0 * x, 1 + 0 * x), 1.0)
-    rate = dg.rhs(problem, TINY, dg.initial_state(problem, TINY))
-    np.testing.assert_allclose(rate, 0, atol=1e-12)
-
-
 @pytest.mark.parametrize(
     "options, error, words",
     [

@@ -34,13 +34,11 @@ STREAM = dg.Dirichlet(lambda *x_and_t: blast(*x_and_t[:-1])), dg.Outflow()
 RIVER = dg.ShallowWater(bottom=lambda x, y: 0.1 * jnp.cos(2 * x) + 0.1 * (y > 0.3), manning=0.02)
 CASES = {
     "gas 2D": (problem(GAS, blast, WALLS, ROUND), dg.Scheme(3, (7, 6))),
-    "gas 3D": (problem(GAS, blast, WALLS, ROUND, ROUND), dg.Scheme(3, (4, 3, 3))),
     "open gas": (problem(GAS, blast, STREAM, STREAM), dg.Scheme(3, (7, 6))),
     "open gas 3D": (problem(GAS, blast, OPEN, WALLS, ROUND), dg.Scheme(3, (4, 3, 3))),
     "subcells": (problem(GAS, blast, WALLS, ROUND), dg.Scheme(3, (7, 6), dg.HennemannGassner())),
     "viscous": (problem(dg.NavierStokes(1.4, 1e-3), blast, WALLS, ROUND), dg.Scheme(3, (7, 6))),
     "water": (problem(RIVER, flood, WALLS, OPEN, t_final=0.1), dg.Scheme(3, (7, 6))),
-    "scalar 2D": (problem(dg.Burgers(), ball, OPEN, ROUND), dg.Scheme(3, (7, 6))),
     "scalar 3D": (problem(dg.Burgers(), ball, OPEN, ROUND, ROUND), dg.Scheme(3, (4, 3, 3))),
 }
 

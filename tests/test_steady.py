@@ -13,7 +13,7 @@ from helpers import ROOT, TINY, central_difference, lobatto, long, slow, studies
 import jaxdg as dg
 from jaxdg.solvers.steady import search
 from jaxdg.solvers.steady.forecast import Forecast, forecast
-from jaxdg.solvers.steady.relaxing import Relaxed
+from jaxdg.solvers.steady.pseudo_time import Relaxed
 from jaxdg.solvers.steady.sparse import blocks_of, colouring, solved
 
 

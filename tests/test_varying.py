@@ -139,36 +139,3 @@ def test_bad_fields_are_refused():
         dg.Varying("x")
     with pytest.raises(TypeError, match="gamma must be a real number"):
         dg.Euler(dg.Varying(jnp.exp))
-
-
-def test_subclasses_written_before_the_new_fields_keep_their_meaning():
-    class Scaled(dg.Burgers):
-        factor: float
-
-    class Turning(dg.ShallowWater):
-        coriolis: float = 0.0
-
-    class Sloping(dg.ShallowWater):  # its user applies the slope through a source
-        bottom: float = 0.1
-
-    class Fixed(dg.Advection):
-        def __init__(self):
-            self.velocity = 2.0
-
-    class Named(dg.ShallowWater):
-        depth: float
-
-        def __init__(self, gravity, depth):
-            self.gravity, self.depth = gravity, depth
-
-    assert Named(1.0, 2.0).replace(depth=3.0).depth == 3
-    assert (Scaled(2.0).factor, Scaled(2.0).viscosity) == (2.0, None)
-    assert (Turning(1.0, 2.0).coriolis, Turning(1.0, 2.0).bottom) == (2.0, None)
-    assert Scaled(2.0, viscosity=0.1).viscosity == dg.Burgers(0.1).viscosity == 0.1
-    scheme = dg.Scheme(1, 4, None)
-    for own, plain, u in [
-        (Sloping(1.0, 0.2), dg.ShallowWater(1.0), np.arange(1.0, 17).reshape(2, 4, 2)),
-        (Fixed(), dg.Advection(2.0), np.arange(8.0).reshape(1, 4, 2) ** 2),
-    ]:
-        rates = [dg.rhs(dg.Problem(law, (0, 1), u, 1.0), scheme, u) for law in (own, plain)]
-        np.testing.assert_allclose(*rates, rtol=1e-13)

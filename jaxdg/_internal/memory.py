@@ -1,8 +1,10 @@
 """How much memory a job or a device has left, and the refusal of work that needs more."""
 
+import contextlib
 import platform
 import zlib
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,7 +12,61 @@ import numpy as np
 import psutil
 from jax.experimental import multihost_utils
 
-from . import cgroups
+PROCESS = Path("/proc/self")
+# By version of cgroups: the limits, the usage, and the parts of that which are only cached files.
+# Past memory.high a job is not killed, but slowed until it all but stands.
+_MEMORY = {
+    "cgroup": (
+        ["memory.limit_in_bytes"],
+        "memory.usage_in_bytes",
+        ["total_inactive_file", "total_active_file"],
+    ),
+    "cgroup2": (["memory.max", "memory.high"], "memory.current", ["inactive_file", "active_file"]),
+}
+# The files that hold a quota of time, and then its period.
+_CPU = {"cgroup": ["cpu.cfs_quota_us", "cpu.cfs_period_us"], "cgroup2": ["cpu.max"]}
+
+
+def memory_rooms() -> Iterator[int]:
+    """The bytes that each limit leaves."""
+    for version, folder in _folders("memory"):
+        limits, usage, cached = _MEMORY[version]
+        used = 0
+        with contextlib.suppress(OSError, ValueError):
+            used = int((folder / usage).read_text())
+            statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+            used -= sum(int(statistics.get(name, 0)) for name in cached)
+        for limit in limits:
+            with contextlib.suppress(OSError, ValueError):  # no limit here, or "max"
+                yield int((folder / limit).read_text()) - used
+
+
+def core_quotas() -> Iterator[float]:
+    """How many cores' time each limit allows."""
+    for version, folder in _folders("cpu"):
+        with contextlib.suppress(OSError, ValueError):  # likewise
+            words = [word for name in _CPU[version] for word in (folder / name).read_text().split()]
+            quota, period = map(int, words)
+            if quota > 0:
+                yield quota / period
+
+
+def _folders(controller: str) -> Iterator[tuple[str, Path]]:
+    """This process's group and each above it, with the version of cgroups that it has."""
+    with contextlib.suppress(OSError, ValueError):
+        groups = {}
+        for line in (PROCESS / "cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                groups["cgroup" if controllers else "cgroup2"] = Path(path)
+        for line in (PROCESS / "mountinfo").read_text().splitlines():
+            mount, _, system = line.partition(" - ")
+            version, (root, point) = system.split(" ")[0], mount.split(" ")[3:5]
+            if (group := groups.get(version)) is not None:
+                # A container sees its own group as the root of the mount.
+                inner = group.relative_to(root) if group.is_relative_to(root) else Path()
+                yield from ((version, Path(point, folder)) for folder in (inner, *inner.parents))
+
 
 SMALL = 2**24  # bytes; asking the system would cost more than such work does
 
@@ -69,7 +125,7 @@ def _host_limits(processes: int) -> Iterator[tuple[float, str]]:
     """What each limit leaves to one of so many `processes` that grow at once."""
     each = f" to each of {processes} processes" if processes > 1 else ""
     yield psutil.virtual_memory().available / processes, f"on this machine{each}"
-    for room in cgroups.memory_rooms():
+    for room in memory_rooms():
         yield room / processes, f"in this job's cgroup{each}"
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()

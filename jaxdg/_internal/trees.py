@@ -15,8 +15,7 @@ from jaxtyping import Array, Bool
 
 from .arrays import plain_leaves
 from .checks import FINITE, Range
-from .overrides import check_overrides
-from .user_code import is_users
+from .user_code import check_overrides, is_users
 
 Tree = TypeVar("Tree")
 Class = TypeVar("Class", bound=type)

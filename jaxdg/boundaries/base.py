@@ -8,8 +8,8 @@ import equinox as eqx
 from jaxtyping import Array
 
 from .._internal.checks import POSITIVE, as_state, is_traced, one_or_several, real, real_field
+from .._internal.origin import called_at
 from .._internal.trees import Settings, as_pytree
-from .._internal.wide import called_at
 from ..equations.base import Equation
 from ..equations.states import AXES, Real, Scalar, State
 from ..equations.vectors import Vector, dot, is_exact, pointwise

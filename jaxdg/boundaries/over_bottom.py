@@ -128,7 +128,7 @@ class OverBottom(Sides):
         """From 0 in a lake, whose surface is level, to 1 in a river, whose depth is even."""
         d = self.mesh.dimensions
         flow, push = ([a[None] for a in fields(b)[1 : 1 + d]] for b in (u, force))
-        lost, gained = self.mesh.element_means([-dot(push, flow), inner(self._weight(u), flow)])
+        lost, gained = self.mesh.element_means([-dot(push, flow), dot(self._weight(u), flow)])
         return smoothstep(quotient(lost, BRAKED * gained))
 
     def _weight(self, u: State) -> Parts:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._internal.checks import as_state
-from .._internal.overrides import overrides
 from .._internal.trees import Settings
+from .._internal.user_code import overrides
 from .._internal.xla.kernels import stored
 from ..boundaries.sides import Sides
 from ..equations.base import Equation

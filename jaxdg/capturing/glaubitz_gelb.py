@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._internal.checks import BELOW_ONE, NON_NEGATIVE, POSITIVE, real_field, whole_field
-from .._internal.xla.blocks import on_flagged
 from .._internal.xla.matrices import apply_matrix
+from .._internal.xla.schedule import on_flagged
 from ..equations.states import Parts, Real, State, join, parts
 from ..meshes.basis import lobatto
 from ..meshes.geometry import on_lines

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._internal.arrays import plain
+from .._internal.autodiff import linear_map
 from .._internal.checks import is_traced, one_of, whole
-from .._internal.linear import linear_map
-from .._internal.xla.blocks import on_flagged
 from .._internal.xla.matrices import apply_matrix
 from .._internal.xla.memory_maps import make_room
+from .._internal.xla.schedule import on_flagged
 from .admm import Rows, solve_free_rows, solve_multipliers
 from .annihilation import nodal_values
 from .penalty import NORMS, Penalty, penalty

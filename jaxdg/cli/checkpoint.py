@@ -15,7 +15,7 @@ from ..discretization.scheme import Scheme
 from ..io import netcdf
 from ..io.dataset import to_dataset
 from ..io.identity import as_json, differences, identify, listed, probed_until, unprobed
-from ..io.loading import read
+from ..io.solutions import read
 from ..problem import Problem
 from ..results.solution import Solution
 

@@ -19,11 +19,11 @@ from ..io.solutions import solution_path
 from ..io.tables import as_text
 from ..problem import Problem
 from ..results.failure import SolverError
-from ..results.forces import exerts_forces, wall_names
 from ..results.measure import NORMS, require_error
 from ..results.plots.animation import animation_path
 from ..results.plots.solutions import write_figure
 from ..results.solution import Solution
+from ..results.surfaces import exerts_forces, wall_names
 from ..solvers.pausing import Pauses
 from ..solvers.solve import solve
 from ..solvers.steady.steady import steady

@@ -5,8 +5,8 @@ import numpy as np
 from .._internal.checks import one_of
 from ..meshes.drawing import Zoom, window_of
 from ..problem import Problem, cells_of, conditions_of
-from ..results.forces import wall_names
 from ..results.solution import Solution
+from ..results.surfaces import wall_names
 from .words import number
 
 SMALL = 0.1  # of the domain's size: a body below that would hardly show in the whole picture

@@ -15,7 +15,7 @@ from ..equations.fluxes import resolve
 from ..equations.states import State
 from ..meshes.grid import Grid
 from ..meshes.layout import Layout
-from ..meshes.soundness import BLUR
+from ..meshes.shapes import BLUR
 from ..problem import Problem, conditions_of
 from .fields import make_medium
 from .hooks import examined

@@ -12,10 +12,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .._internal.data import number_at
-from .._internal.overrides import overrides
+from .._internal.origin import in_float64
 from .._internal.tracing import mixes_entries
-from .._internal.user_code import holds_users_code, program_of, revision_of
-from .._internal.wide import in_float64
+from .._internal.user_code import holds_users_code, overrides, program_of, revision_of
 from ..boundaries.base import Outflow, Place, outer_state
 from ..boundaries.sides import Sides
 from ..capturing.base import Step, blending_of, treatment_of

@@ -1,11 +1,138 @@
-"""From a problem and a scheme to their mesh."""
+"""From a problem and a scheme to their grid, which a user's `mapping` may bend."""
 
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._internal.checks import is_traced
+from .._internal.origin import far_origin, is_beyond_precision
+from .._internal.trees import Settings
+from .._internal.xla.host import constant, has_values
 from .._internal.xla.memory_maps import make_room
+from .._internal.xla.rewriting import rewritten
+from ..equations.states import AXES, Field, State
+from ..meshes.building.draft import place
+from ..meshes.building.nearby import near_pairs, numbered_corners
+from ..meshes.building.overlap import MARGIN, overlap
+from ..meshes.flat import FlatMesh
 from ..meshes.grid import Grid
+from ..meshes.places import evaluate
+from ..meshes.shapes import folded, unlike_faces
 from ..problem import Problem, cells_of, conditions_of, is_curved
+from .initial.functions import call_at, format_place, node_points
 from .limits import require_state
-from .mapping import mapped
 from .scheme import Scheme
+
+# Each is a cause and its remedy.
+FOLDED_MESH = (
+    "the mapping folds the mesh over, collapses it, or is not finite",
+    "Its Jacobian must keep one sign, and never be 0. Make it gentler there, or, if it is "
+    "smooth and one to one, use more elements.",
+)
+UNLIKE_ENDS = (
+    "the mapping gives two periodic sides different shapes",
+    "Make one side a shifted copy of the other, or give a boundary other than Periodic().",
+)
+
+
+class NodalMapping(Settings):
+    """Stands for a mapping that cannot be called, by the `mesh` that it made."""
+
+    mesh: Grid
+
+    def __call__(self, *x: Field) -> State:
+        return evaluate(self.mesh.unmapped(), self.mesh.positions, x)
+
+    def fits(self, box: Grid) -> bool:
+        """Whether it was made from the nodes of `box`."""
+        domains = self.mesh.domain, box.domain
+        if (self.mesh.shape, self.mesh.cells) != (box.shape, box.cells):
+            return False
+        return is_traced(domains) or np.allclose(*domains, rtol=1e-6, atol=0)
+
+
+def mapped(box: Grid, mapping: Callable | None) -> Grid:
+    """The image of `box`. A mapping that is traced is tested by the run instead."""
+    mesh = box if mapping is None else box.replace(positions=_positions(box, mapping))
+    layout = mesh.layout(padded=has_values(mesh))
+    folds, unlike = _faults(constant(mesh.near_origin().flat(layout)))
+    if is_traced(folds):
+        return mesh
+    if np.any(folds):
+        element = tuple(np.argwhere(layout.public(folds, nodal=False))[0])
+        there, here = ([x[element].mean() for x in node_points(m, False)] for m in (mesh, box))
+        if mapping is None:
+            raise ValueError(
+                f"Near {format_place(there)}, a cell folds over or collapses once it is a "
+                f"polynomial of degree {box.degree}. Use a degree of at least the mesh's order, "
+                f"{box.coarse and box.coarse.order}, and float64; or mend the cell."
+            )
+        cause, remedy = FOLDED_MESH
+        raise ValueError(
+            f"Near {format_place(there)}, which comes from {format_place(here)} of the domain, "
+            f"{cause}. {remedy}"
+        )
+    if np.any(unlike):
+        cause, remedy = UNLIKE_ENDS
+        where = f"Across {AXES[np.argmax(unlike)]}" if box.coarse is None else "On this mesh"
+        raise ValueError(f"{where}, {cause}. {remedy}")
+    if box.dimensions > 1 and not isinstance(mapping, NodalMapping | None):
+        _refuse_overlap(constant(mesh))
+    return mesh
+
+
+def _refuse_overlap(mesh: Grid) -> None:
+    d = mesh.dimensions
+    links = mesh.replace(joined=()).connectivity()
+    x = np.asarray(mesh.positions, float).reshape(d, -1, *mesh.shape[-d:])
+    margin = MARGIN if mesh.positions.dtype == np.float64 else 30 * MARGIN
+    if found := overlap(x, near_pairs(x, *numbered_corners(links)), margin):
+        raise ValueError(
+            f"The mapping covers the place {place(found.point)} twice, so that the mesh overlaps "
+            "itself. Shorten the domain, or map its parts to different places."
+        )
+
+
+@eqx.filter_jit
+@rewritten
+def _faults(mesh: FlatMesh) -> tuple[Array, Array]:
+    return mesh.real(folded(mesh)), unlike_faces(mesh)
+
+
+def _positions(box: Grid, mapping: Callable) -> State:
+    points = node_points(box, False)
+    if isinstance(mapping, NodalMapping) and mapping.fits(box):
+        known = mapping.mesh.positions
+        return known if mapping.mesh.near_origin().origin is not None else jnp.asarray(known)
+    if not jax.config.values["jax_enable_x64"] and not is_traced(box):
+        with jax.ensure_compile_time_eval():
+            x = _image(box, mapping, nodes := node_points(box, False))
+            if far_origin(x) is not None:
+                return _image(box, mapping, [np.asarray(a, np.float64) for a in nodes])
+        if not is_traced(points):
+            return jnp.asarray(x)
+    return jnp.asarray(_image(box, mapping, points))
+
+
+def _image(box: Grid, mapping: Callable, points: list) -> State:
+    d = box.dimensions
+    given = call_at("mapping", mapping, points, rounded=False)
+    if not isinstance(given, tuple | list):
+        given = list(given) if np.ndim(given) > len(box.shape) else [given]
+    is_real = all(entry is not None and not jnp.iscomplexobj(entry) for entry in given)
+    if not is_real or [np.shape(entry) for entry in given] != [box.shape] * d:
+        names = ", ".join(AXES[:d])
+        raise ValueError(
+            f"mapping must return {names} in space: {d} real array{'s' * (d > 1)}, shaped like "
+            f"its arguments. It returned shapes {[np.shape(entry) for entry in given]}."
+        )
+    if is_beyond_precision(points[0]) and not is_traced(given):
+        return np.stack(given).astype(np.float64)  # type: ignore[return-value]
+    return jnp.stack([jnp.asarray(entry, jnp.result_type(points[0])) for entry in given])
 
 
 def bare_grid(problem: Problem, scheme: Scheme) -> Grid:

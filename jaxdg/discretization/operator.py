@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._internal.checks import as_state
-from .._internal.wide import called_at
+from .._internal.origin import called_at
 from .._internal.xla.kernels import kernel, stored
 from .._internal.xla.matrices import apply_matrix
 from .._internal.xla.rewriting import recomputed, rewritten

@@ -15,8 +15,7 @@ from ..capturing.base import Count, Step, treatment_of
 from ..equations.states import Parts, Scalar, join
 from ..meshes.flat import FlatMesh
 from .operator import Operator
-from .runge_kutta import runge_kutta_step
-from .stability import diffusion_as_wave, subcells_as_wave
+from .runge_kutta import diffusion_as_wave, runge_kutta_step, subcells_as_wave
 from .subcells import Share
 
 Rates = Float[Array, "rows elements"]

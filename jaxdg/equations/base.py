@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._internal.checks import as_state
-from .._internal.overrides import overrides
 from .._internal.trees import Settings
+from .._internal.user_code import overrides
 from .._internal.xla.kernels import kernel
 from .states import Field, Fields, Gradient, Parts, Real, State, each, fields, join
 

@@ -5,10 +5,9 @@ implicitly where they are fast, and as the Runge-Kutta method prescribes where t
 ways keep a steady state, whatever the step.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 
+from .base import TwoPointFlux
 from .shallow_water import ShallowWater, celerity, per_depth
 from .states import Field, Fields, Real, State, each, fields, quotient
 from .vectors import dot
@@ -46,7 +45,7 @@ def braking(roughness: Real, before: Fields, trial: Fields, dimensions: int) -> 
 
 
 def braked_flux(
-    flux: Callable,
+    flux: TwoPointFlux,
     water: ShallowWater,
     spacing: Field,
     normal: Fields,

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._internal.checks import NON_NEGATIVE
-from .._internal.overrides import overrides
 from .._internal.trees import optional_field
+from .._internal.user_code import overrides
 from .base import Equation
 from .states import Field, Gradient, Real, State
 from .varying import coefficient

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._internal.checks import NON_NEGATIVE, POSITIVE, real_field
-from .._internal.overrides import overrides
+from .._internal.user_code import overrides
 from .euler import Euler
 from .states import Field, Fields, Gradient, Real, State, fields
 from .varying import coefficient

@@ -5,16 +5,16 @@ import json
 import math
 import re
 import typing
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
 from ..discretization.initial.functions import node_points
-from ..discretization.mapping import NodalMapping
-from ..discretization.meshing import bare_grid
+from ..discretization.meshing import NodalMapping, bare_grid
 from ..discretization.scheme import Scheme
 from ..equations.states import AXES
 from ..equations.varying import Varying, varying_fields, with_named_fields
@@ -25,9 +25,64 @@ from ..results.point import Point
 from ..results.solution import Solution
 from .identity import as_json, identify
 from .names import labels
-from .observed import read_observed, with_observed
 from .older import upgrade_version_1
 from .settings import Absent, decode, encode
+
+TIME = "observed_time"
+
+
+def with_observed(dataset: xr.Dataset, observed: PyTree, ts: Float[Array, " times"]) -> xr.Dataset:
+    data: dict[str, tuple] = {}
+
+    def is_free(name: str) -> bool:
+        return name != TIME and not any(
+            name in names for names in (data, dataset.variables, dataset.dims)
+        )
+
+    def described(node: Any, name: str) -> Any:
+        if hasattr(node, "_asdict"):
+            node = node._asdict()
+        if isinstance(node, dict):
+            return {"dict": [[key, described(v, f"{name}_{key}")] for key, v in node.items()]}
+        if isinstance(node, tuple | list):
+            return {type(node).__name__: [described(v, f"{name}_{k}") for k, v in enumerate(node)]}
+        if node is None:
+            return None
+        values = np.asarray(node)
+        if values.dtype.kind == "c":
+            parts = {"real": values.real, "imag": values.imag}
+            return {"complex": [described(v, f"{name}_{key}") for key, v in parts.items()]}
+        if values.dtype.kind not in "biuf":
+            raise TypeError(
+                f"A file cannot hold the {type(node).__name__} that observe returned. Replace it: "
+                "dataclasses.replace(solution, observed=arrays), with a dict of arrays."
+            )
+        (label,) = labels([name], is_free)
+        data[label] = ((TIME, *(f"{label}_axis_{k}" for k in range(1, values.ndim))), values)
+        return label
+
+    layout = json.dumps(described(observed, "observed"))
+    return dataset.assign_coords({TIME: np.asarray(ts)}).assign(data).assign_attrs(observed=layout)
+
+
+def read_observed(dataset: xr.Dataset, array: Callable[[str], Array]) -> dict[str, Any]:
+    """The fields of a solution that `observe` sets."""
+
+    def built(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node and array(node)
+        ((kind, entries),) = node.items()
+        if kind == "dict":
+            return {key: built(entry) for key, entry in entries}
+        values = list(map(built, entries))
+        if kind == "complex":
+            return values[0] + 1j * values[1]
+        return values if kind == "list" else tuple(values)
+
+    if "observed" not in dataset.attrs:
+        return {}
+    return {"observed": built(json.loads(dataset.attrs["observed"])), "ts": array(TIME)}
+
 
 FORMAT, VERSION = "jaxdg solution", 3
 _COUNTS = ("t", "steps", "ok", "flagged", "capped")

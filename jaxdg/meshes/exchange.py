@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._internal.linear import linear_map
+from .._internal.autodiff import linear_map
 from .._internal.xla.kernels import stored
 from ..equations.states import Parts, State, join
 from .partition import Fetch, Picks

@@ -19,10 +19,9 @@ from .._internal.xla.matrices import along
 from ..equations.states import Fields, State, join
 from .basis import interpolation_matrix, lobatto
 from .building.draft import Key
-from .capacity import capacities
 from .connectivity import Connectivity, box_connectivity, element_views, side_names, view
 from .flat import FlatMesh
-from .layout import Layout
+from .layout import Layout, capacities
 from .lines import along_last_axes
 from .partition import Links, Side, links
 from .shapes import Curved, Straight, coordinates

@@ -26,9 +26,8 @@ from ..meshes.grid import Grid
 from ..problem import Problem, cells_of
 from . import measure
 from .failure import Failure
-from .forces import force
 from .point import Point
-from .surfaces import Surface, surface
+from .surfaces import Surface, force, surface
 
 if TYPE_CHECKING:
     import xarray as xr

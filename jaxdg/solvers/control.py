@@ -15,12 +15,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._internal.magnitudes import power_of_two, power_of_two_below
 from .._internal.trees import cast
+from ..discretization.runge_kutta import largest_stable_cfl, largest_stable_decay, safe_cfl
 from ..discretization.scheme import Scheme
-from ..discretization.stability import largest_stable_cfl, largest_stable_decay, safe_cfl
 from ..discretization.stepper import Rates, Stepper
 from ..equations.states import Scalar, State
 from ..problem import Problem
-from ..results.causes import Cause
+from ..results.failure import Cause
 from ..results.point import Point
 from .events import longest_resolving_step
 from .sources import is_too_long, longest_source_step, source_rate

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._internal.magnitudes import power_of_two_below
+from .._internal.origin import called_at
 from .._internal.tracing import degree_in
-from .._internal.wide import called_at
 from .._internal.xla.schedule import uses_masks
 from ..boundaries.open_sides import OpenSide
 from ..discretization.operator import Operator

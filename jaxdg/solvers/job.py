@@ -16,13 +16,13 @@ import numpy as np
 from jax import Device, lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._internal.autodiff import linear_map
 from .._internal.checks import is_in_jit, is_traced
-from .._internal.linear import linear_map
 from .._internal.memory import program_bytes, require
 from .._internal.parameters import in_range
 from .._internal.trees import Tree, cast, select, with_attributes
 from .._internal.xla.host import constant, has_values, rearranged, stacked
-from .._internal.xla.replay import replayed
+from .._internal.xla.programs import replayed
 from ..discretization import limits
 from ..discretization.assembly import make_stepper
 from ..discretization.initial.state import state_on
@@ -39,10 +39,10 @@ from ..results.point import Point, first_point
 from ..results.solution import Solution, solution_at
 from . import preflight
 from .control import Controller, make_controller
-from .data import Datum, blamed_on_data, check_data, data_of
 from .devices import Devices, gathered, on_each_device
 from .march import Budget, march
 from .observing import Observer
+from .preflight import Datum, blamed_on_data, check_data, data_of
 from .run import Run, start
 
 MOST_STEPS = 2**31 - 1

@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Int
 
 from .._internal.xla.kernels import stored
 from .._internal.xla.loop import loop
-from .._internal.xla.options import Compiled
+from .._internal.xla.programs import Compiled
 from ..discretization.stepper import Rates, Stepper
 from ..equations.states import Parts, Scalar, join, parts
 from ..meshes.flat import FlatMesh
-from ..results.causes import Cause
+from ..results.failure import Cause
 from ..results.point import Point
 from .control import Attempt, Controller, Proposal, Verdict, wave_rate
 from .devices import Devices, on_each_device

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._internal.magnitudes import is_extreme
-from .._internal.overrides import overrides
 from .._internal.trees import select
+from .._internal.user_code import overrides
 from ..capturing.positivity import inadmissible
 from ..discretization.stepper import Stepper
 from ..equations.states import Parts, Scalar, join, parts
-from ..meshes.shapes import Curved
-from ..meshes.soundness import folded, too_far, unlike_faces
-from ..results.causes import Cause
+from ..meshes.shapes import Curved, folded, too_far, unlike_faces
+from ..results.failure import Cause
 from ..results.point import Point
 
 

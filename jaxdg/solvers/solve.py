@@ -9,8 +9,8 @@ from jaxtyping import ArrayLike, PyTree
 from .._internal.checks import is_traced, warn, whole
 from ..discretization import limits
 from ..discretization.meshing import bare_grid
+from ..discretization.runge_kutta import largest_stable_cfl
 from ..discretization.scheme import Scheme
-from ..discretization.stability import largest_stable_cfl
 from ..problem import Problem
 from ..results.failure import SolverError
 from ..results.solution import Solution

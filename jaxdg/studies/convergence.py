@@ -10,7 +10,7 @@ from .._internal.progress import progress_bar
 from ..discretization.limits import require_run
 from ..discretization.meshing import bare_grid
 from ..discretization.scheme import Scheme
-from ..meshes.capacity import sharing_a_program
+from ..meshes.layout import sharing_a_program
 from ..problem import Problem
 from ..results.measure import NORMS
 from ..solvers.reference import refinable, with_truth

@@ -14,8 +14,7 @@ from .._internal.tracing import needs_values
 from .._internal.trees import cast, shape_of
 from ..discretization.fields import nodal_fields
 from ..discretization.initial.state import initial_state
-from ..discretization.mapping import NodalMapping
-from ..discretization.meshing import make_grid
+from ..discretization.meshing import NodalMapping, make_grid
 from ..discretization.scheme import Scheme
 from ..discretization.water.lakes import rest_of
 from ..equations.states import State

@@ -15,15 +15,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._internal.arrays import plain_leaves
-from .._internal.cgroups import core_quotas
 from .._internal.checks import without_warnings
-from .._internal.memory import TooLargeError, program_bytes, require
+from .._internal.memory import TooLargeError, core_quotas, program_bytes, require
 from .._internal.user_code import fresh_jit, revision
-from .._internal.xla.options import Compiled
+from .._internal.xla.programs import Compiled
 from ..discretization.limits import is_near_limit, run_bytes
 from ..discretization.meshing import bare_grid
 from ..discretization.scheme import Scheme
-from ..meshes.capacity import sharing_a_program
+from ..meshes.layout import sharing_a_program
 from ..problem import Problem
 
 Case = tuple[Problem, Scheme]

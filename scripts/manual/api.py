@@ -25,6 +25,9 @@ SECTIONS = {
     "Parts": "nodes initial_state rhs step annihilation_matrix sensor regularize",
     "Studies": "tune check_gradient sweep convergence",
 }
+# These work with jaxdg's own types.
+INTERNAL = {"own_fluxes", "default_fluxes", "limited_quantities", "along"}
+INTERNAL |= {"connectivity", "to_arrays", "from_arrays", "key", "digest"}
 RETURNED = (Failure, Tuning, Evaluation, Judgement, GradientCheck, Slope)
 
 
@@ -50,6 +53,8 @@ def markdown(docstring: str) -> str:
 def members(kind: type) -> Iterator[str]:
     for name, member in vars(kind).items():
         if name.startswith("_") or (not isinstance(member, property) and not callable(member)):
+            continue
+        if name in INTERNAL or any(hasattr(base, name) for base in kind.__bases__):
             continue
         if member.__doc__ and not dataclasses.is_dataclass(member):
             call = "" if isinstance(member, property) else signature(member)

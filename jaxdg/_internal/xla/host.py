@@ -11,8 +11,8 @@ import numpy as np
 from jax.extend.core import concrete_or_error
 from jaxtyping import Array
 
+from ..autodiff import linear_map
 from ..checks import is_traced
-from ..linear import linear_map
 from ..trees import Tree
 
 

@@ -1,9 +1,9 @@
 """A loop of unknown length that can be differentiated in both modes, in bounded memory.
 
 `lax.scan` needs its length in advance, and would make every gradient pay for the whole step
-budget. `lax.while_loop` has no reverse mode. Here the forward pass leaves checkpoints on a stack
-of fixed size, and the reverse pass recomputes the iterations between them. Both passes are loops
-of this same kind, so higher derivatives work too.
+budget. `lax.while_loop` has no reverse mode, and Equinox's loop no forward mode. Here the forward
+pass leaves checkpoints on a stack of fixed size, and the reverse pass recomputes the iterations
+between them. Both passes are loops of this same kind, so higher derivatives work too.
 """
 
 import functools
@@ -16,13 +16,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..batches import batch_max
-from ..linear import linear_map
-from ..tangents import moving, with_zeros
+from ..autodiff import batch_max, linear_map, moving, with_zeros
 from ..tracing import inputs_read
 from ..trees import Tree, select
+from .kernels import store, store_scalars
 from .rewriting import Traced, trace
-from .storing import store, store_scalars
 
 # The stack holds as many checkpoints as fit in this many bytes, within these limits.
 STACK_BYTES = 2**24

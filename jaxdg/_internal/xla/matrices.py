@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..linear import linear_map
+from ..autodiff import linear_map
 from .primitives import reusable
 
 # Up to this many terms a row, written-out sums beat a library product, and fuse with what follows.

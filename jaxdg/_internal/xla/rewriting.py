@@ -17,9 +17,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jaxtyping import Array, Float
 
 from ..trees import Tree
-from .kernels import Function
+from .kernels import Function, When, store, store_p
 from .primitives import EXTREMA, OF_FLAGS, OF_REALS
-from .storing import When, store, store_p
 
 # JAX shares the traces of small functions, and lowers each once. So must their edited copies be.
 _edited: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()

@@ -18,9 +18,9 @@ from ..._internal.checks import (
     whole,
     whole_field,
 )
-from ..._internal.overrides import overrides
-from ..._internal.xla.blocks import sum_over_flagged
+from ..._internal.user_code import overrides
 from ..._internal.xla.kernels import kernel, stored
+from ..._internal.xla.schedule import sum_over_flagged
 from ...equations.states import Parts, Real, each, join, parts
 from ...meshes.lines import low_and_high, with_axis_last
 from ..annihilation import SENSOR_ORDER, linear_ramp

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..._internal.batches import batch_max
+from ..._internal.autodiff import batch_max
 from ..._internal.checks import as_state, is_in_jit, is_traced
 from ..._internal.xla.host import constant
 from ...equations.states import Parts, State

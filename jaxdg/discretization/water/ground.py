@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._internal.data import number_at
-from ..._internal.wide import called_at
+from ..._internal.origin import called_at
 from ..._internal.xla.kernels import kernel
 from ...equations.ground import braking, friction, rainfall
 from ...equations.shallow_water import ShallowWater, per_depth

@@ -7,15 +7,153 @@ of all free faces, and the set that an *ELEMENT line names.
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ..building.cells import Kind, digits
+from ..building.cells import Kind, digits, kind_with
 from ..building.draft import Cells, Draft, Group, too_curved, unsupported, without_cells
 from . import hohqmesh
-from .abaqus_cards import FACES, ORDERS, Card, cards, described, kind_of
-from .abaqus_sets import Sets, full_name
-from .numbers import Labels, integers, truncated
+from .numbers import Labels, NumberRows, floats, integers, truncated, words
+
+# For each node in Gmsh's order, its place in Abaqus's, where the two differ.
+_TWENTY = (*range(8), 8, 11, 16, 9, 17, 10, 18, 19, 12, 15, 13, 14)
+ORDERS = {
+    Kind("line", 2): (0, 2, 1),
+    Kind("tetrahedron", 2): (*range(8), 9, 8),
+    Kind("hexahedron", 2, False): _TWENTY,
+    Kind("hexahedron", 2): (*_TWENTY, 21, 23, 26, 24, 25, 22, 20),
+}
+# The corners of the faces S1, S2, ...
+FACES = {
+    "triangle": ("01", "12", "20"),
+    "quadrilateral": ("01", "12", "23", "30"),
+    "tetrahedron": ("012", "031", "132", "230"),
+    "hexahedron": ("0123", "4765", "0451", "1562", "2673", "3740"),
+}
+# By dimension, the names of element types up to their number of nodes.
+FAMILIES = {
+    1: r"(?:T[23]D|R2D|DC1D)([23])(?!\d)",
+    2: r"(?:CP[SE]G?|[AD]?CAX|[AD]C2D|M3D|SFM3D|R3D|D?S|STRI)([34689])",
+    3: r"[ADEF]?C3D(4|8|10|20|27)(?!\d)",
+}
+REFUSED = {r"\w*3D(6|15)": "a prism", r"\w*3D5": "a pyramid"}
+
+
+class Card(NamedTuple):
+    keyword: str
+    options: dict[str, str]
+    body: bytes  # the lines of data below
+    line: int
+    is_in_part: bool  # or in its instance, whose names are apart from the assembly's
+
+    @property
+    def where(self) -> str:
+        return f"the *{self.keyword} of line {self.line}"
+
+    def numbers(self) -> NumberRows:
+        """An empty field means 0."""
+        filled = re.sub(rb",(?=[ \t]*,[ \t,]*[^\s,])", b",0", self.body)
+        return NumberRows.of(filled.replace(b",", b" "), self.where)
+
+    def rows(self) -> list[list[str]]:
+        rows = (line.rstrip(", \t").split(",") for line in words(self.body).splitlines())
+        return [[entry.replace('"', "").strip() for entry in row] for row in rows if row != [""]]
+
+
+def cards(content: bytes) -> Iterator[Card]:
+    text = b"\n" + content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    text = re.sub(rb"\n[ \t]*\*\*[^\n]*", b"\n", text)
+    # After a comma, a keyword's options may go on in the next line.
+    before, *parts = re.split(rb"\n[ \t]*\*((?:[^\n]*,[ \t]*\n(?=[^\n*=]*=))*[^\n]*)", text)
+    line, is_in_part = before.count(b"\n") + 1, False
+    for head, body in zip(parts[::2], parts[1::2], strict=True):
+        keyword, *entries = words(head).split(",")
+        pairs = (entry.partition("=") for entry in entries)
+        options = {name.strip().upper(): value.strip().strip('"') for name, _, value in pairs}
+        keyword = " ".join(keyword.upper().split())
+        if keyword.removeprefix("END").strip() in ("PART", "INSTANCE"):
+            is_in_part = not keyword.startswith("END")
+        yield Card(keyword, options, body[1:], line, is_in_part)
+        line += 1 + head.count(b"\n") + body.count(b"\n")
+
+
+def kind_of(name: str) -> Kind | None:
+    if match := re.match(r"B[23]([123])", name):  # a cubic beam has only its two ends
+        return Kind("line", 2 if match[1] == "2" else 1)
+    for dimensions, pattern in FAMILIES.items():
+        if match := re.match(pattern, name):
+            return kind_with(int(match[1]), dimensions)
+    return None
+
+
+def described(name: str) -> str:
+    known = (f"{what} ({name})" for pattern, what in REFUSED.items() if re.match(pattern, name))
+    return next(known, f"of type {name!r}")
+
+
+class Set(NamedTuple):
+    name: str  # as it was first spelt
+    members: np.ndarray
+    is_implied: bool  # by a *NODE or *ELEMENT line
+    is_in_part: bool
+
+
+def full_name(card: Card, option: str, deck: list[Card]) -> str:
+    """A part's name that the assembly uses too follows the instance's, as it does in Abaqus."""
+    name = card.options.get(option, "")
+    others = (a for a in deck if card.is_in_part and not a.is_in_part and a.keyword == card.keyword)
+    if name and any(other.options.get(option, "").upper() == name.upper() for other in others):
+        instances = (a.options.get("NAME") for a in deck if a.keyword == "INSTANCE")
+        return f"{next(instances, 'Part')}.{name}"
+    return name
+
+
+class Sets(dict[tuple[bool, str], Set]):
+    """By whether they are a part's, and by their names in capitals, since case does not count."""
+
+    def __init__(self, option: str, deck: list[Card]) -> None:
+        self.option, self.deck = option, deck
+
+    def add(self, card: Card, members: np.ndarray) -> None:
+        if name := card.options.get(self.option):
+            key = card.is_in_part, name.upper()
+            new = Set(full_name(card, self.option, self.deck), members[:0], True, card.is_in_part)
+            old = self.get(key, new)
+            is_implied = old.is_implied and card.keyword != self.option
+            self[key] = old._replace(
+                members=np.union1d(old.members, members), is_implied=is_implied
+            )
+
+    def members(self, entry: str, card: Card) -> np.ndarray:
+        """Of a set's name, or of a single number. Either may follow an instance's name."""
+        name, own = entry.upper(), entry.upper().rpartition(".")[2]
+        is_in_part = card.is_in_part or "INSTANCE" in card.options
+        for key in (is_in_part, name), (True, name), (True, own), (False, own):
+            if key in self:
+                return self[key].members
+        if re.fullmatch("[0-9]{1,15}", own):
+            return np.array([int(own)])
+        known = [own.name for own in self.values()]
+        raise ValueError(
+            f"There is no set {entry[:40]!r} for {card.where}. The sets are {known[:20]}."
+        )
+
+    def listed(self, card: Card, known: Labels) -> np.ndarray:
+        """The members that the lines of `card` give."""
+        if "GENERATE" in card.options:
+            lines, members = card.numbers(), [known.sorted[:0]]
+            for row in np.split(integers(lines.values, card.where), lines.starts)[1:]:
+                if len(row) not in (2, 3) or (step := [*row, 1][2]) < 1:
+                    raise truncated(card.where, f"{row.tolist()} is no first, last and step")
+                within = known.sorted[slice(*np.searchsorted(known.sorted, [row[0], row[1] + 1]))]
+                members.append(within[(within - row[0]) % step == 0])
+            return np.concatenate(members)
+        if not re.search(rb"[^\d\s,]", card.body):
+            return integers(floats(card.body.replace(b",", b" "), card.where), card.where)
+        entries = dict.fromkeys(entry for row in card.rows() for entry in row if entry)
+        return np.concatenate([known.sorted[:0], *(self.members(a, card) for a in entries)])
+
 
 SPARE = 32  # unused nodes that may end a whole file
 

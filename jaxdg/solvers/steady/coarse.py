@@ -20,8 +20,7 @@ from ...meshes.basis import lobatto
 from ...meshes.flat import FlatMesh
 from ..run import in_trouble
 from .forecast import Forecast, forecast
-from .pseudo_time import PseudoTime
-from .relaxing import Relaxed
+from .pseudo_time import PseudoTime, Relaxed
 from .sparse import Blocks, Colouring, Vector, blocks_of
 
 # The most unknowns on a cut through the mesh. Beyond it, the factors cost more than they save.

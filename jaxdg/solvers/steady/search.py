@@ -12,13 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._internal.trees import select
 from ..._internal.xla.host import has_values
 from ...equations.states import Scalar, State
-from ...results.causes import Cause
+from ...results.failure import Cause
 from ..control import MOST_HALVINGS
 from ..run import first_cause
 from .coarse import Coarse
 from .forecast import Forecast
-from .pseudo_time import PseudoTime
-from .relaxing import Relaxed, relaxed, stretch
+from .pseudo_time import PseudoTime, Relaxed, relaxed, stretch
 
 # The default tolerances, by the bytes of a number. Both lie a little above round-off.
 TOLERANCES = {8: 1e-12, 4: 1e-8}

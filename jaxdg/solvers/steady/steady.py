@@ -26,9 +26,8 @@ from ...results.solution import Solution
 from ..job import Job
 from ..run import Run
 from .coarse import Coarse, coarse_degree
-from .data import with_unsteady_data
 from .derivative import implicit, steady_equations
-from .pseudo_time import PseudoTime
+from .pseudo_time import PseudoTime, with_unsteady_data
 from .search import Search, search
 from .sparse import colouring
 

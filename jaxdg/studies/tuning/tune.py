@@ -26,8 +26,7 @@ from ..losses import Loss
 from ..numpy_data import all_traceable
 from ..spread import all_devices
 from .objective import Named, Objective, find_unknowns
-from .optimizers import Optimizer, check_optimizer
-from .search import Descent, Evaluation, Judgement
+from .search import Descent, Evaluation, Judgement, Optimizer, check_optimizer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

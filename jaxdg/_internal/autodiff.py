@@ -1,7 +1,8 @@
-"""A linear map with a hand-written transpose, for both modes of differentiation.
+"""What JAX lacks for derivative rules of our own: zero tangents, shared control flow in a batch,
+and a linear map with a hand-written transpose.
 
 `custom_vjp` rules out forward mode, JAX cannot transpose a `while_loop`, and
-`jax.custom_derivatives.linear_call` has no batching rule. Hence this primitive.
+`jax.custom_derivatives.linear_call` has no batching rule. Hence that primitive.
 """
 
 import dataclasses
@@ -10,8 +11,48 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.dtypes import float0
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Shaped
+
+
+def moving(tangents: list[Any]) -> list[Any]:
+    """The tangents, with `None` for those that are known to be zero."""
+    return [
+        None
+        if isinstance(dot, SymbolicZero) or jax.typeof(dot).dtype == float0
+        else jnp.asarray(dot)
+        for dot in tangents
+    ]
+
+
+def with_zeros(results: list[Any], tangents: list[Any]) -> list[Any]:
+    """The inverse of `moving`, for the tangents of these `results`."""
+    return [
+        zero_from_primal(result, symbolic_zeros=True) if dot is None else dot
+        for result, dot in zip(results, tangents, strict=True)
+    ]
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(value: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
+    """The largest `value`, integers or flags, over every enclosing `vmap`.
+
+    A loop or branch that depends on the result stays a real loop or branch in a batch,
+    where JAX would otherwise run both branches and copy every carried buffer.
+    """
+    return value
+
+
+@batch_max.def_vmap
+def _(
+    size: int, batched: Any, value: Shaped[Array, "batch ..."]
+) -> tuple[Shaped[Array, "..."], bool]:
+    return batch_max(value.max(0)), False
+
 
 _FlatMap = Callable[[Sequence[Any], Sequence[Any]], Sequence[Any]]
 

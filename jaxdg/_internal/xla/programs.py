@@ -1,10 +1,11 @@
-"""Derivatives of a compiled loop outside of `jit`, from a second program that replays it.
+"""The programs that hold a time loop: their options, and their derivatives outside of `jit`.
 
-JAX would compile the forward pass anew, to keep its checkpoints. Here the plain run's program
-serves, and each call keeps only its first state until the reverse pass comes back to it.
+For those, JAX would compile the forward pass anew, to keep its checkpoints. Here the plain run's
+program serves, and each call keeps only its first state until the reverse pass comes back to it.
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +13,39 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..checks import is_traced
-from ..linear import linear_map
-from ..tangents import moving, with_zeros
+from ..autodiff import linear_map, moving, with_zeros
+from ..checks import is_in_jit, is_traced
 from ..trees import Tree
-from .options import Compiled
+
+# XLA leaves half of each register empty on a processor with AVX-512.
+OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+
+
+class Compiled:
+    """`eqx.filter_jit` with `OPTIONS`. JAX takes those for an outermost program alone."""
+
+    def __init__(self, function: Callable) -> None:
+        self.nested = eqx.filter_jit(function)
+
+    @functools.cached_property
+    def outermost(self) -> Any:
+        return eqx.filter_jit(self.nested, compiler_options=_accepted())  # type: ignore[call-overload]
+
+    def __call__(self, *arguments: Any) -> Any:
+        is_nested = is_in_jit() or is_traced(arguments)
+        return (self.nested if is_nested else self.outermost)(*arguments)
+
+
+@functools.cache
+def _accepted() -> dict[str, Any]:
+    """The options that this XLA knows, and that the user's `XLA_FLAGS` leave open."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    options = {name: value for name, value in OPTIONS.items() if name not in flags}
+    try:
+        jax.jit(lambda: ()).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def replayed(program: Callable, carry: Tree, *constants: Any) -> Tree:
