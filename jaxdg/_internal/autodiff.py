@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.dtypes import float0
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, PyTree, Shaped
 
 
 def moving(tangents: list[Any]) -> list[Any]:
@@ -57,7 +57,7 @@ def _(
 _FlatMap = Callable[[Sequence[Any], Sequence[Any]], Sequence[Any]]
 
 
-def linear_map(forward: Callable, transpose: Callable, fixed: Any, x: Any, *, like: Any) -> Any:
+def linear_map(forward: Callable, transpose: Callable, fixed: PyTree, x: Any, *, like: Any) -> Any:
     """Evaluate `forward(fixed, x)`; reverse mode uses `transpose(fixed, cotangent)`.
 
     Both functions must be linear in their second argument and close over no traced value.
@@ -78,7 +78,7 @@ class _Flat:
     """Equal functions give equal maps, which JAX then lowers once."""
 
     function: Callable
-    fixed: Any
+    fixed: PyTree
     linear: Any
 
     def __call__(self, fixed: Sequence[Any], x: Sequence[Any]) -> Sequence[Any]:

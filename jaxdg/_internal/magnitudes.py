@@ -1,9 +1,8 @@
 """Magnitudes: powers of two, and the range of float32, which physical units can leave."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 # float32 ends at about 1e-38 and 1e38. The rest is room for small differences and for h^-1.
@@ -24,7 +23,7 @@ def moderated(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return x * (1 / jnp.where((size > 0) & ((size < 1 / MODERATE) | (size > MODERATE)), size, 1))
 
 
-def power_of_two(exponent: Int[Array, ""], dtype: Any) -> Float[Array, ""]:
+def power_of_two(exponent: Int[Array, ""], dtype: DTypeLike) -> Float[Array, ""]:
     """2 to a moderate power, exactly; `exp2` and `ldexp` round on some back ends."""
     info = jnp.finfo(dtype)
     bits = (exponent.astype(f"int{info.bits}") + (info.maxexp - 1)) << info.nmant

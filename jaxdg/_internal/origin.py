@@ -8,6 +8,7 @@ round such a call again, so it is one opaque operation to them.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .autodiff import linear_map, moving
 from .checks import is_traced
@@ -66,7 +67,7 @@ def from_origin(x: Sequence[Any], origin: Any) -> list[Array]:
 
 def in_full(x: Sequence[Any], origin: Any) -> list[Any]:
     """The inverse, in float64."""
-    xp: Any = jnp if is_traced((x, origin)) else np
+    xp: ModuleType = jnp if is_traced((x, origin)) else np
     with jax.enable_x64(True):
         return [
             xp.asarray(a, np.float64) + xp.asarray(origin[k], np.float64) for k, a in enumerate(x)
@@ -119,7 +120,7 @@ def called_at(function: Function, x: Sequence[Array], t: Array, origin: Any) -> 
     traced, known = eqx.partition(list(closed.consts), is_traced)
     like = jax.ShapeDtypeStruct(closed.out_avals[0].shape, np.float32)
 
-    def value(inputs: Any) -> Array:
+    def value(inputs: PyTree) -> Array:
         constants = eqx.combine(inputs[0], known)
         return in_float64(lambda x, t: jax.core.eval_jaxpr(jaxpr, constants, *x, t)[0], *inputs[1:])
 
@@ -135,7 +136,7 @@ def _opaque(function: Callable, like: Any, leaves: list) -> Array:
 
 
 @functools.partial(_opaque.defjvp, symbolic_zeros=True)
-def _(function: Callable, like: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(function: Callable, like: Any, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (leaves,), dots = primals, moving(tangents[0])
     moves = [dot is not None for dot in dots]
 

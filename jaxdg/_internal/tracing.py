@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 from jax.extend.core import Var, subjaxprs
+from jaxtyping import PyTree
 
 NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
@@ -77,7 +78,7 @@ def _degree(equation: Any, degrees: list[float]) -> float:
     return 2 if name in ("sin", "cos") and degrees == [1] else math.inf
 
 
-def needs_values(function: Callable, *arguments: Any) -> bool:
+def needs_values(function: Callable, *arguments: PyTree) -> bool:
     """Whether `function` cannot be traced, as when it uses NumPy or branches on its arguments."""
     try:
         eqx.filter_eval_shape(lambda function, *rest: function(*rest), function, *arguments)

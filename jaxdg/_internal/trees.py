@@ -11,7 +11,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, PyTree
 
 from .arrays import plain_leaves
 from .checks import FINITE, Range
@@ -100,7 +101,7 @@ def as_pytree(function: Callable) -> Callable:
     return jax.tree_util.Partial(function) if is_leaf else function
 
 
-def cast(tree: Tree, dtype: Any) -> Tree:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Turn every real number into an array of `dtype`, so that new values compile nothing."""
 
     def convert(leaf: Any) -> Any:
@@ -111,7 +112,7 @@ def cast(tree: Tree, dtype: Any) -> Tree:
     return jax.tree.map(convert, plain_leaves(tree))
 
 
-def shape_of(tree: Any) -> Hashable:
+def shape_of(tree: PyTree) -> Hashable:
     """Equal for trees that differ only in the values of their arrays, and so share a program."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(np.shape(leaf) if eqx.is_array(leaf) else id(leaf) for leaf in leaves)

@@ -17,13 +17,14 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import Literal
+from jaxtyping import PyTree
 
 CLOSURE = " closure"  # ends the revision of code that closes over a traced value
 # The trace of a jitted function is kept by JAX, and is large: it is read only once.
 _digests: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
 
 
-def is_users(node: Any) -> bool:
+def is_users(node: PyTree) -> bool:
     """Whether `node` is a function or a module that is not jaxdg's."""
     code = node.func if isinstance(node, jax.tree_util.Partial) else node
     code = getattr(code, "__func__", code)  # of a bound method
@@ -31,11 +32,11 @@ def is_users(node: Any) -> bool:
     return is_code and not (getattr(code, "__module__", None) or "").startswith("jaxdg.")
 
 
-def holds_users_code(tree: Any) -> bool:
+def holds_users_code(tree: PyTree) -> bool:
     return any(map(is_users, jax.tree.leaves(tree, is_leaf=is_users)))
 
 
-def revision(function: Callable, *arguments: Any) -> str:
+def revision(function: Callable, *arguments: PyTree) -> str:
     """A digest of the operations and constants of `function`, for any arrays of these shapes.
 
     It is empty, and free, if the `arguments` hold no code of a user's.
@@ -43,7 +44,7 @@ def revision(function: Callable, *arguments: Any) -> str:
     return revision_of(program_of(function, *arguments)) if holds_users_code(arguments) else ""
 
 
-def program_of(function: Callable, *arguments: Any) -> Any:
+def program_of(function: Callable, *arguments: PyTree) -> Any:
     arrays, static = eqx.partition(arguments, eqx.is_array)
     return jax.make_jaxpr(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
 
@@ -61,7 +62,7 @@ def fresh_jit(function: Callable) -> Callable:
         return function(*arguments)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> Any:
         return compiled(revision(function, *arguments), *arguments)
 
     return call

@@ -8,7 +8,7 @@ The formulas count velocity along the normal into the domain.
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ class OpenSide(Boundary):
                 f"{type(equation).__name__}. Use {self.instead}, or Dirichlet."
             )
 
-    def numbers(self) -> list[tuple[str, Any, Range]]:
+    def numbers(self) -> list[tuple[str, Real | Callable, Range]]:
         kind = next(cls for cls in type(self).__mro__ if not is_users(cls))
         return [
             (f"{kind.__name__}'s {field.name}", getattr(self, field.name), field.metadata["range"])
@@ -97,7 +97,7 @@ class Discharge(_ForWater):
             0 the side is a wall. Where it is negative, water is drawn off while there is any.
     """
 
-    q: Any = data_field("q", FINITE)
+    q: Real | Callable = data_field("q", FINITE)
 
     sets_discharge: ClassVar[bool] = True
 
@@ -121,7 +121,7 @@ class Level(_ForWater):
         surface: The depth plus the bottom: a number, or a function such as `surface(x, y, t)`.
     """
 
-    surface: Any = data_field("surface", FINITE)
+    surface: Real | Callable = data_field("surface", FINITE)
 
     def _beyond(self, law: Any, w: Fields, start: Fields, normal: Vector, *given: Field) -> Fields:
         flow, (surface,), g = _split(w, normal), given, law.gravity
@@ -151,8 +151,8 @@ class Reservoir(_ForGas):
         temperature: The total temperature p / rho, likewise.
     """
 
-    pressure: Any = data_field("pressure", POSITIVE)
-    temperature: Any = data_field("temperature", POSITIVE)
+    pressure: Real | Callable = data_field("pressure", POSITIVE)
+    temperature: Real | Callable = data_field("temperature", POSITIVE)
 
     def _beyond(self, law: Any, w: Fields, start: Fields, normal: Vector, *given: Field) -> Fields:
         pressure, temperature = given
@@ -171,7 +171,7 @@ class BackPressure(_ForGas):
         pressure: A number, or a function such as `pressure(x, y, t)`.
     """
 
-    pressure: Any = data_field("pressure", POSITIVE)
+    pressure: Real | Callable = data_field("pressure", POSITIVE)
 
     def _beyond(self, law: Any, w: Fields, start: Fields, normal: Vector, *given: Field) -> Fields:
         first, (back,) = _split(start, normal), given

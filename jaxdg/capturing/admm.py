@@ -4,7 +4,7 @@ With g = R v split off and y the scaled multiplier, all of ADMM's state is s = g
 thresholding parts it into the two, and the exact v-update is one constant matrix.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +39,7 @@ def solve_multipliers(
     size = jnp.abs(jumps).max(0, keepdims=True)
     round_off = 16 * jnp.finfo(jumps.dtype).eps
 
-    def iterate(_: Any, s: Rows) -> Rows:
+    def iterate(_: object, s: Rows) -> Rows:
         y = lax.clamp(-limit, s, limit)
         return s + RELAXATION * (offset + apply_matrix(penalty.smoother, s - 2 * y, 0) - (s - y))
 
@@ -56,7 +56,7 @@ def solve_multipliers(
     def jumps_left(z: Rows) -> Rows:
         return jumps - apply_matrix(penalty.gram, z, 0)
 
-    def one_round(state: Any) -> Any:
+    def one_round(state: tuple) -> tuple:
         s, best, count = state
         # A solved line stays as it is, so that its result does not depend on its neighbours.
         more = lax.fori_loop(0, jnp.minimum(ITERATIONS_PER_ROUND, cap - count), iterate, s)
@@ -81,7 +81,7 @@ def solve_free_rows(gram: np.ndarray, free: Bool[Array, "rows lines"], right: Ro
     matrix = jnp.broadcast_to(gram.astype(right.dtype)[:, :, None], (rows, rows, lines))
     smallest = float(jnp.finfo(right.dtype).eps) ** 0.7
 
-    def eliminate(k: Array, state: Any) -> Any:
+    def eliminate(k: Array, state: tuple) -> tuple:
         system, used = state
         row, column = system[k], system[:, k]
         usable = free[k] & (row[k] > smallest)

@@ -1,7 +1,6 @@
 """Polynomial annihilation (Archibald, Gelb and Yoon 2005), and the sensor built on it."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +59,7 @@ def largest_jumps(u: Float[Array, "..."], axis: int) -> tuple[Array, Array]:
     return first, third
 
 
-def ratio(third: Array, first: Array, size: Any) -> Array:
+def ratio(third: Array, first: Array, size: Array | float) -> Array:
     """S_3 / S_1, and 0 where S_1 is no more than the round-off in data of this `size`."""
     varies = first > 256 * jnp.finfo(first.dtype).eps * size
     return jnp.where(varies, third / jnp.where(varies, first, 1), 0)
@@ -88,7 +87,7 @@ def sensor(u: Float[ArrayLike, "*elements nodes"]) -> Float[Array, "*elements"]:
     return jnp.where(jnp.isfinite(u).all(-1), value[..., 0], jnp.nan)
 
 
-def linear_ramp(s: Float[Array, "..."], kappa: Any) -> Float[Array, "..."]:
+def linear_ramp(s: Float[Array, "..."], kappa: Array | float) -> Float[Array, "..."]:
     """The paper's ramp: 0 up to `kappa`, 1 from 1 on, and linear between."""
     rising = (s - kappa) * (1 / (1 - kappa))
     return jnp.where(rising > 0, jnp.where(rising < 1, rising, 1), 0)

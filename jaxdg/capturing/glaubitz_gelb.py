@@ -111,10 +111,10 @@ def _algorithm_one(order: int, iterations: int, inputs: Array) -> tuple[Columns,
     u, (mu, beta, alpha, tol) = inputs[:-4], inputs[-4:, None]
     matrix = annihilation_matrix(len(u) - 1, order)
 
-    def update_multipliers(state: Any) -> Any:
+    def update_multipliers(state: tuple) -> tuple:
         v, sigma, delta, capped, k = state
 
-        def descend(inner: Any) -> Any:
+        def descend(inner: tuple) -> tuple:
             v, g, moving, count = inner
             jumps = apply_matrix(matrix, v, 0)
             shifted = jumps - sigma / beta
@@ -141,7 +141,7 @@ def _change(order: int, iterations: int, inputs: Array) -> tuple[Columns, Array]
 
 
 @_change.defjvp
-def _(order: int, iterations: int, primals: Any, tangents: Any) -> Any:
+def _(order: int, iterations: int, primals: tuple, tangents: tuple) -> tuple:
     """A line has few unknowns, so its whole forward-mode Jacobian serves both modes."""
     algorithm = functools.partial(_algorithm_one, order, iterations)
     (inputs,), (inputs_dot,) = primals, tangents

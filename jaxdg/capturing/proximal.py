@@ -52,7 +52,7 @@ def _bounds(matrices: Penalty, lam: Float[Array, "1 lines"]) -> Rows:
 
 
 @proximal_change.defjvp
-def _(options: Options, primals: Any, tangents: Any) -> Any:
+def _(options: Options, primals: tuple, tangents: tuple) -> tuple:
     """While the signs hold, the minimiser is a projection of u - M^-1 R^T (signs x bounds).
 
     It projects onto the lines whose jump function vanishes where the minimiser's does, so the

@@ -6,7 +6,6 @@ is judged again by its own compiled program. docs/performance.md has the measure
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -37,7 +36,7 @@ def run_bytes(problem: Problem, grid: Grid, frames: int = 0, gradients: bool = F
     return state * (RUN_STATES + STATES_PER_FRAME * frames + stack)
 
 
-def default_devices() -> list[Any]:
+def default_devices() -> list[jax.Device]:
     chosen = jax.config.values["jax_default_device"]
     return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[:1]
 
@@ -47,7 +46,7 @@ def require_run(
     grid: Grid,
     frames: int = 0,
     gradients: bool = False,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> None:
     """Refuse a run that cannot fit; with `devices`, when it is split over them."""
     if frames > MOST_SAVE_TIMES:
@@ -64,5 +63,5 @@ def require_state(problem: Problem, grid: Grid) -> None:
     require(needed, "This mesh", "Use fewer elements, or a lower degree.", default_devices())
 
 
-def is_near_limit(needed: float, devices: Sequence[Any]) -> bool:
+def is_near_limit(needed: float, devices: Sequence[jax.Device]) -> bool:
     return NEAR * needed > SMALL and NEAR * needed > available(devices)[0]

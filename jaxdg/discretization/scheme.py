@@ -9,7 +9,8 @@ from .._internal.checks import POSITIVE, one_of, real_field, whole
 from .._internal.trees import Settings, as_pytree
 from ..capturing.base import Capturing
 from ..capturing.l1.method import L1
-from ..equations.fluxes import SYMMETRIC_NAMES, UPWIND_NAMES
+from ..equations.fluxes import SYMMETRIC_NAMES, UPWIND_NAMES, FluxFunction
+from ..equations.states import Real
 from ..meshes.basis import checked_degree
 from .runge_kutta import METHODS
 
@@ -35,7 +36,7 @@ def _flux_field(name: str) -> Any:
     return eqx.field(default=None, converter=convert, repr=False)
 
 
-def _elements(elements: Any) -> int | tuple[int, ...] | None:
+def _elements(elements: object) -> int | tuple[int, ...] | None:
     if elements is None:
         return None
     if isinstance(elements, tuple | list):
@@ -69,11 +70,11 @@ class Scheme(Settings):
     degree: int = eqx.field(static=True, converter=checked_degree)
     elements: Any = eqx.field(static=True, default=None, converter=_elements)
     capturing: Capturing | None = eqx.field(default_factory=L1)
-    surface_flux: Any = _flux_field("surface_flux")
-    volume_flux: Any = _flux_field("volume_flux")
+    surface_flux: str | FluxFunction | None = _flux_field("surface_flux")
+    volume_flux: str | FluxFunction | None = _flux_field("volume_flux")
     integrator: str = eqx.field(static=True, default="ssprk33", repr=False)
-    dt: Any = real_field("dt", POSITIVE, default=None, repr=False)
-    cfl: Any = real_field("cfl", POSITIVE, default=None, repr=False)
+    dt: Real | None = real_field("dt", POSITIVE, default=None, repr=False)
+    cfl: Real | None = real_field("cfl", POSITIVE, default=None, repr=False)
     positivity: bool = eqx.field(static=True, default=True, converter=bool, repr=False)
     sampling: str = eqx.field(static=True, default="auto", repr=False)
 

@@ -10,7 +10,8 @@ from typing import Any
 
 import jax
 
-Vector = Sequence[Any]
+Factor = Any  # an array, or an `Exact` 0 or 1
+Vector = Sequence[Factor]
 
 
 @jax.tree_util.register_static
@@ -22,16 +23,16 @@ class Exact:
     def __init__(self, value: int) -> None:
         self.value = value
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: Factor) -> Factor:
         return other if self.value else self
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Factor) -> Factor:
         return other + 1 if self.value else other
 
-    def __rtruediv__(self, other: Any) -> Any:
+    def __rtruediv__(self, other: Factor) -> Factor:
         return other if self.value else NotImplemented
 
-    def __getitem__(self, _: Any = None) -> "Exact":
+    def __getitem__(self, _: object = None) -> "Exact":
         return self
 
     def __repr__(self) -> str:
@@ -43,7 +44,7 @@ class Exact:
 ZERO, ONE = Exact(0), Exact(1)
 
 
-def unit_vector(axis: int, dimensions: int) -> list[Any]:
+def unit_vector(axis: int, dimensions: int) -> list[Exact]:
     return [ONE if k == axis else ZERO for k in range(dimensions)]
 
 
@@ -56,11 +57,11 @@ def spanned(vector: Vector) -> list[int]:
     return [k for k, entry in enumerate(vector) if entry is not ZERO]
 
 
-def pointwise(vector: Vector) -> list[Any]:
+def pointwise(vector: Vector) -> list[Factor]:
     """Components that are shaped like a part, as fields or plain numbers for any `jnp` function."""
     return [entry.value if isinstance(entry, Exact) else entry[0] for entry in vector]
 
 
-def dot(a: Vector, b: Vector) -> Any:
+def dot(a: Vector, b: Vector) -> Factor:
     """The scalar product."""
     return functools.reduce(operator.add, (p * q for p, q in zip(a, b, strict=True)))

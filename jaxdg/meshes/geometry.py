@@ -6,7 +6,7 @@ discrete divergence then vanishes, so that a uniform flow stays uniform (Kopriva
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,8 @@ from .._internal.trees import Tree
 from .._internal.xla.kernels import stored
 from .._internal.xla.matrices import along
 from .._internal.xla.rewriting import recomputed
-from ..equations.states import Parts, State, each
-from ..equations.vectors import ONE, Vector, dot, is_exact
+from ..equations.states import Parts, Real, State, each
+from ..equations.vectors import ONE, Factor, Vector, dot, is_exact
 from .basis import lobatto
 from .lines import line_means, product
 
@@ -30,7 +30,7 @@ class Normal(NamedTuple):
     """The Jacobian times the gradient of one reference coordinate, as direction and length."""
 
     unit: Vector
-    area: Any
+    area: Factor
 
     @classmethod
     def of(cls, vector: Parts) -> "Normal":
@@ -62,11 +62,11 @@ class Metrics(NamedTuple):
     Along `axis`, a flux f adds `scales * d(vectors . f)/d xi` to the divergence.
     """
 
-    handedness: Any  # -1 if the mapping mirrors
-    weight: Any  # the Jacobian over its mean in the element
+    handedness: Real  # -1 if the mapping mirrors
+    weight: Factor  # the Jacobian over its mean in the element
     scales: list[State]
     vectors: Sequence[Vector]
-    per_areas: list[Any]  # one over their lengths
+    per_areas: list[Factor]  # one over their lengths
     in_elements: list[Direction]
     subcells: list[Normal]  # between neighbouring nodes
     faces: list[Normal]
@@ -79,12 +79,12 @@ class Metrics(NamedTuple):
         return Direction(unit, 0.5 * scale * dot(unit, vector))
 
 
-def on_lines(weight: Any, axis: int) -> Any:
+def on_lines(weight: Factor, axis: int) -> Factor:
     """`weight` over its mean on each grid line along `axis`."""
     return jax.tree.map(stored(lambda w: w / line_means(w, axis)), weight)
 
 
-def plain_means(u: Tree, weight: Any = ONE) -> Tree:
+def plain_means(u: Tree, weight: Factor = ONE) -> Tree:
     """Means over each element, whose node axes stay with length one."""
     first = functools.partial(line_means, axis=0)
     # A product that all nodes' terms read would be written out first.
@@ -142,7 +142,7 @@ def contravariant_vectors(x: Parts, slopes: Tangents) -> list[Parts]:
     return [curl(field, i) for i in range(3)]
 
 
-def nudged(x: Parts, counts: Any, axes: Sequence[int]) -> Parts:
+def nudged(x: Parts, counts: Float[Array, " axes"], axes: Sequence[int]) -> Parts:
     """`x`, with the nodes on faces across these `axes` a few floats inside their element.
 
     `counts` are the numbers of elements along the axes of the box.

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -152,7 +153,7 @@ class Grid(Settings):
             moved = self._through(_nudged) if inward else self.positions
             return list(self.resample(moved, reference))
         reference = lobatto(self.degree).nodes if reference is None else reference
-        xp: Any = np if has_values(self.domain) and not is_traced(self.domain) else jnp
+        xp: ModuleType = np if has_values(self.domain) and not is_traced(self.domain) else jnp
         d, lines = self.dimensions, []
         for axis, (ends, count) in enumerate(zip(self.domain, self.elements, strict=True)):
             x = coordinates(xp, *ends, count, xp.arange(count), reference, inward)

@@ -9,11 +9,15 @@ import contextvars
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from jaxtyping import Array
 
 from .._internal.xla.host import rearranged
+
+if TYPE_CHECKING:
+    from .grid import Grid
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Layout:
         d, count = len(self.elements), math.prod(self.elements)
         lead = u.ndim - d - self.dimensions * nodal
 
-        def move(xp: Any, u: Any) -> Any:
+        def move(xp: ModuleType, u: Any) -> Any:
             flat = xp.moveaxis(u.reshape(*u.shape[:lead], count, *u.shape[lead + d :]), lead, -1)
             if spare := self.capacity * self.devices - count:
                 flat = xp.concatenate([flat, xp.repeat(flat[..., :1], spare, -1)], -1)
@@ -44,7 +48,7 @@ class Layout:
     def public(self, u: Any, nodal: bool = True) -> Array:
         lead = u.ndim - 1 - self.dimensions * nodal
 
-        def move(xp: Any, u: Any) -> Any:
+        def move(xp: ModuleType, u: Any) -> Any:
             real = xp.moveaxis(u[..., : math.prod(self.elements)], -1, lead)
             return real.reshape(*u.shape[:lead], *self.elements, *u.shape[lead:-1])
 
@@ -59,7 +63,7 @@ _shared: contextvars.ContextVar[dict] = contextvars.ContextVar("shared")
 
 
 @contextlib.contextmanager
-def sharing_a_program(meshes: Sequence[Any]) -> Iterator[None]:
+def sharing_a_program(meshes: Sequence["Grid"]) -> Iterator[None]:
     """Within the block, and in this thread, these meshes are all padded as the largest is."""
     groups: dict[tuple, list] = {}
     for mesh in meshes:

@@ -94,7 +94,7 @@ def links(connectivity: Connectivity, layout: Layout) -> Links:
     )
 
 
-def _fetch(elements: Any, views: Any, capacity: int, devices: int) -> Fetch:
+def _fetch(elements: np.ndarray, views: np.ndarray, capacity: int, devices: int) -> Fetch:
     """From the numbers of the wanted `elements` in the whole mesh."""
     each = elements.shape[-1] // devices
     receivers, columns = np.divmod(np.arange(elements.shape[-1]), each)
@@ -114,7 +114,7 @@ def _fetch(elements: Any, views: Any, capacity: int, devices: int) -> Fetch:
     return Fetch(Picks(local.astype(np.int32), views), halo)
 
 
-def _dealt(owners: np.ndarray, counts: np.ndarray, room: int) -> tuple[Any, Any]:
+def _dealt(owners: np.ndarray, counts: np.ndarray, room: int) -> tuple[Indices, Indices]:
     """For `room` places on each device: which of the entries lies there, and whether one does."""
     is_real = np.arange(room) < counts[:, None]
     first = np.minimum(np.cumsum(counts) - counts, len(owners) - 1)[:, None]

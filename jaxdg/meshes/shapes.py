@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -79,7 +80,13 @@ class Straight(eqx.Module):
 
 
 def coordinates(
-    xp: Any, low: Any, high: Any, count: Any, places: Any, reference: np.ndarray, inward: bool
+    xp: ModuleType,
+    low: Any,
+    high: Any,
+    count: Any,
+    places: Any,
+    reference: np.ndarray,
+    inward: bool,
 ) -> Float[Array, "elements points"]:
     """Along one axis of a box, in NumPy or `jnp`.
 

@@ -140,7 +140,7 @@ def shock_tube(
     position: Real = 0.5,
     gamma: Real = 1.4,
 ) -> Problem:
-    """Real two gases `(rho, v, p)` that meet at `position`, with the exact solution."""
+    """Any two gases `(rho, v, p)` that meet at `position`, with the exact solution."""
     if len(left) != 3 or len(right) != 3:
         raise ValueError("left and right must each be (density, velocity, pressure).")
     flow = GasRiemann(Gas(*left), Gas(*right), position, Euler(gamma))

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._internal.checks import as_state, is_traced, warn, whole
@@ -24,7 +25,7 @@ from ..problem import Problem, is_curved
 NORMS = ("l1", "l2", "linf")
 
 
-def cell_counts(cells: Any, problem: Problem) -> tuple[int, ...]:
+def cell_counts(cells: object, problem: Problem) -> tuple[int, ...]:
     if is_curved(problem):
         raise ValueError(
             "Means over equal cells (averages, cells) are not offered on a mapped mesh or a Mesh, "
@@ -92,7 +93,7 @@ def error_points(grid: Grid, nodal: bool) -> list[Array]:
     return grid.points(_quadrature(grid.degree, grid.dimensions, nodal)[0], inward=True)
 
 
-def require_error(grid: Grid, variables: int, dtype: Any, nodal: bool = False) -> None:
+def require_error(grid: Grid, variables: int, dtype: DTypeLike, nodal: bool = False) -> None:
     """Refuse an error norm whose quadrature cannot fit: coordinates, truth and difference."""
     d = grid.dimensions
     points = math.prod(grid.elements) * len(_quadrature(grid.degree, d, nodal)[0]) ** d

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._internal.arrays import plain
 from .._internal.checks import is_traced, one_of
@@ -77,7 +77,7 @@ class Solution(eqx.Module):
     _restart: Point  # the point before the last step, with `u` in the public layout
     _overstep: Float[Array, ""]  # as in `Point`, after the last step
     fields: dict[str, Field] = eqx.field(default_factory=dict, kw_only=True)
-    observed: Any = eqx.field(default=None, kw_only=True)
+    observed: PyTree = eqx.field(default=None, kw_only=True)
     residuals: Float[Array, " iterations"] | None = eqx.field(default=None, kw_only=True)
     # From a file, which lacks a user's code:
     _entropy: Float[Array, " times"] | None = None

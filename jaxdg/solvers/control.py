@@ -217,7 +217,7 @@ def make_controller(
 ) -> Controller:
     span = problem.t_initial, problem.t_final
     if scheme.dt is not None:
-        return cast(FixedStep(*span, scheme.dt), dtype)
+        return cast(FixedStep(*span, scheme.dt), dtype)  # type: ignore[arg-type]
     cfl: Any = safe_cfl(scheme.degree, scheme.integrator) if scheme.cfl is None else scheme.cfl
     return cast((ForcedStep if is_forced else WaveStep)(*span, cfl, scheme.cfl is None), dtype)
 

@@ -118,7 +118,7 @@ def _resolves(
     reach = jnp.minimum(dt, jnp.minimum(end - t, LOOKOUTS * spacing))
     fits = [_fit(mesh, signal, t, dt, sizes) for signal in signals]
 
-    def look(_: Any, state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+    def look(_: object, state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
         ahead, smooth = state
         follow = [
             s.degree <= TAME or fit.follows(ahead / dt, s.at(t + ahead), LAXER)

@@ -7,6 +7,7 @@ the number of save times nor, with a padded layout, that of the elements.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -127,7 +128,7 @@ class Job(eqx.Module):
     def begin(self) -> Run:
         point = self.point.with_states(self.layout.flatten)
         own, fixed = constant((self.bare, point))
-        xp: Any = jnp if is_traced(own) else np
+        xp: ModuleType = jnp if is_traced(own) else np
         gaps = xp.diff(own.targets, prepend=own.controller.begin)
         lengths = xp.diff(xp.asarray(own.domain))
         in_order = (gaps >= 0).all() & xp.isfinite(own.targets).all() & (lengths > 0).all()
@@ -287,7 +288,7 @@ def _nan_unless(ok: Bool[Array, ""], u: State) -> State:
 
 
 @_nan_unless.defjvp
-def _(primals: Any, tangents: Any) -> tuple[State, State]:
+def _(primals: tuple, tangents: tuple) -> tuple[State, State]:
     """A failed run has NaN derivatives, yet one that a loss masks out spoils no other."""
 
     def spoil(ok: Array, dot: State) -> State:

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, Float, PyTree
 
 from .._internal.checks import is_in_jit, is_traced
 from .._internal.user_code import digest
@@ -20,12 +20,12 @@ class _Keyed:
     """Equal for functions that compute the same, so that a new lambda compiles nothing anew."""
 
     call: Traced = dataclasses.field(compare=False)
-    structure: Any
+    structure: PyTreeDef
     key: bytes
 
 
 class Observer(eqx.Module):
-    constants: list[Any]  # all that the function closes over
+    constants: list[Array]  # all that the function closes over
     program: _Keyed = eqx.field(static=True)
 
     @classmethod
@@ -39,7 +39,7 @@ class Observer(eqx.Module):
                 "For a gauge, write observe=lambda now: now.evaluate(0.5)."
             )
 
-        def call(point: Point, strength: Array) -> Any:
+        def call(point: Point, strength: Array) -> PyTree:
             results = observe(solution_at(point=point, strength=strength))
             leaves = jax.tree.leaves(results)
             if not leaves or not all(map(eqx.is_array_like, leaves)):
@@ -56,5 +56,5 @@ class Observer(eqx.Module):
         return cls(constants, _Keyed(traced, structure, digest(traced.jaxpr)))
 
     @eqx.filter_jit
-    def __call__(self, point: Point, strength: Float[Array, "*elements"]) -> Any:
+    def __call__(self, point: Point, strength: Float[Array, "*elements"]) -> PyTree:
         return self.program.call(self.constants, point, strength)

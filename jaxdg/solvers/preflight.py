@@ -3,6 +3,7 @@
 import functools
 import numbers
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -37,7 +38,7 @@ def frame_count(save_at: Any) -> int:
     return len(save_at) if isinstance(save_at, Sequence) else int(np.size(save_at))
 
 
-def check_clock(problem: Problem, dtype: Any) -> None:
+def check_clock(problem: Problem, dtype: DTypeLike) -> None:
     if is_traced((problem.t_initial, problem.t_final)):
         return
     begin, end = float(problem.t_initial), float(problem.t_final)
@@ -48,11 +49,11 @@ def check_clock(problem: Problem, dtype: Any) -> None:
         )
 
 
-def save_times(save_at: Any, problem: Problem, resume: Solution | None, dtype: Any) -> Any:
+def save_times(save_at: Any, problem: Problem, resume: Solution | None, dtype: DTypeLike) -> Any:
     first, last = problem.t_initial if resume is None else resume.t, problem.t_final
     save_at = plain("save_at", save_at)
     traced = is_traced((save_at, first, last))
-    xp: Any = jnp if traced else np
+    xp: ModuleType = jnp if traced else np
     if isinstance(save_at, numbers.Integral):
         save_at = xp.linspace(first, last, whole("save_at", save_at, least=2))
     times = xp.asarray(save_at)

@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import concrete_or_error
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..autodiff import linear_map
 from ..checks import is_traced
@@ -29,7 +30,7 @@ def _each_tracer(function: Callable, tree: Tree) -> Tree:
     return jax.tree.map(lambda a: function(a) if isinstance(a, jax.core.Tracer) else a, tree)
 
 
-def has_values(tree: Any) -> bool:
+def has_values(tree: PyTree) -> bool:
     """Whether neither `jit` nor `vmap` hides a value. `grad` and `jvp` alone hide none."""
     try:
         _each_tracer(_value, (tree, jnp.zeros(())))
@@ -38,7 +39,7 @@ def has_values(tree: Any) -> bool:
     return True
 
 
-def rearranged(move: Callable[..., Any], *arrays: Any) -> Array:
+def rearranged(move: Callable[..., Any], *arrays: PyTree) -> Array:
     """`move(xp, *arrays)`, which only picks and repeats entries. `xp` is NumPy or `jnp`."""
     if not has_values(arrays):
         return move(jnp, *map(jnp.asarray, arrays))
@@ -79,11 +80,11 @@ def at_points(function: Callable, points: Sequence[Any], least: int = 2**14) -> 
     shape, count = np.shape(points[-1]), np.size(points[-1])
     step = max(least, 2 ** count.bit_length() // 8)
 
-    def in_a_row(xp: Any, x: Any) -> Any:
+    def in_a_row(xp: ModuleType, x: Any) -> Any:
         row = x.reshape(*x.shape[: x.ndim - len(shape)], count)
         return xp.concatenate([row, xp.repeat(row[..., :1], -count % step, -1)], -1)
 
-    def back(xp: Any, row: Any) -> Any:
+    def back(xp: ModuleType, row: Any) -> Any:
         return row[..., :count].reshape(*row.shape[:-1], *shape) if row.ndim else row
 
     results = function(*(rearranged(in_a_row, x) for x in points))

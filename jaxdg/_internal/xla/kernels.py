@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..trees import Tree
 
@@ -87,7 +87,7 @@ def _jvp(primals: Sequence, tangents: Sequence, *, when: When) -> Any:
     return store_p.bind(*primals, when=when), _store_some(tangents, moving, when)
 
 
-def _transpose(cotangents: Sequence, *arrays: Any, when: When) -> Any:
+def _transpose(cotangents: Sequence, *arrays: PyTree, when: When) -> Any:
     wanted = [
         ad.is_undefined_primal(array) and not isinstance(cotangent, ad.Zero)
         for array, cotangent in zip(arrays, cotangents, strict=True)
@@ -120,7 +120,7 @@ def stored(function: Function) -> Function:
     """The results are written to memory together, and not computed anew by all that read them."""
 
     @functools.wraps(function)
-    def call(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: PyTree, **options: Any) -> Any:
         results, structure = jax.tree.flatten(function(*arguments, **options))
         given = set(map(id, jax.tree.leaves(arguments)))
         fresh = {id(result): result for result in results if id(result) not in given}
@@ -138,7 +138,7 @@ def kernel(function: Function) -> Function:
     """
 
     @functools.wraps(function)
-    def call(*arrays: Any, **options: Any) -> Any:
+    def call(*arrays: PyTree, **options: Any) -> Any:
         # Reverse mode evaluates it anew, where XLA would store each intermediate result.
         return store(jax.checkpoint(lambda x: function(*_widened(x), **options))(arrays))
 

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ..autodiff import batch_max, linear_map, moving, with_zeros
 from ..tracing import inputs_read
@@ -27,7 +27,7 @@ STACK_BYTES = 2**24
 FEWEST_CHECKPOINTS, MOST_CHECKPOINTS = 32, 1024
 
 Count = Int[Array, ""]
-Leaves = list[Any]
+Leaves = list[PyTree]
 
 
 def loop(
@@ -103,7 +103,7 @@ def _loop(
 class _Stack(NamedTuple):
     """Checkpoints, with the iteration that each precedes. The last slot is scratch space."""
 
-    states: Any
+    states: PyTree
     iterations: Int[Array, " slots"]
     size: Count
 
@@ -119,7 +119,7 @@ def _record(
     def gap(state: Any, iteration: Count) -> Count:
         return batch_max(state[1]) if stop is None else stop - iteration
 
-    def body(carry: Any) -> Any:
+    def body(carry: tuple) -> tuple:
         state, stack, iteration, due = carry
         ahead, free = gap(state, iteration), usable - stack.size - 1
         # Strides that shrink linearly: each stretch then fits in the slots that are free for it.
@@ -162,15 +162,15 @@ def _reals(leaves: Leaves) -> Leaves:
     return eqx.filter(leaves, eqx.is_inexact_array)
 
 
-def _zeros(tree: Any) -> Any:
+def _zeros(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
-def _push_forward(program: _Program, fixed: Any, tangents: Any) -> Leaves:
+def _push_forward(program: _Program, fixed: PyTree, tangents: tuple) -> Leaves:
     constants, carry, remaining, _, _ = fixed
     constants_dot, carry_dot = tangents
 
-    def body(state: Any) -> Any:
+    def body(state: tuple) -> tuple:
         def call(constants: Leaves, carry: Leaves) -> tuple:
             return program.call(constants, carry)
 
@@ -180,11 +180,11 @@ def _push_forward(program: _Program, fixed: Any, tangents: Any) -> Leaves:
     return loop(body, (carry, carry_dot), remaining)[1]
 
 
-def _pull_back(program: _Program, moves: list[bool], fixed: Any, cotangent: Leaves) -> Any:
+def _pull_back(program: _Program, moves: list[bool], fixed: PyTree, cotangent: Leaves) -> Any:
     constants, carry, remaining, stack, count = fixed
     stack = stack or _new_stack(program, carry, remaining, 1)
 
-    def body(sweep: Any) -> Any:
+    def body(sweep: tuple) -> tuple:
         (constants_bar, carry_bar), stack, count = sweep
         stack = stack._replace(size=stack.size - 1)
         (saved, remaining), start = jax.tree.map(
@@ -217,7 +217,7 @@ def _pull_back(program: _Program, moves: list[bool], fixed: Any, cotangent: Leav
 
 
 @functools.partial(_loop.defjvp, symbolic_zeros=True)
-def _(program: _Program, primals: Any, tangents: Any) -> tuple[Leaves, Leaves]:
+def _(program: _Program, primals: tuple, tangents: tuple) -> tuple[Leaves, Leaves]:
     constants, carry, remaining, count = primals
     constants_dot = moving(tangents[0])
     carry_dot = eqx.combine(moving(tangents[1]), _zeros(_reals(carry)))

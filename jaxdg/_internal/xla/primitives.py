@@ -94,7 +94,7 @@ _min = _elementwise(
 )
 
 
-def _reduce(step: Callable, neutral: Any, x: Array, *, axes: Axes, **_: Any) -> Array:
+def _reduce(step: Callable, neutral: Any, x: Array, *, axes: Axes, **_: object) -> Array:
     for axis in (axis for axis in axes if x.shape[axis] <= SHORT_AXIS):
         slices = [lax.slice_in_dim(x, k, k + 1, axis=axis) for k in range(x.shape[axis])]
         x = functools.reduce(step, slices)
@@ -110,7 +110,9 @@ def _reduction(original: Primitive, step: Callable, neutral: Any) -> Primitive:
     """For a `step` that gives x of x and x."""
     primitive = _stand_in(original, functools.partial(_reduce, step, neutral))
 
-    def batched(arrays: Sequence, batch: Sequence, *, axes: Axes, **more: Any) -> tuple[Array, int]:
+    def batched(
+        arrays: Sequence, batch: Sequence, *, axes: Axes, **more: object
+    ) -> tuple[Array, int]:
         x = jnp.moveaxis(arrays[0], batch[0], 0)
         return primitive.bind(x, axes=tuple(axis + 1 for axis in axes), **more), 0
 

@@ -12,6 +12,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from ..autodiff import linear_map, moving, with_zeros
 from ..checks import is_in_jit, is_traced
@@ -48,7 +50,7 @@ def _accepted() -> dict[str, Any]:
     return options
 
 
-def replayed(program: Callable, carry: Tree, *constants: Any) -> Tree:
+def replayed(program: Callable, carry: Tree, *constants: PyTree) -> Tree:
     """The new carry from `program(count, carry, *constants)`, which is jitted.
 
     That returns its number of iterations too, and hands a known `count` on to `loop`.
@@ -64,7 +66,7 @@ def replayed(program: Callable, carry: Tree, *constants: Any) -> Tree:
         return flat(np.int32(0), leaves)
 
     @functools.partial(run.defjvp, symbolic_zeros=True)
-    def _(primals: Any, tangents: Any) -> Any:
+    def _(primals: tuple, tangents: tuple) -> tuple:
         results, count = run(*primals)
         dots, reals = moving(tangents[0]), eqx.filter(results, eqx.is_inexact_array)
         # With all of the carry moving, the first call and the later ones share their programs.
@@ -78,12 +80,14 @@ def replayed(program: Callable, carry: Tree, *constants: Any) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(carry), run(leaves)[0])
 
 
-def _flat(program: Callable, structure: Any, static: Any, count: Any, leaves: list) -> tuple:
+def _flat(
+    program: Callable, structure: PyTreeDef, static: PyTree, count: Any, leaves: list
+) -> tuple:
     carry, count = program(count, *eqx.combine(structure.unflatten(leaves), static))
     return jax.tree.leaves(carry), count
 
 
-def _linearized(flat: Callable, moves: list[bool], fixed: Any) -> tuple[Callable, list]:
+def _linearized(flat: Callable, moves: list[bool], fixed: PyTree) -> tuple[Callable, list]:
     count, leaves = fixed
 
     def reals(some: list) -> list:
@@ -93,12 +97,12 @@ def _linearized(flat: Callable, moves: list[bool], fixed: Any) -> tuple[Callable
 
 
 @Compiled
-def _push(flat: Callable, fixed: Any, dots: list) -> list:
+def _push(flat: Callable, fixed: PyTree, dots: list) -> list:
     function, point = _linearized(flat, [dot is not None for dot in dots], fixed)
     return jax.jvp(function, (point,), (dots,))[1]
 
 
 @Compiled
-def _pull(flat: Callable, moves: list[bool], fixed: Any, bars: list) -> list:
+def _pull(flat: Callable, moves: list[bool], fixed: PyTree, bars: list) -> list:
     function, point = _linearized(flat, moves, fixed)
     return jax.vjp(function, point)[1](bars)[0]

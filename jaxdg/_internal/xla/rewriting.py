@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Var
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..trees import Tree
 from .kernels import Function, When, store, store_p
@@ -29,7 +29,7 @@ class Traced(NamedTuple):
 
     jaxpr: Jaxpr  # of the constants, and then the arguments
     constants: int  # how many there are
-    shapes: Any  # of its result
+    shapes: PyTree  # of its result
 
     def __call__(self, constants: list[Any], *arguments: Any) -> Any:
         with jax.debug_nans(False):  # some of JAX's own functions make a NaN and discard it
@@ -37,7 +37,7 @@ class Traced(NamedTuple):
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
 
-def trace(function: Callable, *examples: Any) -> tuple[Traced, list[Any]]:
+def trace(function: Callable, *examples: PyTree) -> tuple[Traced, list[Any]]:
     """`traced` and `constants`, with `traced(constants, *arguments) == function(*arguments)`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     # A program that held on to its constants would leak those that are tracers.
@@ -50,7 +50,7 @@ def rewritten(function: Function) -> Function:
     """For what is compiled or differentiated outside of the time loop. It must return arrays."""
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> Any:
         arrays, static = eqx.partition(arguments, eqx.is_array)
         traced, constants = trace(lambda arrays: function(*eqx.combine(arrays, static)), arrays)
         return traced(constants, arrays)

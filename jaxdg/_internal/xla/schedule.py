@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ..autodiff import batch_max, linear_map, moving
 from ..checks import one_of
@@ -66,7 +66,7 @@ def _branch(call: Callable, needed: Bool[Array, ""], constants: list, x: list) -
 
 
 @functools.partial(_branch.defjvp, symbolic_zeros=True)
-def _(call: Callable, primals: Any, tangents: Any) -> tuple[list, list]:
+def _(call: Callable, primals: tuple, tangents: tuple) -> tuple[list, list]:
     """JAX's own rule would fill the idle branch with zeros for all that the other one keeps."""
     dots = (
         moving(tangents[1]),
@@ -78,12 +78,12 @@ def _(call: Callable, primals: Any, tangents: Any) -> tuple[list, list]:
         some, others = eqx.partition(constants, moves)
         return lambda some, x: call(eqx.combine(some, others), *x), some
 
-    def push(fixed: Any, dots: Any) -> list:
+    def push(fixed: PyTree, dots: PyTree) -> list:
         needed, constants, x = fixed
         function, some = linearized(constants)
         return lax.cond(needed, lambda: jax.jvp(function, (some, x), dots)[1], lambda: dots[1])
 
-    def pull(fixed: Any, bars: list) -> Any:
+    def pull(fixed: PyTree, bars: list) -> Any:
         needed, constants, x = fixed
         function, some = linearized(constants)
         unchanged = jax.tree.map(jnp.zeros_like, some), bars
@@ -99,11 +99,11 @@ def _(call: Callable, primals: Any, tangents: Any) -> tuple[list, list]:
 # Its size is an odd multiple of 8: rows of a rounder length would evict each other from the cache.
 BLOCKS, LARGEST_BLOCK = 12, 56
 
-Leaves = list[Any]
+Leaves = list[PyTree]
 Queue = Int[Array, " places"]
 
 
-def on_flagged(function: Callable, flagged: Bool[Array, " columns"], *tables: Any) -> Any:
+def on_flagged(function: Callable, flagged: Bool[Array, " columns"], *tables: PyTree) -> PyTree:
     """`function(*tables)` in the `flagged` columns, and zero in the others.
 
     The columns are the last axis of every table and result, and `function` treats each by itself.
@@ -114,8 +114,8 @@ def on_flagged(function: Callable, flagged: Bool[Array, " columns"], *tables: An
 
 
 def sum_over_flagged(
-    function: Callable, flagged: Bool[Array, "cases columns"], *tables: Any
-) -> Any:
+    function: Callable, flagged: Bool[Array, "cases columns"], *tables: PyTree
+) -> PyTree:
     """`on_flagged` for `function(case, *tables)`, summed over the cases, which share one program.
 
     `case` holds the number of a case for each column.
@@ -173,7 +173,7 @@ def _visit(task: _Task, queue: Queue, constants: Leaves, tables: Leaves) -> tupl
     traced, (_, terms, parts) = jax.make_jaxpr(treat, return_shape=True)(np.int32(0))
     rows = [math.prod(part.shape[:-1]) for part in parts]
 
-    def one_block(state: Any) -> Any:
+    def one_block(state: tuple) -> tuple:
         done, sums, table = state
         targets, *results = jaxpr_as_fun(traced)(done)
         sums = list(map(jnp.add, sums, results[: len(sums)]))
@@ -210,7 +210,7 @@ def _gather(table: Array, columns: Int[Array, " size"]) -> Array:
 
 
 @functools.partial(_visit.defjvp, symbolic_zeros=True)
-def _(task: _Task, primals: Any, tangents: Any) -> Any:
+def _(task: _Task, primals: tuple, tangents: tuple) -> tuple:
     _, constants, tables = primals
     results = _visit(task, *primals)
     dots = (moving(tangents[1]), moving(tangents[2]))
@@ -237,7 +237,7 @@ def _(task: _Task, primals: Any, tangents: Any) -> Any:
         (bars,) = jax.vjp(function, point)[1]((constants[counts[0] :], columns))
         return bars[: sum(moves[0])], store(bars[sum(moves[0]) :])
 
-    def visit(call: Callable, fixed: Any, x: Any) -> Any:
+    def visit(call: Callable, fixed: PyTree, x: Any) -> Any:
         queue, constants, tables = fixed
         more = [jax.tree.leaves(part) for part in x]
         return _visit(task._replace(call=call), queue, constants + more[0], tables + more[1])

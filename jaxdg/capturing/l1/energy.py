@@ -1,7 +1,5 @@
 """Takes as much of `L1`'s change as adds no energy."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,6 +7,7 @@ from jaxtyping import Array, Float
 from ..._internal.xla.kernels import kernel
 from ...equations.base import Frame
 from ...equations.states import Parts
+from ...equations.vectors import Factor
 from ...meshes.flat import FlatMesh
 from ...meshes.geometry import on_lines
 from ...meshes.lines import product
@@ -16,7 +15,7 @@ from .norm import Elements, scalar_product
 
 
 def line_change(
-    y: Parts, change: Parts, mass: Float[np.ndarray, " nodes"], weight: Any, axis: int
+    y: Parts, change: Parts, mass: Float[np.ndarray, " nodes"], weight: Factor, axis: int
 ) -> Parts:
     """As much of `change` as adds no energy on the lines along `axis`.
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,7 +35,7 @@ from .sensing import Reading, look_beside, read
 from .strength import Lines, strengths
 
 
-def _orders(orders: Any) -> tuple[int, ...]:
+def _orders(orders: object) -> tuple[int, ...]:
     return tuple(
         whole("orders", m) for m in (orders if isinstance(orders, tuple | list) else [orders])
     )

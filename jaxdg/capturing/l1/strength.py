@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from ..._internal.xla.kernels import kernel, stored
 from ..._internal.xla.matrices import along
 from ...equations.base import Frame
 from ...equations.states import Parts, each, quotient
+from ...equations.vectors import Factor
 from ...meshes.basis import lobatto
 from ...meshes.lines import jumps_along, low_and_high, total
 from ..base import Step
@@ -35,7 +36,7 @@ class Lines(NamedTuple):
     neighbours: list[Parts]  # the one before and the one after, in the element's frame
     reading: Reading
     ramp: PerLine
-    weight: Any  # the Jacobian over its mean in the element
+    weight: Factor  # the Jacobian over its mean in the element
 
 
 class _Front(NamedTuple):
@@ -95,7 +96,11 @@ def strengths(
 
     @kernel
     def at_midpoints(
-        terms: _Terms, folding: Any, jumps: Array, contrast: Any, numbers: Numbers
+        terms: _Terms,
+        folding: PerLine | None,
+        jumps: Array,
+        contrast: PerMidpoint | None,
+        numbers: Numbers,
     ) -> list[PerMidpoint]:
         viscosity = terms.shock * jumps
         if contrast is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..._internal.arrays import MissingValuesError, plain_leaves, plain_state
 from ..._internal.checks import is_traced
@@ -71,5 +71,5 @@ def call_at(
 
 
 @fresh_jit
-def _compiled_call(function: Callable, *arguments: Any) -> Any:
+def _compiled_call(function: Callable, *arguments: PyTree) -> Any:
     return function(*arguments)

@@ -33,7 +33,7 @@ def implicit(
 
 
 @implicit.def_jvp
-def _(primals: Any, tangents: Any, *, colouring: Callable) -> tuple[State, State]:
+def _(primals: tuple, tangents: tuple, *, colouring: Callable) -> tuple[State, State]:
     (equations, _, sizes, has_spilt), u = primals, implicit(*primals, colouring=colouring)
     _require_memory(u, colours := colouring())
     return u, _tangent(equations, tangents[0], u, sizes, has_spilt, colours)

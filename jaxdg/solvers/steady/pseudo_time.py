@@ -6,7 +6,7 @@ those if the flow is to keep time.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -178,7 +178,7 @@ class _Carry(NamedTuple):
     u: Parts
     lost: Parts | None  # what rounding has taken from it
     previous: Parts
-    middle: tuple[Parts, Any]  # `u` and `lost` after half of the steps
+    middle: tuple[Parts, Parts | None]  # `u` and `lost` after half of the steps
     total: Parts  # the sum of the differences from there
     strength: Float[Array, " elements"]
     trouble: Bool[Array, " elements"]

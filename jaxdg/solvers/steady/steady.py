@@ -84,7 +84,7 @@ def steady(
     cfl, dt = (getattr(controller, name, None) for name in ("cfl", "dt"))
     flow = PseudoTime(stepper, t, cfl, dt, jnp.asarray(not is_local))
 
-    def find(flow: PseudoTime, tolerance: Any, u: State, cause: Array) -> Search:
+    def find(flow: PseudoTime, tolerance: Array | None, u: State, cause: Array) -> Search:
         cause = with_unsteady_data(flow, u, cause) if operator.is_forced else cause
         with progress_bar("steady", None, progress and has_values((flow, u))) as bar:
             return search(flow, coarse, u, cause, tolerance, most, _shown_on(bar))
