@@ -11,7 +11,7 @@ from helpers import ROOT, long, slow
 import jaxdg as dg
 from jaxdg.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 FIRST = {"README", "guide", "files"}  # the pages whose examples run in CI
 
 

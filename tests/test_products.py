@@ -53,7 +53,7 @@ def test_both_modes_give_the_exact_derivative():
 
 
 class CoupledBurgers(dg.Equation):
-    """u_t + u w_x = 0 for each variable, where their sum w obeys Burgers' equation (Berthon)."""
+    """u_t + u w_x = 0 for each variable, where their sum w obeys Burgers' equation."""
 
     def flux(self, u, axis):
         return 0 * u

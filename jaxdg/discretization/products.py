@@ -1,4 +1,4 @@
-"""Non-conservative products B du/dx, by the path-conservative form of Renac (2019).
+"""Non-conservative products B du/dx, in path-conservative form.
 
 Each pair of nodes in an element, and the two sides of each face, share the integral of B du along
 the line between their states. So if B is a flux's Jacobian, that flux is conserved.

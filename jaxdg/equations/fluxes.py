@@ -69,7 +69,7 @@ def product_shares(
 ) -> tuple[State, State]:
     """What a non-conservative product adds to this `flux` for the left side, and for the right.
 
-    The two differ by the path integral (Pares 2006), of which a one-sided fan takes all downstream.
+    The two differ by the path integral, of which a one-sided fan takes all downstream.
     """
     jump = path_integral(equation, left, right, axis)
     share = _fan(equation, left, right, axis)[1][None] if flux == "hll" else 0.5

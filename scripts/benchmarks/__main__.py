@@ -13,6 +13,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--output", type=Path, default="benchmark-results", metavar="FOLDER")
+    parser.add_argument("--against", metavar="COMMIT", help="compare compiling and steps with it")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
@@ -32,11 +33,11 @@ def main() -> None:
         f"{platform.machine()}, {'one pinned core' if pinned else 'NOT pinned to a core'}, "
         f"JAX {jax.__version__} on {jax.devices()[0].device_kind}"
     )
-    measure(args.parts or PARTS, cores)
+    measure(args.parts or PARTS, cores, args.against)
     print(f"Wrote the tables and the plot to {args.output}")
 
 
-def measure(parts: list[str] | tuple[str, ...], cores: list[int]) -> None:
+def measure(parts: list[str] | tuple[str, ...], cores: list[int], against: str | None) -> None:
     import pandas as pd
 
     from . import baseline, costs, meshes, processes, race, reading
@@ -68,9 +69,9 @@ def measure(parts: list[str] | tuple[str, ...], cores: list[int]) -> None:
         show(meshes.steps())
         show(reading.files())
     if "compiling" in parts:
-        show(baseline.reuse())
+        show(baseline.reuse(against))
     if "steps" in parts:
-        show(baseline.steps())
+        show(baseline.steps(against))
     if "cores" in parts:
         show(processes.two_cores(cores))
     columns = ["measure", "figure", "detail"]

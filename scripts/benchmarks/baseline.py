@@ -1,9 +1,9 @@
-"""Compile time, time per step and memory, side by side with an earlier commit."""
+"""Compile time, time per step and memory, perhaps side by side with another commit."""
 
 import json
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,6 @@ import numpy as np
 from .processes import ROOT, checked_out, command, in_new_process
 from .timing import Row, ratio
 
-BASELINE = "d3009d0"  # its meshes are part of its programs, and its neighbours are shifts
 CASES = """
 import jax.numpy as jnp
 sod, quadrants, gas = dg.problems.sod, dg.problems.quadrants, dg.Euler()
@@ -63,30 +62,29 @@ for _ in sys.stdin:
 ROUNDS = 7
 
 
-def reuse() -> Iterator[Row]:
-    with checked_out(BASELINE) as sources, tempfile.TemporaryDirectory() as folder:
-        if len(sources) < 2:
-            return
-        cache = {"XDG_CACHE_HOME": folder, "JAXDG_CACHE_MB": "1000"}
-        first, second, old = (
-            in_new_process(CASES + SESSION, source=source, **cache) for source in (ROOT, *sources)
-        )
-        yield ratio(f"processor time of the Sod session, over {BASELINE}", first, old)
-        yield ratio("the same in a second process", second, old)
+def reuse(against: str | None) -> Iterator[Row]:
+    with checked_out(against) as sources, tempfile.TemporaryDirectory() as folder:
+        for label in "processor time of the Sod session", "the same in a second process":
+            caches = ({"XDG_CACHE_HOME": f"{folder}/{k}", "JAXDG_CACHE_MB": "1000"} for k in (0, 1))
+            pairs = zip(sources, caches, strict=False)
+            yield _row(label, [in_new_process(CASES + SESSION, source=s, **c) for s, c in pairs])
         for name, call in FIRST_CALLS.items():
             code = f"{CASES}print(seconds(lambda: {call}))"
-            times = (in_new_process(code, source=source) for source in sources)
-            yield ratio(f"first call, {name}, over {BASELINE}", *times)
+            yield _row(f"first call, {name}", [in_new_process(code, source=s) for s in sources])
 
 
-def steps() -> Iterator[Row]:
-    with checked_out(BASELINE) as sources:
-        for name, case in STEPS.items() if len(sources) == 2 else ():
+def steps(against: str | None) -> Iterator[Row]:
+    with checked_out(against) as sources:
+        for name, case in STEPS.items():
             whole, set_up, work, sizes = _in_turns(CASES + TIMER.format(case), sources).T
-            times = 1e9 * (whole - set_up) / work
-            yield ratio(f"time per node and step, {name}, over {BASELINE}", *times, "ns")
-            yield ratio(f"memory per node, {name}", *sizes, "bytes")
-            yield ratio(f"set-up of a plain call, {name}", *set_up)
+            yield _row(f"time per node and step, {name}", 1e9 * (whole - set_up) / work, "ns")
+            yield _row(f"memory per node, {name}", sizes, "bytes")
+            yield _row(f"set-up of a plain call, {name}", set_up)
+
+
+def _row(label: str, figures: Sequence[float], unit: str = "s") -> Row:
+    """Today's figure, or its ratio to the other commit's."""
+    return (label, figures[0], unit) if len(figures) == 1 else ratio(label, *figures, unit)
 
 
 def _in_turns(code: str, sources: list[Path]) -> np.ndarray:

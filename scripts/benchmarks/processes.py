@@ -49,13 +49,16 @@ def in_new_process(code: str, *cores: int, **options: Any) -> float:
 
 
 @contextlib.contextmanager
-def checked_out(commit: str) -> Iterator[list[Path]]:
-    """Today's source, and that of `commit` unless a shallow clone lacks it."""
-    archive = subprocess.run(["git", "archive", commit, "jaxdg"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        print(f"Skipped the comparison with {commit}. Run `git fetch --unshallow` for it.")
+def checked_out(commit: str | None) -> Iterator[list[Path]]:
+    """Today's source, and that of `commit`, if any."""
+    if commit is None:
         yield [ROOT]
         return
+    archive = subprocess.run(["git", "archive", commit, "jaxdg"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        raise SystemExit(
+            f"There is no commit {commit}. A shallow clone needs `git fetch --unshallow`."
+        )
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
