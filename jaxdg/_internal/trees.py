@@ -1,6 +1,5 @@
 """Small operations on pytrees and modules."""
 
-import copy
 import dataclasses
 import functools
 import inspect
@@ -42,8 +41,8 @@ class Settings(eqx.Module):
 
 def with_attributes(module: Tree, **values: object) -> Tree:
     """A copy with these attributes, which no constructor sees."""
-    changed = copy.copy(module)
-    vars(changed).update(values)
+    changed = object.__new__(type(module))  # Equinox would hold on to a `copy.copy` for good
+    vars(changed).update(vars(module) | values)
     return changed
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .processes import ROOT, checked_out, command, in_new_process
+from .processes import checked_out, command, in_new_process
 from .timing import Row, ratio
 
 CASES = """
