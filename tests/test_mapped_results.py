@@ -95,8 +95,8 @@ def test_points_and_integrals_in_a_ring(annulus):
 
 @slow
 def test_plots_and_files_follow_the_mapping(annulus):
-    corners = annulus.plot(flagged=True).collections[0].get_coordinates()
-    radius = np.hypot(corners[..., 0], corners[..., 1])
+    triangles = annulus.plot(flagged=True).collections[0].get_paths()
+    radius = np.hypot(*np.concatenate([triangle.vertices for triangle in triangles]).T)
     assert (radius.min(), radius.max()) == pytest.approx((1, 2), abs=1e-4)
     annulus.save("ring.vtu")
     cells = meshio.read("ring.vtu")

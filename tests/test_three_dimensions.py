@@ -72,10 +72,11 @@ def test_plots_and_files_of_a_curved_mesh():
     problem = dg.Problem(dg.Advection(0.0), box(3), initial, 1.0, mapping=warp)
     still = dg.solve(problem, dg.Scheme(1, 15, None), save_at=3)
     ax = still.plot(x=0.5)
-    image = ax.images[0].get_array()
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("y", "z") and image.mask.any()
-    eighth = len(image) // 8
-    assert (image[eighth, eighth], image[-eighth, -eighth]) == pytest.approx((0.2, 0.9))
+    (image,) = ax.collections
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("y", "z")
+    beyond = 0.5 + np.concatenate([triangle.vertices for triangle in image.get_paths()]).sum(1)
+    np.testing.assert_allclose(image.get_array()[beyond < -0.6], 0.2)
+    np.testing.assert_allclose(image.get_array()[beyond > 0.6], 0.9)
     with pytest.raises(ValueError, match="z = 3 misses the mesh"):
         still.plot(z=3)
     still.save("still.nc")
