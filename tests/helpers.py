@@ -151,6 +151,11 @@ def compilations():
         active.clear()
 
 
+def time_loops(names):
+    """Those of the `compilations` that hold one."""
+    return [n for n in names if any(word in n for word in ("march", "drive", "pull", "sharded"))]
+
+
 def python(code, *arguments, **environment):
     """Start a fresh interpreter."""
     return subprocess.Popen(

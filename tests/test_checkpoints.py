@@ -69,7 +69,7 @@ SWEEP = "sweep advection -p 1 -n 4 -m none velocity=1:2:9 --chunk-size 1 -o save
     ids=["Ctrl-C", "run", "sweep"],
 )
 def test_a_signal_saves_the_work_so_far(line, kind, status):
-    owner, name = "jaxdg.solvers.solve:", "drive"
+    owner, name = "jaxdg.solvers.job:Job", "drive"
     if line == SWEEP:
         owner, name = "jaxdg.studies.sweeps.members:Members", "run"
     signal_in_third_call = f"""

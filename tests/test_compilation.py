@@ -2,14 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TINY, TUBE, central_difference, compilations, finish, python, slow
+from helpers import TINY, TUBE, central_difference, compilations, finish, python, slow, time_loops
 
 import jaxdg as dg
 from jaxdg.meshes.layout import SMALL, capacities
-
-
-def loops(names):
-    return [name for name in names if "drive" in name or "pull" in name]
 
 
 def test_new_numbers_compile_nothing():
@@ -44,7 +40,7 @@ def test_a_gradient_on_another_mesh_or_with_other_save_times_reuses_its_programs
     for case in (31, 2), (8, 5), (200, None):
         with compilations() as names:
             slope = jax.grad(loss)(1.0, *case)
-        assert not loops(names)
+        assert not time_loops(names)
         expected = central_difference(lambda a, case=case: loss(a, *case), 1.0)
         assert slope == pytest.approx(float(expected), rel=1e-6)
 
@@ -53,7 +49,7 @@ def test_convergence_compiles_one_time_loop_also_for_large_meshes():
     with compilations() as names:
         problem = dg.problems.advection(t_final=0.01)
         table = dg.convergence(problem, TINY, [300, 600, 1200, 2400], progress=False)
-    assert len(loops(names)) == 1
+    assert len(time_loops(names)) == 1
     np.testing.assert_allclose(table.l2_order[1:], 2, atol=0.1)
 
 

@@ -5,7 +5,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from helpers import SCALAR, SMOOTH, compilations, finish, python, slow
+from helpers import SCALAR, SMOOTH, compilations, finish, python, slow, time_loops
 
 import jaxdg as dg
 from jaxdg._internal import memory
@@ -34,7 +34,7 @@ ABSURD = {
 def test_absurd_sizes_are_refused_before_the_solver_compiles(name):
     with compilations() as names, pytest.raises(ValueError, match=r"GB of memory|the limit is"):
         ABSURD[name]()
-    assert not [name for name in names if "drive" in name or "sharded_map" in name]
+    assert not time_loops(names)
 
 
 @slow
@@ -69,7 +69,7 @@ def test_the_floor_is_below_the_compiled_figure_and_the_latter_decides(monkeypat
     )
     with compilations() as names:
         assert dg.solve(problem, scheme).ok
-    assert not [name for name in names if "drive" in name]
+    assert not time_loops(names)
 
 
 @slow

@@ -6,7 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TINY, approx, central_difference, compilations, finish, long, python, slow
+from helpers import (
+    TINY,
+    approx,
+    central_difference,
+    compilations,
+    finish,
+    long,
+    python,
+    slow,
+    time_loops,
+)
 
 import jaxdg as dg
 
@@ -43,7 +53,7 @@ def test_a_new_lambda_compiles_nothing_but_is_heeded():
     first = scaled(jnp.ones(2))
     with compilations() as names:
         np.testing.assert_allclose(scaled(3 * jnp.ones(2)), 3 * first)
-    assert not [name for name in names if "drive" in name]
+    assert not time_loops(names)
 
 
 @slow

@@ -303,7 +303,7 @@ def test_bad_boundaries_are_named():
         channel(incline(0.0), 1, 1.0, outlet=dg.Reservoir(1.0, 1.0))
     with pytest.raises(ValueError, match="pressure must be finite and above 0"):
         dg.BackPressure(0.0)
-    with pytest.raises(ValueError, match=r"Discharge's q on the low side of x .* nan at t = 1"):
+    with pytest.raises(ValueError, match=r"Discharge's q on 'x.low' .* nan at t = 1"):
         dg.solve(channel(incline(0.0), 1, 4.0, q=gappy), TINY)
 
 

@@ -72,7 +72,7 @@ def test_a_method_of_ones_own_may_call_those_of_jaxdg():
         inner: dg.Capturing
 
         def after_step(self, u, step):
-            assert step.mesh.grid.elements == step.courant.shape[1:] == (6,)
+            assert step.mesh.elements == step.courant.shape[1:] == (6,)
             return self.inner.after_step(u, step._replace(dt=step.dt))
 
         def blending(self, u, equation, mesh, periodic):

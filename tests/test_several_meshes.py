@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import TINY, approx, central_difference, compilations, slow
+from helpers import TINY, approx, central_difference, compilations, slow, time_loops
 
 import jaxdg as dg
 from jaxdg.studies import spread
@@ -151,6 +151,6 @@ def test_tune_has_the_values_and_slopes_of_single_runs(batch):
     with compilations() as names:
         result = tune(steps=3)
     assert result.loss < first.loss and result.loss == approx(mean(result.values["power"]))
-    assert not any("drive" in name or "sharded_map" in name for name in names)
+    assert not time_loops(names)
     with pytest.raises(dg.SolverError, match="steps"):
         tune(steps=1, max_steps=1)

@@ -51,7 +51,7 @@ class StepInfo(NamedTuple):
 
     Attributes:
         equation: The law, with its `Varying` fields at the nodes.
-        mesh: Its `grid` has the `degree`, the `elements` and the `domain`.
+        mesh: It has the `degree`, and the number of `elements` along each axis.
         dt: The length of the step.
         courant: Wave speed x dt / h at its start, for each axis and element.
         number: Counted from 1; `None` in `dg.step`.
@@ -147,4 +147,4 @@ def blending_of(method: Capturing, u: Parts, medium: Medium, mesh: FlatMesh) -> 
 
 def _per_element(values: Array, mesh: FlatMesh) -> PerElement:
     """What a user's method returned for each element, or for all alike."""
-    return mesh.flatten(jnp.broadcast_to(values, mesh.layout.elements), nodal=False)
+    return mesh.flatten(jnp.broadcast_to(values, mesh.elements), nodal=False)

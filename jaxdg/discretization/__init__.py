@@ -1,1 +1,1 @@
-"""Boundaries, and the DG operator with its viscous and ground terms."""
+"""The scheme, the DG operator, one time step, and initial data. Start at `operator.py`."""

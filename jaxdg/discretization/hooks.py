@@ -73,11 +73,8 @@ def examined(
 def hooks(operator: Operator, grid: Grid, fields: Parts) -> Iterator[Hook]:
     """`fields` are the medium's, in the public layout."""
     medium, axes = Medium(operator.medium.equation, fields), range(grid.dimensions)
-    source, forcings, boundaries = (
-        operator.source,
-        medium.local.forcings(),
-        operator.sides.boundaries,
-    )
+    source, boundaries = operator.source, operator.sides.boundaries
+    forcings = medium.local.forcings()
     is_placed = forcings or holds_users_code((source, boundaries))
     x = grid.replace(origin=None).points(inward=True) if is_placed else []
 

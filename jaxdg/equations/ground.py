@@ -30,10 +30,8 @@ def braking(roughness: Real, before: Fields, trial: Fields, dimensions: int) -> 
     The stage's slope was taken at `before`. `roughness` is g n^2 times the time for which it acts.
     """
     old, new = before[1 : 1 + dimensions], trial[1 : 1 + dimensions]
-    early, drag = (
-        roughness * _inverse_power(before[0]) * _size(old),
-        roughness * _inverse_power(trial[0]),
-    )
+    early = roughness * _inverse_power(before[0]) * _size(old)
+    drag = roughness * _inverse_power(trial[0])
     implicit = _implicit_share(early + drag * _size(new))
     explicit = [-(1 - implicit) * early * q for q in old]
     # q + z |q| q / |m| = m has the root q = 2 m / (1 + sqrt(1 + 4 z)).

@@ -1,1 +1,1 @@
-"""The box and the mapped box, connectivity, metric terms and partitions."""
+"""The basis, grids and unstructured meshes: connectivity, metric terms and partitions."""

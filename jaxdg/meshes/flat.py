@@ -94,6 +94,11 @@ class FlatMesh(eqx.Module):
         return [self.public(x)[0] for x in self.shapes.points(self.degree, inward)]
 
     @property
+    def elements(self) -> tuple[int, ...]:
+        """The shape of one value an element, in public."""
+        return self.layout.elements
+
+    @property
     def layout(self) -> Layout:
         d = self.dimensions
         if self.grid is None:

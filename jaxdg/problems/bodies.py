@@ -160,7 +160,7 @@ class Ramp(Settings):
         return x, y + (1 - y) * x * jnp.tan(jnp.radians(self.angle))
 
 
-class FreeStream(Settings):
+class Stream(Settings):
     """Density and pressure 1, along x."""
 
     equation: Euler
@@ -174,7 +174,7 @@ class FreeStream(Settings):
 class AttachedShock(Settings):
     """The steady flow: `stream`, turned by the weaker of the two oblique shocks."""
 
-    stream: FreeStream
+    stream: Stream
     angle: Real = real_field("angle", ANGLES)
 
     def slope(self) -> Real:
@@ -230,7 +230,7 @@ def aerofoil(
 
 def wedge(angle: Real = 10.0, mach: Real = 2.0, gamma: Real = 1.4, t_final: Real = 2.0) -> Problem:
     """A supersonic stream meets a wedge of `angle` degrees, and settles to an oblique shock."""
-    stream = FreeStream(Euler(gamma), mach)
+    stream = Stream(Euler(gamma), mach)
     steady = AttachedShock(stream, angle)
     if not is_traced(slope := steady.slope()) and np.isnan(slope):
         raise ValueError(

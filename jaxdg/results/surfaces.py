@@ -107,10 +107,8 @@ def weights(mesh: FlatMesh, side: Side) -> Field:
 
 def _scales(mesh: FlatMesh) -> Ends:
     """What turns the faces' `area` into a true one: a box leaves its widths out of that."""
-    shape, volumes = (
-        (1, *(mesh.degree + 1,) * mesh.dimensions, mesh.capacity),
-        mesh.shapes.volumes(),
-    )
+    shape = (1, *(mesh.degree + 1,) * mesh.dimensions, mesh.capacity)
+    volumes = mesh.shapes.volumes()
     scales = (jnp.broadcast_to(volumes * scale, shape) for scale in mesh.metrics.scales)
     return [[ends_along(scale, axis)] for axis, scale in enumerate(scales)]
 
@@ -147,9 +145,6 @@ def _order(solution: "Solution", side: Side) -> Int[np.ndarray, " nodes"]:
     order, is_reversed = along_curve(cells.nodes(1), elements, views // 2)
     return np.where(is_reversed[:, None], nodes[:, ::-1], nodes)[order].ravel()
 
-
-if TYPE_CHECKING:
-    from .solution import Solution
 
 Force = Float[Array, " axes"]
 

@@ -1,1 +1,1 @@
-"""`solve`, `step` and `rhs`: their checks, compiled programs, pauses and devices."""
+"""`solve` and `steady`: their checks, the step size, the time loop, pauses and devices."""

@@ -40,7 +40,7 @@ def on_each_device(devices: Devices, steps: bool = True, shared: bool = False) -
         def measured(stepper: Stepper, state: Point | Run, rest: object) -> object:
             return function(stepper.measured(steps), state, rest)
 
-        call = measured if steps else rewritten(measured)  # the time loop steers its own body
+        call = measured if steps else rewritten(measured)  # the time loop rewrites its own body
         return call if devices is None else functools.partial(_sharded, call, devices, shared)
 
     return decorate

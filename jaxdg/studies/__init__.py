@@ -1,1 +1,1 @@
-"""Convergence tables, checks of gradients, and the experiments of the paper."""
+"""Many runs at once: sweeps, tuning, convergence tables and checks of gradients."""

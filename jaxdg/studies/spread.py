@@ -26,9 +26,8 @@ from ..meshes.layout import sharing_a_program
 from ..problem import Problem
 
 Case = tuple[Problem, Scheme]
-Batch = tuple[
-    PyTree, PyTree
-]  # what its members share; and the members, on their arrays' first axis
+# What its members share; and the members, on their arrays' first axis.
+Batch = tuple[PyTree, PyTree]
 Function = Callable[[PyTree, PyTree], PyTree]  # of the shared part and one member
 
 MEMBERS = "members"
@@ -144,9 +143,8 @@ class Runner:
         def call(first: int, members: PyTree) -> PyTree:
             results = self.programs[key](common, members)
             if mesh.is_multi_process:
-                results = jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))(
-                    results
-                )
+                whole = NamedSharding(mesh, PartitionSpec())
+                results = jax.jit(_same, out_shardings=whole)(results)
             return jax.tree.map(lambda a: np.asarray(a)[: count - first], results)
 
         return [functools.partial(call, first, share(first)) for first in range(0, count, width)]

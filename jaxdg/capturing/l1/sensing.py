@@ -123,7 +123,7 @@ def read(
         rough = root(terms.highest + numbers["face_jumps"] ** 2 * faces)
         # A wave goes on to both sides, and a front has a flat side.
         steep = root(terms.first) + numbers["trend"] * root(terms.beside) + numbers["floor"]
-        # A strong shock must hold the ramp at 1. If its shape rewritten it, a slow one would rock.
+        # A strong shock must hold the ramp at 1. If its shape steered it, a slow one would rock.
         # Where the frame does not know a system's contacts, the contrast stands for them.
         weight = 1 if elements.is_convex else numbers["contact_weight"]
         strong = weight * terms.contrast + (p / 4) ** 2 * terms.shock

@@ -21,10 +21,8 @@ def check_conforming(
     owners, x = faces % count, on_faces(elements.x, faces)
     patches, sizes = x.reshape(d, len(faces), *(n,) * (d - 1)), extents(x)
     ends = resampled(patches, np.array([-1.0, 1.0])).reshape(d, len(faces), -1)
-    corners, middles = (
-        elements.corners[owners[:, None], face_nodes(d, 2)[faces // count]],
-        ends.mean(-1),
-    )
+    corners = elements.corners[owners[:, None], face_nodes(d, 2)[faces // count]]
+    middles = ends.mean(-1)
     widths = np.linalg.norm(ends[..., 1:d] - ends[..., :1], axis=0).min(1)
     rows = np.full((count, 2 * d), -1, np.int32)
     rows[owners, faces // count] = np.arange(len(faces))
@@ -47,11 +45,8 @@ def check_conforming(
         pair, corner = np.nonzero(is_foreign & (distances < 0.75 * sizes[own, None]))
         if not len(pair):
             continue
-        face, numbers, points = (
-            own[pair],
-            corners[other[pair], corner],
-            ends[:, other[pair], corner],
-        )
+        face, numbers = own[pair], corners[other[pair], corner]
+        points = ends[:, other[pair], corner]
         t, gaps = _projected(patches[:, face], points)
         is_on = gaps < np.where(is_named[face], ON_NAMED, ON_UNNAMED) * widths[face]
         # The two sides of a thin wall have their corners in the same places.

@@ -20,7 +20,7 @@ from ..building.splitting import numbered
 from .numbers import Labels, count_in, floats, integers, truncated, words
 
 
-class Stream:
+class NumberStream:
     """Hands out a section's numbers in turn. Text has no `byte_order`."""
 
     def __init__(self, where: str, body: bytes, byte_order: str, size_bytes: str) -> None:
@@ -76,7 +76,7 @@ class Sections:
                 raise truncated("its list of sections", f"there is no ${name}")
         self.version, self.byte_order, self.size_bytes = _format(self.bodies["MeshFormat"][0])
 
-    def streams(self, name: str) -> Iterator[tuple[Stream, int]]:
+    def streams(self, name: str) -> Iterator[tuple[NumberStream, int]]:
         """Each, and in version 2 the count in its first line. They must be read to the end."""
         for body in self.bodies.get(name, ()):
             count, order = 0, self.byte_order
@@ -85,7 +85,7 @@ class Sections:
                 count = count_in(line, f"${name}")
                 if name == "Periodic":  # it is text in binary files too
                     body, order = re.sub(rb"Affine[^\n]*", b"", body), ""
-            stream = Stream(f"${name}", body, order, self.size_bytes)
+            stream = NumberStream(f"${name}", body, order, self.size_bytes)
             yield stream, stream.promised(count, "entries")
             rest = stream.data[stream.at :]
             if rest.tobytes().strip() if order else len(rest):
@@ -156,10 +156,8 @@ def nodes(
     for stream, count in file.streams("Nodes"):
         if file.version == 4:
             for entity, is_parametric, count in _blocks(stream, "nodes"):
-                labels, width = (
-                    stream.sizes(count),
-                    3 + min(abs(entity[0]), 3) * bool(is_parametric),
-                )
+                labels = stream.sizes(count)
+                width = 3 + min(abs(entity[0]), 3) * bool(is_parametric)
                 yield entity, labels, stream.floats(count * width).reshape(count, width)[:, :3]
         elif order := file.byte_order:
             table = stream.take(28 * count, "u1").view(f"{order}i4, {order}3f8")
@@ -222,7 +220,7 @@ def links(file: Sections) -> Iterator[list[tuple[Entity, Int[np.ndarray, " nodes
             yield [((d, original), paired[1::2]), ((d, copy), paired[::2])]
 
 
-def _blocks(stream: Stream, what: str) -> Iterator[tuple[Entity, int, int]]:
+def _blocks(stream: NumberStream, what: str) -> Iterator[tuple[Entity, int, int]]:
     """In format 4.1, the head of each block: its entity, its kind and its length."""
     blocks, total, _, _ = stream.sizes(4).tolist()
     total, held = stream.promised(total, what), 0
@@ -234,7 +232,9 @@ def _blocks(stream: Stream, what: str) -> Iterator[tuple[Entity, int, int]]:
         raise truncated(stream.where, f"it promises {total:,} {what}, but holds {held:,}")
 
 
-def _elements_of_version_2(stream: Stream, count: int, refusal: Refusal) -> Iterator[CellBlock]:
+def _elements_of_version_2(
+    stream: NumberStream, count: int, refusal: Refusal
+) -> Iterator[CellBlock]:
     values = stream.ints(len(stream.data) // (4 if stream.byte_order else 1))
     # In text, the type and the number of tags stand between an element's label and its tags.
     skip = 1 if stream.byte_order else 3

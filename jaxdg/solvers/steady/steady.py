@@ -58,13 +58,8 @@ def steady(
     most, box = whole("max_iterations", max_iterations), bare_grid(problem, scheme)
     limits.require_run(problem, box)
     job = Job.of(problem, scheme, may_pad=False)
-    stepper, operator, controller, run = (
-        job.stepper,
-        job.stepper.operator,
-        job.controller,
-        job.begin(),
-    )
-    initial, t = run.now.u, jnp.asarray(controller.begin)
+    stepper, controller, run = job.stepper, job.controller, job.begin()
+    operator, initial, t = stepper.operator, run.now.u, jnp.asarray(controller.begin)
     if tolerance is not None:
         tolerance = cast(real("tolerance", tolerance, POSITIVE), t.dtype)
 

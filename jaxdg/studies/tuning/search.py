@@ -196,10 +196,8 @@ class Descent:
         with np.errstate(over="ignore", invalid="ignore"):
             point = self.screen(vector, losses, slopes * rates)
             loss, shares = objective.mean(losses)
-            gradient, reliable = (
-                objective.named(shares @ slopes),
-                bool(point.reliable.all() and np.isfinite(loss)),
-            )
+            gradient = objective.named(shares @ slopes)
+        reliable = bool(point.reliable.all() and np.isfinite(loss))
         self.history.append(Evaluation(objective.named(values), float(loss), gradient, reliable))
         finished = np.isfinite(losses)
         self.tally.update(broken=sum(~finished), wild=sum(finished & ~point.reliable))

@@ -192,7 +192,7 @@ def _notes(search: Descent, best: Evaluation | Judgement, scheme: Scheme) -> Ite
         )
     runs = len(history) * (search.batch or search.objective.count)
     if tally["broken"]:
-        yield f"{tally['broken']} of {runs} runs broke down, and rewritten no step."
+        yield f"{tally['broken']} of {runs} runs broke down, and steered no step."
     if tally["retreats"]:
         yield (
             f"Whole batches broke down; the search backed away {tally['retreats']} times, and "
