@@ -31,6 +31,7 @@ def test_other_small_meshes_and_save_times_compile_nothing():
     assert not names
 
 
+@slow
 def test_a_gradient_on_another_mesh_or_with_other_save_times_reuses_its_programs():
     def loss(amplitude, elements, save_at):
         problem = dg.problems.burgers(0.3, amplitude, 0.1)

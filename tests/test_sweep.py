@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import SCALAR, SMOOTH, approx, central_difference
+from helpers import SCALAR, SMOOTH, approx, central_difference, slow
 
 import jaxdg as dg
 from jaxdg.studies.spread import Runner
@@ -23,6 +23,7 @@ def run(**options):
     )
 
 
+@slow
 def test_members_equal_single_runs_and_failures_are_marked():
     result = run()
     assert result.ok.values.tolist() == [[True] * 3, [False] * 3]
@@ -36,6 +37,7 @@ def test_members_equal_single_runs_and_failures_are_marked():
         assert float(member.dloss_dcfl) == approx(slope, rel=1e-6)
 
 
+@slow
 def test_resumes_after_an_interruption(monkeypatch, caplog):
     run_chunk, calls = Runner.map, []
 

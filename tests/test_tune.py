@@ -71,14 +71,14 @@ def test_one_wild_run_does_not_throw_the_others():
 
 @slow
 def test_keeps_the_best_point_when_interrupted(monkeypatch):
-    evaluate = search.Search.evaluate
+    evaluate = search.Descent.evaluate
 
     def interrupted(self, *arguments):
         if len(self.history) == 4:
             raise KeyboardInterrupt
         return evaluate(self, *arguments)
 
-    monkeypatch.setattr(search.Search, "evaluate", interrupted)
+    monkeypatch.setattr(search.Descent, "evaluate", interrupted)
     result = dg.tune(MOVING, start_at(1.0))
     assert result.interrupted and len(result.history) == 4 and result.loss < result.initial_loss
 

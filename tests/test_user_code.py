@@ -18,6 +18,7 @@ from jaxdg.studies.spread import Runner
 STILL = dg.Problem(dg.Advection(0.0), (0, 1), np.ones((8, 2)), 0.5)
 
 
+@slow
 def test_what_functions_read_may_change_between_calls():
     now = types.SimpleNamespace(start=1.0, gain=np.ones(1), truth=0.0, weight=1.0)
 
