@@ -75,6 +75,7 @@ def test_plots_and_files_of_a_curved_mesh():
     (image,) = ax.collections
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("y", "z")
     beyond = 0.5 + np.concatenate([triangle.vertices for triangle in image.get_paths()]).sum(1)
+    assert beyond.min() < -0.6 and beyond.max() > 0.6
     np.testing.assert_allclose(image.get_array()[beyond < -0.6], 0.2)
     np.testing.assert_allclose(image.get_array()[beyond > 0.6], 0.9)
     with pytest.raises(ValueError, match="z = 3 misses the mesh"):
