@@ -41,6 +41,12 @@ def _marked(mark, cases):
     return [pytest.param(*c if isinstance(c, tuple) else [c], marks=mark) for c in cases]
 
 
+def known_limit(is_met, reason):
+    """Ends a test as an expected failure, once its assertions have bounded the miss."""
+    assert not is_met, f"this limit is gone, so assert the target: {reason}"
+    pytest.xfail(reason)
+
+
 def lobatto(degree):
     """Gauss-Lobatto nodes and weights, apart from the package's."""
     top = legendre.Legendre.basis(degree)

@@ -4,6 +4,7 @@ import pytest
 from helpers import (
     SCALAR,
     TUBE,
+    known_limit,
     lobatto,
     long,
     slow,
@@ -95,7 +96,7 @@ def test_sharper_than_the_published_scheme_on_a_moving_shock():
         (["sod", "lax", "strong_shock"], (3,), 0.6, 1.12),
         *studies(
             (None, (3, 4), 0.58, 1.16),
-            (None, (7,), 0.8, 1.28),  # slow shocks ring
+            (None, (7,), 0.8, 1.28),
             (["shu_osher"], (3,), 0.5, 1.0),
             ("unseen", (3, 4), 0.6, 1.15),
         ),
@@ -113,7 +114,9 @@ def test_sharper_than_subcell_blending_without_ringing(
     table = sharpness.measure(problems, degrees).query("method == 'L1'")
     error, ringing = np.exp(np.log(table[["error", "variation"]]).mean())
     assert error <= most_error and ringing <= most_variation
-    assert names == "unseen" or degrees == (7,) or table.error.max() <= 1
+    if degrees == (7,):
+        known_limit(ringing <= 1.15, "slow shocks ring: the variation is 1.27")
+    assert names == "unseen" or table.error.max() <= 1
 
 
 @long

@@ -50,7 +50,7 @@ def water(t_final):
     "problem, scheme",
     [
         (dg.problems.burgers(offset=0.3, t_final=0.6), SCALAR),
-        (water(0.02), dg.Scheme(3, 12)),
+        (water(0.05), dg.Scheme(3, 12)),
     ],
     ids=["burgers", "drying water"],
 )
@@ -71,9 +71,10 @@ def test_a_batch_of_gradients_is_the_same_and_waits_only_for_the_time_loops(prob
 
 @long
 def test_two_dimensions_give_the_same_run_with_one_wait_a_step():
-    branched, masked, programs = on_both(
-        dg.solve, dg.problems.quadrants(t_final=0.05), dg.Scheme(3, 10)
-    )
+    problem, scheme = dg.problems.quadrants(t_final=0.05), dg.Scheme(3, 10)
+    # Sampling a function has a branch of its own, before the first step.
+    problem = problem.replace(initial=dg.initial_state(problem, scheme))
+    branched, masked, programs = on_both(dg.solve, problem, scheme)
     np.testing.assert_allclose(masked.u, branched.u, atol=1e-9)
     assert waiting_points(programs[1]) == (0, 1)
 
