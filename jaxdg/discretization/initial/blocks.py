@@ -162,31 +162,36 @@ def over_elements(
     size = max(1, (SMALL if is_small else LARGE) // rule.row_length(grid.dimensions))
     nodes = rearranged(lambda xp, *x: xp.stack(x), *constant(near_nodes(grid, True)))
     jacobian = None if grid.positions is None else rearranged(lambda _, a: a[None], grid.jacobian())
-    whole = Block(np.indices(grid.elements, np.int32), nodes, grid.positions, jacobian), arrays
-
-    def taken(index: np.ndarray | slice) -> PyTree:
-        def take(_: ModuleType, a: Array) -> Array:
-            return a.reshape(len(a), count, *a.shape[1 + len(grid.elements) :])[:, index]
-
-        return jax.tree.map(functools.partial(rearranged, take), whole)
-
-    order: np.ndarray | slice = slice(None)
+    everywhere = Block(np.indices(grid.elements, np.int32), nodes, grid.positions, jacobian)
+    whole = _in_a_row((everywhere, arrays), len(grid.elements))
     if listed is None and size >= count:
-        results = [function(*taken(order))]
+        return _in_place([function(*whole)], None, grid.elements)
+    if listed is None:
+        listed, size = np.arange(count), math.ceil(count / math.ceil(count / size))
+    indices = np.pad(listed, (0, -len(listed) % size), "edge").reshape(-1, size)
+    if is_in_jit():  # a block that closed over the whole would get all of it as its cotangent
+        blocks = jax.tree.map(lambda a: a[:, indices].swapaxes(0, 1), whole)
+        stacks = lax.map(jax.checkpoint(lambda block: function(*block)), blocks)
+        results = [jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 1, 3), stacks)]
     else:
-        if listed is None:
-            listed, size = np.arange(count), math.ceil(count / math.ceil(count / size))
-        indices = np.pad(listed, (0, -len(listed) % size), "edge").reshape(-1, size)
-        order = np.searchsorted(listed[:-1], np.arange(count))
-        if is_in_jit():  # a block that closed over the whole would get all of it as its cotangent
-            blocks = jax.tree.map(lambda a: a.swapaxes(0, 1), taken(indices))
-            stacks = lax.map(jax.checkpoint(lambda block: function(*block)), blocks)
-            results = [jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 1, 3), stacks)]
-        else:
-            results = [function(*taken(index)) for index in indices]
+        results = [function(*_taken(whole, index)) for index in indices]
+    return _in_place(results, np.searchsorted(listed[:-1], np.arange(count)), grid.elements)
 
-    def in_place(xp: ModuleType, *blocks: Array) -> Array:
-        row = xp.concatenate(blocks, 1)[:, order]
-        return row.reshape(len(row), *grid.elements, *row.shape[2:])
 
-    return jax.tree.map(functools.partial(rearranged, in_place), *results)
+@numpy_unless_traced
+def _in_a_row(_: ModuleType, arrays: PyTree, axes: int) -> PyTree:
+    return jax.tree.map(lambda a: a.reshape(len(a), -1, *a.shape[1 + axes :]), arrays)
+
+
+@numpy_unless_traced
+def _taken(_: ModuleType, arrays: PyTree, index: np.ndarray) -> PyTree:
+    return jax.tree.map(lambda a: a[:, index], arrays)
+
+
+@numpy_unless_traced
+def _in_place(xp: ModuleType, results: list, order: np.ndarray | None, shape: tuple) -> PyTree:
+    def joined(*blocks: Array) -> Array:
+        row = blocks[0] if order is None else xp.concatenate(blocks, 1)[:, order]
+        return row.reshape(len(row), *shape, *row.shape[2:])
+
+    return jax.tree.map(joined, *results)
