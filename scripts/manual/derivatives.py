@@ -37,6 +37,7 @@ def gas() -> None:
         table = report("tubes", flows.tubes(count, SEED), degree, nodes)
         creeps = np.resize(flows.GAS_KINDS, count) == "creeping contact"
         print(f"  creeping contacts: {summary(table[creeps])}\n  others: {summary(table[~creeps])}")
+    report("slow shocks", flows.tubes(60, SEED, ("slow shock",)), 7)
 
 
 def vacuum() -> None:
