@@ -53,10 +53,6 @@ def subsonic(mesh: dg.Mesh | None) -> None:
     transonic(mesh, 0.5)
 
 
-def finer(mesh: dg.Mesh | None) -> None:
-    _reported(0.5, mesh, dg.Scheme(4))
-
-
 def marching(mesh: dg.Mesh | None) -> None:
     """Without capturing, `solve` tends to the same state."""
     problem, scheme = aerofoil(0.5, ANGLE, mesh), dg.Scheme(3, capturing=None)
@@ -89,7 +85,7 @@ def cylinder(_: dg.Mesh | None) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (transonic, subsonic, finer, marching, cylinder)}
+    parts = {part.__name__: part for part in (transonic, subsonic, marching, cylinder)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--mesh", type=dg.read_mesh, help="with the tags 1001 and 1004")
