@@ -12,9 +12,12 @@ from helpers import ROOT, TINY, central_difference, lobatto, long, slow, studies
 
 import jaxdg as dg
 from jaxdg.solvers.steady import search
+from jaxdg.solvers.steady.dissection import Fronts
 from jaxdg.solvers.steady.forecast import Forecast, forecast
+from jaxdg.solvers.steady.frontal import factorised, solved
+from jaxdg.solvers.steady.krylov import Cycle, iterated
 from jaxdg.solvers.steady.pseudo_time import Relaxed
-from jaxdg.solvers.steady.sparse import blocks_of, colouring, solved
+from jaxdg.solvers.steady.sparse import Pattern, blocks_of, inverse_diagonal, pattern
 
 
 def approx(expected, **tolerances):
@@ -56,7 +59,7 @@ def truly_held(numbers):
 )
 def test_coloured_products_give_the_matrix_and_its_solution(counts, corners, opposites):
     links = dg.Mesh(*grid(*counts, simplices=True, seed=1)).connectivity()
-    colours, count = colouring(links, corners, opposites), links.neighbours.shape[1]
+    couplings, count = pattern(links, corners, opposites), links.neighbours.shape[1]
     reads = np.eye(count, dtype=bool)
     for element in range(count):
         for face, near in enumerate(links.neighbours[:, element]):
@@ -66,9 +69,23 @@ def test_coloured_products_give_the_matrix_and_its_solution(counts, corners, opp
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(2, count, 2, count)) * reads[None, :, None]
     right = jnp.asarray(rng.normal(size=(2, count)))
-    blocks = blocks_of(lambda x: jnp.tensordot(matrix, x), right, colours)
-    assert np.tensordot(matrix, solved(blocks, colours, right)) == approx(right, abs=1e-7)
-    assert np.isnan(solved(0 * blocks, colours, right)).all()
+    operator = jax.jit(lambda x: jnp.tensordot(matrix, x))
+    blocks = blocks_of(operator, right, couplings)
+    x = solved(factorised(blocks, couplings), couplings, right)
+    assert operator(x) == approx(right, abs=1e-7)
+    assert not np.isfinite(solved(factorised(0 * blocks, couplings), couplings, right)).any()
+    own = np.einsum("rece->erc", matrix)
+    assert inverse_diagonal(operator, right, couplings) == approx(np.linalg.inv(own), rel=1e-9)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["in Python", "compiled"])
+def test_cycles_solve_what_the_sweeps_alone_would_not(wrap):
+    rng = np.random.default_rng(0)
+    modes, rates = rng.normal(size=(60, 60)), np.r_[-0.3, 1e-4, 2.5, rng.uniform(0.02, 1.9, 57)]
+    matrix, right = modes @ np.diag(rates) @ np.linalg.inv(modes), rng.normal(size=(1, 60))
+    cycle = Cycle(lambda x: x @ matrix.T, np.ones((60, 1, 1)), None)
+    x, _ = wrap(lambda b: iterated(cycle, b, lambda x, error: abs(error).max() < 1e-10, 200))(right)
+    assert x[0] == approx(np.linalg.solve(matrix, right[0]), rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -141,8 +158,9 @@ def test_a_tremor_is_told_from_a_drift(turns, drift, settles):
 def forecast_for(jacobian, change, span):
     """Of x' = change + jacobian x, on one element."""
     blocks, masses = -jacobian.T[None, ..., None], np.eye(len(change))[..., None]
-    right, noise = change[:, None], np.full(1, 1e-16)
-    return forecast(blocks, np.zeros((1, 1), int), masses, right, right, span, noise)
+    right, noise, zero = change[:, None], np.full(1, 1e-16), np.zeros((1, 1), int)
+    alone = Pattern(zero[0], zero, zero == 0, [Fronts(zero, zero + 1, np.ones((1, 2, 2), int))])
+    return forecast(blocks, alone, masses, right, right, jnp.asarray(span), noise)[0]
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -10,8 +10,9 @@ from jaxtyping import Array
 from .._internal.checks import POSITIVE, as_state, is_traced, one_or_several, real, real_field
 from .._internal.origin import called_at
 from .._internal.trees import Settings, as_pytree
+from .._internal.xla.kernels import store
 from ..equations.base import Equation
-from ..equations.states import AXES, Real, Scalar, State
+from ..equations.states import AXES, Real, Scalar, State, join, parts
 from ..equations.vectors import Vector, dot, is_exact, pointwise
 from ..meshes.partition import Side
 from .mirror import with_normal
@@ -185,7 +186,9 @@ def outer_state(boundary: Boundary, inner: State, place: Place) -> State:
         if outer is inner:
             return inner
         name = f"{type(boundary).__name__}.outer_state"
-        return as_state(name, outer, inner.shape[1:], len(inner)).astype(inner.dtype)
+        outer = as_state(name, outer, inner.shape[1:], len(inner)).astype(inner.dtype)
+        # XLA would compute a stacked state's shared terms anew for each variable and each reader.
+        return join(store(parts(outer)))
 
     return called_at(beyond, place.x, place.t, place.origin)
 

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._internal.trees import Tree, with_attributes
-from .._internal.xla.kernels import stored
+from .._internal.xla.kernels import store, stored
 from .._internal.xla.rewriting import opaque
 from ..equations.states import Parts, State, each, join
 from .connectivity import element_views, face_views
@@ -113,8 +113,8 @@ class FlatMesh(eqx.Module):
         outer = swapped(own, self.links.across, self._face_views(own), self.devices)
         indices, ghosts = [], []
         for side in self.sides if beyond else ():
-            index = self._face_index(own, side)
-            if (ghost := beyond(join(picked(own, index)), side)) is not None:  # type: ignore[misc]
+            inner = join(stored(picked)(own, index := self._face_index(own, side)))
+            if (ghost := beyond(inner, side)) is not None:  # type: ignore[misc]
                 indices.append(_unless_spare(index, side, own[0]))
                 ghosts.append(jnp.split(ghost, len(own)))
         outer = with_entries(outer, indices, ghosts)
@@ -151,7 +151,7 @@ class FlatMesh(eqx.Module):
             index = lax.index_in_dim(self._index(a, side), -side.side, side.axis)
             return picked([a], index)[0]
 
-        return jax.tree.map(on_faces, u)
+        return store(jax.tree.map(on_faces, u))
 
     def from_faces(self, ends: Ends, side: Side) -> Parts:
         """Values that are given for each face, on those of a `side`."""

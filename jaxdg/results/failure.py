@@ -32,6 +32,7 @@ class Cause(enum.IntEnum):
     UNSETTLED = 14
     UNSTEADY_DATA = 15
     TREMBLING = 16
+    UNSOLVED = 17
 
 
 EXPLANATIONS = {
@@ -102,6 +103,12 @@ EXPLANATIONS = {
         "the state keeps trembling slightly, with a residual above the tolerance",
         "Leave tolerance out to accept that, or raise it to the level of the last residuals.",
     ),
+    Cause.UNSOLVED: (
+        "the linear equations of its derivative did not converge",
+        "The steady state may be one of many, a source may couple distant elements, or on a large "
+        "mesh a ridge may part two pools within an element. Differentiate solve instead, or use a "
+        "coarser mesh.",
+    ),
 }
 
 
@@ -114,7 +121,8 @@ class Failure(eqx.Module):
             8 data too rough in time, 9 negative viscosity, 10 folded mesh,
             11 periodic sides of different shapes, 12 too far from the origin for float32,
             13 rain or boundary data out of range; from `steady`, 14 not settled,
-            15 data that change in time, 16 trembling above the tolerance.
+            15 data that change in time, 16 trembling above the tolerance,
+            17 a derivative that did not converge.
         t: The time of the last good state.
         x: The centre of the first element that broke down, else of that with the fastest waves.
         steps: The number of good steps.
@@ -146,6 +154,8 @@ class Failure(eqx.Module):
             return "Failure(<traced>)"
         if np.ndim(self.code):
             return f"{np.count_nonzero(self.code)} of {np.size(self.code)} runs failed."
+        if self.code == Cause.UNSOLVED:
+            return f"The flow is steady, but {self.cause}. {self.remedy}"
         return (
             f"The run failed at t = {float(self.t):.6g}, after {int(self.steps)} steps, near "
             f"{format_place(list(self.x))}: {self.cause}. {self.remedy}"

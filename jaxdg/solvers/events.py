@@ -39,7 +39,7 @@ ROUND = 64  # an accelerator takes so many of them before its host looks at the 
 SHARPEST = 2.0**-23
 
 
-class _Signal(NamedTuple):
+class Signal(NamedTuple):
     at: Callable[[Scalar], State]
     is_rate: bool  # a source, whose effect grows with the step
     degree: float = 0  # in time
@@ -54,9 +54,7 @@ def longest_resolving_step(
     first: Scalar,
 ) -> Scalar:
     """`first` if it resolves the data from `t` on, else a step to a multiple of a power of two."""
-    signals = [s._replace(degree=degree_in(s.at, t)) for s in _signals(operator, u)]
-    signals = [signal for signal in signals if signal.degree]
-    if not signals:
+    if not (signals := changing_data(operator, u, t)):
         return first
     begin, end = run
     round_off = 4 * jnp.finfo(t.dtype).eps * jnp.abs(t)
@@ -72,7 +70,8 @@ def longest_resolving_step(
     return lax.while_loop(lambda state: ~state[2], shorten, start)[0]
 
 
-def _signals(operator: Operator, u: State) -> list[_Signal]:
+def changing_data(operator: Operator, u: State, t: Scalar) -> list[Signal]:
+    """The gains and boundary data that read the time."""
     mesh, sides = operator.mesh, operator.sides
 
     def gain(rate: Callable[[Scalar], State], t: Scalar) -> State:
@@ -88,8 +87,10 @@ def _signals(operator: Operator, u: State) -> list[_Signal]:
             state = sides.ghost(mesh.on_side(u, side), t, side)
         return jnp.where(jnp.broadcast_to(side.is_real, state.shape), lax.stop_gradient(state), 0)
 
-    data = [_Signal(functools.partial(outer, side), False) for side in sides.with_data()]
-    return [_Signal(functools.partial(gain, rate), True) for rate in operator.gains(u)] + data
+    data = [Signal(functools.partial(outer, side), False) for side in sides.with_data()]
+    gains = [Signal(functools.partial(gain, rate), True) for rate in operator.gains(u)]
+    signals = [signal._replace(degree=degree_in(signal.at, t)) for signal in gains + data]
+    return [signal for signal in signals if signal.degree]
 
 
 def _sizes(mesh: FlatMesh, signal: State) -> Float[Array, " variables"]:
@@ -107,7 +108,7 @@ class _Fit(NamedTuple):
 
 def _resolves(
     mesh: FlatMesh,
-    signals: list[_Signal],
+    signals: list[Signal],
     t: Scalar,
     dt: Scalar,
     sizes: Array,
@@ -138,7 +139,7 @@ def _resolves(
     return (smooth | (is_jump & (dt <= SHARPEST * (t - begin)))).all()
 
 
-def _fit(mesh: FlatMesh, signal: _Signal, t: Scalar, dt: Scalar, sizes: Array) -> _Fit:
+def _fit(mesh: FlatMesh, signal: Signal, t: Scalar, dt: Scalar, sizes: Array) -> _Fit:
     samples = lax.map(signal.at, t + dt * np.array(SHARES, t.dtype))
     first, last, middle = samples[:3]
     change, eps = _sizes(mesh, samples.max(0) - samples.min(0)), float(jnp.finfo(t.dtype).eps)

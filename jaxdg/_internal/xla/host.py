@@ -1,4 +1,7 @@
-"""Moves entries about in NumPy while their values are known, so that new shapes compile nothing."""
+"""Work that Python does while values are known: moving entries about, and looping over programs.
+
+New shapes then compile nothing, and a program that several loops call is compiled once.
+"""
 
 import functools
 import math
@@ -9,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import concrete_or_error
 from jaxtyping import Array, PyTree
 
@@ -19,7 +23,7 @@ from ..trees import Tree
 
 def constant(tree: Tree) -> Tree:
     """`tree` without derivatives; if it `has_values`, as plain arrays."""
-    return _each_tracer(_value if has_values(tree) else jax.lax.stop_gradient, tree)
+    return _each_tracer(_value if has_values(tree) else lax.stop_gradient, tree)
 
 
 def _value(tracer: Any) -> Any:
@@ -94,3 +98,24 @@ def at_points(function: Callable, points: Sequence[Any], least: int = 2**14) -> 
 def stacked(trees: list[Tree]) -> Tree:
     """One tree, whose arrays have a new first axis."""
     return jax.tree.map(lambda *leaves: rearranged(lambda xp, *a: xp.stack(a), *leaves), *trees)
+
+
+def repeated(goes_on: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`lax.while_loop`."""
+    while has_values(state):
+        if not goes_on(state):
+            return state
+        state = body(state)
+    return lax.while_loop(goes_on, body, state)
+
+
+def either(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """`lax.cond`."""
+    if not has_values(condition):
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def mapped(function: Callable[[Any], Array], rows: Any) -> Array:
+    """`lax.map`."""
+    return jnp.stack(list(map(function, rows))) if has_values(rows) else lax.map(function, rows)

@@ -27,7 +27,8 @@ from ...discretization.stepper import Rates, Stepped, Stepper, compiled
 from ...equations.states import Parts, Scalar, State, each, join, parts, quotient
 from ...results.failure import Cause
 from ..control import SMALLEST_SIZE, WARM_UP_STEPS
-from ..run import first_cause, in_trouble
+from ..events import Signal, changing_data
+from ..run import in_trouble
 from ..sources import Sizes, source_rate
 
 Lengths = Float[Array, "1 ... elements"]
@@ -142,21 +143,17 @@ LATER = 0.737 * 10.0 ** np.arange(-9, 10, 0.5)
 
 @compiled
 def with_unsteady_data(flow: PseudoTime, u: State, cause: Int[Array, ""]) -> Int[Array, ""]:
-    """`cause`, or else one if du/dt at `u` depends on the time."""
+    """`cause`, or else one if the data change in time."""
 
-    def rate(delay: Array) -> State:
-        return flow.operator.whole_rate(u, flow.t + delay)
-
-    def compared(first: State, delay: Array) -> tuple[State, Array]:
-        now = rate(delay)
-        first = jnp.where(delay == 0, now, first)
+    def changes(signal: Signal) -> Bool[Array, ""]:
+        first = signal.at(flow.t)
         # Data such as sin(t)^2 + cos(t)^2 differ by round-off.
         slack = jnp.finfo(u.dtype).eps ** 0.75 * abs(first).max()
-        return first, ~(abs(now - first) <= slack).all()
+        gaps = lax.map(lambda t: abs(signal.at(t) - first).max(), flow.t + LATER.astype(u.dtype))
+        return jnp.isfinite(slack) & ~(gaps <= slack).all()
 
-    _, differs = lax.scan(compared, u, jnp.asarray(np.append(0, LATER), u.dtype))
-    own = first_cause((differs[0], Cause.BREAKDOWN), (differs.any(), Cause.UNSTEADY_DATA))
-    return jnp.where(cause == Cause.NONE.value, own, cause)
+    is_unsteady = jnp.array([False, *map(changes, changing_data(flow.operator, u, flow.t))]).any()
+    return jnp.where((cause == Cause.NONE.value) & is_unsteady, Cause.UNSTEADY_DATA.value, cause)
 
 
 class Relaxed(NamedTuple):
@@ -193,8 +190,7 @@ def stretch(degree: int) -> int:
 @rewritten
 def relaxed(flow: PseudoTime, u: State, before: Int[Array, ""], steps: Int[Array, ""]) -> Relaxed:
     """`steps` from `u`, or up to a breakdown. `before` counts the steps that led to `u`."""
-    flow, half = flow.measured(), steps // 2
-    stepper = flow.stepper
+    stepper, half = flow.stepper, steps // 2
 
     def advance(now: _Carry) -> _Carry:
         number = before + now.number + 1

@@ -10,18 +10,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._internal.trees import select
-from ..._internal.xla.host import has_values
+from ..._internal.xla.host import either, has_values
 from ...equations.states import Scalar, State
 from ...results.failure import Cause
 from ..control import MOST_HALVINGS
 from ..run import first_cause
-from .coarse import Coarse
+from .correction import Correction
 from .forecast import Forecast
 from .pseudo_time import PseudoTime, Relaxed, relaxed, stretch
 
 # The default tolerances, by the bytes of a number. Both lie a little above round-off.
 TOLERANCES = {8: 1e-12, 4: 1e-8}
 LONGEST_SPANS = {8: 1e8, 4: 1e6}  # in steps. Slower decay is lost in the Jacobian's round-off.
+SLOW = 0.45  # of the residual. As the span doubles, a good correction leaves less.
 PATIENCE = 10  # iterations in which the residual should halve
 # Shock capturing may keep a state trembling. Up to this share of its variation, that is at rest.
 TREMOR = 3e-3
@@ -68,6 +69,7 @@ class Question(NamedTuple):
     is_due: Bool[Array, ""]
     change: State
     span: Scalar
+    is_slow: Bool[Array, ""]  # a correction at the low degree has done too little
     may_end: Bool[Array, ""]  # if the remaining error is small enough
     trembles: Bool[Array, ""]
     allowed: Scalar  # that error
@@ -75,7 +77,7 @@ class Question(NamedTuple):
 
 def search(
     flow: PseudoTime,
-    coarse: Coarse | None,
+    correction: Correction | None,
     u: State,
     cause: Int[Array, ""],
     tolerance: Scalar | None,
@@ -93,14 +95,11 @@ def search(
         new, asked = _judged(now, result, tolerance, steps)
 
         def forecast() -> Forecast:
-            return (
-                coarse.forecast(current, u, result, asked.change, asked.span) if coarse else nothing
-            )
+            if correction is None:
+                return nothing
+            return correction.forecast(current, u, result, asked.change, asked.span, asked.is_slow)
 
-        if has_values(asked):
-            found = forecast() if asked.is_due else nothing
-        else:
-            found = lax.cond(asked.is_due, forecast, lambda: nothing)
+        found = either(asked.is_due, forecast, lambda: nothing)
         return _concluded(first, new, asked, found, tolerance, steps)
 
     if not has_values((flow, now, tolerance)):
@@ -217,6 +216,7 @@ def _judged(
         is_due=may_end | (is_due & ~broke),
         change=jnp.where(trembles, trend, result.change),
         span=jnp.where(may_end, longest, new.span),
+        is_slow=residual > SLOW * now.residual,
         may_end=may_end,
         trembles=trembles & ~is_still & ~broke,
         allowed=allowed,

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -18,18 +19,20 @@ from ...capturing.base import sees_whole_states
 from ...discretization import limits
 from ...discretization.meshing import bare_grid
 from ...discretization.scheme import Scheme
+from ...discretization.stepper import Stepper
 from ...equations.euler import Euler
 from ...equations.states import State
 from ...problem import Problem
-from ...results.failure import SolverError
+from ...results.failure import Failure, SolverError
 from ...results.solution import Solution
 from ..job import Job
 from ..run import Run
-from .coarse import Coarse, coarse_degree
-from .derivative import implicit, steady_equations
+from .coarse import affordable
+from .correction import Correction
+from .derivative import Root, described, implicit, steady_equations
 from .pseudo_time import PseudoTime, with_unsteady_data
 from .search import Search, search
-from .sparse import colouring
+from .sparse import pattern
 
 
 def steady(
@@ -66,23 +69,26 @@ def steady(
     # Viscous terms read past the neighbours, at the corners; shores and a user's method anywhere.
     far = bool(operator.medium.fields) or sees_whole_states(operator.capturing)
     is_viscous = operator.viscous is not None
-    colours = functools.cache(lambda: colouring(box.connectivity(), is_viscous or far, far))
-    # A low degree would join what lies on the two sides of an empty place in an element.
-    highest = stepper.mesh.degree if operator.may_run_empty else 1
-    degree, coarse = coarse_degree(stepper.mesh, len(initial), highest), None
+    couplings = functools.cache(lambda: pattern(box.connectivity(), is_viscous or far, far))
+    correction = None
     # An implicit step would still the waves of a flow that nothing drives or damps.
-    if degree is not None and (operator.is_forced or operator.is_driven or is_viscous):
-        coarse = Coarse(degree, colours())
+    if operator.is_forced or operator.is_driven or is_viscous:
+        # A low degree would join what lies on the two sides of an empty place in an element.
+        degrees = stepper.mesh.degree if operator.may_run_empty else 1, 1, 0
+        choices = (
+            Correction(q, couplings()) for q in degrees if affordable(couplings(), initial, q)
+        )
+        correction = next(choices, None)
     # Steps of their own need an inflow, and a check that it wipes out the start. A gas's does.
     is_open = bool(operator.sides.with_data())
-    is_local = is_open and (coarse is not None or isinstance(problem.equation, Euler))
+    is_local = is_open and (correction is not None or isinstance(problem.equation, Euler))
     cfl, dt = (getattr(controller, name, None) for name in ("cfl", "dt"))
-    flow = PseudoTime(stepper, t, cfl, dt, jnp.asarray(not is_local))
+    flow = PseudoTime(_measured(stepper), t, cfl, dt, jnp.asarray(not is_local))
 
     def find(flow: PseudoTime, tolerance: Array | None, u: State, cause: Array) -> Search:
         cause = with_unsteady_data(flow, u, cause) if operator.is_forced else cause
         with progress_bar("steady", None, progress and has_values((flow, u))) as bar:
-            return search(flow, coarse, u, cause, tolerance, most, _shown_on(bar))
+            return search(flow, correction, u, cause, tolerance, most, _shown_on(bar))
 
     searching = Partial(find, *constant((flow, tolerance, initial, run.cause)))
     # What a user's function closes over must become an argument, to have a derivative or none.
@@ -94,7 +100,10 @@ def steady(
     )
     if stepper.hides_tracer:
         equations = _opened(equations, found.u)
-    u = implicit(equations, found.u, found.sizes, found.has_spilt, colouring=colours)
+    facts = Failure(found.cause, t, jnp.zeros(box.dimensions, t.dtype), found.iterations, found.u)
+    own = described(constant(flow), found.u, found.sizes)
+    root = constant(Root(found.u, found.sizes, *own, found.has_spilt, facts))
+    u = implicit(equations, root, pattern=couplings, needs_whole=operator.may_run_empty)
 
     run, residuals = _ended(run, found, u), found.residuals
     if not is_traced(found.iterations):
@@ -104,6 +113,12 @@ def steady(
     if throw and not is_traced(solution) and not solution.ok:
         raise SolverError(solution._failure)
     return solution
+
+
+@eqx.filter_jit
+def _measured(stepper: Stepper) -> Stepper:
+    """Once, for all the programs that follow."""
+    return stepper.measured()
 
 
 def _opened(function: Partial, *examples: Array) -> Partial:

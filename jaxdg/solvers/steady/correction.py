@@ -1,0 +1,111 @@
+"""One long implicit step for the slow part of the error: (1 / span - dF/du) x = F.
+
+It is taken at a low degree, which serves the smooth modes. If all elements take the same step, it
+conserves what the flow does. Stretched cells have slow modes that are not smooth, and for those a
+few cycles at the full degree follow.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool
+
+from ..._internal.xla.host import either
+from ..._internal.xla.rewriting import rewritten
+from ...discretization.stepper import compiled
+from ...equations.states import Scalar, State, join, parts
+from ..run import in_trouble
+from .coarse import Coarse
+from .forecast import Forecast, forecast, without_masses
+from .krylov import Cycle, iterated
+from .linear import Linearised, root_weights
+from .pseudo_time import PseudoTime, Relaxed
+from .sparse import Pattern, Vector, inverse_diagonal
+
+LARGEST_CHANGE = 0.2  # of a variable's size; further on, the linearisation says little
+MOST_CYCLES, ENOUGH = 12, 0.01  # at the full degree; and the share of the step that may be missing
+
+
+class Correction(eqx.Module):
+    degree: int = eqx.field(static=True)
+    pattern: Pattern
+
+    def forecast(
+        self,
+        flow: PseudoTime,
+        initial: State,
+        now: Relaxed,
+        change: State,
+        span: Scalar,
+        is_slow: Bool[Array, ""],
+    ) -> Forecast:
+        """For a state that changes by `change` in a step. Its `step` is the new state, or NaN."""
+        roots, right, back = _prepared(flow, initial, now.mean, change, now.sizes)
+        slope = Linearised.of(Partial(_residual, flow), now.mean, now.sizes / roots).product
+        coarse, pattern = Coarse.of(self.degree, roots), self.pattern
+        blocks = coarse.blocks(slope, right, pattern)
+        masses = coarse.masses(low := coarse.restricted(right))
+        found, factors = forecast(
+            blocks, pattern, masses, low, coarse.restricted(back), span, now.noise
+        )
+        step = coarse.raised(found.step)
+
+        def operator(x: Vector) -> Vector:
+            return slope(x) + x / found.span
+
+        def completed() -> Vector:
+            # What is left at the low degree is round-off, which would drift.
+            rest = right - operator(step)
+            rest -= coarse.raised(without_masses(masses, coarse.restricted(rest)))
+            diagonal = inverse_diagonal(operator, right, pattern)
+            cycle = Cycle(operator, diagonal, coarse.correction(factors, pattern))
+            return step + iterated(cycle, rest, _is_enough, MOST_CYCLES)[0]
+
+        if flow.operator.viscous is not None and roots.ndim > 3 and not coarse.is_whole:
+            step = either(is_slow, completed, lambda: step)
+        found = found._replace(step=step)
+        return _applied(flow, now.mean, now.sizes, roots, found, coarse.is_whole)
+
+
+@jax.jit
+def _is_enough(x: Vector, error: Vector) -> Bool[Array, ""]:
+    return jnp.linalg.norm(error) <= ENOUGH * jnp.linalg.norm(x)
+
+
+@rewritten
+def _residual(flow: PseudoTime, u: State) -> State:
+    dt, change, _ = flow.treatment(parts(u))
+    return jax.lax.stop_gradient(dt) * flow.operator.whole_rate(u, flow.t) + join(change)
+
+
+@compiled
+def _prepared(
+    flow: PseudoTime, initial: State, u: State, change: State, sizes: State
+) -> tuple[State, Vector, Vector]:
+    """The roots of the weights, F, and the way back to the start."""
+    roots = root_weights(flow.stepper.mesh, u)
+    back = flow.operator.is_filled(u, sizes) * (initial - u)  # an empty place holds nothing
+    right, back = ((roots * a / sizes).reshape(-1, u.shape[-1]) for a in (change, back))
+    return roots, right, back
+
+
+def is_parted(filled: Bool[Array, "1 ..."]) -> Bool[Array, ""]:
+    """Whether an element has an empty place between two others, which a low degree would join."""
+    axes = range(1, filled.ndim - 1)
+    shores = (jnp.diff(filled, axis=k, prepend=False, append=False).sum(k) for k in axes)
+    return jnp.stack([(count > 2).any() for count in shores]).any()
+
+
+@compiled
+def _applied(
+    flow: PseudoTime, u: State, sizes: State, roots: State, found: Forecast, is_whole: bool
+) -> Forecast:
+    du = found.step.reshape(u.shape) / roots
+    v = flow.operator.limit(parts(u + sizes * du / jnp.maximum(abs(du).max() / LARGEST_CHANGE, 1)))
+    fails, filled = in_trouble(flow.stepper, v).any(), flow.operator.is_filled(u, sizes)
+    if not is_whole:
+        fails |= is_parted(filled)
+    # Mass may be left anywhere in an empty place.
+    detail = jnp.where(filled.all(), found.detail, 1)
+    return found._replace(step=jnp.where(fails, jnp.nan, join(v)), detail=detail)

@@ -1,0 +1,100 @@
+"""Solves A x = b from products with A alone, in memory that grows linearly with the mesh.
+
+A cycle B is a few sweeps of block Jacobi, and then a correction at a low degree (Persson and
+Peraire 2008). Conjugate residuals (Eisenstat, Elman and Schultz 1983) minimise B (b - A x). That is
+near the error itself, and so shows a slow mode, which b - A x would hide.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..._internal.trees import select
+from ..._internal.xla.host import either, repeated
+from ...equations.states import Scalar
+from .sparse import Diagonal, Linear, Vector
+
+SWEEPS, DAMPING = 7, 0.9
+DIRECTIONS = 40  # the latest ones, to which the next is made orthogonal
+
+
+class Cycle(NamedTuple):
+    operator: Linear
+    diagonal: Diagonal | None  # none if the correction has the full degree
+    correction: Linear | None
+
+    def __call__(self, x: Vector, right: Vector) -> Vector:
+        """x + B (right - A x). The correction comes last, since it keeps what the flow does."""
+        sweeps = 0 if self.diagonal is None else SWEEPS
+        ways: list[Linear] = [functools.partial(_swept, self.diagonal)] if sweeps else []
+        ways += [self.correction] if self.correction else []
+
+        def improved(state: tuple[Int[Array, ""], Vector]) -> tuple[Int[Array, ""], Vector]:
+            k, x = state
+            rest = right - self.operator(x)
+            smooth, correct = (functools.partial(way, rest) for way in (ways[0], ways[-1]))
+            return k + 1, x + either(k < sweeps, smooth, correct)
+
+        stages = sweeps + bool(self.correction)
+        return repeated(lambda state: state[0] < stages, improved, (np.int32(0), x))[1]
+
+
+@jax.jit
+def _swept(diagonal: Diagonal, rest: Vector) -> Vector:
+    return DAMPING * jnp.einsum("erc,ce->re", diagonal, rest, precision="highest")
+
+
+class _Krylov(NamedTuple):
+    count: Int[Array, ""]
+    x: Vector
+    rest: Vector  # B (b - A x)
+    direction: Vector
+    directions: Float[Array, "kept unknowns elements"]
+    images: Float[Array, "kept unknowns elements"]  # under B A, and orthonormal
+
+
+def iterated(
+    cycle: Cycle, right: Vector, is_near: Callable[[Vector, Vector], Array], most: int
+) -> tuple[Vector, Vector]:
+    """x, and the estimate of its error: once `is_near` says so of the two, or after `most` steps."""
+    zero, kept = jnp.zeros_like(right), min(most, DIRECTIONS)
+
+    def step(now: _Krylov) -> _Krylov:
+        # The first cycle gives B b. So the operator stands in one place, and is compiled once.
+        result = cycle(now.direction, select(now.count < 0, right, zero))
+        return _advanced(now, result)
+
+    def goes_on(now: _Krylov) -> Array:
+        is_open = ~is_near(now.x, now.rest) & jnp.isfinite(now.rest).all()
+        return (now.count < 0) | (is_open & (now.count < most))
+
+    stores = (jnp.zeros((kept, *right.shape), right.dtype) for _ in range(2))
+    end = repeated(goes_on, step, _Krylov(jnp.int32(-1), zero, zero, zero, *stores))
+    return end.x, end.rest
+
+
+@jax.jit
+def _advanced(now: _Krylov, cycled: Vector) -> _Krylov:
+    def dot(a: Vector, b: Vector) -> Scalar:
+        return (a * b).sum()
+
+    def orthogonal(k: Array, pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        share = dot(now.images[k], pair[1])
+        return pair[0] - share * now.directions[k], pair[1] - share * now.images[k]
+
+    kept, pair = len(now.images), (now.direction, now.direction - cycled)
+    z, w = lax.fori_loop(0, jnp.clip(now.count, 0, kept), orthogonal, pair)
+    length = jnp.sqrt(dot(w, w))
+    z, w = (a / jnp.where(length > 0, length, 1) for a in (z, w))
+    share, slot = dot(w, now.rest), jnp.maximum(now.count, 0) % kept
+    rest = jnp.where(now.count < 0, cycled, now.rest - share * w)
+    # A residual that hardly moved would give the same direction again (Jiranek and Rozloznik 2010).
+    direction = jnp.where(share * share < 0.02 * dot(now.rest, now.rest), w, rest)
+    stores = now.directions.at[slot].set(z), now.images.at[slot].set(w)
+    return _Krylov(now.count + 1, now.x + share * z, rest, direction, *stores)
