@@ -29,6 +29,7 @@ from .meshes.unstructured import Mesh
 from .problem import Problem
 from .results.failure import SolverError
 from .results.solution import Solution
+from .solvers.cores import use_all_cores
 from .solvers.one_step import rhs, step
 from .solvers.reference import reference
 from .solvers.solve import solve
@@ -89,6 +90,7 @@ __all__ = [
     "step",
     "sweep",
     "tune",
+    "use_all_cores",
 ]
 
 # These bring in xarray or Optax, which a plain solve should not wait for.

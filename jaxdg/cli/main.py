@@ -13,6 +13,7 @@ import jax
 
 from .._internal.xla.cache import keep_programs, keep_small_programs
 from ..results.failure import SolverError
+from ..solvers.cores import use_all_cores
 from .parser import parse
 
 
@@ -24,6 +25,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if getattr(args, "distributed", False):
             jax.distributed.initialize()
+        elif args.module == "run":
+            with contextlib.suppress(RuntimeError):  # a program that calls `main` has its devices
+                use_all_cores()
         with warnings.catch_warnings(), _taking_notes(args):
             warnings.filterwarnings("ignore", category=RuntimeWarning, module="jaxdg.cli")
             warnings.showwarning = _show_warning

@@ -33,10 +33,12 @@ def make_stepper(
     initial: Callable[[], State] | None = None,
     may_pad: bool = False,
     devices: int = 1,
+    must_split: bool = True,
 ) -> tuple[Stepper, Layout]:
     """For states `like` this one. `initial` makes the first, if a boundary needs it.
 
-    With `may_pad`, similar meshes get one program, unless a user's code could tell.
+    With `may_pad`, similar meshes get one program, unless a user's code could tell. Unless it
+    `must_split`, such code also keeps the mesh on one device.
     """
     variables, dtype = len(like), like.dtype
     medium, near = make_medium(problem.equation, grid, scheme.sampling), grid.near_origin()
@@ -65,8 +67,10 @@ def make_stepper(
     (operator, layout), revision = built(may_pad and not is_whole, is_whole), ""
     if holds_users_code(operator):
         may_split = devices > 1 and not sees_whole_states(capturing)
-        may_share = may_split if is_whole else may_pad
+        may_share = may_split if is_whole else may_pad or not must_split
         revision, is_pointwise = examined(operator, near, variables, dtype, may_share)
+        if not (is_pointwise or must_split):
+            return make_stepper(problem, scheme, grid, like, initial, may_pad)
         if may_share and is_pointwise == is_whole:
             # Each device calls a pointwise source by itself; a law that is not gets no padding.
             operator, layout = built(False, False)

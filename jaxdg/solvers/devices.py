@@ -1,5 +1,6 @@
-"""One run on several devices, which may belong to processes that `jax.distributed` has joined."""
+"""Where a run takes place: on one device, or on several, also of several processes."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,10 +11,12 @@ import numpy as np
 from jax import Device
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from .._internal.trees import Tree
-from .._internal.xla.host import has_values, rearranged
+from .._internal.xla.host import constant, has_values, through_host
 from .._internal.xla.rewriting import rewritten
+from .._internal.xla.schedule import default_platform
 from ..discretization.stepper import Stepper
 from ..meshes.exchange import DEVICES
 from ..meshes.shapes import Curved
@@ -27,6 +30,20 @@ def placement(devices: Sequence[Device] | None) -> Devices:
     if devices is not None and len(devices) == 0:
         raise ValueError("devices is empty. Give jax.devices(), or leave it out.")
     return None if devices is None else jax.sharding.Mesh(np.array(devices), (DEVICES,))
+
+
+def committed_devices(data: PyTree) -> list[Device]:
+    """Those on which the user has put any of the `data`. `jit` and `vmap` hide them."""
+    arrays = [a for a in jax.tree.leaves(data) if isinstance(a, jax.Array)]
+    placed = (a for a in (constant(arrays) if has_values(arrays) else ()) if a.committed)
+    return next((list(a.devices()) for a in placed), [])
+
+
+def following(devices: Sequence[Device]) -> contextlib.AbstractContextManager:
+    """Within it, new arrays and the schedule are those of the `devices`' kind."""
+    if not devices or devices[0].platform == default_platform():
+        return contextlib.nullcontext()
+    return jax.default_device(jax.local_devices(backend=devices[0].platform)[0])
 
 
 def on_each_device(devices: Devices, steps: bool = True, shared: bool = False) -> Callable:
@@ -83,7 +100,7 @@ def gathered(results: Tree, devices: Devices) -> Tree:
         results = _on_all(results, devices)
     if devices is None or not has_values(results):
         return results
-    return jax.tree.map(functools.partial(rearranged, lambda _, array: array), results)
+    return jax.tree.map(functools.partial(through_host, lambda _, array: array), results)
 
 
 @eqx.filter_jit

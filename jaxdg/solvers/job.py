@@ -6,7 +6,8 @@ the number of save times nor, with a padded layout, that of the elements.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -14,7 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Device, lax
+from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._internal.autodiff import linear_map
@@ -40,7 +41,8 @@ from ..results.point import Point, first_point
 from ..results.solution import Solution, solution_at
 from . import preflight
 from .control import Controller, make_controller
-from .devices import Devices, gathered, on_each_device
+from .cores import cores_for
+from .devices import Devices, gathered, on_each_device, placement
 from .march import Budget, march
 from .observing import Observer
 from .preflight import Datum, blamed_on_data, check_data, data_of
@@ -73,6 +75,7 @@ class Job(eqx.Module):
         devices: Devices = None,
         observe: Callable | None = None,
         may_pad: bool = True,
+        may_split: bool = False,
     ) -> "Job":
         grid = make_grid(problem, scheme)
         initial = functools.cache(functools.partial(state_on, problem, scheme, grid))
@@ -89,8 +92,12 @@ class Job(eqx.Module):
             targets = (jnp if is_traced((ts, targets)) else np).concatenate([ts, targets])
 
         may_pad &= has_values((problem, scheme, grid, point, targets, most))
-        count = devices.size if devices else 1
-        stepper, layout = make_stepper(problem, scheme, grid, point.u, initial, may_pad, count)
+        cores = cores_for(math.prod(grid.shape), (problem, resume)) if may_split else None
+        count = devices.size if devices else len(cores or [None])
+        stepper, layout = make_stepper(
+            problem, scheme, grid, point.u, initial, may_pad, count, must_split=not cores
+        )
+        devices = placement(cores) if cores and layout.devices > 1 else devices
         operator, near = stepper.operator, cast(grid.near_origin(), dtype)
         check_data(data := data_of(operator, near), problem, dtype)
         # What float32 would round away from a slow force is kept.
@@ -200,7 +207,8 @@ class Job(eqx.Module):
         known["ts"] = rearranged(lambda _, ts: ts, ts)
         return dataclasses.replace(report, **known)
 
-    def require_memory(self, frames: int, devices: Sequence[Device]) -> None:
+    def require_memory(self, frames: int) -> None:
+        devices = list(self.devices.devices.flat) if self.devices else limits.default_devices()
         problem, scheme = self.known["problem"], self.known["scheme"]
         if not limits.is_near_limit(
             limits.run_bytes(problem, bare_grid(problem, scheme), frames), devices

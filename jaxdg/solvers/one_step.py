@@ -14,6 +14,7 @@ from ..discretization.stepper import Stepper, compiled
 from ..equations.states import Real, Scalar, State, join, parts
 from ..meshes.layout import Layout
 from ..problem import Problem
+from .devices import committed_devices, following
 
 
 def _prepare(
@@ -27,7 +28,8 @@ def _prepare(
 
 def rhs(problem: Problem, scheme: Scheme, u: ArrayLike, t: Real = 0.0) -> State:
     """du/dt of the semi-discretization, with sources and subcell blending."""
-    return _rhs(*_prepare(problem, scheme, u, t))
+    with following(committed_devices(u)):
+        return _rhs(*_prepare(problem, scheme, u, t))
 
 
 @compiled
@@ -40,8 +42,9 @@ def step(problem: Problem, scheme: Scheme, u: ArrayLike, t: Real, dt: Real) -> S
 
     In a `lax.scan` it equals `solve` with that fixed `dt`, but does not check its result.
     """
-    stepper, layout, state, t = _prepare(problem, scheme, u, t)
-    return _step(stepper, layout, state, t, cast(real("dt", dt, NON_NEGATIVE), state.dtype))
+    with following(committed_devices(u)):
+        stepper, layout, state, t = _prepare(problem, scheme, u, t)
+        return _step(stepper, layout, state, t, cast(real("dt", dt, NON_NEGATIVE), state.dtype))
 
 
 @compiled

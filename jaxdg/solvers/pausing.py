@@ -1,18 +1,19 @@
 """A run in many short segments. Pausing changes no step, and needs no host callback."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from .._internal.progress import progress_bar
 from .._internal.signals import interruptions
 from .._internal.trees import with_attributes
+from .._internal.xla.host import rearranged
 from ..results.solution import Solution
 from .devices import agreed
 from .job import Job, series
@@ -42,7 +43,7 @@ def in_segments(
     begin, targets = float((resume or job.point).t), np.asarray(job.targets)
     point, end, steps, most = job.point, targets[-1], 1, job.budget.most
     stops = np.linspace(begin, end, pauses.spans + 1)[1:].astype(targets.dtype)
-    frames: list[PyTree] = []  # of the targets that have been reached, on the host
+    frames: list[PyTree] = []  # of the targets that have been reached
     first: dict[str, PyTree] = {}  # what only the first segment knows
     unsaved: Solution | None = None
     # Without pauses of its own, a run shows at once that it can be saved.
@@ -52,7 +53,9 @@ def in_segments(
         """With all frames. After a failure, its own stand for those not reached."""
         lost = [] if now.ok else [series(now)] * (len(targets) - len(frames))
         kept = frames + lost or [series(now)]
-        stacks = jax.tree.map(lambda *a: jnp.asarray(np.concatenate(a)), *kept)
+        stacks = jax.tree.map(
+            functools.partial(rearranged, lambda xp, *a: xp.concatenate(a)), *kept
+        )
         return with_attributes(now, **stacks | first)
 
     def hand_over(now: Solution | None) -> None:
@@ -81,8 +84,7 @@ def in_segments(
                 factor = min(SEGMENT_SECONDS, pauses.seconds) / max(clock - started, 1e-9)
                 steps = max(1, int(steps * min(factor, 1 if t >= target else GROWTH)))
                 if t >= target:
-                    frame = jax.tree.map(np.asarray, series(now))
-                    frames += [frame] * (targets.searchsorted(target, "right") - len(frames))
+                    frames += [series(now)] * (targets.searchsorted(target, "right") - len(frames))
                 bar.update(max(t - begin - bar.n, 0))
                 unsaved = now if begin < t < end else None
                 saved_at = clock if saved_at is None else saved_at

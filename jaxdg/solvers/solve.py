@@ -15,7 +15,7 @@ from ..problem import Problem
 from ..results.failure import SolverError
 from ..results.solution import Solution
 from . import preflight
-from .devices import placement
+from .devices import committed_devices, following, placement
 from .job import MOST_STEPS, Job
 from .pausing import in_segments
 
@@ -60,13 +60,15 @@ def solve(
     most = DEFAULT_MAX_STEPS if max_steps is None else max_steps
     steps = most if is_traced(most) else np.int32(min(whole("max_steps", most), MOST_STEPS))
     split = placement(devices)
-    limits.require_run(problem, bare_grid(problem, scheme), frames, devices=devices)
-    job = Job.of(problem, scheme, save_at, resume, steps, split, observe)
-    warned = warn_of_cfl(scheme)
-    if job.is_plain:
-        job.require_memory(frames, devices or limits.default_devices())
-    pauses = job.is_plain and (progress or on_pause is not None)
-    solution = job.solution(in_segments(job, resume, progress, on_pause) if pauses else job.drive())
+    with following(devices or committed_devices((problem, scheme, resume))):
+        limits.require_run(problem, bare_grid(problem, scheme), frames, devices=devices)
+        job = Job.of(problem, scheme, save_at, resume, steps, split, observe, may_split=not split)
+        warned = warn_of_cfl(scheme)
+        if job.is_plain:
+            job.require_memory(frames)
+        pauses = job.is_plain and (progress or on_pause is not None)
+        report = in_segments(job, resume, progress, on_pause) if pauses else job.drive()
+        solution = job.solution(report)
     if not warned and (scheme.dt is not None or resume is not None):
         _warn_of_overstep(solution, resume)
     if throw and not is_traced(solution) and not solution.ok:

@@ -3,7 +3,6 @@
 import contextvars
 import functools
 import math
-import os
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 
@@ -16,7 +15,7 @@ from jaxtyping import PyTree
 
 from .._internal.arrays import plain_leaves
 from .._internal.checks import without_warnings
-from .._internal.memory import TooLargeError, core_quotas, program_bytes, require
+from .._internal.memory import TooLargeError, program_bytes, require
 from .._internal.user_code import fresh_jit, revision
 from .._internal.xla.programs import Compiled
 from ..discretization.limits import is_near_limit, run_bytes
@@ -24,6 +23,8 @@ from ..discretization.meshing import bare_grid
 from ..discretization.scheme import Scheme
 from ..meshes.layout import sharing_a_program
 from ..problem import Problem
+from ..solvers.cores import usable_cores
+from ..solvers.devices import following
 
 Case = tuple[Problem, Scheme]
 # What its members share; and the members, on their arrays' first axis.
@@ -49,8 +50,7 @@ def threads_per_device(devices: Sequence[jax.Device]) -> int:
     """How many calls a device takes at once: XLA keeps a time loop's small kernels on one core."""
     if devices[0].platform != "cpu" or jax.process_count() > 1:
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min([cores or 1, *map(math.ceil, core_quotas())]) // len(devices))
+    return max(1, usable_cores() // len(devices))
 
 
 def take(members: PyTree, index: int | np.ndarray) -> PyTree:
@@ -134,7 +134,8 @@ class Runner:
         if key not in self.programs:
             # With the revision among its arguments, a user's edit rules out an old program.
             fixed = self.function, revision(self.forward, shared, take(members, 0)), static, mesh
-            compiled = sharded_map.outermost.lower(*fixed, common, share(0)).compile()
+            with following(devices):
+                compiled = sharded_map.outermost.lower(*fixed, common, share(0)).compile()
             at_once = self.threads if singly else math.ceil(count / width)
             what = "A run on each core" if singly else f"A batch of {count:,} runs"
             require(at_once * program_bytes(compiled), what, self.remedy, devices)

@@ -16,7 +16,8 @@ from jaxdg.studies.tuning.tune import Tuning
 
 PAGE = Path(__file__).parents[2] / "docs/api.md"
 SECTIONS = {
-    "Solving": "Problem Scheme solve steady schedule Solution SolverError reference load",
+    "Solving": "Problem Scheme solve steady Solution SolverError reference load",
+    "Devices": "use_all_cores schedule",
     "Meshes": "read_mesh Mesh",
     "Equations": "Advection Burgers ChaosBurgers Euler NavierStokes ShallowWater Varying Equation",
     "Boundaries": "Periodic Outflow Wall NoSlip Dirichlet Discharge Level Reservoir BackPressure "

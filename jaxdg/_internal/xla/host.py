@@ -19,6 +19,7 @@ from jaxtyping import Array, PyTree
 from ..autodiff import linear_map
 from ..checks import is_traced
 from ..trees import Tree
+from .schedule import uses_masks
 
 
 def constant(tree: Tree) -> Tree:
@@ -45,8 +46,14 @@ def has_values(tree: PyTree) -> bool:
 
 def rearranged(move: Callable[..., Any], *arrays: PyTree) -> Array:
     """`move(xp, *arrays)`, which only picks and repeats entries. `xp` is NumPy or `jnp`."""
-    if not has_values(arrays):
+    # Moving costs an accelerator less than the way to the host and back.
+    if not has_values(arrays) or (uses_masks() and any(isinstance(a, Array) for a in arrays)):
         return move(jnp, *map(jnp.asarray, arrays))
+    return through_host(move, *arrays)
+
+
+def through_host(move: Callable[..., Any], *arrays: PyTree) -> Array:
+    """`rearranged`, for arrays with values. The result is on the default device."""
     shapes = [jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in arrays]
 
     def forward(_: None, arrays: list) -> Array:

@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 from ..autodiff import linear_map, moving, with_zeros
 from ..checks import is_in_jit, is_traced
 from ..trees import Tree
+from .schedule import current_schedule, with_schedule
 
 # XLA leaves half of each register empty on a processor with AVX-512.
 OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
@@ -59,7 +60,8 @@ def replayed(program: Callable, carry: Tree, *constants: PyTree) -> Tree:
         return program(np.int32(0), carry, *constants)[0]
     arrays, static = eqx.partition((carry, *constants), eqx.is_array)
     (leaves, structure), size = jax.tree.flatten(arrays), len(jax.tree.leaves(carry))
-    flat = eqx.Partial(_flat, program, structure, static)
+    # The reverse pass comes later, perhaps where another schedule holds.
+    flat = eqx.Partial(with_schedule, current_schedule(), _flat, program, structure, static)
 
     @jax.custom_jvp
     def run(leaves: list) -> tuple[list, Any]:

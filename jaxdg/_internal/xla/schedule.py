@@ -30,7 +30,7 @@ _chosen = jax.make_user_context(default_value=None)
 def schedule(name: str) -> contextlib.AbstractContextManager:
     """Within `with dg.schedule(name):`, order the work as suits that kind of device.
 
-    Results agree to round-off. Without it, the name follows JAX's default device.
+    Results agree to round-off. Without it, the name follows the device of the run.
 
     Args:
         name: `"cpu"` branches around the limiter, and treats the flagged elements alone.
@@ -39,11 +39,22 @@ def schedule(name: str) -> contextlib.AbstractContextManager:
     return _chosen(one_of("schedule", name, SCHEDULES))
 
 
+def current_schedule() -> str:
+    return _chosen.value or ("cpu" if default_platform() == "cpu" else "accelerator")
+
+
 def uses_masks() -> bool:
-    if _chosen.value is not None:
-        return _chosen.value == "accelerator"
+    return current_schedule() == "accelerator"
+
+
+def default_platform() -> str:
     device = jax.config.values["jax_default_device"] or jax.default_backend()
-    return getattr(device, "platform", device) != "cpu"
+    return getattr(device, "platform", device)
+
+
+def with_schedule(name: str, function: Callable, *arguments: Any) -> Any:
+    with _chosen(name) if name != current_schedule() else contextlib.nullcontext():
+        return function(*arguments)
 
 
 def if_needed(
@@ -98,6 +109,8 @@ def _(call: Callable, primals: tuple, tangents: tuple) -> tuple[list, list]:
 # A block holds this share of all columns, which suits the share that shocks typically flag.
 # Its size is an odd multiple of 8: rows of a rounder length would evict each other from the cache.
 BLOCKS, LARGEST_BLOCK = 12, 56
+# From so many columns on, an accelerator gathers too: masked ones would cost more than the waits.
+MANY_COLUMNS = 2**16
 
 Leaves = list[PyTree]
 Queue = Int[Array, " places"]
@@ -120,14 +133,14 @@ def sum_over_flagged(
 
     `case` holds the number of a case for each column.
     """
-    if uses_masks():
+    count = flagged.size
+    if uses_masks() and count < MANY_COLUMNS:
         terms = [
             jax.tree.map(functools.partial(_masked, row), function(np.full(len(row), k), *tables))
             for k, row in enumerate(flagged)
         ]
         return jax.tree.map(lambda *terms: functools.reduce(jnp.add, terms), *terms)
-    count = flagged.size
-    size = min(count, LARGEST_BLOCK, count // BLOCKS // 16 * 16 + 8)
+    size = min(count, count if uses_masks() else LARGEST_BLOCK, count // BLOCKS // 16 * 16 + 8)
     block = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape[:-1], size), a.dtype), tables)
     traced, constants = trace(function, jax.ShapeDtypeStruct((size,), np.int32), *block)
 

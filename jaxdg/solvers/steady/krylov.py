@@ -62,7 +62,7 @@ class _Krylov(NamedTuple):
 def iterated(
     cycle: Cycle, right: Vector, is_near: Callable[[Vector, Vector], Array], most: int
 ) -> tuple[Vector, Vector]:
-    """x, and the estimate of its error: once `is_near` says so of the two, or after `most` steps."""
+    """x, and an estimate of its error: once `is_near` says so of the two, or after `most` steps."""
     zero, kept = jnp.zeros_like(right), min(most, DIRECTIONS)
 
     def step(now: _Krylov) -> _Krylov:

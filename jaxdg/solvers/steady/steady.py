@@ -25,6 +25,7 @@ from ...equations.states import State
 from ...problem import Problem
 from ...results.failure import Failure, SolverError
 from ...results.solution import Solution
+from ..devices import committed_devices, following
 from ..job import Job
 from ..run import Run
 from .coarse import affordable
@@ -58,7 +59,19 @@ def steady(
         throw: Raise `SolverError` if the flow does not settle. If false, and under `jit`, `grad`
             or `vmap`, the solution has `ok` false, `u` NaN, and the facts in `failure`.
     """
-    most, box = whole("max_iterations", max_iterations), bare_grid(problem, scheme)
+    with following(committed_devices((problem, scheme))):
+        solution = _steady(
+            problem, scheme, tolerance, whole("max_iterations", max_iterations), progress
+        )
+    if throw and not is_traced(solution) and not solution.ok:
+        raise SolverError(solution._failure)
+    return solution
+
+
+def _steady(
+    problem: Problem, scheme: Scheme, tolerance: Any, most: int, progress: bool
+) -> Solution:
+    box = bare_grid(problem, scheme)
     limits.require_run(problem, box)
     job = Job.of(problem, scheme, may_pad=False)
     stepper, controller, run = job.stepper, job.controller, job.begin()
@@ -109,10 +122,7 @@ def steady(
     if not is_traced(found.iterations):
         residuals = jnp.asarray(np.asarray(residuals)[: int(found.iterations)])
     report = job.report(run, stacked([job.keep(run)]), initial)
-    solution = job.solution(report, ts=t.reshape(1), residuals=residuals)
-    if throw and not is_traced(solution) and not solution.ok:
-        raise SolverError(solution._failure)
-    return solution
+    return job.solution(report, ts=t.reshape(1), residuals=residuals)
 
 
 @eqx.filter_jit
