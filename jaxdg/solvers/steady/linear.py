@@ -53,9 +53,10 @@ class Linearised(NamedTuple):
     def of(cls, equations: Partial, u: State, units: State, dots: Any = None) -> "Linearised":
         """The leaves that have `dots` are the parameters."""
         leaves, structure = jax.tree.flatten(equations)
-        arrays, others = eqx.partition(leaves, eqx.is_array)
-        moves = [dot is not None for dot in dots] if dots else False
-        parameters, constants = eqx.partition(jax.tree.map(jnp.asarray, arrays), moves)
+        moves = [dot is not None for dot in dots or [None] * len(leaves)]
+        parameters, rest = eqx.partition(leaves, moves)
+        constants, others = eqx.partition(rest, eqx.is_array)
+        constants, parameters = jax.tree.map(jnp.asarray, (constants, parameters))
         return cls(_Frame(structure, tuple(others)), constants, parameters, u, units)
 
     def unknowns(self, change: State) -> Vector:
