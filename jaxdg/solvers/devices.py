@@ -34,8 +34,8 @@ def placement(devices: Sequence[Device] | None) -> Devices:
 
 def committed_devices(data: PyTree) -> list[Device]:
     """Those on which the user has put any of the `data`. `jit` and `vmap` hide them."""
-    arrays = [a for a in jax.tree.leaves(data) if isinstance(a, jax.Array)]
-    placed = (a for a in (constant(arrays) if has_values(arrays) else ()) if a.committed)
+    values = jax.tree.leaves(constant(data) if has_values(data) else ())
+    placed = (a for a in values if isinstance(a, jax.Array) and a.committed)
     return next((list(a.devices()) for a in placed), [])
 
 

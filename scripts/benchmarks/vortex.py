@@ -1,7 +1,6 @@
 """A smooth flow in 2D, beside PyFR: the time to its error on the catalogue's vortex."""
 
 import itertools
-import math
 import subprocess
 import sys
 import tempfile
@@ -54,8 +53,8 @@ def race() -> Iterator[Row]:
     """jaxdg has the coarsest mesh, in steps of four cells, that is at least as accurate."""
     theirs = _pyfr()
     goal = theirs().result
-    for degree in DEGREE, 7:
-        for cells in itertools.count(4 * math.ceil(CELLS * (DEGREE + 1) / (degree + 1) / 8), 4):
+    for degree, fewest in (DEGREE, CELLS), (7, 8):
+        for cells in itertools.count(fewest, 4):
             if _error_of(dg.solve(PROBLEM, scheme := dg.Scheme(degree, cells)), cells) <= goal:
                 break
         times = best_times({"ours": compiled(dg.solve, PROBLEM, scheme), "theirs": theirs}, 15)
@@ -79,11 +78,9 @@ def _error_of(solution: dg.Solution, cells: int) -> float:
 def _pyfr() -> Callable[[], Timed]:
     from pyfr.backends import get_backend
     from pyfr.inifile import Inifile
-    from pyfr.mpiutil import init_mpi
     from pyfr.readers.native import NativeReader
     from pyfr.solvers import get_solver
 
-    init_mpi()
     with tempfile.TemporaryDirectory() as folder:
         text, native = Path(folder, "square.msh"), Path(folder, "square.pyfrm")
         text.write_text(_periodic_square())
