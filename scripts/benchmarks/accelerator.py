@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdg as dg
+from jaxdg.solvers.steady import derivative
 
 from .timing import Row, compiled, seconds
 
@@ -76,17 +78,18 @@ def _stands_in() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def _computed(name: str, precision: str, on_cpu: bool) -> np.ndarray:
+    place = jax.default_device(jax.devices("cpu")[0]) if on_cpu else _on_device()
+    with jax.enable_x64(precision == "float64"), place:
+        return np.asarray(CHECKS[name][0]())
+
+
 def _check(name: str, precision: str, failed: list[str]) -> Row:
-    (run, is_derivative), label = CHECKS[name], f"{name}, {precision}: difference from the CPU"
-    with jax.enable_x64(precision == "float64"):
-        with jax.default_device(jax.devices("cpu")[0]):
-            expected = np.asarray(run())
-        with _on_device():
-            found = np.asarray(run())
-    gap, allowed = (
-        abs(found - expected).max() / abs(expected).max(),
-        ALLOWED[precision][is_derivative],
-    )
+    with ThreadPoolExecutor(1) as pool:  # the two compile side by side
+        on_cpu = pool.submit(_computed, name, precision, on_cpu=True)
+        found, expected = _computed(name, precision, on_cpu=False), on_cpu.result()
+    gap, allowed = abs(found - expected).max() / abs(expected).max(), ALLOWED[precision]
+    label, allowed = f"{name}, {precision}: difference from the CPU", allowed[CHECKS[name][1]]
     if not (is_right := gap <= allowed and found.dtype == precision):
         failed.append(label)
     return label, float(gap), f"{'passed' if is_right else 'FAILED'}; at most {allowed:g}"
@@ -131,6 +134,7 @@ def _least(call: Callable) -> float:
 def measure() -> Iterator[Row]:
     """It leaves out what there is no time for, and then ends with an error, as if a check fails."""
     started, failed, slowest = time.monotonic(), [], 0.0
+    derivative.MOST_OPERATIONS = 0  # a small mesh then takes the cycles of a large one
     if _stands_in():
         print("| No accelerator was found: its schedule runs on the CPU, on smaller meshes | | |")
 

@@ -63,7 +63,7 @@ def hump(reynolds: Any = 500.0) -> Case:
 
 def duct(mach: Any = 0.5) -> Case:
     stream, box = _stream(mach, 3), ((0, 2.4), (0, 1), (0, 1))
-    sides = dg.Dirichlet(stream), dg.Wall(), dg.Wall()
+    sides = [(side, side) for side in (dg.Dirichlet(stream), dg.Wall(), dg.Wall())]
     return dg.Problem(GAS, box, stream, 1.0, sides, mapping=_over_hump), dg.Scheme(3, 10)
 
 
