@@ -15,10 +15,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._internal.magnitudes import power_of_two, power_of_two_below
 from .._internal.trees import cast
+from .._internal.xla.kernels import stored
+from .._internal.xla.schedule import if_needed
 from ..discretization.runge_kutta import largest_stable_cfl, largest_stable_decay, safe_cfl
 from ..discretization.scheme import Scheme
 from ..discretization.stepper import Rates, Stepper
-from ..equations.states import Scalar, State
+from ..equations.states import Scalar, State, parts
 from ..problem import Problem
 from ..results.failure import Cause
 from ..results.point import Point
@@ -58,8 +60,15 @@ class Attempt(NamedTuple):
     dt: Scalar
     u: State
     broke: Bool[Array, ""]
-    produced: Rates  # those of `u`
-    produced_rate: Scalar  # the Courant number of a unit step from `u`
+
+    def produced(self, stepper: Stepper) -> Rates:
+        """The crossing rates of `u`."""
+        u, t = lax.stop_gradient((self.u, self.start.t + self.dt))
+        return jnp.stack(stored(stepper.crossing_rates)(parts(u), t))
+
+    def courant(self, stepper: Stepper) -> Scalar:
+        """Its Courant number with the waves that it produced."""
+        return wave_rate(stepper, self.produced(stepper)) * lax.stop_gradient(self.dt)
 
 
 class Controller(eqx.Module):
@@ -103,7 +112,7 @@ class FixedStep(Controller):
     def judge(self, stepper: Stepper, attempt: Attempt) -> Verdict:
         start, rates, peak = attempt.start, attempt.rates, attempt.start.peak
         if stepper.operator.is_forced:  # a state at rest may be set moving within one long step
-            rates = jnp.fmax(rates, attempt.produced / SPEED_UP)
+            rates = jnp.fmax(rates, attempt.produced(stepper) / SPEED_UP)
         if stepper.operator.source is not None:
             peak = _sizes(stepper, start.u, peak)
         return Verdict(jnp.bool_(False), self.overstep(stepper, start, rates), peak)
@@ -138,8 +147,13 @@ class WaveStep(Controller):
     def judge(self, stepper: Stepper, attempt: Attempt) -> Verdict:
         retry = jnp.bool_(False)
         if self.automatic:
-            too_long = attempt.produced_rate * attempt.dt > SPEED_UP * self.cfl
-            too_long &= attempt.start.steps == 0
+            attempt, cfl = lax.stop_gradient((attempt, self.cfl))
+            is_first = attempt.start.steps == 0
+            too_long = if_needed(
+                lambda _: is_first,
+                lambda _: is_first & (attempt.courant(stepper) > SPEED_UP * cfl),
+                jnp.bool_(False),
+            )
             retry = jnp.where(
                 attempt.broke,
                 attempt.retries < MOST_HALVINGS,
@@ -204,7 +218,7 @@ class ForcedStep(WaveStep):
         attempt = lax.stop_gradient(attempt)
         start, dt = attempt.start, attempt.dt
         peak = _sizes(stepper, start.u, start.peak)
-        retry = attempt.broke | (attempt.produced_rate * dt > FORCED_SPEED_UP * self.cfl)
+        retry = attempt.broke | (attempt.courant(stepper) > FORCED_SPEED_UP * self.cfl)
         if stepper.operator.source is not None:
             sizes = _sizes(stepper, attempt.u, peak)
             retry |= is_too_long(stepper.operator, start.u, attempt.u, start.t, dt, sizes)

@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Int
 from .._internal.xla.kernels import stored
 from .._internal.xla.loop import loop
 from .._internal.xla.programs import Compiled
-from ..discretization.stepper import Rates, Stepper
-from ..equations.states import Parts, Scalar, join, parts
+from ..discretization.stepper import Stepper
+from ..equations.states import Scalar, join, parts
 from ..meshes.flat import FlatMesh
 from ..results.failure import Cause
 from ..results.point import Point
-from .control import Attempt, Controller, Proposal, Verdict, wave_rate
+from .control import Attempt, Controller, Proposal, Verdict
 from .devices import Devices, on_each_device
 from .run import Run, first_cause, in_trouble
 
@@ -79,9 +79,9 @@ def _attempt(
     step = _choose(controller, now, controller.propose(stepper, now, rates, run.retries), target)
     result = stepper.step(u, now.t, step.dt, rates, now.steps + 1, now.u_error)  # type: ignore[arg-type]
 
-    produced, trouble = _survey(stepper, *lax.stop_gradient((result.u, now.t + step.dt)))
-    broke, fastest = mesh.anywhere(trouble), wave_rate(stepper, produced)
-    attempt = Attempt(now, rates, run.retries, step.dt, join(result.u), broke, produced, fastest)
+    trouble = stored(in_trouble)(stepper, lax.stop_gradient(result.u))
+    broke = mesh.anywhere(trouble)
+    attempt = Attempt(now, rates, run.retries, step.dt, join(result.u), broke)
     verdict = lax.stop_gradient(controller.judge(stepper, attempt))
     cause = _cause(controller, now, step, broke & ~verdict.retry, broke, budget.most)
     accepted = ~verdict.retry & (cause == Cause.NONE.value)
@@ -102,12 +102,6 @@ def _choose(controller: Controller, now: Point, proposal: Proposal, target: Scal
     round_off = 4 * jnp.finfo(left.dtype).eps * jnp.maximum(abs(target), abs(controller.begin))
     lands = left <= proposal.dt + round_off
     return _Choice(jnp.where(lands, left, proposal.dt), left, lands, proposal)
-
-
-def _survey(stepper: Stepper, u: Parts, t: Scalar) -> tuple[Rates, Bool[Array, " elements"]]:
-    """Each element's crossing rates, and whether its state is inadmissible."""
-    rates, trouble = stored(lambda: (stepper.crossing_rates(u, t), in_trouble(stepper, u)))()
-    return jnp.stack(rates), trouble
 
 
 def _cause(

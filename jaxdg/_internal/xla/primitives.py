@@ -95,6 +95,7 @@ _min = _elementwise(
 
 
 def _reduce(step: Callable, neutral: Any, x: Array, *, axes: Axes, **_: object) -> Array:
+    """For a `step` that gives x of x and x."""
     for axis in (axis for axis in axes if x.shape[axis] <= SHORT_AXIS):
         slices = [lax.slice_in_dim(x, k, k + 1, axis=axis) for k in range(x.shape[axis])]
         x = functools.reduce(step, slices)
@@ -106,9 +107,8 @@ def _reduce(step: Callable, neutral: Any, x: Array, *, axes: Axes, **_: object) 
     return step(*lax.reduce([x, x], [start, start], lambda a, b: list(map(step, a, b)), axes))
 
 
-def _reduction(original: Primitive, step: Callable, neutral: Any) -> Primitive:
-    """For a `step` that gives x of x and x."""
-    primitive = _stand_in(original, functools.partial(_reduce, step, neutral))
+def _reduction(original: Primitive, on_cpu: Callable) -> Primitive:
+    primitive = _stand_in(original, on_cpu)
 
     def batched(
         arrays: Sequence, batch: Sequence, *, axes: Axes, **more: object
@@ -121,7 +121,7 @@ def _reduction(original: Primitive, step: Callable, neutral: Any) -> Primitive:
 
 
 def _extremum(original: Primitive, step: Callable, sign: int) -> Primitive:
-    primitive = _reduction(original, step, -sign * np.inf)
+    primitive = _reduction(original, functools.partial(_reduce, step, -sign * np.inf))
 
     def jvp(primals: Sequence, tangents: Sequence, *, axes: Axes, **more: Any) -> Any:
         (x,), (dot,) = primals, tangents
@@ -148,15 +148,31 @@ def _shares(x: Values, top: Values, axis: int) -> Values:
     return jnp.where(ties, share, 0)
 
 
+def _written_out(x: Values, *, axes: Axes, **_: object) -> Values:
+    short = [axis for axis in axes if x.shape[axis] <= SHORT_AXIS]
+    for axis in short:
+        x = functools.reduce(lax.add, lax.split(x, [1] * x.shape[axis], axis))
+    return x.squeeze(axes) if len(short) == len(axes) else lax.reduce_sum(x, axes)
+
+
+def _spread(bar: Values, x: Any, *, axes: Axes, **_: object) -> list[Values]:
+    return [jnp.broadcast_to(lax.expand_dims(bar, axes), x.aval.shape)]
+
+
+_sum = _reduction(lax.reduce_sum_p, _written_out)
+ad.deflinear2(_sum, _spread)
+
 EXTREMA = {
     lax.reduce_max_p: _extremum(lax.reduce_max_p, lax.max, 1),
     lax.reduce_min_p: _extremum(lax.reduce_min_p, lax.min, -1),
 }
 OF_REALS = EXTREMA | {
+    lax.reduce_sum_p: _sum,
     lax.div_p: _divide,
     lax.sqrt_p: _sqrt,
     lax.log_p: _log,
     lax.max_p: _max,
     lax.min_p: _min,
 }
-OF_FLAGS = {lax.reduce_or_p: _reduction(lax.reduce_or_p, lax.bitwise_or, False)}
+_any = _reduction(lax.reduce_or_p, functools.partial(_reduce, lax.bitwise_or, False))
+OF_FLAGS = {lax.reduce_or_p: _any}
