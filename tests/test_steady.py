@@ -1,5 +1,7 @@
 """`steady`, against exact steady states and their derivatives."""
 
+import functools
+import importlib
 import runpy
 
 import equinox as eqx
@@ -11,11 +13,11 @@ from grids import grid
 from helpers import ROOT, TINY, central_difference, lobatto, long, slow, studies
 
 import jaxdg as dg
-from jaxdg.solvers.steady import search
+from jaxdg.solvers.steady import derivative, search
 from jaxdg.solvers.steady.dissection import Fronts
 from jaxdg.solvers.steady.forecast import Forecast, forecast
 from jaxdg.solvers.steady.frontal import factorised, solved
-from jaxdg.solvers.steady.krylov import Cycle, iterated
+from jaxdg.solvers.steady.krylov import iterated
 from jaxdg.solvers.steady.pseudo_time import Relaxed
 from jaxdg.solvers.steady.sparse import Pattern, blocks_of, inverse_diagonal, pattern
 
@@ -70,12 +72,14 @@ def test_coloured_products_give_the_matrix_and_its_solution(counts, corners, opp
     matrix = rng.normal(size=(2, count, 2, count)) * reads[None, :, None]
     right = jnp.asarray(rng.normal(size=(2, count)))
     operator = jax.jit(lambda x: jnp.tensordot(matrix, x))
-    blocks = blocks_of(operator, right, couplings)
+    blocks = blocks_of(jax.vmap(operator), right, couplings)
     x = solved(factorised(blocks, couplings), couplings, right)
     assert operator(x) == approx(right, abs=1e-7)
     assert not np.isfinite(solved(factorised(0 * blocks, couplings), couplings, right)).any()
-    own = np.einsum("rece->erc", matrix)
-    assert inverse_diagonal(operator, right, couplings) == approx(np.linalg.inv(own), rel=1e-9)
+    own = np.einsum("rece->ecr", matrix)
+    room = jnp.zeros(own.shape)
+    found = inverse_diagonal(lambda _, xs: jax.vmap(operator)(xs), room, couplings)
+    assert found == approx(np.linalg.inv(own), rel=1e-9)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["in Python", "compiled"])
@@ -83,7 +87,10 @@ def test_cycles_solve_what_the_sweeps_alone_would_not(wrap):
     rng = np.random.default_rng(0)
     modes, rates = rng.normal(size=(60, 60)), np.r_[-0.3, 1e-4, 2.5, rng.uniform(0.02, 1.9, 57)]
     matrix, right = modes @ np.diag(rates) @ np.linalg.inv(modes), rng.normal(size=(1, 60))
-    cycle = Cycle(lambda x: x @ matrix.T, np.ones((60, 1, 1)), None)
+
+    def cycle(x, b):
+        return functools.reduce(lambda x, _: x + 0.9 * (b - x @ matrix.T), range(7), x)
+
     x, _ = wrap(lambda b: iterated(cycle, b, lambda x, error: abs(error).max() < 1e-10, 200))(right)
     assert x[0] == approx(np.linalg.solve(matrix, right[0]), rel=1e-5)
 
@@ -113,6 +120,67 @@ def test_gradients_in_a_batch_where_a_failed_member_spoils_no_other():
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(held)))(numbers)
     assert slopes[:3] == approx(jax.vmap(jax.grad(truly_held))(numbers[:3]), rel=1e-6)
     assert np.isnan(values[3]) and np.isnan(slopes[3, 1])
+
+
+def tracer(numbers):
+    """Carried and spread in 2D, it settles to exp(k x) cos(y), with nu (k^2 - 1) = speed k."""
+    speed, nu = numbers
+    k = speed / (2 * nu) - jnp.sqrt((speed / (2 * nu)) ** 2 + 1)
+    return lambda x, y, t=0: jnp.exp(k * x) * jnp.cos(y)
+
+
+def in_the_middle(numbers):
+    law, sides = dg.Advection((numbers[0], 0.0), numbers[1]), dg.Dirichlet(tracer(numbers))
+    problem = dg.Problem(law, ((0, 1), (0, 0.1)), lambda x, y: 0 * x, 1.0, sides)
+    return dg.steady(problem, dg.Scheme(3, (4, 5), None)).evaluate(0.4, 0.03)[0]
+
+
+@slow
+def test_cycles_give_the_derivative_on_stretched_cells_or_an_error(monkeypatch):
+    monkeypatch.setattr(derivative, "MOST_DIRECT_OPERATIONS", 0)
+    numbers = jnp.array([1.0, 0.3])
+    value, pull = jax.vjp(in_the_middle, numbers)
+    exact = jax.value_and_grad(lambda numbers: tracer(numbers)(0.4, 0.03))(numbers)
+    assert value == approx(exact[0], rel=1e-6) and pull(1.0)[0] == approx(exact[1], rel=1e-4)
+    monkeypatch.setattr(derivative, "MOST_CYCLES", 1)
+    with pytest.raises(dg.SolverError, match="derivative did not converge"):
+        pull(1.0)
+
+
+@long
+def test_cycles_serve_both_modes_under_jit_and_keep_what_is_conserved(monkeypatch):
+    monkeypatch.setattr(derivative, "MOST_DIRECT_OPERATIONS", 0)
+    numbers = jnp.array([1.0, 0.3])
+    exact = jax.grad(lambda numbers: tracer(numbers)(0.4, 0.03))(numbers)
+    assert jax.jit(jax.jacfwd(in_the_middle))(numbers) == approx(exact, rel=1e-4)
+
+    def level(height):
+        law, box = dg.Advection((0.0, 0.0), 0.1), ((0, 1), (0, 1))
+        problem = dg.Problem(law, box, lambda x, y: height**2 * x * y, 1.0, dg.Wall())
+        return dg.steady(problem, dg.Scheme(3, 5, None)).evaluate(0.3, 0.9)[0]
+
+    for mode in jax.jacfwd, jax.jacrev:
+        assert mode(level)(3.0) == approx(1.5, rel=1e-4)
+
+
+@slow
+def test_a_gradient_needs_no_host_and_no_lower_precision_on_a_gpu():
+    with dg.schedule("accelerator"):
+        traced = jax.jit(jax.grad(held)).trace(jnp.ones(3))
+    module = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in module.splitlines() if "dot_general %" in line]
+    assert products and all("HIGHEST" in line for line in products)
+    assert "callback" not in module
+
+
+@long
+def test_a_flat_plate_settles_soon_to_the_friction_of_blasius(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    case = importlib.import_module("benchmarks.steady").plate()
+    run, x, height = dg.steady(*case), np.linspace(0.3, 0.8, 6), 1e-4
+    assert run.steps < 20 and run.residuals[-1] <= 1e-12
+    density, momentum, *_ = run.evaluate(x, height + 0 * x)
+    assert 2e-4 * momentum / density / height == approx(0.664 / np.sqrt(1e4 * x), rel=0.03)
 
 
 @long

@@ -134,7 +134,7 @@ def _least(call: Callable) -> float:
 def measure() -> Iterator[Row]:
     """It leaves out what there is no time for, and then ends with an error, as if a check fails."""
     started, failed, slowest = time.monotonic(), [], 0.0
-    derivative.MOST_OPERATIONS = 0  # a small mesh then takes the cycles of a large one
+    derivative.MOST_DIRECT_OPERATIONS = 0  # a small mesh then takes the cycles of a large one
     if _stands_in():
         print("| No accelerator was found: its schedule runs on the CPU, on smaller meshes | | |")
 

@@ -5,7 +5,8 @@ conserves what the flow does. Stretched cells have slow modes that are not smoot
 few cycles at the full degree follow.
 """
 
-import equinox as eqx
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
@@ -16,19 +17,19 @@ from ..._internal.xla.rewriting import rewritten
 from ...discretization.stepper import compiled
 from ...equations.states import Scalar, State, join, parts
 from ..run import in_trouble
-from .coarse import Coarse
+from .coarse import Basis, Coarse
 from .forecast import Forecast, forecast, without_masses
 from .krylov import Cycle, iterated
-from .linear import Linearised, root_weights
+from .linear import Jacobian, Linearised, root_weights
 from .pseudo_time import PseudoTime, Relaxed
-from .sparse import Pattern, Vector, inverse_diagonal
+from .sparse import Pattern, Vector
 
 LARGEST_CHANGE = 0.2  # of a variable's size; further on, the linearisation says little
 MOST_CYCLES, ENOUGH = 12, 0.01  # at the full degree; and the share of the step that may be missing
 
 
-class Correction(eqx.Module):
-    degree: int = eqx.field(static=True)
+class Correction(NamedTuple):
+    basis: Basis
     pattern: Pattern
 
     def forecast(
@@ -42,27 +43,26 @@ class Correction(eqx.Module):
     ) -> Forecast:
         """For a state that changes by `change` in a step. Its `step` is the new state, or NaN."""
         roots, right, back = _prepared(flow, initial, now.mean, change, now.sizes)
-        slope = Linearised.of(Partial(_residual, flow), now.mean, now.sizes / roots).product
-        coarse, pattern = Coarse.of(self.degree, roots), self.pattern
-        blocks = coarse.blocks(slope, right, pattern)
+        near = Linearised.of(Partial(_residual, flow), now.mean, now.sizes / roots)
+        coarse, pattern = Coarse.of(self.basis, roots), self.pattern
+        may_complete = flow.operator.viscous is not None and roots.ndim > 3 and not coarse.is_whole
+        jacobian = Jacobian.of(near, is_transposed=False, will_sweep=may_complete)
+        blocks = coarse.blocks(jacobian, pattern)
         masses = coarse.masses(low := coarse.restricted(right))
         found, factors = forecast(
             blocks, pattern, masses, low, coarse.restricted(back), span, now.noise
         )
         step = coarse.raised(found.step)
 
-        def operator(x: Vector) -> Vector:
-            return slope(x) + x / found.span
-
         def completed() -> Vector:
+            shifted = jacobian._replace(shift=1 / found.span).inverted(pattern)
+            rest = right - shifted(step)
             # What is left at the low degree is round-off, which would drift.
-            rest = right - operator(step)
             rest -= coarse.raised(without_masses(masses, coarse.restricted(rest)))
-            diagonal = inverse_diagonal(operator, right, pattern)
-            cycle = Cycle(operator, diagonal, coarse.correction(factors, pattern))
+            cycle = Cycle(shifted, coarse.correction(factors, pattern))
             return step + iterated(cycle, rest, _is_enough, MOST_CYCLES)[0]
 
-        if flow.operator.viscous is not None and roots.ndim > 3 and not coarse.is_whole:
+        if may_complete:
             step = either(is_slow, completed, lambda: step)
         found = found._replace(step=step)
         return _applied(flow, now.mean, now.sizes, roots, found, coarse.is_whole)

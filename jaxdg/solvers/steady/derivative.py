@@ -22,20 +22,19 @@ from ...discretization.limits import default_devices
 from ...discretization.stepper import compiled
 from ...equations.states import State, join, parts
 from ...results.failure import Cause, Failure, SolverError
-from .coarse import Coarse, affordable
+from .coarse import MOST_OPERATIONS, Basis, Coarse, affordable, linear_basis, tensor_basis
 from .correction import is_parted
 from .dissection import entries
 from .frontal import factorised
 from .krylov import DIRECTIONS, Cycle, iterated
-from .linear import Linearised, Parameters, pull, push, root_weights
+from .linear import Jacobian, Linearised, Parameters, root_weights
 from .pseudo_time import PseudoTime
-from .sparse import Pattern, Vector, inverse_diagonal
+from .sparse import Linear, Pattern, Vector
 
 MOST_CYCLES = 500
 # A source or a capturing method may reach further than the matrix does. Cycles make up for that.
 MOST_DIRECT_CYCLES = 12
-MOST_OPERATIONS = 4e10  # of the factorisation; a lower degree and more cycles then cost less
-PRODUCTS = Linearised.product, Linearised.transposed_product
+MOST_DIRECT_OPERATIONS = 4e10  # beyond, cycles cost less than the factors
 
 
 class Root(NamedTuple):
@@ -45,6 +44,7 @@ class Root(NamedTuple):
     sizes: State
     weights: State  # their roots
     is_parted: Bool[Array, ""]
+    conserves: Bool[Array, ""]
     has_spilt: Bool[Array, ""]
     facts: Failure  # if it should fail
 
@@ -67,10 +67,13 @@ def _(primals: tuple, tangents: tuple, **options: Any) -> tuple[State, State]:
     pattern, dots = options["pattern"](), jax.tree.structure(equations).flatten_up_to(tangents[0])
     if all(dot is None for dot in dots):
         return u, jnp.zeros_like(u)
-    solver = _Solver(_degree(pattern, u, options["needs_whole"]))
-    _require_memory(pattern, u, solver.degree)
-    near = Linearised.of(equations, u, root.sizes / root.weights, dots)
-    return u, linear_map(solver.forward, solver.backward, (near, pattern, root), dots, like=u)
+    basis = _basis(pattern, u, options["needs_whole"])
+    _require_memory(pattern, u, basis)
+    coarse = None if basis is None else Coarse.of(basis, root.weights)
+    system = _System(
+        Linearised.of(equations, u, root.sizes / root.weights, dots), pattern, coarse, root
+    )
+    return u, linear_map(_forward, _backward, system, dots, like=u)
 
 
 @rewritten
@@ -87,67 +90,87 @@ def steady_equations(flow: PseudoTime, initial: State, u: State) -> State:
     return volume / lax.stop_gradient(volume) * (per_time + pull * (initial - u))
 
 
-def _degree(pattern: Pattern, u: State, needs_whole: bool) -> int | None:
-    """That of the correction."""
-    whole = u.shape[1] - 1
-    choices = [(whole,)] * needs_whole + [(whole, MOST_OPERATIONS), (1, MOST_OPERATIONS), (0,)]
-    return next((choice[0] for choice in choices if affordable(pattern, u, *choice)), None)
+def _basis(pattern: Pattern, u: State, needs_whole: bool) -> Basis | None:
+    """That of the correction. With the whole one, the solve is direct."""
+    whole = tensor_basis(u, u.shape[1] - 1)
+    if affordable(pattern, u, whole, MOST_OPERATIONS if needs_whole else MOST_DIRECT_OPERATIONS):
+        return whole
+    bases = linear_basis(u), tensor_basis(u, 0)
+    return next((basis for basis in bases if affordable(pattern, u, basis)), None)
 
 
-Fixed = tuple[Linearised, Pattern, Root]
+class _System(NamedTuple):
+    near: Linearised
+    pattern: Pattern
+    coarse: Coarse | None
+    root: Root
+
+    @property
+    def is_direct(self) -> bool:
+        return self.coarse is not None and self.coarse.is_whole
 
 
-@dataclasses.dataclass(frozen=True)
-class _Solver:
-    degree: int | None
+def _forward(system: _System, dots: Parameters) -> State:
+    near, (jacobian, inverse) = system.near, _inverted(system, is_transposed=False)
+    right, _ = jacobian.with_parameters(jnp.zeros_like(near.unknowns(near.u)), dots)
+    return near.change(inverse(-right))
 
-    def forward(self, fixed: Fixed, dots: Parameters) -> State:
-        near = fixed[0]
-        right = push(near, dots, jnp.zeros_like(near.unknowns(near.u)))
-        return near.change(self._inverse(fixed, PRODUCTS, -right))
 
-    def backward(self, fixed: Fixed, bar: State) -> Parameters:
-        near = fixed[0]
-        right = (near.units * bar).reshape(-1, bar.shape[-1])
-        return pull(near, self._inverse(fixed, PRODUCTS[::-1], -right))[0]
+def _backward(system: _System, bar: State) -> Parameters:
+    jacobian, inverse = _inverted(system, is_transposed=True)
+    return jacobian.with_parameters(inverse(-(system.near.units * bar).reshape(-1, bar.shape[-1])))[
+        1
+    ]
 
-    def _inverse(self, fixed: Fixed, products: tuple[Callable, ...], right: Vector) -> Vector:
-        if not (is_traced(fixed) or is_in_jit()):  # Python runs the loops, and can raise an error
-            return self._solved(fixed, products[0], right)
-        # Higher derivatives then come from the equations too, and not from the iterations.
-        near, still = fixed[0], lax.stop_gradient(fixed)
-        solves = [lambda _, right, a=times: self._solved(still, a, right) for times in products]
-        return lax.custom_linear_solve(
-            lambda x: linear_map(products[0], products[1], near, x, like=x), right, *solves
+
+def _inverted(system: _System, is_transposed: bool) -> tuple[Jacobian, Linear]:
+    if not (is_traced(system) or is_in_jit()):  # Python runs the loops, and can raise an error
+        cycle = _cycle(system, is_transposed)
+        return cycle.jacobian, functools.partial(_solved, system, cycle)
+    # Higher derivatives then come from the equations too, and not from the iterations.
+    still, ways = lax.stop_gradient(system), (is_transposed, not is_transposed)
+
+    def times(way: bool, near: Linearised, x: Vector) -> Vector:
+        return Jacobian.of(near, way, will_sweep=False)(x)
+
+    def product(x: Vector) -> Vector:
+        return linear_map(*(functools.partial(times, way) for way in ways), system.near, x, like=x)
+
+    solves = [lambda _, b, way=way: _solved(still, _cycle(still, way), b) for way in ways]
+    jacobian = Jacobian.of(system.near, is_transposed, will_sweep=False)
+    return jacobian, lambda right: lax.custom_linear_solve(product, right, *solves)
+
+
+def _cycle(system: _System, is_transposed: bool) -> Cycle:
+    """The transposed operator couples the same elements."""
+    near, pattern, coarse, _ = system
+    jacobian, correction = Jacobian.of(near, is_transposed, not system.is_direct), None
+    if coarse is not None:
+        correction = coarse.correction(
+            factorised(coarse.blocks(jacobian, pattern), pattern), pattern
         )
+    return Cycle(jacobian if system.is_direct else jacobian.inverted(pattern), correction)
 
-    def _solved(self, fixed: Fixed, times: Callable, right: Vector) -> Vector:
-        """The transposed operator couples the same elements."""
-        near, pattern, root = fixed
-        operator, like = functools.partial(times, near), jnp.zeros(right.shape, right.dtype)
-        is_direct = self.degree == root.u.shape[1] - 1
-        diagonal = None if is_direct else inverse_diagonal(operator, like, pattern)
-        correction = None
-        if self.degree is not None:
-            coarse = Coarse.of(self.degree, root.weights)
-            factors = factorised(coarse.blocks(operator, like, pattern), pattern)
-            correction = coarse.correction(factors, pattern)
 
-        # Scaled to 1, since the square of a tiny or a huge cotangent would leave the range.
-        size = abs(right).max()
-        right /= jnp.where(size > 0, size, 1)
-        most = MOST_DIRECT_CYCLES if is_direct else MOST_CYCLES
-        x, error = iterated(Cycle(operator, diagonal, correction), right, _is_small, most)
-        is_solved = _is_small(x, error) & _is_small(x, (right - operator(x)) / 10)
-        is_solved &= is_direct | ~root.is_parted
-        _complain(root, jnp.isfinite(size) & root.has_spilt, jnp.isfinite(size) & ~is_solved)
-        return jnp.where(is_solved & ~root.has_spilt, size * x, jnp.nan)
+def _solved(system: _System, cycle: Cycle, right: Vector) -> Vector:
+    root, is_direct = system.root, system.is_direct
+    # Scaled to 1, since the square of a tiny or a huge cotangent would leave the range.
+    size = abs(right).max()
+    right /= jnp.where(size > 0, size, 1)
+    is_small = functools.partial(_is_small, root.conserves)
+    most = MOST_DIRECT_CYCLES if is_direct else MOST_CYCLES
+    x, error = iterated(cycle, right, is_small, most)
+    is_solved = is_small(x, error) & is_small(x, (right - cycle.jacobian(x)) / 10)
+    is_solved &= is_direct | ~root.is_parted
+    _complain(root, jnp.isfinite(size) & root.has_spilt, jnp.isfinite(size) & ~is_solved)
+    return jnp.where(is_solved & ~root.has_spilt, size * x, jnp.nan)
 
 
 @jax.jit
-def _is_small(x: Vector, error: Vector) -> Bool[Array, ""]:
-    eps = jnp.finfo(x.dtype).eps
-    return abs(error).max() <= eps**0.5 + 100 * eps * abs(x).max()
+def _is_small(conserves: Bool[Array, ""], x: Vector, error: Vector) -> Bool[Array, ""]:
+    """What is conserved swells the adjoint by 1 / pull, and so must not set the scale."""
+    eps, size = jnp.finfo(x.dtype).eps, abs(x).max()
+    return abs(error).max() <= eps**0.5 * jnp.where(conserves, 1, size) + 100 * eps * size
 
 
 def _complain(root: Root, has_spilt: Array, is_unsolved: Array) -> None:
@@ -163,8 +186,8 @@ def _complain(root: Root, has_spilt: Array, is_unsolved: Array) -> None:
         raise SolverError(dataclasses.replace(root.facts, code=jnp.int32(Cause.UNSOLVED)))
 
 
-def _require_memory(pattern: Pattern, u: State, degree: int | None) -> None:
-    coarse = 0 if degree is None else len(u) * (degree + 1) ** (u.ndim - 2)
-    count = u.size * 2 * (u[..., 0].size + 2 * DIRECTIONS) + entries(pattern.fronts) * coarse**2
+def _require_memory(pattern: Pattern, u: State, basis: Basis | None) -> None:
+    coarse = 0 if basis is None else len(u) * len(basis.T)
+    count = u.size * (u[..., 0].size + 4 * DIRECTIONS) + entries(pattern.fronts) * coarse**2
     remedy = "Use fewer elements or a lower degree, or differentiate solve instead."
     require(count * u.dtype.itemsize, "The derivative of steady", remedy, default_devices())

@@ -5,49 +5,31 @@ Peraire 2008). Conjugate residuals (Eisenstat, Elman and Schultz 1983) minimise 
 near the error itself, and so shows a slow mode, which b - A x would hide.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._internal.trees import select
-from ..._internal.xla.host import either, repeated
+from ..._internal.xla.host import repeated
 from ...equations.states import Scalar
-from .sparse import Diagonal, Linear, Vector
+from .linear import Jacobian
+from .sparse import Linear, Vector
 
-SWEEPS, DAMPING = 7, 0.9
 DIRECTIONS = 40  # the latest ones, to which the next is made orthogonal
 
 
 class Cycle(NamedTuple):
-    operator: Linear
-    diagonal: Diagonal | None  # none if the correction has the full degree
+    jacobian: Jacobian
     correction: Linear | None
 
     def __call__(self, x: Vector, right: Vector) -> Vector:
         """x + B (right - A x). The correction comes last, since it keeps what the flow does."""
-        sweeps = 0 if self.diagonal is None else SWEEPS
-        ways: list[Linear] = [functools.partial(_swept, self.diagonal)] if sweeps else []
-        ways += [self.correction] if self.correction else []
-
-        def improved(state: tuple[Int[Array, ""], Vector]) -> tuple[Int[Array, ""], Vector]:
-            k, x = state
-            rest = right - self.operator(x)
-            smooth, correct = (functools.partial(way, rest) for way in (ways[0], ways[-1]))
-            return k + 1, x + either(k < sweeps, smooth, correct)
-
-        stages = sweeps + bool(self.correction)
-        return repeated(lambda state: state[0] < stages, improved, (np.int32(0), x))[1]
-
-
-@jax.jit
-def _swept(diagonal: Diagonal, rest: Vector) -> Vector:
-    return DAMPING * jnp.einsum("erc,ce->re", diagonal, rest, precision="highest")
+        x, rest = self.jacobian.swept(x, right)
+        return x if self.correction is None else x + self.correction(rest)
 
 
 class _Krylov(NamedTuple):
@@ -60,7 +42,7 @@ class _Krylov(NamedTuple):
 
 
 def iterated(
-    cycle: Cycle, right: Vector, is_near: Callable[[Vector, Vector], Array], most: int
+    cycle: Callable, right: Vector, is_near: Callable[[Vector, Vector], Array], most: int
 ) -> tuple[Vector, Vector]:
     """x, and an estimate of its error: once `is_near` says so of the two, or after `most` steps."""
     zero, kept = jnp.zeros_like(right), min(most, DIRECTIONS)

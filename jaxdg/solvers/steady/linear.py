@@ -13,15 +13,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import Partial, PyTreeDef
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
+from ..._internal.checks import is_traced
+from ..._internal.xla.host import has_values
 from ..._internal.xla.programs import Compiled
-from ...equations.states import State
+from ...equations.states import Scalar, State
 from ...meshes.basis import lobatto
 from ...meshes.flat import FlatMesh
-from .sparse import Vector
+from .sparse import BATCH, Diagonal, Pattern, Vector, Vectors, inverse_diagonal
 
+DAMPING = 0.9  # of block Jacobi
 Parameters = list[Array | None]  # the leaves of the equations that have a derivative
 
 
@@ -70,18 +74,91 @@ class Linearised(NamedTuple):
         equations = self.frame.structure.unflatten(leaves)
         return -self.unknowns(equations(self.u + self.change(x)))
 
-    def product(self, x: Vector) -> Vector:
-        return push(self, jax.tree.map(jnp.zeros_like, self.parameters), x)
 
-    def transposed_product(self, x: Vector) -> Vector:
-        return pull(self, x)[1]
+class Jacobian(NamedTuple):
+    """A, which is `near` or its transpose, plus `shift` times the identity."""
+
+    near: Linearised
+    is_transposed: bool
+    shift: Scalar
+    diagonal: Diagonal | None  # the inverses of its blocks there, once it is `inverted`
+
+    @classmethod
+    def of(cls, near: Linearised, is_transposed: bool, will_sweep: bool) -> "Jacobian":
+        unknowns, count = near.u[..., 0].size, near.u.shape[-1]
+        room = jnp.zeros((count, unknowns, unknowns), near.u.dtype) if will_sweep else None
+        return cls(near, is_transposed, jnp.zeros((), near.u.dtype), room)
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.with_parameters(x)[0]
+
+    def with_parameters(self, x: Vector, dots: Parameters | None = None) -> tuple[Vector, Any]:
+        """A x, plus the effect of the parameters' `dots`; transposed, with their cotangents."""
+        if not has_values(self) or is_traced(self):  # this one may be differentiated
+            return _product(self, x, dots)
+        _, images, bars = self._in_a_row(x, 1, False, dots)
+        return images[0], bars
+
+    def images(self, xs: Vectors) -> Vectors:
+        """Those of `BATCH` vectors."""
+        own = self if has_values(self) else self._replace(diagonal=None)
+        return own._in_a_row(xs, BATCH, False)[1]
+
+    def inverted(self, pattern: Pattern) -> "Jacobian":
+        """It takes this one's room for the diagonal."""
+        assert self.diagonal is not None
+
+        def images(room: Diagonal, xs: Vectors) -> Vectors:
+            return self._replace(diagonal=room).images(xs)
+
+        return self._replace(diagonal=inverse_diagonal(images, self.diagonal, pattern))
+
+    def swept(self, x: Vector, right: Vector) -> tuple[Vector, Vector]:
+        """x after the sweeps of block Jacobi, if there is a `diagonal`; and right - A x."""
+        count = 1 if self.diagonal is None else BATCH
+        x, images, _ = self._in_a_row(jnp.stack([x, *[right] * (BATCH - 1)]), count, True)
+        return x, right - images[count - 1]
+
+    def _in_a_row(self, xs: Array, count: int, sweeps: bool, dots: Any = None) -> tuple:
+        xs = jnp.broadcast_to(xs, (BATCH, *xs.shape[-2:]))
+        dots = dots or jax.tree.map(jnp.zeros_like, self.near.parameters)
+        return _products(self, xs, dots, np.int32(count), np.bool_(sweeps))
+
+
+@eqx.filter_jit
+def _product(jacobian: Jacobian, x: Vector, dots: Parameters | None) -> tuple[Vector, Parameters]:
+    near = jacobian.near
+    point, dots = (
+        (near.parameters, jnp.zeros_like(x)),
+        dots or jax.tree.map(jnp.zeros_like, near.parameters),
+    )
+    if jacobian.is_transposed:
+        dots, image = jax.vjp(near.scaled, *point)[1](x)
+    else:
+        image = jax.jvp(near.scaled, point, (dots, x))[1]
+    return image + jacobian.shift * x, dots
 
 
 @Compiled
-def push(near: Linearised, dots: Parameters, x: Vector) -> Vector:
-    return jax.jvp(near.scaled, (near.parameters, jnp.zeros_like(x)), (dots, x))[1]
+def _products(
+    jacobian: Jacobian, xs: Vectors, dots: Parameters, count: Int[Array, ""], sweeps: Array
+) -> tuple[Vector, Vectors, Parameters]:
+    """The last x, all images, and the last cotangents. With `sweeps`, later `xs` are right sides.
 
+    One program serves all needs, since it is slow to compile. It takes several products a call,
+    since the system's time to map its memory is that of a whole product.
+    """
 
-@Compiled
-def pull(near: Linearised, bar: Vector) -> tuple[Parameters, Vector]:
-    return jax.vjp(near.scaled, near.parameters, jnp.zeros_like(bar))[1](bar)
+    def one(k: Int[Array, ""], carry: tuple) -> tuple:
+        (last, images, _), x = carry, xs[k]
+
+        def sweep() -> Vector:
+            rest = xs[k] - images[k - 1]
+            return last + DAMPING * jnp.einsum("ecr,ce->re", diagonal, rest, precision="highest")
+
+        if (diagonal := jacobian.diagonal) is not None:
+            x = lax.cond(sweeps & (k > 0), sweep, lambda: xs[k])
+        image, bars = _product(jacobian._replace(diagonal=None), x, dots)
+        return x, images.at[k].set(image), bars
+
+    return lax.fori_loop(0, count, one, (xs[0], jnp.zeros_like(xs), dots))

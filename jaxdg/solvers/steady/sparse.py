@@ -4,6 +4,7 @@ Elements of one colour share no equation, so one product shows a column of all t
 (Curtis, Powell and Reid 1974).
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,14 +14,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._internal.xla.host import mapped
+from ..._internal.xla.host import mapped, repeated
 from ...meshes.connectivity import Connectivity
 from .dissection import Fronts, dissection
 
+BATCH = 8  # the products of one call
+
 Vector = Float[Array, "unknowns elements"]
+Vectors = Float[Array, "batch unknowns elements"]
 Linear = Callable[[Vector], Vector]
 Blocks = Float[Array, "colours columns rows elements"]
-Diagonal = Float[Array, "elements rows columns"]
+Diagonal = Float[Array, "elements columns rows"]
 Colours = Int[np.ndarray, " elements"]
 
 
@@ -63,33 +67,47 @@ def _colours(rivals: Any) -> Colours:
     return colours
 
 
-def blocks_of(operator: Linear, like: Vector, pattern: Pattern) -> Blocks:
-    unknowns, count = len(like), len(pattern.sources)
-
-    def column(number: Int[Array, ""]) -> Vector:
-        return operator(_seed(like, number % unknowns, pattern.colours == number // unknowns))
-
-    columns = mapped(column, np.arange(count * unknowns))
-    return columns.reshape(count, unknowns, *like.shape)
+def blocks_of(images: Callable[[Vectors], Vectors], like: Vector, pattern: Pattern) -> Blocks:
+    """`images` gives the products with `BATCH` vectors."""
+    is_coloured = pattern.colours[None] == np.arange(len(pattern.sources))[:, None]
+    count = len(is_coloured) * len(like)
+    columns = mapped(lambda k: images(_seeds(like, is_coloured, k)), np.arange(0, count, BATCH))
+    return lax.collapse(columns, 0, 2)[:count].reshape(len(is_coloured), len(like), *like.shape)
 
 
-def inverse_diagonal(operator: Linear, like: Vector, pattern: Pattern) -> Diagonal:
-    """The inverses of the blocks that couple each element to itself."""
+def inverse_diagonal(
+    images: Callable[[Diagonal, Vectors], Vectors], room: Diagonal, pattern: Pattern
+) -> Diagonal:
+    """The inverses of the blocks that couple each element to itself, in the zeros of `room`."""
+    like, count = room[..., 0].T, len(pattern.apart) * room.shape[1]
 
-    def column(unknown: Int[Array, ""]) -> Vector:
-        def in_group(group: Array) -> Vector:
-            return group[None] * operator(_seed(like, unknown, group))
+    def probed(state: tuple[Int[Array, ""], Diagonal]) -> tuple[Int[Array, ""], Diagonal]:
+        first, blocks = state
+        found = images(blocks, seeds := _seeds(like, pattern.apart, first))
+        return first + BATCH, _with_columns(blocks, first, seeds, found)
 
-        return mapped(in_group, pattern.apart).sum(0)
-
-    return _inverses(mapped(column, np.arange(len(like))))
-
-
-@jax.jit
-def _seed(like: Vector, unknown: Int[Array, ""], elements: Array) -> Vector:
-    return ((jnp.arange(len(like)) == unknown)[:, None] & elements[None]).astype(like.dtype)
+    return _inverted(repeated(lambda state: state[0] < count, probed, (np.int32(0), room))[1])
 
 
 @jax.jit
-def _inverses(columns: Float[Array, "columns rows elements"]) -> Diagonal:
-    return lax.map(lambda k: jnp.linalg.inv(columns[..., k].T), jnp.arange(columns.shape[-1]))
+def _seeds(like: Vector, groups: Bool[Array, "groups elements"], first: Int[Array, ""]) -> Vectors:
+    """Each has a 1 for one unknown in one group, counted from `first`. Spare ones are zero."""
+    group, unknown = jnp.divmod(first + jnp.arange(BATCH), len(like))
+    elements = groups.at[group].get(mode="fill", fill_value=False)
+    return jax.nn.one_hot(unknown, len(like), dtype=like.dtype)[..., None] * elements[:, None]
+
+
+# These two work in place, since the blocks take most of the memory.
+@functools.partial(jax.jit, donate_argnums=0)
+def _with_columns(blocks: Diagonal, first: Array, seeds: Vectors, images: Vectors) -> Diagonal:
+    def added(k: Int[Array, ""], blocks: Diagonal) -> Diagonal:
+        column = (first + k) % blocks.shape[1]
+        values = blocks[:, column] + (seeds[k, column][None] * images[k]).T
+        return lax.dynamic_update_index_in_dim(blocks, values, column, 1)
+
+    return lax.fori_loop(0, BATCH, added, blocks)
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _inverted(blocks: Diagonal) -> Diagonal:
+    return lax.fori_loop(0, len(blocks), lambda k, a: a.at[k].set(jnp.linalg.inv(a[k])), blocks)

@@ -28,7 +28,7 @@ from ...results.solution import Solution
 from ..devices import committed_devices, following
 from ..job import Job
 from ..run import Run
-from .coarse import affordable
+from .coarse import affordable, tensor_basis
 from .correction import Correction
 from .derivative import Root, described, implicit, steady_equations
 from .pseudo_time import PseudoTime, with_unsteady_data
@@ -88,10 +88,9 @@ def _steady(
     if operator.is_forced or operator.is_driven or is_viscous:
         # A low degree would join what lies on the two sides of an empty place in an element.
         degrees = stepper.mesh.degree if operator.may_run_empty else 1, 1, 0
-        choices = (
-            Correction(q, couplings()) for q in degrees if affordable(couplings(), initial, q)
-        )
-        correction = next(choices, None)
+        bases = (tensor_basis(initial, degree) for degree in degrees)
+        basis = next((b for b in bases if affordable(couplings(), initial, b)), None)
+        correction = None if basis is None else Correction(basis, couplings())
     # Steps of their own need an inflow, and a check that it wipes out the start. A gas's does.
     is_open = bool(operator.sides.with_data())
     is_local = is_open and (correction is not None or isinstance(problem.equation, Euler))
@@ -115,7 +114,7 @@ def _steady(
         equations = _opened(equations, found.u)
     facts = Failure(found.cause, t, jnp.zeros(box.dimensions, t.dtype), found.iterations, found.u)
     own = described(constant(flow), found.u, found.sizes)
-    root = constant(Root(found.u, found.sizes, *own, found.has_spilt, facts))
+    root = constant(Root(found.u, found.sizes, *own, found.keeps_time, found.has_spilt, facts))
     u = implicit(equations, root, pattern=couplings, needs_whole=operator.may_run_empty)
 
     run, residuals = _ended(run, found, u), found.residuals
