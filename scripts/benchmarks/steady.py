@@ -90,9 +90,13 @@ def timed(case: Callable[..., Case]) -> dict[str, float]:
     _, slope, iterations = jax.linearize(loss, case.__defaults__[0], has_aux=True)
     found = {"flow": time.perf_counter() - started, "iterations": int(iterations)}
     found["reverse"] = seconds(lambda: slopes.append(*jax.linear_transpose(slope, 1.0)(1.0)))
+    found["reverse peak"] = _peak()
     found["forward"] = seconds(lambda: slopes.append(slope(1.0)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return found | {"peak": peak, "gap": abs(float(slopes[0] / slopes[1]) - 1)}
+    return found | {"peak": _peak(), "gap": abs(float(slopes[0] / slopes[1]) - 1)}
+
+
+def _peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
 def flows() -> Iterator[Row]:
@@ -103,4 +107,6 @@ def flows() -> Iterator[Row]:
         yield f"{label}: seconds for the flow", found["flow"], f"{found['iterations']} iterations"
         for mode in "reverse", "forward":
             yield ratio(f"{mode} mode over the flow", found[mode], found["flow"])
-        yield "peak memory in GB", found["peak"], f"the modes differ by {found['gap']:.0e}"
+        both = f"{found['peak']:.2g} after forward mode too"
+        yield "peak memory in GB, flow and reverse mode", found["reverse peak"], both
+        yield "relative difference of the modes", found["gap"], ""
