@@ -197,3 +197,44 @@ def test_fields_and_viscous_terms_split_over_devices(case):
     single = dg.solve(*eval(case)).u
     finish(process)
     np.testing.assert_allclose(np.load("u.npy"), single, atol=1e-10)
+
+
+@slow
+def test_all_cores_serve_a_large_run_and_leave_a_small_one_or_a_coupled_law_alone():
+    code = """
+from jaxdg.solvers import cores, job
+dg.use_all_cores()
+cores.usable_cores, counts, drive = lambda: 2, [], job.Job.drive
+job.Job.drive = lambda self: counts.append(self.layout.devices) or drive(self)
+
+class Coupled(dg.Burgers):
+    def flux(self, u, axis):
+        return u * u.mean()
+
+problem, large = dg.problems.burgers(0.3, t_final=1e-3), dg.Scheme(3, 4000, None)
+np.save("u.npy", dg.solve(problem, large).u)
+dg.solve(problem, large.replace(elements=3999))
+dg.solve(problem.replace(equation=Coupled()), large)
+print(counts)
+"""
+    assert json.loads(finish(python(START + code, JAX_NUM_CPU_DEVICES="2"))) == [2, 1, 1]
+    single = dg.solve(dg.problems.burgers(0.3, t_final=1e-3), dg.Scheme(3, 4000, None))
+    np.testing.assert_allclose(np.load("u.npy"), single.u, atol=1e-12)
+
+
+@slow
+def test_the_command_makes_a_device_of_each_core():
+    code = """
+from jaxdg.cli import main
+from jaxdg.solvers import cores, job
+cores.usable_cores, drive = lambda: 2, job.Job.drive
+job.Job.drive = lambda self: print("devices:", self.layout.devices) or drive(self)
+main("run burgers t_final=0.001 -p 3 -n 4000 --capturing none --no-plot".split())
+"""
+    assert "devices: 2" in finish(python(START + code))
+
+
+def test_asking_for_all_cores_too_late_says_what_to_do():
+    dg.initial_state(dg.problems.burgers(), SCALAR)
+    with pytest.raises(RuntimeError, match="before the first array"):
+        dg.use_all_cores()

@@ -8,6 +8,8 @@ from helpers import SCALAR, TUBE, Decay, long, slow
 from jax import lax
 
 import jaxdg as dg
+from jaxdg._internal.xla import host, schedule
+from jaxdg.solvers.devices import committed_devices, following
 
 MOST_WAITS = 8
 
@@ -106,3 +108,45 @@ def test_sources_and_inflows_keep_the_waits_few(monkeypatch):
 def test_an_unknown_schedule_is_refused():
     with pytest.raises(ValueError, match="accelerator"):
         dg.schedule("gpu")
+
+
+@slow
+def test_an_accelerator_keeps_states_and_frames_off_the_host(monkeypatch):
+    problem, moved, through_host = dg.problems.sod(t_final=0.05), [], host.through_host
+    problem = problem.replace(initial=dg.initial_state(problem, TUBE))
+
+    def watched(move, *arrays):
+        moved.extend(a.size for a in arrays if isinstance(a, jax.Array))
+        return through_host(move, *arrays)
+
+    monkeypatch.setattr(host, "through_host", watched)
+    expected = dg.solve(problem, TUBE, save_at=4).us
+    assert max(moved) >= expected.size
+    moved.clear()
+    with dg.schedule("accelerator"):
+        for options in {}, {"on_pause": lambda _: None}:
+            found = dg.solve(problem, TUBE, save_at=4, **options).us
+            np.testing.assert_allclose(found, expected, atol=1e-10)
+    assert not moved
+
+
+def test_an_accelerator_gathers_the_flagged_columns_of_a_large_mesh():
+    rng = np.random.default_rng(0)
+    flagged, x = rng.random((2, schedule.MANY_COLUMNS)) < 0.2, rng.random(schedule.MANY_COLUMNS)
+
+    def total(x):
+        return schedule.sum_over_flagged(lambda k, x: (1 + k) * x * x, flagged, x).sum()
+
+    with dg.schedule("accelerator"):
+        program = jax.jit(jax.grad(total)).lower(x).compile()
+    np.testing.assert_allclose(program(x), 2 * x * ([1, 2] @ flagged))
+    assert waiting_points(program)[1] > 0
+
+
+def test_the_schedule_follows_the_device_of_the_data(monkeypatch):
+    """As on a machine whose default device is a GPU."""
+    loose, (cpu, *_) = jnp.ones(3), jax.devices("cpu")
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for data, masks in (loose, True), ({"initial": jax.device_put(loose, cpu)}, False):
+        with following(committed_devices(data)):
+            assert schedule.uses_masks() == masks

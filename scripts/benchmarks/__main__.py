@@ -95,7 +95,7 @@ def measure(parts: list[str] | tuple[str, ...], cores: list[int], against: str |
     if "steps" in parts:
         show(baseline.steps(against))
     if "cores" in parts:
-        show(processes.two_cores(cores))
+        show(processes.two_cores(cores, race.pyclaw_quadrants()))
     if "steady" in parts:
         show(steady.flows())
     if APART in parts:

@@ -39,6 +39,7 @@ print(time.process_time())
 """
 FIRST_CALLS = {
     "2D run": "dg.solve(quadrants(t_final=1e-3), dg.Scheme(3, 50)).u",
+    "1D gradient": "slope(sod(), 200)",
     "3D gradient": "slope(blast(0.01), 4)",
 }
 STEPS = {

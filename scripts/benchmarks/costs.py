@@ -21,6 +21,15 @@ SOD, TUBE = dg.problems.sod(), dg.Scheme(3, 200)
 BURGERS, SMALL = dg.problems.burgers(offset=0.3), dg.Scheme(4, 31)
 
 
+def _density_wave(dimensions: int, t_final: float, mapping: Any = None) -> dg.Problem:
+    gas = dg.Euler()
+
+    def wave(*x: Any) -> Any:
+        return gas.from_primitive(2 + jnp.sin(np.pi * sum(x)) / 4, *(1.0 for _ in x), 1.0)
+
+    return dg.Problem(gas, ((-1, 1),) * dimensions, wave, t_final, mapping=mapping)
+
+
 def capturing() -> Iterator[Row]:
     gas = dg.Euler()
     wave = dg.Problem(
@@ -29,6 +38,10 @@ def capturing() -> Iterator[Row]:
     for label, problem in [("Sod", SOD), ("a smooth density wave", wave)]:
         calls = [compiled(final_state, problem, TUBE.replace(capturing=c)) for c in (dg.L1(), None)]
         yield time_ratio(f"L1 over no capturing, {label}, 800 nodes", *calls)
+    for d, elements in (2, 50), (3, 10):
+        problem, methods = _density_wave(d, 1 / elements), (dg.L1(), None)
+        calls = [compiled(final_state, problem, dg.Scheme(3, elements, c)) for c in methods]
+        yield time_ratio(f"L1 over no capturing, a smooth density wave in {d}D", *calls)
     with dg.schedule("accelerator"):
         masked = compiled(final_state, SOD, TUBE)
     label = "the accelerator's schedule over the CPU's, on a CPU, Sod"
@@ -36,7 +49,12 @@ def capturing() -> Iterator[Row]:
 
 
 def gradients() -> Iterator[Row]:
-    for label, problem, scheme in [("Sod, 800", SOD, TUBE), ("Burgers, 155", BURGERS, SMALL)]:
+    plane = "quadrants, 14,400", dg.problems.quadrants(t_final=0.1), dg.Scheme(3, 30)
+    for label, problem, scheme in [
+        ("Sod, 800", SOD, TUBE),
+        ("Burgers, 155", BURGERS, SMALL),
+        plane,
+    ]:
 
         def loss(method: dg.L1, problem: dg.Problem = problem, scheme: dg.Scheme = scheme) -> Any:
             return (dg.solve(problem, scheme.replace(capturing=method)).u[0] ** 2).mean()
@@ -50,13 +68,15 @@ def scaling() -> Iterator[Row]:
     planes = [
         (dg.problems.quadrants(t_final=1.5 / n[0]), dg.Scheme(3, n)) for n in ((40, 25), (125, 80))
     ]
-    for name, cases in [("1D", lines), ("2D", planes)]:
+    cubes = [(_density_wave(3, 0.2 / n[0]), dg.Scheme(3, n)) for n in ((10, 10, 10), (25, 20, 20))]
+    for name, cases in [("1D", lines), ("2D", planes), ("3D", cubes)]:
         programs = [jax.jit(dg.solve).lower(*case).compile() for case in cases]
         calls = {k: lambda k=k, p=programs, c=cases: p[k](*c[k]) for k in range(2)}
         times = best_times(calls)
-        small, large = (times[k] / int(call().steps) for k, call in calls.items())
+        runs = [call() for call in calls.values()]
+        small, large = (1e9 * times[k] / (int(a.steps) * a.u[0].size) for k, a in enumerate(runs))
         label = f"10,000 over 1,000 elements in {name}"
-        yield ratio(f"{label}, time per step", large, small)
+        yield ratio(f"{label}, time per node and step", large, small, "ns")
         small, large = (p.memory_analysis().temp_size_in_bytes / 1e6 for p in programs)
         yield ratio(f"{label}, memory", large, small, "MB")
 
@@ -78,17 +98,13 @@ def physics() -> Iterator[Row]:
 
 def geometry() -> Iterator[Row]:
     """A density wave on about 110,000 nodes."""
-    gas = dg.Euler()
-
-    def wave(*x: Any) -> Any:
-        return gas.from_primitive(2 + jnp.sin(np.pi * sum(x)) / 4, *(1.0 for _ in x), 1.0)
 
     def bent(*x: Any) -> Any:
         return [a + 0.05 * jnp.sin(np.pi * x[k - 1]) for k, a in enumerate(x)]
 
     meshes = {2: dg.Scheme(3, 83, dt=1e-4), 3: dg.Scheme(3, 12, dt=1e-4)}
     cases = {
-        (d, mapping): (dg.Problem(gas, ((-1, 1),) * d, wave, 4e-3, mapping=mapping), scheme)
+        (d, mapping): (_density_wave(d, 4e-3, mapping), scheme)
         for d, scheme in meshes.items()
         for mapping in (None, bent)
     }

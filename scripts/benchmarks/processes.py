@@ -2,16 +2,17 @@
 
 import contextlib
 import io
+import math
 import os
 import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .timing import Row, ratio
+from .timing import Row, ratio, seconds
 
 ROOT = Path(__file__).parents[2]
 START = """
@@ -27,7 +28,7 @@ def seconds(call):
     jax.block_until_ready(call())
     return time.perf_counter() - started
 """
-QUADRANTS = "dg.solve(dg.problems.quadrants(t_final=0.05), dg.Scheme(3, 80), devices={}).u"
+QUADRANTS = "dg.solve(dg.problems.quadrants(t_final=0.3), dg.Scheme(3, 50)).u"
 SWEEP = (
     "dg.sweep(dg.problems.burgers(0.3).replace(exact=None), dg.Scheme(4, 31), progress=False, "
     "lambda_max=np.geomspace(0.01, 0.3, 40), kappa=np.linspace(0.3, 0.9, 40)).ok.values"
@@ -65,28 +66,29 @@ def checked_out(commit: str | None) -> Iterator[list[Path]]:
         yield [ROOT, Path(folder)]
 
 
-def two_cores(cores: list[int]) -> Iterator[Row]:
+def two_cores(cores: list[int], peer: Callable[[], Any] | None) -> Iterator[Row]:
+    """`peer` runs the same quadrants on one core."""
     if len(cores) < 2:
         return
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_COMPILATION_CACHE_DIR": folder}
 
-        def best(call: str, count: int, **variables: str) -> float:
-            code = f"print(min(seconds(lambda: {call}) for _ in range(5)))"
-            return in_new_process(code, *cores[-count:], **cache, **variables)
+        def best(call: str, count: int, first: str = "pass", **variables: str) -> float:
+            code = f"{first}; print(min(seconds(lambda: {call}) for _ in range(4)))"
+            variables["JAX_COMPILATION_CACHE_DIR"] = folder
+            return in_new_process(code, *cores[-count:], **variables)
 
-        whole, split = (QUADRANTS.format(devices) for devices in (None, "jax.devices()"))
         rounds = [
             [
-                best(whole, 1),
-                best(whole, 2),
-                best(split, 2, JAX_NUM_CPU_DEVICES="2"),
+                best(QUADRANTS, 1),
+                best(QUADRANTS, 2, "dg.use_all_cores()", JAX_NUM_CPU_DEVICES="2"),
                 best(SWEEP, 1),
                 best(SWEEP, 2),
+                min(seconds(peer) for _ in range(3)) if peer else math.nan,
             ]
             for _ in range(2)
         ]
-    one, two, devices, sweep_one, sweep_two = map(min, *rounds)
-    yield ratio("two cores over one, quadrants at 320 x 320 unknowns", two, one)
-    yield ratio("the same, split over two CPU devices", devices, one)
+    one, two, sweep_one, sweep_two, theirs = map(min, *rounds)
+    yield ratio("two cores over one, quadrants at 200 x 200 unknowns", two, one)
+    if peer:
+        yield ratio("the same two cores over PyClaw classic on one", two, theirs)
     yield ratio("two cores over one, sweep of 1,600 Burgers runs", sweep_two, sweep_one)

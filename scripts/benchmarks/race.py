@@ -26,18 +26,21 @@ PEERS = {
 class Race(NamedTuple):
     problem: dg.Problem
     cells: int  # the peers' errors on so many cells are the ones to reach
-    degree: int
-    elements: tuple[int, ...]  # all else is jaxdg's default
+    elements: dict[int, tuple[int, ...]]  # by degree; all else is jaxdg's default
     peers: tuple[str, ...]
 
 
+QUADRANTS = dg.problems.quadrants(t_final=0.3)
 RACES = {
-    "sod": Race(dg.problems.sod(), 400, 3, (80, 120, 140, 160, 180, 220), tuple(PEERS)),
+    "sod": Race(dg.problems.sod(), 400, {3: (80, 120, 140, 160, 180, 220)}, tuple(PEERS)),
     "shu_osher": Race(
-        dg.problems.shu_osher(), 800, 3, (120, 260, 290, 330, 360, 400), tuple(PEERS)
+        dg.problems.shu_osher(),
+        800,
+        {3: (120, 260, 290, 330, 400), 4: (170, 200, 230), 5: (130, 160)},
+        tuple(PEERS),
     ),
     "advection": Race(
-        dg.problems.advection(), 800, 7, (4, 16, 64, 160), ("PyClaw classic", "SharpClaw")
+        dg.problems.advection(), 800, {7: (4, 16, 64, 160)}, ("PyClaw classic", "SharpClaw")
     ),
 }
 
@@ -54,15 +57,15 @@ def run_race(name: str) -> pd.DataFrame:
     """Every solver's error and time at each of its resolutions."""
     race = RACES[name]
     truth, calls, rows = Truth(race.problem), {}, []
-    for elements in race.elements:
-        call = calls[len(rows)] = compiled(dg.solve, race.problem, dg.Scheme(race.degree, elements))
-        solution = call()
-        rows.append(("jaxdg", solution.u[0].size, truth.error_of_solution(solution, race.cells)))
+    for scheme in (dg.Scheme(p, n) for p, counts in race.elements.items() for n in counts):
+        call = calls[len(rows)] = compiled(dg.solve, race.problem, scheme)
+        error = truth.error_of_solution(solution := call(), race.cells)
+        rows.append(("jaxdg", solution.u[0].size, error, scheme.degree))
     for peer in available(race.peers):
         for cells in (race.cells // 2, race.cells, race.cells * 2):
             call = calls[len(rows)] = PEERS[peer][1](race.problem, cells)
-            rows.append((peer, cells, truth.error(np.asarray(result(call)))))
-    table = pd.DataFrame(rows, columns=["solver", "unknowns", "error"])
+            rows.append((peer, cells, truth.error(np.asarray(result(call))), 0))
+    table = pd.DataFrame(rows, columns=["solver", "unknowns", "error", "degree"])
     return table.assign(problem=name, seconds=pd.Series(best_times(calls, budget=15)))
 
 
@@ -77,11 +80,12 @@ def ratios(name: str, table: pd.DataFrame) -> Iterator[Row]:
             yield label, np.nan, "no mesh that was tried is as accurate"
             continue
         ours = good.loc[good.seconds.idxmin()]
-        elements = int(ours.unknowns) // (race.degree + 1)
+        degree = int(ours.degree)
+        elements = int(ours.unknowns) // (degree + 1)
         *row, detail = ratio(label, ours.seconds, theirs.seconds)
-        yield *row, f"{detail}; {elements} elements"
+        yield *row, f"{detail}; {elements} elements of degree {degree}"
         if peer == "astronomix":
-            yield _gradient_ratio(name, dg.Scheme(race.degree, elements))
+            yield _gradient_ratio(name, dg.Scheme(degree, elements))
 
 
 def _gradient_ratio(name: str, scheme: dg.Scheme) -> Row:
@@ -95,14 +99,15 @@ def _gradient_ratio(name: str, scheme: dg.Scheme) -> Row:
     return time_ratio(f"{name}: the same for the gradient", ours, theirs)
 
 
+def pyclaw_quadrants() -> peers.Run | None:
+    return peers.pyclaw_classic(QUADRANTS, 200) if peers.installed("clawpack") else None
+
+
 def quadrants() -> Iterator[Row]:
-    problem = dg.problems.quadrants(t_final=0.3)
-    ours = compiled(final_state, problem, dg.Scheme(3, 50))
+    ours = compiled(final_state, QUADRANTS, dg.Scheme(3, 50))
     label = "quadrants to t = 0.3 at 200 x 200 unknowns"
-    if peers.installed("clawpack"):
-        yield time_ratio(
-            f"{label}, over PyClaw classic", ours, peers.pyclaw_classic(problem, 200), 20
-        )
+    if theirs := pyclaw_quadrants():
+        yield time_ratio(f"{label}, over PyClaw classic", ours, theirs, 20)
     else:
         yield f"{label}, seconds", seconds(ours), ""
 
@@ -112,6 +117,7 @@ def draw(table: pd.DataFrame, path: Path) -> None:
     for ax, name in zip(axes, RACES, strict=True):
         for k, solver in enumerate(["jaxdg", *PEERS]):
             runs = table[(table.problem == name) & (table.solver == solver)]
+            runs = runs[runs.degree == runs.degree.min()]
             if len(runs):
                 ax.loglog(runs.seconds, runs.error, "o-", color=f"C{k}", label=solver)
         ax.set(title=name, xlabel="seconds", ylabel="l1 error of cell averages")
