@@ -229,7 +229,7 @@ from jaxdg.cli import main
 from jaxdg.solvers import cores, job
 cores.usable_cores, drive = lambda: 2, job.Job.drive
 job.Job.drive = lambda self: print("devices:", self.layout.devices) or drive(self)
-main("run burgers t_final=0.001 -p 3 -n 4000 --capturing none --no-plot".split())
+main("run burgers --t-final 0.001 -p 3 -n 4000 --capturing none --no-plot".split())
 """
     assert "devices: 2" in finish(python(START + code))
 

@@ -64,7 +64,8 @@ def implicit(equations: Partial, root: Root, *, pattern: Callable, needs_whole: 
 @implicit.def_jvp
 def _(primals: tuple, tangents: tuple, **options: Any) -> tuple[State, State]:
     (equations, root), u = primals, implicit(*primals, **options)
-    pattern, dots = options["pattern"](), jax.tree.structure(equations).flatten_up_to(tangents[0])
+    structure: Any = jax.tree.structure(equations)
+    pattern, dots = options["pattern"](), structure.flatten_up_to(tangents[0])
     if all(dot is None for dot in dots):
         return u, jnp.zeros_like(u)
     basis = _basis(pattern, u, options["needs_whole"])
@@ -134,7 +135,8 @@ def _inverted(system: _System, is_transposed: bool) -> tuple[Jacobian, Linear]:
         return Jacobian.of(near, way, will_sweep=False)(x)
 
     def product(x: Vector) -> Vector:
-        return linear_map(*(functools.partial(times, way) for way in ways), system.near, x, like=x)
+        forward, transpose = (functools.partial(times, way) for way in ways)
+        return linear_map(forward, transpose, system.near, x, like=x)
 
     solves = [lambda _, b, way=way: _solved(still, _cycle(still, way), b) for way in ways]
     jacobian = Jacobian.of(system.near, is_transposed, will_sweep=False)

@@ -94,7 +94,7 @@ def _measured(starts: Array, ends: Array, span: Scalar, noise: Array) -> Forecas
 
 
 class _Arnoldi(NamedTuple):
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     latest: Vector  # 0 once the directions span all that it reaches
     basis: Float[Array, "directions size"]
     h: Float[Array, "directions directions"]
@@ -109,7 +109,7 @@ def _hessenberg(stepped: Linear, x: Vector) -> _Arnoldi:
 
 @jax.jit
 def _is_open(now: _Arnoldi) -> Array:
-    return (now.count <= DIRECTIONS) & now.latest.any()
+    return (now.steps <= DIRECTIONS) & now.latest.any()
 
 
 @jax.jit
@@ -120,15 +120,15 @@ def _extended(now: _Arnoldi, x: Vector) -> _Arnoldi:
         v -= jnp.matmul(shares, now.basis, precision="highest")
     length = jnp.linalg.norm(v)
     is_new = (length > jnp.finfo(v.dtype).eps ** 0.75 * abs(column).max()) & (length < np.inf)
-    v, h = jnp.where(is_new, v / length, 0), now.h.at[:, now.count].set(column)
-    basis, h = now.basis.at[now.count].set(v), h.at[now.count, now.count].set(length)
-    return _Arnoldi(now.count + 1, v.reshape(x.shape), basis, h)
+    v, h = jnp.where(is_new, v / length, 0), now.h.at[:, now.steps].set(column)
+    basis, h = now.basis.at[now.steps].set(v), h.at[now.steps, now.steps].set(length)
+    return _Arnoldi(now.steps + 1, v.reshape(x.shape), basis, h)
 
 
 @jax.jit
 def _safe_share(end: _Arnoldi, span: Scalar) -> Scalar:
     """Of the `span`, for the growing modes that Arnoldi's method is sure of."""
-    last, h = end.count - 1, jnp.nan_to_num(end.h)
+    last, h = end.steps - 1, jnp.nan_to_num(end.h)
     factors, modes = jnp.linalg.eig(
         jnp.where(jnp.arange(DIRECTIONS)[:, None] < last, h[:-1, 1:], 0)
     )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -64,10 +65,10 @@ def factorised(blocks: Blocks, pattern: Pattern, own: Array | None = None) -> li
 def solved(factors: list[Factors], pattern: Pattern, right: Vector) -> Vector:
     """Not finite if the matrix is singular."""
 
-    def taken(x: Array, elements: Array) -> Array:
+    def taken(x: Array, elements: Int[np.ndarray, "fronts members"]) -> Array:
         return x.at[elements].get(mode="fill", fill_value=0).reshape(len(elements), -1, 1)
 
-    def added(x: Array, elements: Array, values: Array) -> Array:
+    def added(x: Array, elements: Int[np.ndarray, "fronts members"], values: Array) -> Array:
         return x.at[elements].add(values.reshape(*elements.shape, -1), mode="drop")
 
     rest, x, depths = right.T, jnp.zeros_like(right.T), []

@@ -5,6 +5,7 @@ Peraire 2008). Conjugate residuals (Eisenstat, Elman and Schultz 1983) minimise 
 near the error itself, and so shows a slow mode, which b - A x would hide.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,7 +23,8 @@ from .sparse import Linear, Vector
 DIRECTIONS = 40  # the latest ones, to which the next is made orthogonal
 
 
-class Cycle(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Cycle:
     jacobian: Jacobian
     correction: Linear | None
 
@@ -33,7 +35,7 @@ class Cycle(NamedTuple):
 
 
 class _Krylov(NamedTuple):
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     x: Vector
     rest: Vector  # B (b - A x)
     direction: Vector
@@ -42,19 +44,22 @@ class _Krylov(NamedTuple):
 
 
 def iterated(
-    cycle: Callable, right: Vector, is_near: Callable[[Vector, Vector], Array], most: int
+    cycle: Callable[[Vector, Vector], Vector],
+    right: Vector,
+    is_near: Callable[[Vector, Vector], Array],
+    most: int,
 ) -> tuple[Vector, Vector]:
     """x, and an estimate of its error: once `is_near` says so of the two, or after `most` steps."""
     zero, kept = jnp.zeros_like(right), min(most, DIRECTIONS)
 
     def step(now: _Krylov) -> _Krylov:
         # The first cycle gives B b. So the operator stands in one place, and is compiled once.
-        result = cycle(now.direction, select(now.count < 0, right, zero))
+        result = cycle(now.direction, select(now.steps < 0, right, zero))
         return _advanced(now, result)
 
     def goes_on(now: _Krylov) -> Array:
         is_open = ~is_near(now.x, now.rest) & jnp.isfinite(now.rest).all()
-        return (now.count < 0) | (is_open & (now.count < most))
+        return (now.steps < 0) | (is_open & (now.steps < most))
 
     stores = (jnp.zeros((kept, *right.shape), right.dtype) for _ in range(2))
     end = repeated(goes_on, step, _Krylov(jnp.int32(-1), zero, zero, zero, *stores))
@@ -71,12 +76,12 @@ def _advanced(now: _Krylov, cycled: Vector) -> _Krylov:
         return pair[0] - share * now.directions[k], pair[1] - share * now.images[k]
 
     kept, pair = len(now.images), (now.direction, now.direction - cycled)
-    z, w = lax.fori_loop(0, jnp.clip(now.count, 0, kept), orthogonal, pair)
+    z, w = lax.fori_loop(0, jnp.clip(now.steps, 0, kept), orthogonal, pair)
     length = jnp.sqrt(dot(w, w))
     z, w = (a / jnp.where(length > 0, length, 1) for a in (z, w))
-    share, slot = dot(w, now.rest), jnp.maximum(now.count, 0) % kept
-    rest = jnp.where(now.count < 0, cycled, now.rest - share * w)
+    share, slot = dot(w, now.rest), jnp.maximum(now.steps, 0) % kept
+    rest = jnp.where(now.steps < 0, cycled, now.rest - share * w)
     # A residual that hardly moved would give the same direction again (Jiranek and Rozloznik 2010).
     direction = jnp.where(share * share < 0.02 * dot(now.rest, now.rest), w, rest)
     stores = now.directions.at[slot].set(z), now.images.at[slot].set(w)
-    return _Krylov(now.count + 1, now.x + share * z, rest, direction, *stores)
+    return _Krylov(now.steps + 1, now.x + share * z, rest, direction, *stores)

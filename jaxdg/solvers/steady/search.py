@@ -87,7 +87,7 @@ def search(
     """From `u`, unless there is a `cause` not to begin. `show` sees iterations that have values."""
     steps: Any = np.int32(stretch(flow.stepper.mesh.degree))
     first = now = _first(u, cause, flow.keeps_time, most, steps)
-    nothing = Forecast(u, *[np.zeros((), u.dtype)] * 6)
+    nothing = Forecast(u, *[jnp.zeros((), u.dtype)] * 6)
 
     def iterate(now: Search) -> Search:
         current = flow.timed(now.keeps_time).shortened(now.share)

@@ -81,7 +81,7 @@ def inverse_diagonal(
     """The inverses of the blocks that couple each element to itself, in the zeros of `room`."""
     like, count = room[..., 0].T, len(pattern.apart) * room.shape[1]
 
-    def probed(state: tuple[Int[Array, ""], Diagonal]) -> tuple[Int[Array, ""], Diagonal]:
+    def probed(state: tuple[Any, Diagonal]) -> tuple[Any, Diagonal]:
         first, blocks = state
         found = images(blocks, seeds := _seeds(like, pattern.apart, first))
         return first + BATCH, _with_columns(blocks, first, seeds, found)
