@@ -177,11 +177,13 @@ def test_a_gradient_needs_no_host_and_no_lower_precision_on_a_gpu():
 def test_a_flat_plate_settles_soon_to_the_friction_of_blasius(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     case = importlib.import_module("benchmarks.steady").plate()
-    run, x, height = dg.steady(*case), np.linspace(0.3, 0.8, 6), 1e-3
+    run, x, height = dg.steady(*case), np.linspace(0.2, 0.9, 8), 1e-3
     assert run.steps < 20 and run.residuals[-1] <= 1e-12
     # The wall's condition is weak, so the gas slips a little.
     low, high = (u[1] / u[0] for u in (run.evaluate(x, y + 0 * x) for y in (0, height)))
-    assert 2e-4 * (high - low) / height == approx(0.664 / np.sqrt(1e4 * x), rel=0.03)
+    shares = 2e-4 * (high - low) / height / (0.664 / np.sqrt(1e4 * x))
+    # At x = 0.2 the whole layer lies in two cells.
+    assert shares == approx(np.ones(8), abs=0.05) and shares.mean() == approx(1, abs=0.01)
 
 
 @long

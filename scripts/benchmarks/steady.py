@@ -37,8 +37,8 @@ def plate(reynolds: Any = 1e4, split: int = 1) -> Case:
     n, nose = np.arange(len(points)).reshape(len(x), -1), 3 * split
     cells = np.stack([n[:-1, :-1], n[1:, :-1], n[1:, 1:], n[:-1, 1:]], -1).reshape(-1, 4)
     lines = {
-        "far": [*n[0], *n[1:, -1]],
-        "out": n[-1],
+        "far": n[0],
+        "out": [*n[-1], *n[-2::-1, -1]],
         "ahead": n[: nose + 1, 0],
         "wall": n[nose:, 0],
     }

@@ -109,8 +109,8 @@ def stacked(trees: list[Tree]) -> Tree:
 
 def repeated(goes_on: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`lax.while_loop`."""
-    while has_values(state):
-        if not goes_on(state):
+    while has_values(is_open := goes_on(state)):
+        if not is_open:
             return state
         state = body(state)
     return lax.while_loop(goes_on, body, state)

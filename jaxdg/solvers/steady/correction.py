@@ -17,7 +17,7 @@ from ..._internal.xla.rewriting import rewritten
 from ...discretization.stepper import compiled
 from ...equations.states import Scalar, State, join, parts
 from ..run import in_trouble
-from .coarse import Basis, Coarse
+from .coarse import MOST_FOR_POOLS, Basis, Coarse, affordable, tensor_basis
 from .forecast import Forecast, forecast, without_masses
 from .krylov import Cycle, iterated
 from .linear import Jacobian, Linearised, root_weights
@@ -31,6 +31,15 @@ MOST_CYCLES, ENOUGH = 12, 0.01  # at the full degree; and the share of the step 
 class Correction(NamedTuple):
     basis: Basis
     pattern: Pattern
+
+    @classmethod
+    def of(cls, pattern: Pattern, u: State, may_run_empty: bool) -> "Correction | None":
+        # A low degree would join what lies on the two sides of an empty place in an element.
+        whole = tensor_basis(u, u.shape[1] - 1)
+        if may_run_empty and affordable(pattern, u, whole, MOST_FOR_POOLS):
+            return cls(whole, pattern)
+        bases = tensor_basis(u, 1), tensor_basis(u, 0)
+        return next((cls(basis, pattern) for basis in bases if affordable(pattern, u, basis)), None)
 
     def forecast(
         self,

@@ -22,7 +22,7 @@ from ...discretization.limits import default_devices
 from ...discretization.stepper import compiled
 from ...equations.states import State, join, parts
 from ...results.failure import Cause, Failure, SolverError
-from .coarse import MOST_OPERATIONS, Basis, Coarse, affordable, linear_basis, tensor_basis
+from .coarse import MOST_FOR_POOLS, Basis, Coarse, affordable, linear_basis, tensor_basis
 from .correction import is_parted
 from .dissection import entries
 from .frontal import factorised
@@ -71,9 +71,8 @@ def _(primals: tuple, tangents: tuple, **options: Any) -> tuple[State, State]:
     basis = _basis(pattern, u, options["needs_whole"])
     _require_memory(pattern, u, basis)
     coarse = None if basis is None else Coarse.of(basis, root.weights)
-    system = _System(
-        Linearised.of(equations, u, root.sizes / root.weights, dots), pattern, coarse, root
-    )
+    near = Linearised.of(equations, u, root.sizes / root.weights, dots)
+    system = _System(near, pattern, coarse, root)
     return u, linear_map(_forward, _backward, system, dots, like=u)
 
 
@@ -94,7 +93,7 @@ def steady_equations(flow: PseudoTime, initial: State, u: State) -> State:
 def _basis(pattern: Pattern, u: State, needs_whole: bool) -> Basis | None:
     """That of the correction. With the whole one, the solve is direct."""
     whole = tensor_basis(u, u.shape[1] - 1)
-    if affordable(pattern, u, whole, MOST_OPERATIONS if needs_whole else MOST_DIRECT_OPERATIONS):
+    if affordable(pattern, u, whole, MOST_FOR_POOLS if needs_whole else MOST_DIRECT_OPERATIONS):
         return whole
     bases = linear_basis(u), tensor_basis(u, 0)
     return next((basis for basis in bases if affordable(pattern, u, basis)), None)
@@ -119,9 +118,8 @@ def _forward(system: _System, dots: Parameters) -> State:
 
 def _backward(system: _System, bar: State) -> Parameters:
     jacobian, inverse = _inverted(system, is_transposed=True)
-    return jacobian.with_parameters(inverse(-(system.near.units * bar).reshape(-1, bar.shape[-1])))[
-        1
-    ]
+    right = (system.near.units * bar).reshape(-1, bar.shape[-1])
+    return jacobian.with_parameters(inverse(-right))[1]
 
 
 def _inverted(system: _System, is_transposed: bool) -> tuple[Jacobian, Linear]:
@@ -148,9 +146,8 @@ def _cycle(system: _System, is_transposed: bool) -> Cycle:
     near, pattern, coarse, _ = system
     jacobian, correction = Jacobian.of(near, is_transposed, not system.is_direct), None
     if coarse is not None:
-        correction = coarse.correction(
-            factorised(coarse.blocks(jacobian, pattern), pattern), pattern
-        )
+        factors = factorised(coarse.blocks(jacobian, pattern), pattern)
+        correction = coarse.correction(factors, pattern)
     return Cycle(jacobian if system.is_direct else jacobian.inverted(pattern), correction)
 
 

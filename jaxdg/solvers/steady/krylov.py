@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._internal.autodiff import batch_max
 from ..._internal.trees import select
 from ..._internal.xla.host import repeated
 from ...equations.states import Scalar
@@ -55,11 +56,13 @@ def iterated(
     def step(now: _Krylov) -> _Krylov:
         # The first cycle gives B b. So the operator stands in one place, and is compiled once.
         result = cycle(now.direction, select(now.steps < 0, right, zero))
-        return _advanced(now, result)
+        return _advanced(now, result, is_open(now))
+
+    def is_open(now: _Krylov) -> Array:
+        return (now.steps < 0) | (~is_near(now.x, now.rest) & jnp.isfinite(now.rest).all())
 
     def goes_on(now: _Krylov) -> Array:
-        is_open = ~is_near(now.x, now.rest) & jnp.isfinite(now.rest).all()
-        return (now.steps < 0) | (is_open & (now.steps < most))
+        return batch_max(is_open(now) & (now.steps < most))
 
     stores = (jnp.zeros((kept, *right.shape), right.dtype) for _ in range(2))
     end = repeated(goes_on, step, _Krylov(jnp.int32(-1), zero, zero, zero, *stores))
@@ -67,7 +70,7 @@ def iterated(
 
 
 @jax.jit
-def _advanced(now: _Krylov, cycled: Vector) -> _Krylov:
+def _advanced(now: _Krylov, cycled: Vector, is_open: Array) -> _Krylov:
     def dot(a: Vector, b: Vector) -> Scalar:
         return (a * b).sum()
 
@@ -79,7 +82,7 @@ def _advanced(now: _Krylov, cycled: Vector) -> _Krylov:
     z, w = lax.fori_loop(0, jnp.clip(now.steps, 0, kept), orthogonal, pair)
     length = jnp.sqrt(dot(w, w))
     z, w = (a / jnp.where(length > 0, length, 1) for a in (z, w))
-    share, slot = dot(w, now.rest), jnp.maximum(now.steps, 0) % kept
+    share, slot = jnp.where(is_open, dot(w, now.rest), 0), jnp.maximum(now.steps, 0) % kept
     rest = jnp.where(now.steps < 0, cycled, now.rest - share * w)
     # A residual that hardly moved would give the same direction again (Jiranek and Rozloznik 2010).
     direction = jnp.where(share * share < 0.02 * dot(now.rest, now.rest), w, rest)

@@ -17,8 +17,7 @@ from jax import lax
 from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import Array, Int
 
-from ..._internal.checks import is_traced
-from ..._internal.xla.host import has_values
+from ..._internal.checks import is_in_jit, is_traced
 from ..._internal.xla.programs import Compiled
 from ...equations.states import Scalar, State
 from ...meshes.basis import lobatto
@@ -94,14 +93,14 @@ class Jacobian(NamedTuple):
 
     def with_parameters(self, x: Vector, dots: Parameters | None = None) -> tuple[Vector, Any]:
         """A x, plus the effect of the parameters' `dots`; transposed, with their cotangents."""
-        if not has_values(self) or is_traced(self):  # this one may be differentiated
-            return _product(self, x, dots)
+        if is_traced(self) or is_in_jit():  # this one may be differentiated
+            return _product(self, x, dots or self._still())
         _, images, bars = self._in_a_row(x, 1, False, dots)
         return images[0], bars
 
     def images(self, xs: Vectors) -> Vectors:
         """Those of `BATCH` vectors."""
-        own = self if has_values(self) else self._replace(diagonal=None)
+        own = self._replace(diagonal=None) if is_in_jit() else self  # which has one program
         return own._in_a_row(xs, BATCH, False)[1]
 
     def inverted(self, pattern: Pattern) -> "Jacobian":
@@ -121,17 +120,16 @@ class Jacobian(NamedTuple):
 
     def _in_a_row(self, xs: Array, count: int, sweeps: bool, dots: Any = None) -> tuple:
         xs = jnp.broadcast_to(xs, (BATCH, *xs.shape[-2:]))
-        dots = dots or jax.tree.map(jnp.zeros_like, self.near.parameters)
-        return _products(self, xs, dots, np.int32(count), np.bool_(sweeps))
+        return _products(self, xs, dots or self._still(), np.int32(count), np.bool_(sweeps))
+
+    def _still(self) -> Parameters:
+        return jax.tree.map(jnp.zeros_like, self.near.parameters)
 
 
 @eqx.filter_jit
-def _product(jacobian: Jacobian, x: Vector, dots: Parameters | None) -> tuple[Vector, Parameters]:
+def _product(jacobian: Jacobian, x: Vector, dots: Parameters) -> tuple[Vector, Parameters]:
     near = jacobian.near
-    point, dots = (
-        (near.parameters, jnp.zeros_like(x)),
-        dots or jax.tree.map(jnp.zeros_like, near.parameters),
-    )
+    point = near.parameters, jnp.zeros_like(x)
     if jacobian.is_transposed:
         dots, image = jax.vjp(near.scaled, *point)[1](x)
     else:

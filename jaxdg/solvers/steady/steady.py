@@ -28,7 +28,6 @@ from ...results.solution import Solution
 from ..devices import committed_devices, following
 from ..job import Job
 from ..run import Run
-from .coarse import affordable, tensor_basis
 from .correction import Correction
 from .derivative import Root, described, implicit, steady_equations
 from .pseudo_time import PseudoTime, with_unsteady_data
@@ -86,11 +85,7 @@ def _steady(
     correction = None
     # An implicit step would still the waves of a flow that nothing drives or damps.
     if operator.is_forced or operator.is_driven or is_viscous:
-        # A low degree would join what lies on the two sides of an empty place in an element.
-        degrees = stepper.mesh.degree if operator.may_run_empty else 1, 1, 0
-        bases = (tensor_basis(initial, degree) for degree in degrees)
-        basis = next((b for b in bases if affordable(couplings(), initial, b)), None)
-        correction = None if basis is None else Correction(basis, couplings())
+        correction = Correction.of(couplings(), initial, operator.may_run_empty)
     # Steps of their own need an inflow, and a check that it wipes out the start. A gas's does.
     is_open = bool(operator.sides.with_data())
     is_local = is_open and (correction is not None or isinstance(problem.equation, Euler))
