@@ -105,9 +105,8 @@ EXPLANATIONS = {
     ),
     Cause.UNSOLVED: (
         "the linear equations of its derivative did not converge",
-        "The steady state may be one of many, a source may couple distant elements, or on a large "
-        "mesh a ridge may part two pools within an element. Differentiate solve instead, or use a "
-        "coarser mesh.",
+        "The steady state may be one of many, or a source may couple distant elements. "
+        "Differentiate solve instead, or use a coarser mesh.",
     ),
 }
 

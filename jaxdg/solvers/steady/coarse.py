@@ -19,7 +19,6 @@ from .linear import Jacobian
 from .sparse import Blocks, Linear, Pattern, Vector, Vectors, blocks_of
 
 MOST_OPERATIONS = 3e11  # of a factorisation. Beyond, the factors cost more than they save.
-MOST_FOR_POOLS = 6e11  # the same for the full degree, where only that keeps pools apart
 
 Basis = Float[np.ndarray, "nodes modes"]
 

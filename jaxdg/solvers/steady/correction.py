@@ -17,13 +17,14 @@ from ..._internal.xla.rewriting import rewritten
 from ...discretization.stepper import compiled
 from ...equations.states import Scalar, State, join, parts
 from ..run import in_trouble
-from .coarse import MOST_FOR_POOLS, Basis, Coarse, affordable, tensor_basis
+from .coarse import Basis, Coarse, affordable, tensor_basis
 from .forecast import Forecast, forecast, without_masses
 from .krylov import Cycle, iterated
 from .linear import Jacobian, Linearised, root_weights
 from .pseudo_time import PseudoTime, Relaxed
 from .sparse import Pattern, Vector
 
+MOST_FOR_POOLS = 6e11  # operations at the full degree, which alone keeps pools apart
 LARGEST_CHANGE = 0.2  # of a variable's size; further on, the linearisation says little
 MOST_CYCLES, ENOUGH = 12, 0.01  # at the full degree; and the share of the step that may be missing
 
@@ -34,7 +35,6 @@ class Correction(NamedTuple):
 
     @classmethod
     def of(cls, pattern: Pattern, u: State, may_run_empty: bool) -> "Correction | None":
-        # A low degree would join what lies on the two sides of an empty place in an element.
         whole = tensor_basis(u, u.shape[1] - 1)
         if may_run_empty and affordable(pattern, u, whole, MOST_FOR_POOLS):
             return cls(whole, pattern)
@@ -99,13 +99,6 @@ def _prepared(
     return roots, right, back
 
 
-def is_parted(filled: Bool[Array, "1 ..."]) -> Bool[Array, ""]:
-    """Whether an element has an empty place between two others, which a low degree would join."""
-    axes = range(1, filled.ndim - 1)
-    shores = (jnp.diff(filled, axis=k, prepend=False, append=False).sum(k) for k in axes)
-    return jnp.stack([(count > 2).any() for count in shores]).any()
-
-
 @compiled
 def _applied(
     flow: PseudoTime, u: State, sizes: State, roots: State, found: Forecast, is_whole: bool
@@ -113,8 +106,9 @@ def _applied(
     du = found.step.reshape(u.shape) / roots
     v = flow.operator.limit(parts(u + sizes * du / jnp.maximum(abs(du).max() / LARGEST_CHANGE, 1)))
     fails, filled = in_trouble(flow.stepper, v).any(), flow.operator.is_filled(u, sizes)
-    if not is_whole:
-        fails |= is_parted(filled)
+    # A low degree would join what lies on the two sides of an empty place within an element.
+    for axis in () if is_whole else range(1, u.ndim - 1):
+        fails |= (jnp.diff(filled, axis=axis, prepend=False, append=False).sum(axis) > 2).any()
     # Mass may be left anywhere in an empty place.
     detail = jnp.where(filled.all(), found.detail, 1)
     return found._replace(step=jnp.where(fails, jnp.nan, join(v)), detail=detail)

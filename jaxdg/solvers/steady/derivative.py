@@ -19,15 +19,13 @@ from ..._internal.memory import require
 from ..._internal.xla.host import has_values
 from ..._internal.xla.rewriting import rewritten
 from ...discretization.limits import default_devices
-from ...discretization.stepper import compiled
 from ...equations.states import State, join, parts
 from ...results.failure import Cause, Failure, SolverError
-from .coarse import MOST_FOR_POOLS, Basis, Coarse, affordable, linear_basis, tensor_basis
-from .correction import is_parted
+from .coarse import Basis, Coarse, affordable, linear_basis, tensor_basis
 from .dissection import entries
 from .frontal import factorised
 from .krylov import DIRECTIONS, Cycle, iterated
-from .linear import Jacobian, Linearised, Parameters, root_weights
+from .linear import Jacobian, Linearised, Parameters
 from .pseudo_time import PseudoTime
 from .sparse import Linear, Pattern, Vector
 
@@ -43,20 +41,13 @@ class Root(NamedTuple):
     u: State
     sizes: State
     weights: State  # their roots
-    is_parted: Bool[Array, ""]
     conserves: Bool[Array, ""]
     has_spilt: Bool[Array, ""]
     facts: Failure  # if it should fail
 
 
-@compiled
-def described(flow: PseudoTime, u: State, sizes: State) -> tuple[State, Bool[Array, ""]]:
-    """The `weights` and `is_parted` of a `Root`."""
-    return root_weights(flow.stepper.mesh, u), is_parted(flow.operator.is_filled(u, sizes))
-
-
 @eqx.filter_custom_jvp
-def implicit(equations: Partial, root: Root, *, pattern: Callable, needs_whole: bool) -> State:
+def implicit(equations: Partial, root: Root, *, pattern: Callable, may_run_empty: bool) -> State:
     """`root.u`, with the derivatives that it has as a root of the `equations`."""
     return root.u
 
@@ -68,7 +59,7 @@ def _(primals: tuple, tangents: tuple, **options: Any) -> tuple[State, State]:
     pattern, dots = options["pattern"](), structure.flatten_up_to(tangents[0])
     if all(dot is None for dot in dots):
         return u, jnp.zeros_like(u)
-    basis = _basis(pattern, u, options["needs_whole"])
+    basis = _basis(pattern, u, options["may_run_empty"])
     _require_memory(pattern, u, basis)
     coarse = None if basis is None else Coarse.of(basis, root.weights)
     near = Linearised.of(equations, u, root.sizes / root.weights, dots)
@@ -90,10 +81,11 @@ def steady_equations(flow: PseudoTime, initial: State, u: State) -> State:
     return volume / lax.stop_gradient(volume) * (per_time + pull * (initial - u))
 
 
-def _basis(pattern: Pattern, u: State, needs_whole: bool) -> Basis | None:
+def _basis(pattern: Pattern, u: State, may_run_empty: bool) -> Basis | None:
     """That of the correction. With the whole one, the solve is direct."""
     whole = tensor_basis(u, u.shape[1] - 1)
-    if affordable(pattern, u, whole, MOST_FOR_POOLS if needs_whole else MOST_DIRECT_OPERATIONS):
+    # Each dry node keeps its own mass, and with so many slow modes the cycles do not converge.
+    if may_run_empty or affordable(pattern, u, whole, MOST_DIRECT_OPERATIONS):
         return whole
     bases = linear_basis(u), tensor_basis(u, 0)
     return next((basis for basis in bases if affordable(pattern, u, basis)), None)
@@ -152,15 +144,14 @@ def _cycle(system: _System, is_transposed: bool) -> Cycle:
 
 
 def _solved(system: _System, cycle: Cycle, right: Vector) -> Vector:
-    root, is_direct = system.root, system.is_direct
+    root = system.root
     # Scaled to 1, since the square of a tiny or a huge cotangent would leave the range.
     size = abs(right).max()
     right /= jnp.where(size > 0, size, 1)
     is_small = functools.partial(_is_small, root.conserves)
-    most = MOST_DIRECT_CYCLES if is_direct else MOST_CYCLES
+    most = MOST_DIRECT_CYCLES if system.is_direct else MOST_CYCLES
     x, error = iterated(cycle, right, is_small, most)
     is_solved = is_small(x, error) & is_small(x, (right - cycle.jacobian(x)) / 10)
-    is_solved &= is_direct | ~root.is_parted
     _complain(root, jnp.isfinite(size) & root.has_spilt, jnp.isfinite(size) & ~is_solved)
     return jnp.where(is_solved & ~root.has_spilt, size * x, jnp.nan)
 

@@ -28,6 +28,7 @@ DAMPING = 0.9  # of block Jacobi
 Parameters = list[Array | None]  # the leaves of the equations that have a derivative
 
 
+@eqx.filter_jit
 def root_weights(mesh: FlatMesh, like: State) -> State:
     weights = functools.reduce(np.multiply.outer, [lobatto(mesh.degree).weights] * mesh.dimensions)
     roots = jnp.sqrt(weights[None, ..., None].astype(like.dtype) * mesh.metrics.weight)

@@ -29,7 +29,8 @@ from ..devices import committed_devices, following
 from ..job import Job
 from ..run import Run
 from .correction import Correction
-from .derivative import Root, described, implicit, steady_equations
+from .derivative import Root, implicit, steady_equations
+from .linear import root_weights
 from .pseudo_time import PseudoTime, with_unsteady_data
 from .search import Search, search
 from .sparse import pattern
@@ -108,9 +109,9 @@ def _steady(
     if stepper.hides_tracer:
         equations = _opened(equations, found.u)
     facts = Failure(found.cause, t, jnp.zeros(box.dimensions, t.dtype), found.iterations, found.u)
-    own = described(constant(flow), found.u, found.sizes)
-    root = constant(Root(found.u, found.sizes, *own, found.keeps_time, found.has_spilt, facts))
-    u = implicit(equations, root, pattern=couplings, needs_whole=operator.may_run_empty)
+    weights = root_weights(constant(flow.stepper.mesh), found.u)
+    root = constant(Root(found.u, found.sizes, weights, found.keeps_time, found.has_spilt, facts))
+    u = implicit(equations, root, pattern=couplings, may_run_empty=operator.may_run_empty)
 
     run, residuals = _ended(run, found, u), found.residuals
     if not is_traced(found.iterations):
