@@ -6,7 +6,8 @@ Each front adds up its own blocks and what its two halves have left, and elimina
     [ C  D ]   leaves   D - C A^-1 B   on its border.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,8 +38,8 @@ def factorised(blocks: Blocks, pattern: Pattern, own: Array | None = None) -> li
         blocks += jnp.where((sources == jnp.arange(count)[None])[:, None, None], own[None], 0)
     blocks, factors = blocks.transpose(0, 3, 2, 1), []
 
-    def eliminated(front: tuple[Fronts, Array]) -> tuple[Factors, Matrix]:
-        (pivots, border, inherited), left = front
+    def eliminated(front: Fronts, left: Array) -> tuple[Factors, Matrix]:
+        pivots, border, inherited = front
         members, s = jnp.concatenate([pivots, border]), len(pivots) * size
         i, j = jnp.indices((len(members),) * 2)
         places = colours[members[j]], members[i]  # the padding reads the last element's
@@ -56,9 +57,23 @@ def factorised(blocks: Blocks, pattern: Pattern, own: Array | None = None) -> li
 
     left = jnp.zeros((2 * len(pattern.fronts[0].pivots), 1, 1, size, size), blocks.dtype)
     for fronts in pattern.fronts:
-        found, left = lax.map(eliminated, (fronts, left.reshape(-1, 2, *left.shape[1:])))
+        found, left = _each(eliminated, fronts, left.reshape(-1, 2, *left.shape[1:]))
         factors.append(found)
     return factors
+
+
+def _each(function: Callable, fronts: Fronts, left: Array) -> Any:
+    """`lax.map`. Its results begin as `left` does: as zeros, all depths' would take room at once."""
+
+    def at(k: Any) -> Any:
+        return function(*jax.tree.map(lambda a: a[k], (fronts, left)))
+
+    def filled(k: Int[Array, ""], results: Any) -> Any:
+        return jax.tree.map(lambda rows, row: rows.at[k].set(row), results, at(k))
+
+    shapes, filler = jax.eval_shape(at, 0), left[(0,) * left.ndim]
+    room = jax.tree.map(lambda a: jnp.full((len(left), *a.shape), filler, a.dtype), shapes)
+    return lax.fori_loop(0, len(left), filled, room)
 
 
 @jax.jit
