@@ -142,6 +142,9 @@ def test_cycles_give_the_derivative_on_stretched_cells_or_an_error(monkeypatch):
     value, pull = jax.vjp(in_the_middle, numbers)
     exact = jax.value_and_grad(lambda numbers: tracer(numbers)(0.4, 0.03))(numbers)
     assert value == approx(exact[0], rel=1e-6) and pull(1.0)[0] == approx(exact[1], rel=1e-4)
+    # In a batch, a member that is solved at once waits unchanged for the others.
+    (slopes,) = jax.vmap(pull)(jnp.array([1.0, 0.0, 1e-200]))
+    assert slopes == approx(np.outer([1, 0, 1e-200], exact[1]), rel=1e-4, abs=0)
     monkeypatch.setattr(derivative, "MOST_CYCLES", 1)
     with pytest.raises(dg.SolverError, match="derivative did not converge"):
         pull(1.0)
