@@ -63,7 +63,7 @@ def factorised(blocks: Blocks, pattern: Pattern, own: Array | None = None) -> li
 
 
 def _each(function: Callable, fronts: Fronts, left: Array) -> Any:
-    """`lax.map`. Its results begin as `left` does: as zeros, all depths' would take room at once."""
+    """`lax.map`, with room that waits for `left`. XLA would make zeros for all depths at once."""
 
     def at(k: Any) -> Any:
         return function(*jax.tree.map(lambda a: a[k], (fronts, left)))
