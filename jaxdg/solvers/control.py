@@ -149,11 +149,12 @@ class WaveStep(Controller):
         if self.automatic:
             attempt, cfl = lax.stop_gradient((attempt, self.cfl))
             is_first = attempt.start.steps == 0
-            too_long = if_needed(
+            courant = if_needed(
                 lambda _: is_first,
-                lambda _: is_first & (attempt.courant(stepper) > SPEED_UP * cfl),
-                jnp.bool_(False),
+                lambda none: jnp.where(is_first, attempt.courant(stepper), none),
+                jnp.zeros_like(attempt.dt),
             )
+            too_long = lax.stop_gradient(courant) > SPEED_UP * cfl
             retry = jnp.where(
                 attempt.broke,
                 attempt.retries < MOST_HALVINGS,
