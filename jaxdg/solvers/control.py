@@ -147,14 +147,13 @@ class WaveStep(Controller):
     def judge(self, stepper: Stepper, attempt: Attempt) -> Verdict:
         retry = jnp.bool_(False)
         if self.automatic:
-            attempt, cfl = lax.stop_gradient((attempt, self.cfl))
             is_first = attempt.start.steps == 0
             courant = if_needed(
                 lambda _: is_first,
                 lambda none: jnp.where(is_first, attempt.courant(stepper), none),
                 jnp.zeros_like(attempt.dt),
             )
-            too_long = lax.stop_gradient(courant) > SPEED_UP * cfl
+            too_long = courant > SPEED_UP * self.cfl
             retry = jnp.where(
                 attempt.broke,
                 attempt.retries < MOST_HALVINGS,

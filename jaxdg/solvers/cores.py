@@ -40,7 +40,7 @@ def use_all_cores() -> None:
 
 def cores_for(nodes: int, data: PyTree) -> list[jax.Device] | None:
     """The devices for a run of so many `nodes`, unless its place has been chosen otherwise."""
-    if not _is_on or jax.default_backend() != "cpu":
+    if not _is_on or nodes < 2 * LEAST_NODES or jax.default_backend() != "cpu":
         return None
     is_placed = jax.config.values["jax_default_device"] or committed_devices(data)
     if is_placed or not jax.sharding.get_abstract_mesh().empty:  # as in a sweep

@@ -68,10 +68,8 @@ CHECKS = {
 }
 
 
-@contextlib.contextmanager
-def _on_device() -> Iterator[None]:
-    with dg.schedule("accelerator") if _stands_in() else contextlib.nullcontext():
-        yield
+def _on_device() -> contextlib.AbstractContextManager:
+    return dg.schedule("accelerator") if _stands_in() else contextlib.nullcontext()
 
 
 def _stands_in() -> bool:
@@ -102,7 +100,7 @@ def _bandwidth() -> float:
     return 20 * 2 * x.nbytes / _least(call)
 
 
-def _batch(_: float) -> Row:
+def _batch() -> Row:
     count = 16 if _stands_in() else 4096
     numbers = np.random.default_rng(0).uniform((0.5, 0.1), (2, 0.6), (count, 2))
     call = compiled(jax.vmap(jax.grad(_tube_loss)), numbers)
@@ -140,12 +138,12 @@ def measure() -> Iterator[Row]:
 
     def timed(function: Callable, *arguments: Any) -> Row:
         with _on_device():
-            return function(*arguments, bandwidth)
+            return function(*arguments)
 
     bandwidth = _bandwidth()
     yield "memory bandwidth, GB/s", bandwidth / 1e9, "a loop that scales one array"
     tasks: list[tuple] = [(_check, name, kind, failed) for kind in ALLOWED for name in CHECKS]
-    tasks += [(timed, _batch), (timed, _large, 2), (timed, _large, 3)]
+    tasks += [(timed, _batch), (timed, _large, 2, bandwidth), (timed, _large, 3, bandwidth)]
     for count, (function, *arguments) in enumerate(tasks):
         if (begun := time.monotonic()) - started + slowest > LIMIT:
             failed.append(f"no time was left for the last {len(tasks) - count} parts")

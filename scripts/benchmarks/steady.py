@@ -26,15 +26,12 @@ def _stream(mach: Any, dimensions: int) -> Callable:
     return lambda x, *_: GAS.from_primitive(1 + 0 * x, 1.0, *across, 1 / (1.4 * mach**2))
 
 
-def plate(reynolds: Any = 1e4, split: int = 1) -> Case:
-    """On 0 < x < 1 at Mach 0.2, with 11 x 8 cells from 0.01 to 0.26 high, each `split` again."""
+def plate(reynolds: Any = 1e4) -> Case:
+    """On 0 < x < 1 at Mach 0.2, with 11 x 8 cells from 0.01 to 0.26 high."""
     x = [-0.4, -0.15, -0.04, 0, 0.02, 0.06, 0.14, 0.26, 0.42, 0.6, 0.8, 1]
     y = np.cumsum([0, *np.geomspace(0.01, 0.26, 8)])
-    x, y = (
-        np.interp(np.arange((len(a) - 1) * split + 1) / split, range(len(a)), a) for a in (x, y)
-    )
     points = np.stack(np.meshgrid(x, y, indexing="ij"), -1).reshape(-1, 2)
-    n, nose = np.arange(len(points)).reshape(len(x), -1), 3 * split
+    n, nose = np.arange(len(points)).reshape(len(x), -1), x.index(0)
     cells = np.stack([n[:-1, :-1], n[1:, :-1], n[1:, 1:], n[:-1, 1:]], -1).reshape(-1, 4)
     lines = {
         "far": n[0],
