@@ -40,6 +40,22 @@ def _gradient() -> Any:
     return jax.grad(_tube_loss)(jnp.array([1.0, 0.3]))
 
 
+def _tangent() -> Any:
+    return jax.jacfwd(_tube_loss)(jnp.array([1.0, 0.3]))
+
+
+def _space() -> Any:
+    return dg.solve(dg.problems.sedov_3d(t_final=0.002, radius=0.5), dg.Scheme(3, 4)).u
+
+
+def _body() -> Any:
+    return dg.solve(dg.problems.cylinder(t_final=0.02), dg.Scheme(3)).u
+
+
+def _shore() -> Any:
+    return dg.solve(dg.problems.thacker(t_final=0.1), TUBE).u
+
+
 def _sweep() -> Any:
     problem, device = dg.problems.burgers(0.3).replace(exact=None), jnp.zeros(()).device
     options: dict = {"states": True, "progress": False, "devices": [device]}
@@ -65,6 +81,10 @@ CHECKS = {
     "a sweep": (_sweep, False),
     "steady, and its derivative": (_steady, True),
     "a run in 2D": (_plane, False),
+    "a forward derivative": (_tangent, True),
+    "a run in 3D": (_space, False),
+    "viscous flow on a curved mesh": (_body, False),
+    "water with a shore": (_shore, False),
 }
 
 
