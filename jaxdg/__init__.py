@@ -15,6 +15,7 @@ from .capturing.hennemann_gassner import HennemannGassner
 from .capturing.l1.method import L1
 from .capturing.proximal import regularize
 from .discretization.initial.state import initial_state, nodes
+from .discretization.refinement import Refinement
 from .discretization.scheme import Scheme
 from .equations.advection import Advection
 from .equations.base import Equation
@@ -63,6 +64,7 @@ __all__ = [
     "Outflow",
     "Periodic",
     "Problem",
+    "Refinement",
     "Reservoir",
     "Scheme",
     "ShallowWater",

@@ -8,8 +8,11 @@ import jax.numpy as jnp
 
 from ..equations.shallow_water import ShallowWater, per_depth
 from ..equations.states import Parts, Scalar, State, fields, join, quotient, smoothstep, with_added
+from ..equations.varying import Medium, varying_fields
 from ..equations.vectors import Vector, dot, pointwise
 from ..meshes.geometry import slope
+from ..meshes.lines import Ends
+from ..meshes.mortars import interpolated
 from ..meshes.partition import Side
 from .base import Outflow
 from .sides import Driven, Flags, Gather, Outside, Sides
@@ -18,6 +21,13 @@ FLAT = 1e-6  # ground counts as flat if it falls across an element by this share
 CALM = 0.02  # a lake's surface is level to this share of its depth
 BRAKED = 0.3  # water is a river once friction takes this share of the work that gravity does
 CRITICAL = 0.2  # below this |1 - Fr^2|, Bernoulli's slope of the depth is cut
+
+
+def level_surface(depth: State, bottom: State) -> State:
+    """Dry ground counts as no higher than the water beside it; without any, as its lowest node."""
+    surface, nodes = depth + bottom, tuple(range(1, depth.ndim - 1))
+    wet = jnp.where(depth > 0, surface, surface.min(nodes, keepdims=True))
+    return jnp.where(depth > 0, surface, jnp.minimum(surface, wet.max(nodes, keepdims=True)))
 
 
 class OverBottom(Sides):
@@ -31,6 +41,19 @@ class OverBottom(Sides):
     @property
     def bottom(self) -> State:
         return self.water.bottom[None]
+
+    @staticmethod
+    def floor_of(medium: Medium) -> int:
+        return list(varying_fields(medium.equation)).index("bottom")
+
+    def halved(self, fields: Parts, states: Ends | None) -> Parts:
+        """The bottom is what lies between the surface and the depth, so that a lake stays level."""
+        halves, floor = super().halved(fields, states), self.floor_of(self.medium)
+        if states is not None:
+            large = self.mesh.on_large_faces(states)
+            (surface,) = interpolated([level_surface(large[0][:1], fields[floor])])
+            halves[floor] = surface - self._on_small_faces(large, large)[1][0][:1]
+        return halves
 
     def comparable(self, u: Parts, means: Parts) -> tuple[Self, Parts, Parts]:
         floor = self.mesh.element_means(self.bottom)

@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._internal.trees import with_attributes
+from .._internal.xla.kernels import stored
+from ..equations.admissible import drawn_in
 from ..equations.base import Equation
-from ..equations.states import Parts, Scalar, State, join, with_added
+from ..equations.states import Parts, Scalar, State, each, join, with_added
 from ..equations.varying import Medium
 from ..equations.vectors import Vector, dot, is_exact, pointwise
 from ..meshes.flat import FlatMesh
-from ..meshes.geometry import Direction
+from ..meshes.geometry import Direction, plain_means
 from ..meshes.lines import Ends, ends_along, jumps_along, traces
+from ..meshes.mortars import Rule, interpolated
 from ..meshes.partition import Side
 from .base import Boundary, Place, Wall, brings_data, outer_state
 
@@ -89,8 +92,13 @@ class Sides(eqx.Module):
         marked = self.mesh.across(zeros, lambda zero, side: zero + (side.name in names))
         return [mark for (mark,) in marked]
 
-    def outer_states(self, own: Ends, t: Scalar, thin: State | None = None) -> Ends:
-        """The states across the faces on which each element has its `own`."""
+    def outer_states(
+        self, own: Ends, t: Scalar, thin: State | None = None, rule: Rule | None = None
+    ) -> Ends:
+        """The states across the faces on which each element has its `own`.
+
+        Without a `rule`, those at a level jump are fit for a flux, and only small faces get one.
+        """
 
         def ghost(inner: State, side: Side) -> State | None:
             outer = self.ghost(inner, t, side)
@@ -99,15 +107,34 @@ class Sides(eqx.Module):
                 return self.beyond(side, outside, start, outer, thin)
             return None if outer is inner else outer
 
-        return self.mesh.across(own, ghost)
+        return self.mesh.across(own, ghost, rule or self._on_small_faces)
 
-    def face_fields(self) -> tuple[Ends, Ends]:
-        """The medium's fields on the faces, inside and across. They go on beyond a boundary."""
+    def _on_small_faces(self, large: Parts, patch: Parts) -> tuple[None, Parts]:
+        """A polynomial may be negative between its nodes."""
+        medium, means = self.medium, stored(plain_means)(large)
+        fields = medium.fields and plain_means(self.mesh.on_large_faces(traces(medium.fields)))
+        return None, drawn_in(medium.at(fields), means, interpolated(large))
+
+    def face_fields(self, states: Ends | None = None) -> tuple[Ends, Ends]:
+        """The medium's fields on the faces, inside and across. They go on beyond a boundary.
+
+        At a level jump, they go with what `outer_states` makes of these `states`.
+        """
         if not self.medium.fields:
             none: Ends = [[]] * self.mesh.dimensions
             return none, none
         own = traces(self.medium.fields)
-        return own, self.mesh.across(own)
+        return own, self.mesh.across(own, rule=lambda large, _: (None, self.halved(large, states)))
+
+    def halved(self, fields: Parts, states: Ends | None) -> Parts:
+        """The `fields` of the large faces, on the small ones. Beside a jump they keep their sign."""
+
+        def bounded(large: State, patch: State) -> State:
+            nodes = tuple(range(1, large.ndim - 1))
+            low, high = large.min(nodes, keepdims=True), large.max(nodes, keepdims=True)
+            return jnp.clip(patch, low - abs(low) / 2, high + abs(high) / 2)
+
+        return each(bounded, fields, interpolated(fields))
 
     def outer_directions(self, directions: list[Direction]) -> list[Direction]:
         """The neighbours' nodal `directions` on each face."""
@@ -157,6 +184,15 @@ class Sides(eqx.Module):
         return jnp.where(outside.is_fixed, start, own)
 
     # For a medium whose state of rest is not constant
+
+    @staticmethod
+    def floor_of(medium: Medium) -> int | None:
+        """Which of the fields must be added to the first variable, to make that constant."""
+        return None
+
+    @property
+    def floor(self) -> int | None:
+        return self.floor_of(self.medium)
 
     def comparable(self, u: Parts, means: Parts) -> tuple[Self, Parts, Parts]:
         """These sides, a state and its means, such that neighbours at rest are equal."""

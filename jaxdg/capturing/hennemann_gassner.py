@@ -15,6 +15,7 @@ from ..equations.states import Field, Real
 from ..meshes.basis import lobatto
 from ..meshes.flat import FlatMesh
 from ..meshes.lines import traces
+from ..meshes.mortars import nearest
 from .base import Capturing, PerElement
 
 
@@ -47,7 +48,8 @@ class HennemannGassner(Capturing):
         alpha = jnp.minimum(jnp.where(alpha < self.alpha_min, 0, alpha), self.alpha_max)
         if self.smooth:
             own = traces([jnp.expand_dims(alpha, range(1 + mesh.dimensions))])
-            alpha = jnp.maximum(alpha, 0.5 * mesh.element_maximum([a for (a,) in mesh.across(own)]))
+            outer = [a for (a,) in mesh.across(own, rule=nearest)]
+            alpha = jnp.maximum(alpha, 0.5 * mesh.element_maximum(outer))
         return alpha
 
 

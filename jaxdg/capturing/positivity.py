@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool
 from .._internal.xla.kernels import kernel
 from .._internal.xla.rewriting import hoisted
 from .._internal.xla.schedule import if_needed
+from ..equations.admissible import towards
 from ..equations.base import Equation, in_bounds
 from ..equations.shallow_water import is_wet
-from ..equations.states import Parts, Scalar, State, each, join
+from ..equations.states import Parts, Scalar, State, join
 from ..equations.varying import Medium
 from ..meshes.flat import FlatMesh
 
@@ -72,11 +73,11 @@ def _scaled(
 
     @kernel
     def at_nodes(theta: State, means: Parts, u: Parts, k: int) -> State:
-        return quantities(means)[k](join(_towards(theta, means, u)))[None]
+        return quantities(means)[k](join(towards(theta, means, u)))[None]
 
     @kernel
     def scaled(theta: State, means: Parts, u: Parts, is_empty: Array | None) -> Parts:
-        result = _towards(theta, means, u)
+        result = towards(theta, means, u)
         return result if is_empty is None else [jnp.where(is_empty, 0, part) for part in result]
 
     def scale(u: Parts) -> Parts:
@@ -112,10 +113,6 @@ def _lowered(theta: State, mean: State, least: State, is_density: bool) -> State
     return jnp.where(
         too_low, theta * ((mean - target) / jnp.where(too_low, mean - least, 1)), theta
     )
-
-
-def _towards(theta: Array, means: Parts, u: Parts) -> Parts:
-    return each(lambda mean, u: jnp.where(theta < 1, mean + theta * (u - mean), u), means, u)
 
 
 def inadmissible(equation: Equation, u: State) -> Bool[Array, "*points"]:

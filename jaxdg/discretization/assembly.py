@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,11 +16,16 @@ from ..equations.fluxes import resolve
 from ..equations.states import State
 from ..meshes.grid import Grid
 from ..meshes.layout import Layout
+from ..meshes.refined.grid import Refined
 from ..meshes.shapes import BLUR
 from ..problem import Problem, conditions_of
+from .adapting.adaptor import Adaptor
+from .adapting.hierarchy import Hierarchy
+from .adapting.indicator import Indicator
 from .fields import make_medium
 from .hooks import examined
 from .operator import Operator
+from .runge_kutta import largest_stable_cfl
 from .scheme import Scheme
 from .stepper import Stepper
 from .water.operator import kinds_for
@@ -65,7 +71,16 @@ def make_stepper(
     # A user's source and capturing method get the states of the whole mesh, in their true shape.
     is_whole = sees_whole_states(capturing) or holds_users_code(gains)
     (operator, layout), revision = built(may_pad and not is_whole, is_whole), ""
-    if holds_users_code(operator):
+    if holds_users_code(operator) and isinstance(near, Refined):
+        revision, is_pointwise = examined(operator, near.roots, variables, dtype, True)
+        if sees_whole_states(capturing) or not is_pointwise:
+            raise ValueError(
+                "On a refined mesh, your own code must treat each point by itself, and hold no "
+                "array that fits one mesh. A Capturing that overrides after_step or blending sees "
+                "whole states, and so does a source that sums or shifts them. Leave out refine."
+            )
+        operator, layout = built(False, False)
+    elif holds_users_code(operator):
         may_split = devices > 1 and not sees_whole_states(capturing)
         may_share = may_split if is_whole else may_pad or not must_split
         revision, is_pointwise = examined(operator, near, variables, dtype, may_share)
@@ -78,6 +93,17 @@ def make_stepper(
         start = cast((layout.flatten(initial()), problem.t_initial), dtype)
         operator = dataclasses.replace(operator, initial=start)
     return Stepper(operator, scheme.integrator, revision, revision.endswith(CLOSURE)), layout
+
+
+def make_adaptor(
+    problem: Problem, scheme: Scheme, grid: Refined, stepper: Stepper, like: State
+) -> Adaptor:
+    """For the `stepper` on the coarsest `grid` that is allowed."""
+    refine: Any = scheme.refine
+    hierarchy = Hierarchy.of(grid, stepper.operator, problem.equation, scheme.sampling)
+    indicator = Indicator.of(refine.tolerance, refine.indicator, like)
+    interval = int((grid.degree + 1) / largest_stable_cfl(grid.degree, scheme.integrator))
+    return cast(Adaptor(hierarchy, indicator, max(interval, 1)), like.dtype)
 
 
 def _refuse_rounded_places(owners: list[tuple[str, object]], grid: Grid) -> None:

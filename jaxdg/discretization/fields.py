@@ -12,6 +12,7 @@ from ..equations.base import Equation
 from ..equations.states import Field
 from ..equations.varying import Medium, Varying, varying_fields, with_named_fields
 from ..meshes.grid import Grid
+from ..meshes.refined.grid import Refined
 from .initial.functions import call_at, first_place, node_points
 from .initial.projection import project
 from .water.operator import with_bottom
@@ -44,6 +45,8 @@ def _sampled(name: str, field: Varying, grid: Grid, sampling: str) -> Array:
     given = call_at(name, field.f, node_points(grid, True)) if callable(field.f) else field.f
     if given is None or jnp.iscomplexobj(values := jnp.asarray(given)):
         raise TypeError(f"The function for {name} must return real numbers, shaped like x.")
+    if isinstance(grid, Refined) and grid.is_on_roots(values):
+        values = grid.from_roots(values.reshape(1, *grid.base.shape) * 1.0)
     if values.shape not in ((), grid.shape, (1, *grid.shape)):
         raise ValueError(
             f"{name} has shape {values.shape}, but the nodes have {grid.shape}. A Varying is one "

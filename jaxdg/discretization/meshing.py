@@ -1,5 +1,6 @@
 """From a problem and a scheme to their grid, which a user's `mapping` may bend."""
 
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -21,10 +22,12 @@ from ..meshes.building.overlap import MARGIN, overlap
 from ..meshes.flat import FlatMesh
 from ..meshes.grid import Grid
 from ..meshes.places import evaluate
+from ..meshes.refined.grid import Refined
 from ..meshes.shapes import folded, unlike_faces
 from ..problem import Problem, cells_of, conditions_of, is_curved
+from .adapting.least import least_levels
 from .initial.functions import call_at, format_place, node_points
-from .limits import require_state
+from .limits import require_run, require_state
 from .scheme import Scheme
 
 # Each is a cause and its remedy.
@@ -165,10 +168,46 @@ def bare_grid(problem: Problem, scheme: Scheme) -> Grid:
     return Grid(problem.intervals, scheme.degree, elements, joined=joined)
 
 
-def make_grid(problem: Problem, scheme: Scheme) -> Grid:
+def coarsest_grid(problem: Problem, scheme: Scheme) -> Grid:
+    """That of the scheme's `elements`."""
     make_room()  # whatever compiles a program on a mesh begins here
     box = bare_grid(problem, scheme)
+    if scheme.refine is not None:
+        scheme.refine.check(math.prod(box.elements), box.dimensions)
     if not is_curved(problem):
         return box
     require_state(problem, box)
     return mapped(box.unmapped(), problem.mapping)
+
+
+def make_grid(problem: Problem, scheme: Scheme) -> Grid:
+    """That of `nodes`: the mesh of a run, or the coarsest one if it adapts."""
+    grid = coarsest_grid(problem, scheme)
+    return grid if scheme._adapts else first_grid(problem, scheme, grid)
+
+
+def first_grid(problem: Problem, scheme: Scheme, coarsest: Grid) -> Grid:
+    """The `coarsest` one, as fine as `at_least` asks, and with the slots to adapt in."""
+    if (refine := scheme.refine) is None:
+        return coarsest
+    with jax.ensure_compile_time_eval():  # what is known decides the number of slots
+        known = (
+            coarsest_grid(problem, scheme) if is_traced(coarsest) and refine.at_least else coarsest
+        )
+        levels = least_levels(problem, refine, constant(known))
+    roots, d = math.prod(coarsest.elements), coarsest.dimensions
+    if refine.adapt and not is_traced(levels):
+        require_run(problem, sized_grid(problem, scheme, len(levels)))
+        levels = np.pad(
+            levels, (0, refine.slots(roots, d, len(levels)) - len(levels)), constant_values=-1
+        )  # type: ignore[assignment]
+    return Refined.of(coarsest, levels, refine.levels)
+
+
+def sized_grid(problem: Problem, scheme: Scheme, least: int = 0) -> Grid:
+    """A `bare_grid` with as many elements as the run has slots, to judge its memory."""
+    box = bare_grid(problem, scheme)
+    if (refine := scheme.refine) is None or not refine.adapt:
+        return box
+    refine.check(roots := math.prod(box.elements), box.dimensions)
+    return box.replace(elements=(refine.slots(roots, box.dimensions, least),))

@@ -111,13 +111,18 @@ class Operator(eqx.Module):
 
     def faces(self, own: Ends, outer: Ends) -> Ends:
         """Along each axis: the numerical flux, times the area. Both neighbours compute it."""
-        (own_fields, outer_fields), fluxes = self.sides.face_fields(), []
+        (own_fields, outer_fields), seen = self.sides.face_fields(own), []
         for axis, normal in enumerate(self.mesh.metrics.faces):
             states = stored(_left_and_right)(own[axis], outer[axis], axis)
             fields = _left_and_right(own_fields[axis], outer_fields[axis], axis)
             left, right = self._two_sided(Interface.of(self.medium, states, fields, normal, axis))
-            fluxes.append(left if left is right else _left_and_right(left, right, axis)[0])
-        return self.sides.with_set_fluxes(fluxes, outer)
+            seen.append((left, left) if left is right else _left_and_right(left, right, axis))
+        fluxes, passed = map(list, zip(*seen, strict=True))
+        return self.sides.with_set_fluxes(self.at_level_jumps(fluxes, passed, own, outer), outer)
+
+    def at_level_jumps(self, fluxes: Ends, passed: Ends, own: Ends, outer: Ends) -> Ends:
+        """A large face takes the flux that the small ones have `passed` to their neighbour."""
+        return self.mesh.from_small_faces(fluxes, None if passed[0] is fluxes[0] else passed)
 
     @property
     def product(self) -> Product:

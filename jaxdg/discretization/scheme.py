@@ -12,6 +12,7 @@ from ..capturing.l1.method import L1
 from ..equations.fluxes import SYMMETRIC_NAMES, UPWIND_NAMES, FluxFunction
 from ..equations.states import Real
 from ..meshes.basis import checked_degree
+from .refinement import Refinement, as_refinement
 from .runge_kutta import METHODS
 
 SAMPLINGS = ("auto", "nodes", "projection")
@@ -65,6 +66,7 @@ class Scheme(Settings):
         sampling: How a function `initial` becomes a state. `"auto"` takes its values at the nodes,
             and mends the elements whose integral they miss. `"nodes"` mends none, and
             `"projection"` projects every element, within the data's bounds.
+        refine: A `Refinement`, or its number of levels. `elements` is then the coarsest mesh.
     """
 
     degree: int = eqx.field(static=True, converter=checked_degree)
@@ -77,6 +79,11 @@ class Scheme(Settings):
     cfl: Real | None = real_field("cfl", POSITIVE, default=None, repr=False)
     positivity: bool = eqx.field(static=True, default=True, converter=bool, repr=False)
     sampling: str = eqx.field(static=True, default="auto", repr=False)
+    refine: Refinement | None = eqx.field(default=None, converter=as_refinement, repr=False)
+
+    @property
+    def _adapts(self) -> bool:
+        return self.refine is not None and self.refine.adapt
 
     def __check_init__(self) -> None:
         one_of("integrator", self.integrator, METHODS)

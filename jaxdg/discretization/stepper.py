@@ -14,6 +14,7 @@ from ..boundaries.outflow import relax_entering_waves
 from ..capturing.base import Count, Step, treatment_of
 from ..equations.states import Parts, Scalar, join
 from ..meshes.flat import FlatMesh
+from .adapting.adaptor import Adapted, Adaptor
 from .operator import Operator
 from .runge_kutta import diffusion_as_wave, runge_kutta_step, subcells_as_wave
 from .subcells import Share
@@ -35,10 +36,17 @@ class Stepper(eqx.Module):
     integrator: str = eqx.field(static=True)
     revision: str = eqx.field(static=True)  # of a user's code in it; a key for `jit`
     hides_tracer: bool = eqx.field(static=True)  # that code closes over a traced value
+    adaptor: Adaptor | None = None  # with one, the operator's own mesh is only the coarsest
 
     @property
     def mesh(self) -> FlatMesh:
         return self.operator.mesh
+
+    def on(self, mesh: Adapted | None) -> Self:
+        """On the mesh that a point of the run has, if that adapts."""
+        if self.adaptor is None or mesh is None:
+            return self
+        return dataclasses.replace(self, operator=self.adaptor.on(mesh, self.operator))
 
     def measured(self, steps: bool = True) -> Self:
         return dataclasses.replace(self, operator=self.operator.measured(steps))

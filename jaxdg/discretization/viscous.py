@@ -32,6 +32,7 @@ from ..equations.states import (
 from ..equations.vectors import Vector, dot
 from ..meshes.geometry import Direction
 from ..meshes.lines import Ends, ends_along, face_means, outward, product, traces
+from ..meshes.mortars import downwards, nearest, polynomials
 from ..meshes.partition import Side
 from ..meshes.stencils import stencils, with_faces
 
@@ -67,15 +68,15 @@ class Viscous(NamedTuple):
     def divergence(self, u: Parts, t: Scalar) -> Parts:
         mesh, medium, slopes = self.sides.mesh, self.sides.medium, self._slopes(u, t)
         nodal, axes = (u, slopes.along, medium.fields), range(mesh.dimensions)
-        faces = self._face_fluxes(u, slopes, t)
+        pairs = zip(self._face_fluxes(u, slopes, t), mesh.metrics.faces, strict=True)
+        passing = mesh.from_small_faces([[at.area * part for part in flux] for flux, at in pairs])
 
         @kernel
         def flux(u: Parts, along: list[Parts], fields: Parts, vector: Vector) -> Parts:
             return _flux(medium.at(fields), join(u), along, vector)
 
         def term(axis: int) -> Parts:
-            passing = [mesh.metrics.faces[axis].area * part for part in faces[axis]]
-            return self._derivative(flux(*nodal, mesh.metrics.vectors[axis]), passing, axis)
+            return self._derivative(flux(*nodal, mesh.metrics.vectors[axis]), passing[axis], axis)
 
         return sum_of(list(map(term, axes)))
 
@@ -126,7 +127,7 @@ class Viscous(NamedTuple):
             return 2 * place.equation.gradient_variables(state) - inner
 
         own, derivatives, jumps = traces(q), [], []
-        for axis, pair in enumerate(zip(own, mesh.across(own, beyond), strict=True)):
+        for axis, pair in enumerate(zip(own, mesh.across(own, beyond, polynomials), strict=True)):
             derivatives.append(stored(self._derivative)(q, face_means(*pair), axis))
             jumps.append([outward(a, axis) * (b - a) for a, b in zip(*pair, strict=True)])
 
@@ -158,7 +159,7 @@ class Viscous(NamedTuple):
             return 2 * _passing(boundary, join(state), along, inner, place) - inner
 
         own = [own_flux(end, slopes.jumps[axis], axis=axis) for axis, end in enumerate(ends)]
-        return list(map(face_means, own, mesh.across_along_axes(own, beyond)))
+        return list(map(face_means, own, mesh.across_along_axes(own, beyond, downwards)))
 
     def _spreading(self, end: _End) -> Field:
         """The diffusivity over the element's width."""
@@ -187,7 +188,7 @@ class Viscous(NamedTuple):
             return [functools.reduce(jnp.minimum, shares)[None]]
 
         own = [share(end, faces[axis], axis=axis) for axis, end in enumerate(ends)]
-        pairs = zip(own, mesh.across(own), faces, strict=True)
+        pairs = zip(own, mesh.across(own, rule=nearest), faces, strict=True)
         return [[jnp.minimum(a, b) * part for part in flux] for (a,), (b,), flux in pairs]
 
     def _stillness(self, end: _End, axis: int) -> Field:

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from .._internal.autodiff import linear_map
+from .._internal.trees import Tree
 from .._internal.xla.kernels import stored
 from ..equations.states import Parts, State, join
 from .partition import Fetch, Picks
@@ -53,6 +55,8 @@ def with_entries(u: Parts, indices: list[Index], values: list[Parts], add: bool 
 
 def swapped(tables: Parts, across: Fetch, views: np.ndarray, devices: int) -> Parts:
     """Each face node's partner, for `tables` of all faces."""
+    if across.halo is None:
+        return stored(fetched)(tables, across, views, devices)
     index = node_index(across.local, views, tables[0].shape[-1])
     # Partners swap, so the transpose is the same gather, and no scatter.
     outer = linear_map(_gather, _gather, index, tables, like=tables)
@@ -65,14 +69,41 @@ def _gather(index: Index, tables: Parts) -> Parts:
 
 
 def fetched(u: Parts, fetch: Fetch, views: np.ndarray, devices: int) -> Parts:
+    u = from_all(u, devices) if fetch.halo is None else u
     local = picked(u, node_index(fetch.local, views, u[0].shape[-1]))
     return _with_halo(local, u, fetch, views, devices)
+
+
+def from_all(arrays: Tree, devices: int) -> Tree:
+    """With the elements of all devices."""
+    if devices == 1:
+        return arrays
+    return jax.tree.map(lambda a: lax.all_gather(a, DEVICES, axis=a.ndim - 1, tiled=True), arrays)
+
+
+def own_part(arrays: Tree, devices: int) -> Tree:
+    """The inverse of `from_all`."""
+
+    def part(a: Array) -> Array:
+        count = a.shape[-1] // devices
+        return lax.dynamic_slice_in_dim(a, lax.axis_index(DEVICES) * count, count, a.ndim - 1)
+
+    return arrays if devices == 1 else jax.tree.map(part, arrays)
+
+
+def as_patch(pieces: Index) -> Index:
+    """From 2^k pieces with k node axes each, to one with twice the nodes along each."""
+    _, *counts, width = pieces.shape
+    k = len(counts)
+    order = [*np.arange(2 * k).reshape(2, k).T.ravel(), 2 * k]
+    apart = pieces.reshape(*(2,) * k, *counts, width).transpose(order)
+    return apart.reshape(*(2 * count for count in counts), width)
 
 
 def _with_halo(results: Parts, u: Parts, fetch: Fetch, views: np.ndarray, devices: int) -> Parts:
     width, nodes = results[0].shape[-1], np.arange(views[0].size).reshape(views[0].shape)
     indices, received = [], []
-    for message in fetch.halo:
+    for message in fetch.halo or ():
         ring = [(k, (k - message.shift) % devices) for k in range(devices)]
         # Joined, all variables go in one message.
         sent = join(picked(u, node_index(message.sent, views, u[0].shape[-1])))

@@ -19,12 +19,24 @@ from .._internal.trees import Tree, with_attributes
 from .._internal.xla.kernels import store, stored
 from .._internal.xla.rewriting import opaque
 from ..equations.states import Parts, State, each, join
+from ..equations.vectors import ONE
 from .connectivity import element_views, face_views
-from .exchange import DEVICES, fetched, node_index, picked, swapped, with_entries
+from .exchange import (
+    DEVICES,
+    as_patch,
+    fetched,
+    from_all,
+    node_index,
+    own_part,
+    picked,
+    swapped,
+    with_entries,
+)
 from .geometry import Metrics, plain_means
 from .layout import Layout
 from .lines import Ends, outward
-from .partition import Links, Side
+from .mortars import Rule, projected
+from .partition import Links, Picks, Side
 
 if TYPE_CHECKING:
     from .grid import Grid
@@ -78,16 +90,11 @@ class FlatMesh(eqx.Module):
 
     def public(self, u: Array, nodal: bool = True) -> Array:
         """The whole mesh's values if there is a `grid`; else this device's, in one row."""
-        if self.grid is not None and self.devices > 1:
-            u = lax.all_gather(u, DEVICES, axis=u.ndim - 1, tiled=True)
-        return self.layout.public(u, nodal)
+        return self.layout.public(u if self.grid is None else from_all(u, self.devices), nodal)
 
     def flatten(self, u: Array, nodal: bool = True) -> Array:
         u = self.layout.flatten(u, nodal)
-        if self.grid is None or self.devices == 1:
-            return u
-        start = lax.axis_index(DEVICES) * self.capacity
-        return lax.dynamic_slice_in_dim(u, start, self.capacity, u.ndim - 1)
+        return u if self.grid is None else own_part(u, self.devices)
 
     def public_points(self, inward: bool = False) -> list[Array]:
         """From the `origin`."""
@@ -107,32 +114,86 @@ class FlatMesh(eqx.Module):
 
     # Neighbours
 
-    def across(self, ends: Ends, beyond: Beyond | None = None) -> Ends:
-        """What the neighbours have on each element's faces."""
+    def across(self, ends: Ends, beyond: Beyond | None = None, rule: Rule | None = None) -> Ends:
+        """What the neighbours have on each element's faces.
+
+        At a level jump the `rule` decides. Without one, each side sees itself there.
+        """
         own = _tables(ends)
         outer = swapped(own, self.links.across, self._face_views(own), self.devices)
-        indices, ghosts = [], []
+        indices, ghosts = self._on_mortars(own, rule)
         for side in self.sides if beyond else ():
             inner = join(stored(picked)(own, index := self._face_index(own, side)))
             if (ghost := beyond(inner, side)) is not None:  # type: ignore[misc]
-                indices.append(_unless_spare(index, side, own[0]))
+                indices.append(_unless_spare(index, side.is_real, own[0]))
                 ghosts.append(jnp.split(ghost, len(own)))
-        outer = with_entries(outer, indices, ghosts)
-        return [
-            [jnp.moveaxis(table[:, 2 * axis : 2 * axis + 2], 1, 1 + axis) for table in outer]
-            for axis in range(self.dimensions)
-        ]
+        return _ends(with_entries(outer, indices, ghosts))
 
-    def across_along_axes(self, ends: Ends, beyond: Callable[[State, Side], State]) -> Ends:
+    def across_along_axes(
+        self, ends: Ends, beyond: Callable[[State, Side], State], rule: Rule | None = None
+    ) -> Ends:
         """`across` for what counts along each axis, like a flux. A neighbour's may point back."""
-
-        def signed(ends: Ends, sign: int) -> Ends:
-            return [[sign * outward(a, k) * a for a in parts] for k, parts in enumerate(ends)]
 
         def entering(leaving: State, side: Side) -> State:
             return -side.outward * beyond(side.outward * leaving, side)
 
-        return signed(self.across(signed(ends, 1), entering), -1)
+        def themselves(large: Parts, patch: Parts) -> tuple[Parts, Parts]:
+            return each(jnp.negative, large), each(jnp.negative, patch)
+
+        return _signed(self.across(_signed(ends, 1), entering, rule or themselves), -1)
+
+    # Level jumps
+
+    @property
+    def has_mortars(self) -> bool:
+        return self.links.mortars is not None
+
+    def on_large_faces(self, ends: Ends) -> Parts:
+        """As a `Rule` gets them."""
+        assert self.links.mortars is not None
+        whole = from_all(_tables(ends), self.devices)
+        index = node_index(self.links.mortars.large, self._face_views(whole), whole[0].shape[-1])
+        return stored(picked)(whole, index)
+
+    def from_small_faces(self, fluxes: Ends, passed: Ends | None = None) -> Ends:
+        """The `fluxes`, times their areas, with what passes the small faces on each large one.
+
+        Those have `passed` for their neighbours, if that is not their own flux.
+        """
+        if not self.has_mortars:
+            return fluxes
+        # A box leaves its widths out of the areas.
+        count = 1 if self.metrics.faces[0].area is ONE else 2 ** (self.dimensions - 1)
+
+        def rule(large: Parts, patch: Parts) -> tuple[Parts, None]:
+            return [-count * part for part in projected(patch)], None
+
+        own = _tables(_signed(fluxes, 1))
+        given = own if passed is None else _tables(_signed(passed, 1))
+        return _signed(_ends(with_entries(own, *self._on_mortars(given, rule))), 1)
+
+    def _on_mortars(self, tables: Parts, rule: Rule | None) -> tuple[list[Array], list[Parts]]:
+        """Where the `rule` writes on this device, and what."""
+        if rule is None or (mortars := self.links.mortars) is None:
+            return [], []
+        whole, views = from_all(tables, self.devices), self._face_views(tables)
+        first = 0 if self.devices == 1 else lax.axis_index(DEVICES) * self.capacity
+
+        def indices(first: Array | int, capacity: int) -> list[Array]:
+            found = []
+            for elements, seen in mortars[:2]:
+                index = node_index(Picks(elements - first, seen), views, capacity)
+                is_here = (elements >= first) & (elements < first + capacity)
+                is_here = jnp.expand_dims(is_here, range(elements.ndim - 1, index.ndim - 1))
+                found.append(_unless_spare(index, is_here, tables[0]))
+            return [found[0], as_patch(found[1])]
+
+        sources = indices(0, whole[0].shape[-1])
+        seen = rule(*(stored(picked)(whole, index) for index in sources))
+        targets = sources if self.devices == 1 else indices(first, self.capacity)
+        pairs = [pair for pair in zip(targets, seen, strict=True) if pair[1] is not None]
+        written = [_unless_spare(index, mortars.is_real, tables[0]) for index, _ in pairs]
+        return written, [values for _, values in pairs]
 
     # Boundaries
 
@@ -160,7 +221,7 @@ class FlatMesh(eqx.Module):
 
     def with_changes(self, u: Parts, sides: list[Side], changes: list[Parts]) -> Parts:
         """`u`, plus a change to the `outermost` elements of each of these sides."""
-        indices = [_unless_spare(self._index(u[0], side), side, u[0]) for side in sides]
+        indices = [_unless_spare(self._index(u[0], s), s.is_real, u[0]) for s in sides]
         return with_entries(u, indices, changes, add=True)
 
     def _face_views(self, tables: Parts) -> np.ndarray:
@@ -226,6 +287,19 @@ def _tables(ends: Ends) -> Parts:
     return each(lambda *faces: jnp.concatenate(faces, 1), *moved)
 
 
-def _unless_spare(index: Array, side: Side, table: State) -> Array:
-    """Out of range for the side's spare entries, so that nothing is written there."""
-    return jnp.where(jnp.broadcast_to(side.is_real, index.shape), index, table[0].size)
+def _ends(tables: Parts) -> Ends:
+    """The inverse of `_tables`."""
+    return [
+        [jnp.moveaxis(table[:, 2 * axis : 2 * axis + 2], 1, 1 + axis) for table in tables]
+        for axis in range(tables[0].ndim - 2)
+    ]
+
+
+def _signed(ends: Ends, sign: int) -> Ends:
+    """From along each axis to outwards, or back; with a `sign` of -1, inwards."""
+    return [[sign * outward(a, k) * a for a in parts] for k, parts in enumerate(ends)]
+
+
+def _unless_spare(index: Array, is_real: Array, table: State) -> Array:
+    """Out of range for spare entries, so that nothing is written there."""
+    return jnp.where(jnp.broadcast_to(is_real, index.shape), index, table[0].size)

@@ -59,6 +59,11 @@ class Grid(Settings):
         return (round((self.elements[0] / self.coarse.elements) ** (1 / d)),) * d
 
     @property
+    def roots(self) -> "Grid":
+        """The mesh before any refinement."""
+        return self
+
+    @property
     def cells(self) -> Mesh | None:
         """The `dg.Mesh` whose cells are the elements; `None` for a box."""
         return None if self.coarse is None else self.coarse.refined(self.divisions[0])
@@ -112,7 +117,7 @@ class Grid(Settings):
         )
 
     def connectivity(self) -> Connectivity:
-        return _connectivity(self.elements, self.cells, self.joined)
+        return connectivity_of(self.elements, self.cells, self.joined)
 
     def _shapes(self, layout: Layout) -> Straight | Curved:
         d = self.dimensions
@@ -150,7 +155,7 @@ class Grid(Settings):
             near = self.replace(origin=None).points(reference, inward)
             return [x + self.origin[k] for k, x in enumerate(near)]
         if self.positions is not None:
-            moved = self._through(_nudged) if inward else self.positions
+            moved = self._inward() if inward else self.positions
             return list(self.resample(moved, reference))
         reference = lobatto(self.degree).nodes if reference is None else reference
         xp: ModuleType = np if has_values(self.domain) and not is_traced(self.domain) else jnp
@@ -162,7 +167,10 @@ class Grid(Settings):
 
     def jacobian(self) -> Float[Array, "..."]:
         """The volume per reference volume at a mapped mesh's nodes."""
-        return self.near_origin()._through(_volumes)[0]
+        return self.near_origin()._through(lambda shapes: _volumes(shapes, self.degree))[0]
+
+    def _inward(self) -> State:
+        return self._through(_nudged)
 
     def _through(self, function: Callable[..., Array]) -> Array:
         layout = self.layout(has_values(self))
@@ -202,13 +210,13 @@ def bounding_box(cells: Mesh) -> tuple[tuple[float, float], ...]:
     return tuple((float(x.min()), float(x.max())) for x in cells.nodes(cells.order))
 
 
-def _connectivity(counts: tuple[int, ...], cells: Mesh | None, joined: tuple) -> Connectivity:
+def connectivity_of(counts: tuple[int, ...], cells: Mesh | None, joined: tuple) -> Connectivity:
     return box_connectivity(counts, joined) if cells is None else cells.connectivity(joined)
 
 
 @functools.lru_cache(16)
 def _links(layout: Layout, cells: Mesh | None, joined: tuple) -> Links:
-    return links(_connectivity(layout.elements, cells, joined), layout)
+    return links(connectivity_of(layout.elements, cells, joined), layout)
 
 
 @functools.lru_cache(16)
@@ -222,4 +230,7 @@ def _nudged(shapes: Curved) -> State:
     return join(shapes.points(0, inward=True))
 
 
-_volumes = jax.jit(Curved.volumes)
+@eqx.filter_jit
+def _volumes(shapes: Straight | Curved, degree: int) -> State:
+    volumes = shapes.volumes()
+    return jnp.broadcast_to(volumes, (1, *(degree + 1,) * (volumes.ndim - 2), volumes.shape[-1]))

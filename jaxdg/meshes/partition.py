@@ -35,7 +35,15 @@ class Fetch(NamedTuple):
     """Picks from the whole mesh. The `halo` replaces those that lie on other devices."""
 
     local: Picks
-    halo: list[Message]
+    halo: list[Message] | None  # without one, the picks count the elements of all devices
+
+
+class Mortars(NamedTuple):
+    """The large faces that meet small ones, on all devices. Spare entries repeat the first."""
+
+    large: Picks
+    small: Picks  # on each part of it, and turned as it is
+    is_real: Bool[Array, " mortars"]
 
 
 class Side(eqx.Module):
@@ -59,6 +67,7 @@ class Links(eqx.Module):
     handedness: Indices
     is_real: Bool[Array, " elements"] | None  # `None` without padding
     is_aligned: bool = eqx.field(static=True)
+    mortars: Mortars | None = None  # `across` has their faces meet themselves
 
 
 def links(connectivity: Connectivity, layout: Layout) -> Links:

@@ -1,7 +1,8 @@
 """A piecewise polynomial at any points in space.
 
 A point's *place* counts elements along each axis of the box: 2.5 is the middle of the third. On a
-`dg.Mesh` it has one more entry: it is the element's number, and then the reference coordinates.
+`dg.Mesh` or a refined mesh it has one more entry: the element's number, and then the reference
+coordinates.
 """
 
 import functools
@@ -18,6 +19,7 @@ from . import unstructured
 from .basis import lobatto
 from .building.nearby import leaf_order
 from .grid import Grid
+from .refined.grid import Refined
 from .search import Points, Tree, found_in, interpolated
 
 # A curved side is a polynomial, which a point on the true curve misses. A point that is outside by
@@ -38,13 +40,8 @@ def evaluate(
 @eqx.filter_jit
 def at_places(grid: Grid, u: State, places: Places) -> Float[Array, "variables *points"]:
     def values(places: Points) -> Float[Array, "variables points"]:
-        indices = [
-            jnp.clip(jnp.floor(jnp.nan_to_num(place)), 0, count - 1)
-            for place, count in zip(places, grid.elements, strict=False)
-        ]
-        in_box = len(places) == grid.dimensions
-        reference = 2 * (places - jnp.stack(indices)) - 1 if in_box else places[1:]
-        return interpolated(jnp.asarray(u)[:, *(k.astype(jnp.int32) for k in indices)], reference)
+        indices, reference = _element_and_reference(grid, places)
+        return interpolated(jnp.asarray(u)[:, *indices], reference)
 
     return _in_batches(values, places)
 
@@ -52,6 +49,8 @@ def at_places(grid: Grid, u: State, places: Places) -> Float[Array, "variables *
 @eqx.filter_jit
 def locate(grid: Grid, points: Sequence[Array], slack: float = ON_SIDE) -> Places:
     """The places of `points`, and NaN for those outside."""
+    if isinstance(grid, Refined):
+        return _in_leaves(grid, locate(grid.base, points, slack))
     x, d = jnp.stack(jnp.broadcast_arrays(*points)), grid.dimensions
     if grid.positions is None:
         return jnp.stack([_in_box(grid, axis, entry) for axis, entry in enumerate(x)])
@@ -73,6 +72,29 @@ def locate(grid: Grid, points: Sequence[Array], slack: float = ON_SIDE) -> Place
         return jnp.concatenate([elements[None].astype(x.dtype), reference])
 
     return _in_batches(places, x.astype(positions.dtype))
+
+
+def _in_leaves(grid: Refined, places: Places) -> Places:
+    """From places on the coarse mesh."""
+    forest, (indices, reference) = grid.forest, _element_and_reference(grid.base, places)
+    leaves, full = forest.leaves(jnp.asarray(grid.levels)), 2**grid.depth
+    x = (reference + 1) * (full / 2)  # in finest elements
+    cells = jnp.clip(jnp.floor(jnp.nan_to_num(x)), 0, full - 1).astype(jnp.int32)
+    roots = jnp.ravel_multi_index(indices, grid.base.elements, "clip").astype(jnp.int32)
+    slots = leaves.holding(forest.key(roots, list(cells)))[None]
+    widths = (full >> leaves.levels)[slots].astype(x.dtype)
+    within = (x - leaves.corners[:, slots[0]].astype(x.dtype)) / widths
+    return jnp.concatenate([slots.astype(x.dtype), 2 * within - 1])
+
+
+def _element_and_reference(grid: Grid, places: Places) -> tuple[list[Int[Array, "..."]], Places]:
+    indices = [
+        jnp.clip(jnp.floor(jnp.nan_to_num(place)), 0, count - 1)
+        for place, count in zip(places, grid.elements, strict=False)
+    ]
+    in_box = len(places) == grid.dimensions
+    reference = 2 * (places - jnp.stack(indices)) - 1 if in_box else places[1:]
+    return [k.astype(jnp.int32) for k in indices], reference
 
 
 def _in_box(grid: Grid, axis: int, x: Array) -> Array:

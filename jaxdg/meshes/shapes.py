@@ -40,11 +40,12 @@ class Straight(eqx.Module):
     places: Int[Array, "axes elements"]  # of each element along the axes of the box
     counts: Int[Array, " axes"]
     domain: tuple[tuple[Any, Any], ...]
+    levels: Int[Array, " elements"] | None = None  # each doubles the `counts` for its element
 
     def points(self, degree: int, inward: bool = False) -> Parts:
         nodes, d = lobatto(degree).nodes, len(self.domain)
         lines = [
-            coordinates(jnp, *ends, self.counts[k], self.places[k], nodes, inward).T
+            coordinates(jnp, *ends, self._count(k), self.places[k], nodes, inward).T
             for k, ends in enumerate(self.domain)
         ]
         others = ([0, *(1 + j for j in range(d) if j != k)] for k in range(d))
@@ -54,11 +55,14 @@ class Straight(eqx.Module):
         """The Jacobian."""
         return functools.reduce(jnp.multiply, [0.5 * width for width in self._widths()])
 
+    def _count(self, axis: int) -> Int[Array, "..."]:
+        return self.counts[axis] if self.levels is None else self.counts[axis] << self.levels
+
     def _widths(self) -> Parts:
         shape = (*(1,) * (1 + len(self.domain)), self.places.shape[1])
         lengths = [jnp.asarray(high - low) for low, high in self.domain]
         return [
-            jnp.broadcast_to(length / self.counts[k].astype(length.dtype), shape)
+            jnp.broadcast_to(length / self._count(k).astype(length.dtype), shape)
             for k, length in enumerate(lengths)
         ]
 
@@ -110,6 +114,7 @@ def coordinates(
 class Curved(eqx.Module):
     positions: State  # of the nodes, with one variable per axis
     counts: Int[Array, " axes"]  # of the elements along each axis; without a box, roughly
+    inherited: tuple[State, list[Parts]] | None = None  # the Jacobian and the `vectors`
 
     def points(self, degree: int, inward: bool = False) -> Parts:
         x = parts(self.positions)
@@ -119,17 +124,20 @@ class Curved(eqx.Module):
         return nudged(x, self.counts.astype(x[0].dtype), axes)
 
     def volumes(self) -> State:
+        if self.inherited is not None:
+            return jnp.abs(self.inherited[0])
         return jnp.abs(determinant(tangents(parts(self.positions))))
 
     def metrics(self, mesh: FlatMesh) -> Metrics:
         x, axes, basis = parts(self.positions), range(mesh.dimensions), lobatto(mesh.degree)
         slopes = tangents(x)
-        signed = stored(determinant)(slopes)
+        signed = self.inherited[0] if self.inherited else stored(determinant)(slopes)
         handedness, sign = orientation(mesh, signed)
 
         @stored
         def oriented() -> tuple[State, list[Parts]]:
-            return jax.tree.map(lambda a: sign * a, (signed, contravariant_vectors(x, slopes)))
+            terms = self.inherited or (signed, contravariant_vectors(x, slopes))
+            return jax.tree.map(lambda a: sign * a, terms)
 
         jacobian, vectors = oriented()
 

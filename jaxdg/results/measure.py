@@ -18,8 +18,11 @@ from .._internal.xla.rewriting import rewritten
 from ..discretization.initial.functions import call_at, format_place
 from ..discretization.limits import default_devices
 from ..equations.states import State
-from ..meshes.basis import composite_gauss, interpolation_matrix, lobatto
+from ..meshes.basis import composite_gauss, interpolation_matrix, lagrange_values, lobatto
 from ..meshes.grid import Grid
+from ..meshes.refined.grid import Refined
+from ..meshes.refined.shapes import shapes_of
+from ..meshes.shapes import Straight
 from ..problem import Problem, is_curved
 
 NORMS = ("l1", "l2", "linf")
@@ -63,6 +66,33 @@ def averages(u: Float[Array, "..."], cells: tuple[int, ...]) -> Float[Array, "..
             "...ckn,ckn->...c", u[..., elements, :], weights.astype(u.dtype), precision="highest"
         )
     return u
+
+
+@eqx.filter_jit
+def refined_averages(grid: Refined, us: Float[Array, "..."], cells: tuple[int, ...]) -> Array:
+    """`averages` on a refined box."""
+    shapes = shapes_of(grid.root_shapes, grid.forest.leaves(grid.levels), grid.depth)
+    assert isinstance(shapes, Straight)
+    points, weights = (a.astype(us.dtype) for a in composite_gauss(1, grid.degree // 2 + 1))
+
+    def shares(axis: int) -> Float[Array, "slots cells nodes"]:
+        """The weights of each element's nodes in each cell's mean."""
+        counts = (shapes.counts[axis] << shapes.levels).astype(us.dtype)[:, None]
+        edges = np.arange(cells[axis] + 1, dtype=us.dtype)[None] * counts / cells[axis]
+        edges = jnp.clip(edges - shapes.places[axis].astype(us.dtype)[:, None], 0, 1)
+        low, length = edges[:, :-1, None], jnp.diff(edges)[..., None]
+        basis = lagrange_values(grid.degree, 2 * low + length * (points[None, None] + 1) - 1)
+        means = jnp.stack([(entry * weights[None, None] / 2).sum(-1) for entry in basis], -1)
+        return (
+            means
+            * length
+            * jnp.where(grid.levels[:, None] >= 0, cells[axis] / counts, 0)[..., None]
+        )
+
+    nodes, kept = "ijk"[: len(cells)], "abc"[: len(cells)]
+    factors = ",".join(f"s{a}{i}" for a, i in zip(kept, nodes, strict=True))
+    operands = us, *map(shares, range(len(cells)))
+    return jnp.einsum(f"tvs{nodes},{factors}->tv{kept}", *operands, precision="highest")
 
 
 def _overlaps(elements: int, degree: int, cells: int) -> tuple[np.ndarray, np.ndarray]:

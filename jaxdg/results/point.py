@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..discretization.adapting.adaptor import Adapted
 from ..equations.states import Scalar, State
 
 
@@ -21,10 +22,14 @@ class Point(NamedTuple):
     overstep: Scalar  # a user's step over the stable one: the largest so far, or the first above 1
     peak: Float[Array, " variables"]  # the largest sizes so far, where the controller needs them
     u_error: State | None = None  # what rounding has taken from u, where the stepper keeps that
+    mesh: Adapted | None = None  # if that adapts
 
     def with_states(self, convert: Callable) -> "Point":
-        error = None if self.u_error is None else convert(self.u_error)
-        return self._replace(u=convert(self.u), u_error=error)
+        def converted(u: State | None) -> Any:
+            return None if u is None else convert(u)
+
+        mesh = self.mesh and self.mesh._replace(initial=converted(self.mesh.initial))
+        return self._replace(u=convert(self.u), u_error=converted(self.u_error), mesh=mesh)
 
 
 def first_point(u: State, t: Scalar) -> Point:

@@ -1,8 +1,9 @@
 """The result of a run, with the ways to show and to save it."""
 
+import operator
 import os
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from .._internal.arrays import plain
 from .._internal.checks import is_traced, one_of
 from .._internal.origin import Unrounded, from_origin
-from .._internal.trees import cast, describe
+from .._internal.trees import cast, describe, with_attributes
+from .._internal.xla.host import mapped
 from ..discretization.initial.functions import format_place
 from ..discretization.initial.state import coordinates
 from ..discretization.meshing import bare_grid
@@ -23,6 +25,8 @@ from ..equations.states import AXES, Field, State
 from ..equations.varying import with_named_fields
 from ..meshes import places
 from ..meshes.grid import Grid
+from ..meshes.refined.forest import Levels
+from ..meshes.refined.grid import Refined
 from ..problem import Problem, cells_of
 from . import measure
 from .failure import Failure
@@ -36,6 +40,13 @@ if TYPE_CHECKING:
     from .plots.solutions import Panels
 
 
+class Frame(NamedTuple):
+    """What changes with a mesh that adapts."""
+
+    levels: Levels
+    fields: dict[str, Field]
+
+
 class Solution(eqx.Module):
     """What `solve` returns. From `vmap`, every array has the batch's axes first.
 
@@ -44,12 +55,14 @@ class Solution(eqx.Module):
         scheme: How it was solved.
         u: The final state, shaped `(variables, elements, nodes)`, in 2D
             `(variables, ex, ey, nx, ny)`, and in 3D alike. On a `Mesh` it is
-            `(variables, elements, n, n)`, with one more `n` in 3D. NaN if the run failed.
+            `(variables, elements, n, n)`, with one more `n` in 3D, and so it is with `refine`. NaN
+            if the run failed.
         t: The time that was reached.
         steps: The number of time steps.
         ok: Whether the run reached `t_final`.
         ts: The times of `save_at`; without it, `t_final` alone.
         us: The states at `ts`; NaN from a failure on. With `observe`, only the last one.
+            If the mesh adapts, each lies on its own: see `at`.
         strength: Each element's regularization strength in the step that reached each of `ts`:
             the largest lambda of its lines, or Hennemann and Gassner's alpha.
         flagged: The share of elements with a positive strength, averaged over the steps.
@@ -84,6 +97,8 @@ class Solution(eqx.Module):
     _identity: str | None = eqx.field(static=True, default=None)
     # A mapping may close over a value of `jit` or `vmap`, and cannot be called again afterwards.
     _positions: State | None = eqx.field(default=None, kw_only=True)
+    _levels: Levels | None = eqx.field(default=None, kw_only=True)  # with `refine`
+    _frames: Frame | None = eqx.field(default=None, kw_only=True)  # of `us`, if the mesh adapts
     _far: tuple = eqx.field(static=True, default=(), kw_only=True)  # the box and nodes, `Unrounded`
 
     def __post_init__(self) -> None:
@@ -96,6 +111,24 @@ class Solution(eqx.Module):
     def stable(self) -> Bool[Array, ""]:
         """False if the scheme's own `dt` or `cfl` was past the stable limit, whatever `ok` says."""
         return self._overstep <= 1
+
+    @property
+    def levels(self) -> Int[Array, "*elements"]:
+        """How often each element of the final mesh has been halved.
+
+        A spare slot has -1. In `u` and `x` it repeats the first element.
+        """
+        if self._levels is not None:
+            return jnp.asarray(self._levels)
+        return jnp.zeros(
+            np.shape(self.ok) + bare_grid(self.problem, self.scheme).elements, jnp.int32
+        )
+
+    @property
+    def starved(self) -> Int[Array, ""]:
+        """How often the mesh wanted more than `max_elements`, so that some stayed coarse."""
+        mesh = self._restart.mesh
+        return jnp.zeros_like(self.steps) if mesh is None else mesh.starved
 
     @property
     def failure(self) -> Failure | None:
@@ -116,7 +149,7 @@ class Solution(eqx.Module):
     @property
     def mass(self) -> Float[Array, "times variables"]:
         """The integral of each variable at `ts`."""
-        return self._each(lambda one: one._grid.integrate(one.us))
+        return self._each(lambda one: one._over_time(lambda part: part._grid.integrate(part.us)))
 
     @property
     def mass_drift(self) -> Float[Array, " variables"]:
@@ -133,7 +166,16 @@ class Solution(eqx.Module):
             equation = cast(with_named_fields(one.problem.equation, fields), one.u.dtype)
             return one._grid.integrate(equation.entropy(states))
 
-        return self._each(total) if self._entropy is None else self._entropy
+        if self._entropy is not None:
+            return self._entropy
+        return self._each(lambda one: one._over_time(total))
+
+    def at(self, index: int) -> "Solution":
+        """The solution at `ts[index]`, on the mesh that it had then. It cannot be resumed."""
+        count = self._times.shape[-1]
+        if not -count <= operator.index(index) < count:
+            raise ValueError(f"index is {index}, but {count} times were saved.")
+        return self._each(lambda one: one._at(index))
 
     def error(
         self, norm: str = "l1", nodal: bool = False, *, exact: Callable | None = None
@@ -199,8 +241,14 @@ class Solution(eqx.Module):
         A mapped mesh or a `Mesh` has no such cells.
         """
         counts = measure.cell_counts(cells, self.problem)
-        measure.require_averages(self._grid, self.us, counts)
-        return measure.averages(self.us, counts)
+        measure.require_averages(bare_grid(self.problem, self.scheme), self.us, counts)
+        if self._levels is None:
+            return measure.averages(self.us, counts)
+
+        def means(part: Solution) -> Array:
+            return measure.refined_averages(part._grid, part.us, counts)  # type: ignore[arg-type]
+
+        return self._each(lambda one: one._over_time(means))
 
     def force(self, name: str | int) -> Float[Array, " axes"]:
         """The force of the final flow on a boundary: the integral of p n - tau n, with n outward.
@@ -282,9 +330,39 @@ class Solution(eqx.Module):
         return self.ts if self.observed is None else self.t[..., None]
 
     @property
-    def _grid(self) -> Grid:
+    def _roots(self) -> Grid:
         exact = self._unrounded()
         return bare_grid(exact.problem, exact.scheme).replace(positions=exact._positions)
+
+    @property
+    def _grid(self) -> Grid:
+        if self._levels is None or self.scheme.refine is None:
+            return self._roots
+        return Refined.of(self._roots, self._levels, self.scheme.refine.levels)
+
+    def _at(self, index: Any) -> Self:
+        def taken(frames: Array) -> Array:
+            return jnp.asarray(frames)[index]
+
+        u, t = taken(self.us), taken(self._times)
+        changes = {
+            "u": u,
+            "us": u[None],
+            "t": t,
+            "ts": t[None],
+            "strength": taken(self.strength)[None],
+        }
+        if self._frames is not None:
+            changes["_levels"], changes["fields"] = jax.tree.map(taken, self._frames)
+        problem = with_attributes(self.problem, t_final=t)
+        none = dict.fromkeys(("observed", "_frames", "_entropy"))
+        return with_attributes(self, problem=problem, ok=jnp.isfinite(u).all(), **changes | none)
+
+    def _over_time(self, measure: Callable[["Solution"], Array]) -> Array:
+        """`measure` of all `us`, which it takes to lie on the final mesh."""
+        if self._frames is None:
+            return measure(self)
+        return mapped(lambda k: measure(self._at(k))[0], np.arange(len(self.us)))
 
     def _unrounded(self) -> Self:
         """With all digits of its map coordinates, which `jit` and `vmap` return in float32."""
@@ -323,6 +401,11 @@ class Solution(eqx.Module):
             f"{float(self.flagged):.1%} of elements flagged; {', '.join(self.names)} "
             f"as {self.u.dtype}{list(self.u.shape)}"
         )
+        if self._levels is not None:
+            count, top = int((self.levels >= 0).sum()), int(self.levels.max())
+            facts += f"; {count} elements in {len(self.levels)} slots, down to level {top}"
+        if self.starved:
+            facts += f"; the slots ran out {int(self.starved)} times: raise max_elements"
         kept = "saved" if self.observed is None else "observed"
         facts += f"; {len(self.ts)} {kept} times" if len(self.ts) > 1 else ""
         facts += f"; ADMM reached its cap {int(self.capped)} times" if self.capped else ""
@@ -338,10 +421,17 @@ class Solution(eqx.Module):
 
 
 def solution_at(
-    problem: Problem, scheme: Scheme, point: Point, strength: Array, **fields: Any
+    point: Point,
+    strength: Array,
+    frame: Frame | None,
+    problem: Problem,
+    scheme: Scheme,
+    **fields: Any,
 ) -> Solution:
     """That of a run which ends at `point`."""
     u, t, steps = point.u, point.t, point.steps
+    if frame is not None:
+        fields |= {"_levels": frame.levels, "fields": frame.fields}
     return Solution(
         eqx.tree_at(lambda p: p.t_final, problem, t),
         scheme,

@@ -47,7 +47,8 @@ def following(devices: Sequence[Device]) -> contextlib.AbstractContextManager:
 
 
 def on_each_device(devices: Devices, steps: bool = True, shared: bool = False) -> Callable:
-    """Decorates `function(stepper, state, rest)`, for which it measures the stepper.
+    """Decorates `function(stepper, state, rest)`, for which it measures the stepper, unless it
+    takes `steps`: the time loop measures and rewrites its own.
 
     The elements of the `state`, a `Point` or a `Run`, are split up. The function returns a `Run`,
     or what is `shared` by all devices.
@@ -55,9 +56,10 @@ def on_each_device(devices: Devices, steps: bool = True, shared: bool = False) -
 
     def decorate(function: Callable) -> Callable:
         def measured(stepper: Stepper, state: Point | Run, rest: object) -> object:
-            return function(stepper.measured(steps), state, rest)
+            point = state.now if isinstance(state, Run) else state
+            return function(stepper.on(point.mesh).measured(steps=False), state, rest)
 
-        call = measured if steps else rewritten(measured)  # the time loop rewrites its own body
+        call = function if steps else rewritten(measured)
         return call if devices is None else functools.partial(_sharded, call, devices, shared)
 
     return decorate
@@ -70,12 +72,16 @@ def _sharded(
 
     def by_element(stepper: Stepper) -> tuple:
         shapes, operator = stepper.mesh.shapes, stepper.operator
-        own = shapes.positions if isinstance(shapes, Curved) else shapes.places
-        return stepper.mesh.links, own, *operator.medium.fields, *(operator.initial or ())[:1]
+        if isinstance(shapes, Curved):
+            own: Any = shapes.positions, shapes.inherited
+        else:
+            own = shapes.places, shapes.levels
+        first = (operator.initial or ())[:1]
+        return tuple(jax.tree.leaves((stepper.mesh.links, own, operator.medium.fields, first)))
 
     specs = eqx.tree_at(by_element, _whole(arrays), _split(by_element(arrays)))
     point = state.now if isinstance(state, Run) else state
-    points = _whole(point)._replace(u=_split(point.u), u_error=_split(point.u_error))
+    points = _whole(point).with_states(lambda _: _split(point.u))
     runs = Run(points, points, *[PartitionSpec(DEVICES)] * 2, *[PartitionSpec()] * 4)  # type: ignore
     return jax.shard_map(
         lambda arrays, *others: function(eqx.combine(arrays, static), *others),

@@ -26,20 +26,24 @@ from .._internal.trees import Tree, cast, select, with_attributes
 from .._internal.xla.host import constant, has_values, rearranged, stacked
 from .._internal.xla.programs import replayed
 from ..discretization import limits
-from ..discretization.assembly import make_stepper
+from ..discretization.adapting.adaptor import Adapted
+from ..discretization.assembly import make_adaptor, make_stepper
 from ..discretization.initial.state import state_on
-from ..discretization.meshing import bare_grid, make_grid
+from ..discretization.meshing import coarsest_grid, first_grid, sized_grid
 from ..discretization.scheme import Scheme
 from ..discretization.stepper import Stepper
-from ..equations.states import Scalar, State, join, parts
-from ..equations.varying import varying_fields
+from ..equations.states import Field, Scalar, State, join, parts
+from ..equations.varying import Medium, varying_fields
 from ..meshes.flat import FlatMesh
+from ..meshes.grid import Grid
 from ..meshes.layout import Layout
+from ..meshes.refined.grid import Refined
 from ..problem import Problem
 from ..results.failure import Failure
 from ..results.point import Point, first_point
-from ..results.solution import Solution, solution_at
+from ..results.solution import Frame, Solution, solution_at
 from . import preflight
+from .adapting import first_mesh, sampled
 from .control import Controller, make_controller
 from .cores import cores_for
 from .devices import Devices, gathered, on_each_device, placement
@@ -61,6 +65,7 @@ class Job(eqx.Module):
     targets: Float[Array, " times"]  # the save times, and the end
     budget: Budget
     known: dict[str, Any]  # those fields of the solution that the run does not change
+    names: tuple[str, ...] = eqx.field(static=True)  # of the problem's `Varying` fields
     layout: Layout = eqx.field(static=True)
     devices: Devices = eqx.field(static=True)
 
@@ -76,14 +81,22 @@ class Job(eqx.Module):
         observe: Callable | None = None,
         may_pad: bool = True,
         may_split: bool = False,
+        grid: Grid | None = None,
     ) -> "Job":
-        grid = make_grid(problem, scheme)
+        """On a `grid` that is given, nothing adapts."""
+        adapts = scheme._adapts and grid is None
+        roots = coarsest_grid(problem, scheme)
+        grid = grid or first_grid(problem, scheme, roots)
         initial = functools.cache(functools.partial(state_on, problem, scheme, grid))
-        known: dict[str, Any] = {"problem": problem, "scheme": scheme, "_positions": grid.positions}
+        known: dict[str, Any] = {
+            "problem": problem,
+            "scheme": scheme,
+            "_positions": roots.positions,
+        }
         if resume is None:
             point = first_point(initial(), cast(problem.t_initial, initial().dtype))
         else:
-            preflight.check_resumable(resume, problem, grid)
+            preflight.check_resumable(resume, problem, scheme, roots, grid)
             point, known["initial_mass"] = resume._restart, resume.initial_mass
         dtype, targets = point.u.dtype, cast(problem.t_final, point.u.dtype).reshape(1)
         preflight.check_clock(problem, dtype)
@@ -98,29 +111,37 @@ class Job(eqx.Module):
             problem, scheme, grid, point.u, initial, may_pad, count, must_split=not cores
         )
         devices = placement(cores) if cores and layout.devices > 1 else devices
-        operator, near = stepper.operator, cast(grid.near_origin(), dtype)
+        operator, near = stepper.operator, cast(roots.near_origin(), dtype)
         check_data(data := data_of(operator, near), problem, dtype)
+        if isinstance(grid, Refined) and adapts:
+            adaptor = make_adaptor(problem, scheme, grid, stepper, point.u)
+            stepper = dataclasses.replace(stepper, adaptor=adaptor)
+            if resume is None:
+                point = first_mesh(
+                    stepper, point, functools.partial(sampled, problem, scheme, grid, stepper)
+                )
+                grid = Refined.of(roots, point.mesh.levels, grid.depth)  # type: ignore[union-attr]
+        elif isinstance(grid, Refined):
+            known["_levels"] = jnp.asarray(grid.levels)
+        if isinstance(grid, Refined) and resume is None:
+            known["initial_mass"] = grid.integrate(point.u)
         # What float32 would round away from a slow force is kept.
         lost: Any = np.zeros(point.u.shape, dtype) if point.u_error is None else point.u_error
         is_slow = dtype == np.float32 and (operator.is_forced or operator.is_driven)
         point = point._replace(u_error=lost if is_slow else None)
-        # The medium may have more fields than the problem.
-        fields = zip(varying_fields(operator.medium.equation), operator.medium.fields, strict=True)
-        known["fields"] = {
-            name: rearranged(lambda _, a: a[0], layout.public(field))
-            for name, field in fields
-            if name in varying_fields(problem.equation)
-        }
+        names = tuple(varying_fields(problem.equation))
+        if not adapts:
+            known["fields"] = _named(names, operator.medium, layout)
         observer = None
         if observe is not None:
             given: dict[str, Any] = {"initial_mass": grid.integrate(point.u)} | known
-            at = functools.partial(solution_at, **given)
-            observer = Observer.of(observe, at, point, jnp.zeros(grid.elements, dtype))
+            at, none = functools.partial(solution_at, **given), jnp.zeros(grid.elements, dtype)
+            observer = Observer.of(observe, at, point, none, _frame(stepper, names, point.mesh))
         controller = make_controller(problem, scheme, operator.is_forced, dtype)
         budget = Budget(most, np.int32(MOST_STEPS))  # type: ignore[arg-type]
         known["ts"] = None if save_at is None else ts
         ready = stepper, controller, observer, data, near.domain, point, targets, budget
-        return cls(*ready, known, layout, devices)
+        return cls(*ready, known, names, layout, devices)
 
     @property
     def bare(self) -> "Job":
@@ -156,10 +177,16 @@ class Job(eqx.Module):
     def keep(self, run: Run) -> PyTree:
         """What is saved at a save time, and whether the run has reached it."""
         if self.observer is None:
-            return gathered(((run.now.u, run.strength), run.ok), self.devices)
+            u, strength, mesh, ok = gathered(
+                (run.now.u, run.strength, run.now.mesh, run.ok), self.devices
+            )
+            return (u, strength, self._frame(mesh)), ok
         now, strength, ok = gathered((run.now, run.strength, run.ok), self.devices)
         public = now.with_states(self.layout.public), self.layout.public(strength, nodal=False)
-        return self.observer(*public), ok
+        return self.observer(*public, self._frame(now.mesh)), ok
+
+    def _frame(self, mesh: Adapted | None) -> Frame | None:
+        return _frame(self.stepper, self.names, mesh)
 
     def report(self, run: Run, kept: PyTree, initial: State) -> Solution:
         (frames, reached), layout, devices = kept, self.layout, self.devices
@@ -167,17 +194,18 @@ class Job(eqx.Module):
         cause, overstep = gathered(constant((run.cause, run.now.overstep)), devices)
         place = np.zeros(layout.dimensions, overstep.dtype)
         if is_traced(ok) or not ok:
-            own, last = constant((self.bare, run))
-            found = gathered(_diagnosis(devices, own.stepper, own.controller, last), devices)
+            own, fixed = constant((self.bare, run))
+            found = gathered(_diagnosis(devices, own.stepper, own.controller, fixed), devices)
             place, overstep = select(ok, (place, overstep), found)
             cause = blamed_on_data(
-                cause, own.data, gathered(last.now.t, devices), own.controller.end
+                cause, own.data, gathered(fixed.now.t, devices), own.controller.end
             )
         run, observed = gathered(run, devices), None
         now, restart = (point.with_states(layout.public) for point in (run.now, run.restart))
+        last = self._frame(now.mesh)
         if self.observer is not None:
             observed = _nan_unless_reached(reached, frames)
-            frames, reached = stacked([((run.now.u, run.strength), ok)])
+            frames, reached = stacked([((run.now.u, run.strength, last), ok)])
         us = _nan_unless_reached(reached, layout.public(frames[0]))
         return Solution(
             u=rearranged(lambda _, us: us[-1], us),
@@ -193,6 +221,8 @@ class Job(eqx.Module):
             _failure=Failure(cause, now.t, jnp.asarray(place), now.steps, now.u),
             _restart=restart,
             _overstep=overstep,
+            _frames=frames[2],
+            **({} if last is None else {"_levels": last.levels, "fields": last.fields}),
             **dict.fromkeys(("problem", "scheme", "ts"), None),  # type: ignore[arg-type]
         )
 
@@ -211,7 +241,7 @@ class Job(eqx.Module):
         devices = list(self.devices.devices.flat) if self.devices else limits.default_devices()
         problem, scheme = self.known["problem"], self.known["scheme"]
         if not limits.is_near_limit(
-            limits.run_bytes(problem, bare_grid(problem, scheme), frames), devices
+            limits.run_bytes(problem, sized_grid(problem, scheme), frames), devices
         ):
             return
         # By XLA's own count. JAX keeps the program for the run.
@@ -224,8 +254,23 @@ class Job(eqx.Module):
 
 def series(report: Solution) -> dict[str, PyTree]:
     """Those of its fields that have an entry for each target."""
-    names = ("us", "strength") if report.observed is None else ("observed",)
+    names = ("us", "strength", "_frames") if report.observed is None else ("observed",)
     return {name: getattr(report, name) for name in names}
+
+
+def _named(names: tuple[str, ...], medium: Medium, layout: Layout) -> dict[str, Field]:
+    """The fields of these `names`, in public. The medium may have more than the problem."""
+    fields = dict(zip(varying_fields(medium.equation), medium.fields, strict=True))
+    return {name: rearranged(lambda _, a: a[0], layout.public(fields[name])) for name in names}
+
+
+def _frame(stepper: Stepper, names: tuple[str, ...], mesh: Adapted | None) -> Frame | None:
+    if stepper.adaptor is None or mesh is None:
+        return None
+    medium, d = stepper.operator.medium, stepper.mesh.dimensions
+    fields = stepper.adaptor.hierarchy.fields_on(mesh.levels) if names else medium.fields
+    layout = Layout.exact(mesh.levels.shape, d)
+    return Frame(mesh.levels, _named(names, Medium(medium.equation, fields), layout))
 
 
 @eqx.filter_jit
@@ -252,6 +297,8 @@ def _begin(
     def checked(stepper: Stepper, point: Point, given: tuple[Controller, Array]) -> Run:
         (controller, valid), operator = given, stepper.operator
         valid &= in_range((operator.medium.local, operator.capturing, operator.sides.boundaries))
+        if stepper.adaptor is not None:
+            valid &= stepper.adaptor.indicator.tolerance > 0
         return start(stepper, point, valid & controller.is_valid(), controller.end)
 
     return checked(stepper, point, (controller, valid))

@@ -11,10 +11,11 @@ from .._internal.xla.kernels import stored
 from .._internal.xla.loop import loop
 from .._internal.xla.programs import Compiled
 from ..discretization.stepper import Stepper
-from ..equations.states import Scalar, join, parts
+from ..equations.states import Scalar, join, parts, quotient
 from ..meshes.flat import FlatMesh
 from ..results.failure import Cause
 from ..results.point import Point
+from .adapting import changed
 from .control import Attempt, Controller, Proposal, Verdict
 from .devices import Devices, on_each_device
 from .run import Run, first_cause, in_trouble
@@ -58,12 +59,42 @@ def march(
         # The first estimate of the steps to come: waves cross the mesh about once.
         guess = mesh.shapes.counts.max() * (mesh.degree + 1)
         remaining = jnp.where(run.ok & (target > run.now.t), guess, 0)
-        attempt = functools.partial(_attempt, stepper, controller, target, budget)
+        if stepper.adaptor is None:
+            body = functools.partial(_attempt, stepper.measured(), controller, target, budget)
+        else:
+            body = functools.partial(_stretch, stepper, controller, target, budget)
         run = run.with_states(stored(parts))
-        return loop(attempt, run, remaining, count=count, share=share).with_states(join)
+        return loop(body, run, remaining, count=count, share=share).with_states(join)
 
     run = advance(stepper, run, (count, controller, target, budget))
     return run, run.attempts
+
+
+def _stretch(
+    stepper: Stepper, controller: Controller, target: Scalar, budget: Budget, run: Run
+) -> tuple[Run, Bool[Array, ""], Int[Array, ""]]:
+    """Like `_attempt`, for all steps on one mesh, and then the change of that.
+
+    The mesh changes by the count of steps, and so just as often however the run is saved.
+    """
+    mesh = run.now.mesh
+    assert stepper.adaptor is not None and mesh is not None
+    interval, first = stepper.adaptor.interval, run.now._replace(mesh=None)
+    stepper = stepper.on(mesh._replace(initial=mesh.initial and join(mesh.initial))).measured()  # type: ignore[arg-type]
+    end = first.steps - first.steps % interval + interval
+    attempt = functools.partial(
+        _attempt, stepper, controller, target, budget._replace(pause=jnp.minimum(budget.pause, end))
+    )
+    remaining = jnp.where(run.ok & (target > first.t), end - first.steps, 0)
+    last = loop(attempt, run._replace(now=first, before=first), remaining, checkpoints=interval + 4)
+
+    now, before = (point._replace(mesh=mesh) for point in (last.now, last.before))
+    goes_on = last.ok & ~last.landed
+    last = last._replace(now=now, before=before, attempts=run.attempts + 1)
+    ahead = lax.stop_gradient(quotient(target - now.t, now.t - first.t))
+    ahead = jnp.clip(ahead, 1, HOPELESS_STEPS).astype(jnp.int32)
+    remaining = jnp.where(goes_on & (now.steps < budget.pause), ahead, 0)
+    return changed(stepper, last, goes_on & (now.steps == end)), jnp.bool_(True), remaining
 
 
 def _attempt(
@@ -89,7 +120,8 @@ def _attempt(
     new, landed = _moved(mesh, now, step, target, result, verdict, accepted), accepted & step.lands
     done = (cause != Cause.NONE.value) | landed | (accepted & (new.steps >= budget.pause))
     ahead = jnp.minimum(lax.stop_gradient(step.left / step.proposal.dt), HOPELESS_STEPS)
-    remaining = jnp.where(done, 0, jnp.maximum(ahead.astype(jnp.int32), 1))
+    ahead = jnp.minimum(ahead.astype(jnp.int32), budget.pause - new.steps)
+    remaining = jnp.where(done, 0, jnp.maximum(ahead, 1))
     retries = jnp.where(verdict.retry, run.retries + 1, 0)
     run = Run(new, run.now, result.strength, trouble, cause, landed, retries, run.attempts + 1)
     return run, accepted, remaining

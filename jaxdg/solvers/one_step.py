@@ -21,6 +21,11 @@ def _prepare(
     problem: Problem, scheme: Scheme, u: ArrayLike, t: Real
 ) -> tuple[Stepper, Layout, State, Scalar]:
     grid = make_grid(problem, scheme)
+    if scheme._adapts:
+        raise ValueError(
+            "Only solve and steady adapt a mesh. Give rhs and step one that stays as it is: "
+            "Refinement(levels, at_least=..., adapt=False)."
+        )
     state = checked_state("u", u, problem, grid)
     made = make_stepper(problem, scheme, grid, state, lambda: state_on(problem, scheme, grid))
     return *made, state, cast(real("t", t), state.dtype)

@@ -21,8 +21,10 @@ from .._internal.user_code import fresh_jit
 from .._internal.version import is_of_this_method
 from ..boundaries.open_sides import OpenSide
 from ..discretization.operator import Operator
+from ..discretization.scheme import Scheme
 from ..equations.states import Scalar
 from ..meshes.grid import Grid
+from ..meshes.refined.grid import Refined
 from ..problem import Problem
 from ..results.failure import Cause
 from ..results.solution import Solution
@@ -73,21 +75,25 @@ def save_times(save_at: Any, problem: Problem, resume: Solution | None, dtype: D
     return xp.where(inside, xp.clip(times, first, last), np.nan).astype(dtype)
 
 
-def check_resumable(earlier: Solution, problem: Problem, grid: Grid) -> None:
+def check_resumable(
+    earlier: Solution, problem: Problem, scheme: Scheme, grid: Grid, refined: Grid
+) -> None:
+    """`grid` is the coarsest mesh, and `refined` that which a new run would begin with."""
     if (identity := earlier._identity) and not is_of_this_method(identity):
         raise ValueError(
             "resume was computed by another version of jaxdg, and this one would go on with "
             "another method. Finish it with that version, or start anew. To begin a new run from "
             "its state, solve problem.replace(initial=loaded.u, t_initial=loaded.t)."
         )
-    if earlier._grid.shape != grid.shape or earlier.names != _names(earlier, problem):
+    if earlier._roots.shape != grid.shape or earlier.names != _names(earlier, problem):
         raise ValueError(
             f"resume holds {', '.join(earlier.names)} with degree {earlier.scheme.degree} on "
-            f"{'x'.join(map(str, earlier._grid.elements))} elements. Go on with the same "
+            f"{'x'.join(map(str, earlier._roots.elements))} elements. Go on with the same "
             "variables and mesh."
         )
-    if earlier._grid.cells != grid.cells:
+    if earlier._roots.cells != grid.cells:
         raise ValueError("resume was computed on another mesh. Go on with the same one.")
+    _check_refinement(earlier, scheme, refined)
     if jnp.asarray(earlier.t).dtype != earlier.t.dtype:
         raise ValueError(
             "resume was computed in float64, which is off. Switch it on first: "
@@ -97,12 +103,26 @@ def check_resumable(earlier: Solution, problem: Problem, grid: Grid) -> None:
         return
     if grid.coarse is None and not np.allclose(problem.domain, earlier.problem.domain, 1e-6, 0):
         raise ValueError("resume was computed on another domain. Go on with the same one.")
-    if not earlier._grid.has_nodes_of(grid):
+    if not earlier._roots.has_nodes_of(grid):
         raise ValueError("resume was computed with another mapping. Go on with the same one.")
     if cast(problem.t_final, earlier.t.dtype) < earlier.t:
         raise ValueError(
             f"resume is at t = {float(earlier.t):g}, past t_final = {float(problem.t_final):g}. "
             "Give a later one: problem.replace(t_final=...)."
+        )
+
+
+def _check_refinement(earlier: Solution, scheme: Scheme, grid: Grid) -> None:
+    def kind(scheme: Scheme) -> tuple | None:
+        refine = scheme.refine
+        return refine and (refine.levels, refine.adapt, refine.indicator is None)
+
+    is_same = kind(earlier.scheme) == kind(scheme) and earlier.u.shape[1:] == grid.shape
+    if is_same and isinstance(grid, Refined) and not scheme._adapts:
+        is_same = is_traced((earlier, grid)) or np.array_equal(earlier.levels, grid.levels)
+    if not is_same:
+        raise ValueError(
+            f"resume was computed with refine={earlier.scheme.refine!r}. Go on with the same one."
         )
 
 

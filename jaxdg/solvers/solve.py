@@ -7,8 +7,9 @@ from jax import Device
 from jaxtyping import ArrayLike, PyTree
 
 from .._internal.checks import is_traced, warn, whole
+from .._internal.xla.host import constant
 from ..discretization import limits
-from ..discretization.meshing import bare_grid
+from ..discretization.meshing import sized_grid
 from ..discretization.runge_kutta import largest_stable_cfl
 from ..discretization.scheme import Scheme
 from ..problem import Problem
@@ -61,7 +62,7 @@ def solve(
     steps = most if is_traced(most) else np.int32(min(whole("max_steps", most), MOST_STEPS))
     split = placement(devices)
     with following(devices or committed_devices((problem, scheme, resume))):
-        limits.require_run(problem, bare_grid(problem, scheme), frames, devices=devices)
+        limits.require_run(problem, sized_grid(problem, scheme), frames, devices=devices)
         job = Job.of(problem, scheme, save_at, resume, steps, split, observe, may_split=not split)
         warned = warn_of_cfl(scheme)
         if job.is_plain:
@@ -71,6 +72,7 @@ def solve(
         solution = job.solution(report)
     if not warned and (scheme.dt is not None or resume is not None):
         _warn_of_overstep(solution, resume)
+    _warn_if_starved(solution)
     if throw and not is_traced(solution) and not solution.ok:
         raise SolverError(solution._failure)
     return solution
@@ -87,6 +89,16 @@ def warn_of_cfl(scheme: Scheme) -> bool:
             f"{scheme.degree} and {scheme.integrator}. {_ADVICE}"
         )
     return bool(scheme.cfl > limit)
+
+
+def _warn_if_starved(solution: Solution) -> None:
+    """A user who has set `max_elements` knows of it."""
+    refine, count = solution.scheme.refine, constant(solution._restart.mesh and solution.starved)
+    if refine and refine.max_elements is None and not is_traced(count) and count:
+        warn(
+            f"The flow needs more than the {len(solution.levels):,} elements that there is room "
+            "for, so some stayed coarse. Give Refinement a larger max_elements or tolerance."
+        )
 
 
 def _warn_of_overstep(solution: Solution, resume: Solution | None) -> None:

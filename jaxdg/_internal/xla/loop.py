@@ -37,6 +37,7 @@ def loop(
     *,
     share: int = 1,
     count: Count | None = None,
+    checkpoints: int | None = None,
 ) -> Tree:
     """Repeat `carry, accepted, remaining = body(carry)` while `remaining` is positive.
 
@@ -45,6 +46,7 @@ def loop(
     whatever NaN it met. `accepted=None` promises that all iterations count, and that all members
     of a batch end together. `share` loops that are alive at once divide the stack between them.
     If the `count` of iterations is known, the reverse pass needs no forward pass before it.
+    A short loop may name the `checkpoints` that it needs.
     """
     leaves, structure = jax.tree.flatten(carry)
 
@@ -54,15 +56,15 @@ def loop(
 
     leaves = [jnp.asarray(leaf, leaf.dtype) for leaf in leaves]
     traced, constants = trace(flat_body, *leaves)
-    program = _Program(traced, share)
+    program = _Program(traced, share, checkpoints)
     return jax.tree.unflatten(structure, _loop(program, constants, leaves, remaining, count))
 
 
 class _Program:
     """A loop body as a function of all that it closed over."""
 
-    def __init__(self, call: Traced, share: int) -> None:
-        self.call, self.share = call, share
+    def __init__(self, call: Traced, share: int, checkpoints: int | None) -> None:
+        self.call, self.share, self.checkpoints = call, share, checkpoints
         self.reads = inputs_read(call.jaxpr)[call.constants :]
 
     def iterate(self, constants: Leaves, carry: Leaves, remaining: Count) -> tuple[Leaves, Count]:
@@ -153,7 +155,7 @@ def _new_stack(program: _Program, carry: Leaves, remaining: Count, filled: int) 
     """An empty one, or one that is `filled` with the checkpoint before the first iteration."""
     state = (program.needed(carry), remaining)
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    slots = checkpoint_count(size, program.share)
+    slots = program.checkpoints or checkpoint_count(size, program.share)
     states = jax.tree.map(lambda leaf: lax.broadcast(leaf, (slots + 1,)), state)
     return _Stack(states, jnp.zeros(slots + 1, jnp.int32), jnp.int32(filled))
 

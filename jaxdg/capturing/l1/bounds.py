@@ -16,6 +16,7 @@ from ...boundaries.sides import Sides
 from ...equations.states import Parts, State, clipped, join, parts, quotient
 from ...meshes.flat import FlatMesh
 from ...meshes.lines import ends_along, line_means, product, traces
+from ...meshes.mortars import nearest, polynomials
 from ...meshes.partition import Side
 from ...meshes.stencils import stencils, with_faces
 from ..annihilation import largest_rows
@@ -51,7 +52,7 @@ def excess(u: State, step: Step) -> State:
     slack, negligible = allowances()
     mean, above, below = room(slack)
     inside = -_below(-_below(u - mean, above, mesh), below, mesh)
-    return _roughness(u, mesh, negligible) * (u - mean - inside)
+    return roughness(u, mesh, negligible) * (u - mean - inside)
 
 
 @stored
@@ -86,7 +87,7 @@ def _bounds(step: Step) -> list[PerElement]:
     # Each pass carries the values at the corners across one more face.
     corners = jnp.broadcast_to(extremes(step.u), (2, *(2,) * mesh.dimensions, mesh.capacity))
     for axis in range(mesh.dimensions):
-        outer = mesh.across([[corners]] * mesh.dimensions, functools.partial(data, axis))
+        outer = mesh.across([[corners]] * mesh.dimensions, functools.partial(data, axis), nearest)
         corners = functools.reduce(jnp.maximum, [values for (values,) in outer], corners)
     tops = parts(_element_top(corners, mesh))
     if not sides.medium.fields_in_flux(step.u, range(mesh.dimensions)):
@@ -113,7 +114,7 @@ def _crowding(sides: Sides, level: PerElement) -> PerElement:
 
 
 @stored
-def _roughness(u: State, mesh: FlatMesh, negligible: Float[Array, ""]) -> PerElement:
+def roughness(u: State, mesh: FlatMesh, negligible: Float[Array, ""]) -> PerElement:
     """0 where the element and its neighbours are smooth, rising to 1 at twice that limit."""
 
     @stored
@@ -134,8 +135,8 @@ def _roughness(u: State, mesh: FlatMesh, negligible: Float[Array, ""]) -> PerEle
 
     # Line by line: beside a slanted front, a neighbour's steep corner would hide its flat flank.
     axes, ends = range(mesh.dimensions), traces([u])
-    own = list(map(measures, axes, ends, mesh.across(ends)))
-    outer = mesh.across(list(map(ends_along, own, axes)))
+    own = list(map(measures, axes, ends, mesh.across(ends, rule=polynomials)))
+    outer = mesh.across(list(map(ends_along, own, axes)), rule=nearest)
     return functools.reduce(jnp.maximum, map(share, axes, own, outer))
 
 

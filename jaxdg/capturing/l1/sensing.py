@@ -14,6 +14,7 @@ from ...equations.vectors import spanned
 from ...meshes.basis import lobatto
 from ...meshes.flat import FlatMesh
 from ...meshes.lines import ends_along, jumps_along, line_means, product, total, traces
+from ...meshes.mortars import nearest, polynomials
 from ..annihilation import largest_rows, ratio
 from ..base import Step
 from .bending import Bending, bending
@@ -82,7 +83,7 @@ def look_beside(u: Parts, mean: Parts, step: Step) -> list[Beside]:
 
     lines = [ends_along(stored(line_means)(u, axis), axis) for axis in range(mesh.dimensions)]
     faces = traces(u)
-    outer = (sides.outer_states(ends, t) for ends in (lines, faces))
+    outer = (sides.outer_states(ends, t, rule=polynomials) for ends in (lines, faces))
     return list(map(functools.partial(beside, mean), faces, *outer))
 
 
@@ -131,7 +132,7 @@ def read(
 
     rough, steep = (functools.partial(square, weights=weights) for weights in (ROUGH, STEEP))
     first = [stored(largest)(steep(jumps_along(y, k), contact), k) for k in axes]
-    outer = mesh.across([ends_along([first[k]], k) for k in axes])
+    outer = mesh.across([ends_along([first[k]], k) for k in axes], rule=nearest)
     readings = [_reading(elements, density, step, k) for k in axes]
 
     @stored

@@ -75,7 +75,9 @@ def clipped(xp: ModuleType, u: State, low: State, high: State) -> State:
 def points_per_axis(grid: Grid, budget: dict[int, int], fewest: int) -> float:
     """In each element, for a `budget` of so many across the whole mesh."""
     d = grid.dimensions
-    return np.clip(budget[d] / math.prod(grid.elements) ** (1 / d), fewest, MOST[d])
+    # A coarse element of a refined mesh gets nearly the points that it would get by itself.
+    count = min(math.prod(grid.elements), math.prod(grid.roots.elements) << d)
+    return np.clip(budget[d] / count ** (1 / d), fewest, MOST[d])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

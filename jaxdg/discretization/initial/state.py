@@ -17,6 +17,7 @@ from ...equations.states import State, join, parts
 from ...equations.varying import Medium
 from ...meshes.flat import FlatMesh
 from ...meshes.grid import Grid
+from ...meshes.refined.grid import Refined
 from ...problem import Problem
 from ..fields import make_medium
 from ..limits import require_state
@@ -24,6 +25,7 @@ from ..meshing import make_grid
 from ..scheme import Scheme
 from ..water.lakes import rest_of
 from ..water.operator import kinds_for
+from .coarse import from_coarsest
 from .functions import call_at, first_place, node_points
 from .integrals import with_integrals
 from .projection import project
@@ -63,8 +65,14 @@ def state_on(problem: Problem, scheme: Scheme, mesh: Grid) -> State:
     require_state(problem, mesh)
     if callable(values):
         values = call_at("initial", values, node_points(mesh, True))
-    u = checked_state("initial", values, problem, mesh)
+    is_coarse = (
+        isinstance(mesh, Refined) and not callable(problem.initial) and mesh.is_on_roots(values)
+    )
+    u = checked_state("initial", values, problem, mesh.roots if is_coarse else mesh)
     medium = cast(make_medium(problem.equation, mesh, scheme.sampling), u.dtype)
+    if isinstance(mesh, Refined) and is_coarse:
+        coarse = cast(make_medium(problem.equation, mesh.roots, scheme.sampling), u.dtype)
+        u = from_coarsest(u, coarse, medium, mesh)
     if callable(problem.initial) and scheme.sampling != "nodes":
         near = cast(mesh.near_origin(), u.dtype)
         if scheme.sampling == "projection":

@@ -44,7 +44,7 @@ class Bottom(Product):
                 own += lean * (gradient(depth * relief) - relief * gradient(depth) - own)
             return water.gravity * own
 
-        return _with_force(super().in_volume(volume, u, vector, axis), force, vector)
+        return with_force(super().in_volume(volume, u, vector, axis), force, vector)
 
     def _gradient(self, river: State | None, axis: int, k: int, values: State) -> State:
         """The share of the derivative along `k` that comes from `axis` of the reference element.
@@ -81,7 +81,7 @@ class Bottom(Product):
         value, *pushes = cross(flux, water.gravity, at.left, at.right, rise, at.axis)
 
         def pushed(share: State, push: Field) -> State:
-            return join(_with_force(parts(share), lambda k: push[None] * unit[k], unit))
+            return join(with_force(parts(share), lambda k: push[None] * unit[k], unit))
 
         return value, *map(pushed, self.shares(at) or [jnp.zeros_like(value)] * 2, pushes)
 
@@ -95,7 +95,7 @@ class Bottom(Product):
         return face_means(own[at.axis], mesh.across(own)[at.axis])[0][0]
 
 
-def _with_force(u: Parts, force: Callable[[int], State], direction: Vector) -> Parts:
+def with_force(u: Parts, force: Callable[[int], State], direction: Vector) -> Parts:
     """`u`, with a `force` on each momentum that has a part along `direction`."""
     for k in spanned(direction):
         u = with_added(u, 1 + k, force(k))
