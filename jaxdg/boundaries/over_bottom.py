@@ -26,8 +26,10 @@ CRITICAL = 0.2  # below this |1 - Fr^2|, Bernoulli's slope of the depth is cut
 def level_surface(depth: State, bottom: State) -> State:
     """Dry ground counts as no higher than the water beside it; without any, as its lowest node."""
     surface, nodes = depth + bottom, tuple(range(1, depth.ndim - 1))
-    wet = jnp.where(depth > 0, surface, surface.min(nodes, keepdims=True))
-    return jnp.where(depth > 0, surface, jnp.minimum(surface, wet.max(nodes, keepdims=True)))
+    low, high = surface.min(nodes, keepdims=True), surface.max(nodes, keepdims=True)
+    is_wet = depth > jnp.finfo(depth.dtype).eps ** 0.5 * (high - low)  # not by round-off alone
+    level = jnp.where(is_wet, surface, low).max(nodes, keepdims=True)
+    return jnp.where(is_wet, surface, jnp.minimum(surface, level))
 
 
 class OverBottom(Sides):
@@ -50,7 +52,7 @@ class OverBottom(Sides):
         """The bottom is what lies between the surface and the depth, so that a lake stays level."""
         halves, floor = super().halved(fields, states), self.floor_of(self.medium)
         if states is not None:
-            large = self.mesh.on_large_faces(states)
+            large, _ = self.mesh.on_mortars(states)
             (surface,) = interpolated([level_surface(large[0][:1], fields[floor])])
             halves[floor] = surface - self._on_small_faces(large, large)[1][0][:1]
         return halves

@@ -112,7 +112,7 @@ class Sides(eqx.Module):
     def _on_small_faces(self, large: Parts, patch: Parts) -> tuple[None, Parts]:
         """A polynomial may be negative between its nodes."""
         medium, means = self.medium, stored(plain_means)(large)
-        fields = medium.fields and plain_means(self.mesh.on_large_faces(traces(medium.fields)))
+        fields = medium.fields and plain_means(self.mesh.on_mortars(traces(medium.fields))[0])
         return None, drawn_in(medium.at(fields), means, interpolated(large))
 
     def face_fields(self, states: Ends | None = None) -> tuple[Ends, Ends]:
@@ -127,7 +127,7 @@ class Sides(eqx.Module):
         return own, self.mesh.across(own, rule=lambda large, _: (None, self.halved(large, states)))
 
     def halved(self, fields: Parts, states: Ends | None) -> Parts:
-        """The `fields` of the large faces, on the small ones. Beside a jump they keep their sign."""
+        """The large faces' `fields` on the small ones. Beside a jump they keep their sign."""
 
         def bounded(large: State, patch: State) -> State:
             nodes = tuple(range(1, large.ndim - 1))

@@ -37,6 +37,7 @@ from ..meshes.flat import FlatMesh
 from ..meshes.geometry import Direction
 from ..meshes.lines import Ends, outward, product, traces
 from ..meshes.stencils import Pairs, stencils, with_faces
+from .entropy import entropy_stable
 from .products import Interface, Pair, Product
 from .subcells import Share, Subcells, subcells_at_jumps
 from .viscous import Viscous
@@ -122,7 +123,16 @@ class Operator(eqx.Module):
 
     def at_level_jumps(self, fluxes: Ends, passed: Ends, own: Ends, outer: Ends) -> Ends:
         """A large face takes the flux that the small ones have `passed` to their neighbour."""
-        return self.mesh.from_small_faces(fluxes, None if passed[0] is fluxes[0] else passed)
+        mesh, medium, is_one_flux = self.mesh, self.medium, passed[0] is fluxes[0]
+
+        def amended(flux: Parts, small: Parts) -> Parts:
+            sides = zip(mesh.on_mortars(own), mesh.mortar_normals(own), strict=True)
+            return entropy_stable(medium.equation, flux, small, *sides)
+
+        conserves = self.volume_flux == "entropy_conservative" and is_one_flux and not medium.fields
+        return mesh.from_small_faces(
+            fluxes, None if is_one_flux else passed, amended if conserves else None
+        )
 
     @property
     def product(self) -> Product:

@@ -14,7 +14,7 @@ LEAST = 0.1  # of its value at the mean; a thinner state could have any velocity
 def drawn_in(law: Equation, means: Parts, u: Parts, given: Parts | None = None) -> Parts:
     """`u`, scaled towards its `means` just so far that the positive quantities keep a floor.
 
-    That is half of their least value in the states that were `given`, or else a share of the mean's.
+    That is half of their least value in the `given` states, or else a share of the mean's.
     """
     nodes = tuple(range(1, u[0].ndim - 1))
 

@@ -19,7 +19,7 @@ from .._internal.trees import Tree, with_attributes
 from .._internal.xla.kernels import store, stored
 from .._internal.xla.rewriting import opaque
 from ..equations.states import Parts, State, each, join
-from ..equations.vectors import ONE
+from ..equations.vectors import ONE, Exact
 from .connectivity import element_views, face_views
 from .exchange import (
     DEVICES,
@@ -148,49 +148,67 @@ class FlatMesh(eqx.Module):
     def has_mortars(self) -> bool:
         return self.links.mortars is not None
 
-    def on_large_faces(self, ends: Ends) -> Parts:
-        """As a `Rule` gets them."""
-        assert self.links.mortars is not None
+    def on_mortars(self, ends: Ends) -> tuple[Parts, Parts]:
+        """On the large faces and on the patches, as a `Rule` gets them."""
         whole = from_all(_tables(ends), self.devices)
-        index = node_index(self.links.mortars.large, self._face_views(whole), whole[0].shape[-1])
-        return stored(picked)(whole, index)
+        large, patch = self._mortar_indices(whole, 0)
+        return stored(picked)(whole, large), stored(picked)(whole, patch)
 
-    def from_small_faces(self, fluxes: Ends, passed: Ends | None = None) -> Ends:
+    def mortar_normals(self, like: Ends) -> tuple[Parts, Parts]:
+        """Outwards, times the area. Those of the patches are per area of the large face."""
+        faces = enumerate(self.metrics.faces)
+        ones = [jnp.ones_like(ends[0][:1]) for ends in like]
+        vectors = [
+            [ones[k] * (n.value if isinstance(n, Exact) else at.area * n) for n in at.unit]
+            for k, at in faces
+        ]
+        large, patch = self.on_mortars(_signed(vectors, 1))
+        return large, [self._pieces * part for part in patch]
+
+    def from_small_faces(
+        self, fluxes: Ends, passed: Ends | None = None, amend: Callable | None = None
+    ) -> Ends:
         """The `fluxes`, times their areas, with what passes the small faces on each large one.
 
-        Those have `passed` for their neighbours, if that is not their own flux.
+        Those have `passed` for their neighbours, if that is not their own flux. `amend` may change
+        what leaves the large faces, given that and what leaves the patches.
         """
         if not self.has_mortars:
             return fluxes
-        # A box leaves its widths out of the areas.
-        count = 1 if self.metrics.faces[0].area is ONE else 2 ** (self.dimensions - 1)
 
         def rule(large: Parts, patch: Parts) -> tuple[Parts, None]:
-            return [-count * part for part in projected(patch)], None
+            patch = [self._pieces * part for part in patch]
+            leaving = each(jnp.negative, projected(patch))
+            return amend(leaving, patch) if amend else leaving, None
 
         own = _tables(_signed(fluxes, 1))
         given = own if passed is None else _tables(_signed(passed, 1))
         return _signed(_ends(with_entries(own, *self._on_mortars(given, rule))), 1)
 
+    @property
+    def _pieces(self) -> int:
+        """A large face's area over that of a small one. A box leaves its widths out of both."""
+        return 1 if self.metrics.faces[0].area is ONE else 2 ** (self.dimensions - 1)
+
+    def _mortar_indices(self, tables: Parts, first: Array | int) -> list[Array]:
+        """Into `tables` that begin with the element `first`; out of range for those beyond."""
+        assert self.links.mortars is not None
+        views, count, found = self._face_views(tables), tables[0].shape[-1], []
+        for elements, seen in self.links.mortars[:2]:
+            index = node_index(Picks(elements - first, seen), views, count)
+            is_here = (elements >= first) & (elements < first + count)
+            is_here = jnp.expand_dims(is_here, range(elements.ndim - 1, index.ndim - 1))
+            found.append(_unless_spare(index, is_here, tables[0]))
+        return [found[0], as_patch(found[1])]
+
     def _on_mortars(self, tables: Parts, rule: Rule | None) -> tuple[list[Array], list[Parts]]:
         """Where the `rule` writes on this device, and what."""
         if rule is None or (mortars := self.links.mortars) is None:
             return [], []
-        whole, views = from_all(tables, self.devices), self._face_views(tables)
+        whole = from_all(tables, self.devices)
+        seen = rule(*(stored(picked)(whole, index) for index in self._mortar_indices(whole, 0)))
         first = 0 if self.devices == 1 else lax.axis_index(DEVICES) * self.capacity
-
-        def indices(first: Array | int, capacity: int) -> list[Array]:
-            found = []
-            for elements, seen in mortars[:2]:
-                index = node_index(Picks(elements - first, seen), views, capacity)
-                is_here = (elements >= first) & (elements < first + capacity)
-                is_here = jnp.expand_dims(is_here, range(elements.ndim - 1, index.ndim - 1))
-                found.append(_unless_spare(index, is_here, tables[0]))
-            return [found[0], as_patch(found[1])]
-
-        sources = indices(0, whole[0].shape[-1])
-        seen = rule(*(stored(picked)(whole, index) for index in sources))
-        targets = sources if self.devices == 1 else indices(first, self.capacity)
+        targets = self._mortar_indices(tables, first)
         pairs = [pair for pair in zip(targets, seen, strict=True) if pair[1] is not None]
         written = [_unless_spare(index, mortars.is_real, tables[0]) for index, _ in pairs]
         return written, [values for _, values in pairs]

@@ -28,6 +28,7 @@ from ..meshes.curves import along_curve
 from ..meshes.flat import FlatMesh
 from ..meshes.lines import Ends, ends_along, outward, traces
 from ..meshes.partition import Side
+from ..meshes.refined.grid import Refined
 from ..problem import Problem, conditions_of
 
 if TYPE_CHECKING:
@@ -137,12 +138,17 @@ def _on_sides(mesh: FlatMesh, u: State) -> dict[str, Surface]:
 
 
 def _order(solution: "Solution", side: Side) -> Int[np.ndarray, " nodes"]:
-    mesh, count = solution._grid, int(np.sum(side.is_real))
+    mesh = solution._grid
+    # Under `jit`, a mesh that adapts keeps its spare faces, which have no weight.
+    count = len(side.is_real) if is_traced(side) else int(np.sum(side.is_real))
     nodes = np.arange(count * (mesh.degree + 1) ** (mesh.dimensions - 1)).reshape(count, -1)
-    if (cells := mesh.cells) is None or mesh.dimensions != 2:
+    if (cells := mesh.cells) is None or mesh.dimensions != 2 or is_traced(side):
         return nodes.ravel()
     elements, views = (np.asarray(entry)[:count] for entry in side.outermost)
-    order, is_reversed = along_curve(cells.nodes(1), elements, views // 2)
+    corners = cells.nodes(1)
+    if isinstance(mesh, Refined):
+        corners = mesh.corners(corners)
+    order, is_reversed = along_curve(corners, elements, views // 2)
     return np.where(is_reversed[:, None], nodes[:, ::-1], nodes)[order].ravel()
 
 

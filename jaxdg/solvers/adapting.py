@@ -27,7 +27,7 @@ from .run import Run
 
 
 def changed(stepper: Stepper, run: Run, is_due: Bool[Array, ""]) -> Run:
-    """The `run`, whose states are in parts, on its next mesh. `stepper` is that on its present one."""
+    """The `run`, whose states are in parts, on its next mesh. `stepper` is on the present one."""
     adaptor, operator, now, devices = (
         stepper.adaptor,
         stepper.operator,

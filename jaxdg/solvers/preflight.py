@@ -118,6 +118,7 @@ def _check_refinement(earlier: Solution, scheme: Scheme, grid: Grid) -> None:
         return refine and (refine.levels, refine.adapt, refine.indicator is None)
 
     is_same = kind(earlier.scheme) == kind(scheme) and earlier.u.shape[1:] == grid.shape
+    is_same &= scheme._adapts == (earlier._restart.mesh is not None)
     if is_same and isinstance(grid, Refined) and not scheme._adapts:
         is_same = is_traced((earlier, grid)) or np.array_equal(earlier.levels, grid.levels)
     if not is_same:

@@ -62,5 +62,6 @@ def with_truth(problem: Problem, schemes: list[Scheme], progress: bool) -> Probl
     boxes = [bare_grid(problem, scheme) for scheme in schemes]
     finest = max(boxes, key=lambda box: max(box.divisions) * (box.degree + 1))
     factor = 4 if problem.dimensions == 1 else 2
+    factor <<= max(scheme.refine.levels if scheme.refine else 0 for scheme in schemes)
     scheme = Scheme(max(finest.degree, 3), tuple(factor * count for count in finest.divisions))
     return problem.replace(exact=reference(problem, scheme, progress))

@@ -14,7 +14,7 @@ from .._internal.tracing import needs_values
 from .._internal.trees import cast, shape_of
 from ..discretization.fields import nodal_fields
 from ..discretization.initial.state import initial_state
-from ..discretization.meshing import NodalMapping, make_grid
+from ..discretization.meshing import NodalMapping, coarsest_grid, make_grid
 from ..discretization.scheme import Scheme
 from ..discretization.water.lakes import rest_of
 from ..equations.states import State
@@ -59,6 +59,8 @@ def all_traceable(
 
 
 def _stays_at_nodes(problem: Problem, scheme: Scheme, u: State, moved: Collection[str]) -> bool:
+    if scheme.refine is not None:
+        return False
     inputs = {"initial", "domain", "mapping"}
     inputs |= set() if rest_of(problem.equation) is None else {"equation"}
     if scheme.sampling != "auto" or inputs & set(moved) or not callable(problem.initial):
@@ -79,9 +81,20 @@ def _traceable(
     """
     mesh = make_grid(problem, scheme)
     places = [jax.ShapeDtypeStruct(mesh.shape, u.dtype)] * mesh.dimensions
+    if scheme._adapts:
+        varying = {name: field.f for name, field in varying_fields(problem.equation).items()}
+        for name, function in (
+            varying | {"initial": problem.initial, "exact": problem.exact}
+        ).items():
+            time = [jax.ShapeDtypeStruct((), u.dtype)] * (name == "exact")
+            if callable(function) and needs_values(function, *places, *time):
+                raise TypeError(
+                    f"{name} uses NumPy or Python branches, so it can only be evaluated "
+                    f"beforehand, but the mesh adapts. {_ADVICE}"
+                )
     if problem.mapping is not None and needs_values(problem.mapping, *places):
         _refuse_if_moved("mapping", moved, "domain")
-        problem = problem.replace(mapping=NodalMapping(mesh))
+        problem = problem.replace(mapping=NodalMapping(coarsest_grid(problem, scheme)))
     fields, tabulated = varying_fields(problem.equation), set()
     for name, field in fields.items():
         if callable(field.f) and needs_values(field.f, *places):

@@ -74,7 +74,7 @@ class Adaptor(eqx.Module):
         if not operator.medium.equation.vanishing_quantities():
             return v
         # A node that is left without water would have any velocity.
-        limited = self.on(new, operator).measured(steps=False).limit(v)
+        limited = self.on(new, dataclasses.replace(operator, initial=None)).measured().limit(v)
         is_new = own_part(is_changed(change, old), devices)
         return each(lambda a, b: jnp.where(jnp.broadcast_to(is_new, a.shape), a, b), limited, v)
 

@@ -89,7 +89,7 @@ def _tables(grid: Refined, law: Equation, sampling: str, like: Parts, floor: int
 @eqx.filter_jit
 @rewritten
 def _joined(tables: list[Parts], volumes: list[State], floor: int | None) -> Parts:
-    """A bottom has the mean of its finest level, so that a lake keeps both its mass and its level."""
+    """A bottom has the mean of its finest level, so that a lake keeps its mass and its level."""
     if floor is not None:
         mass = plain_means(tables[-1][floor] * volumes[-1])
         for fields, volume in zip(tables[-2::-1], volumes[-2::-1], strict=True):

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from ..._internal.checks import is_traced
 from ..._internal.xla.rewriting import rewritten
 from ...equations.states import State, join
+from ..connectivity import Connectivity, face_turns
 from ..flat import FlatMesh
 from ..grid import Grid, connectivity_of
 from ..layout import Layout
@@ -65,6 +66,13 @@ class Refined(Grid):
             self.degree, self.dimensions, layout.devices, links, shapes, count, self.origin
         )
 
+    def neighbours(self) -> Connectivity:
+        """With a row of `neighbours` for each part of each face; without turns and boundaries."""
+        near: Any = self.forest.beside(self.forest.leaves(self.levels))
+        faces = near.views // len(face_turns(self.dimensions, 1))
+        slots = near.slots.reshape(-1, len(self.levels))
+        return Connectivity(slots, faces, 0 * faces, np.ones_like(self.levels), {})
+
     def is_on_roots(self, values: Any) -> bool:
         """Whether these are nodal values on the coarsest mesh, and not on this one."""
         shape, rank = np.shape(values), len(self.base.shape)
@@ -75,6 +83,17 @@ class Refined(Grid):
         flat = self.base.layout(padded=False).flatten(u)
         leaves = self.forest.leaves(self.levels)
         return self.layout(padded=False).public(_from_roots(flat, leaves, self.depth))
+
+    def corners(self, roots: Float[np.ndarray, "axes roots ..."]) -> Float[np.ndarray, "axes ..."]:
+        """The leaves', if the `roots` had straight edges between theirs. It is all in NumPy."""
+        leaves: Any = self.forest.leaves(self.levels)
+        x = roots[:, leaves.roots]
+        for corner in leaves.corners:
+            share = (
+                np.stack([corner, corner + (1 << self.depth - leaves.levels)], 1) / 2**self.depth
+            )
+            x = np.einsum("asi...,sji->as...j", x, np.stack([1 - share, share], -1))
+        return x
 
     def integrate(
         self,

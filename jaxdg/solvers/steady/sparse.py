@@ -39,9 +39,13 @@ class Pattern(NamedTuple):
 def pattern(mesh: Connectivity, corners: bool, opposites: bool) -> Pattern:
     """For equations that read an element's neighbours, and maybe those of the neighbours."""
     near, count = mesh.neighbours, mesh.neighbours.shape[1]
+    # A refined mesh has a row for each part of a face, and a mortar links those parts.
+    opposites |= corners and len(near) > len(mesh.faces)
     read = [np.arange(count), *near]
     for face in range(len(near)):
-        is_read = np.where(mesh.faces // 2 == face // 2, opposites, corners)
+        is_read: Any = corners
+        if corners != opposites:
+            is_read = np.where(mesh.faces // 2 == face // 2, opposites, corners)
         read += list(np.where(is_read, near[face, near], near))
     reads = _graph(read)
     coupled = reads + reads.T

@@ -12,16 +12,18 @@ from jaxtyping import Array
 
 from ..._internal.checks import POSITIVE, is_traced, real, whole
 from ..._internal.progress import progress_bar
-from ..._internal.trees import cast
+from ..._internal.trees import cast, with_attributes
 from ..._internal.xla.host import constant, has_values, stacked
 from ..._internal.xla.rewriting import trace
 from ...capturing.base import sees_whole_states
 from ...discretization import limits
-from ...discretization.meshing import bare_grid
+from ...discretization.meshing import bare_grid, make_grid
 from ...discretization.scheme import Scheme
 from ...discretization.stepper import Stepper
 from ...equations.euler import Euler
 from ...equations.states import State
+from ...meshes.grid import Grid
+from ...meshes.refined.grid import Refined
 from ...problem import Problem
 from ...results.failure import Failure, SolverError
 from ...results.solution import Solution
@@ -32,6 +34,7 @@ from .correction import Correction
 from .derivative import Root, implicit, steady_equations
 from .linear import root_weights
 from .pseudo_time import PseudoTime, with_unsteady_data
+from .refining import NEEDS_VALUES, settled_mesh
 from .search import Search, search
 from .sparse import pattern
 
@@ -48,6 +51,7 @@ def steady(
     """The steady state from `problem.initial`. Works under `jit`, `vmap`, `grad` and `jvp`.
 
     `t_final` is not used. Derivatives come from the steady equations, not from the iterations.
+    A mesh that adapts does so between solves, one level at a time, and not under `jit` or `vmap`.
 
     Args:
         problem: What to solve. Its source and boundary data must not change in time.
@@ -60,20 +64,33 @@ def steady(
             or `vmap`, the solution has `ok` false, `u` NaN, and the facts in `failure`.
     """
     with following(committed_devices((problem, scheme))):
-        solution = _steady(
-            problem, scheme, tolerance, whole("max_iterations", max_iterations), progress
-        )
+        most = whole("max_iterations", max_iterations)
+        settle = functools.partial(_steady, most=most, progress=progress)
+        limits.require_run(problem, bare_grid(problem, scheme))
+        grid, guess = settled_mesh(problem, scheme, settle) if scheme._adapts else (None, None)
+        solution = settle(problem, scheme, grid, guess, tolerance)
     if throw and not is_traced(solution) and not solution.ok:
         raise SolverError(solution._failure)
     return solution
 
 
 def _steady(
-    problem: Problem, scheme: Scheme, tolerance: Any, most: int, progress: bool
+    problem: Problem,
+    scheme: Scheme,
+    grid: Grid | None,
+    guess: State | None,
+    tolerance: Any,
+    most: int,
+    progress: bool,
 ) -> Solution:
-    box = bare_grid(problem, scheme)
-    limits.require_run(problem, box)
-    job = Job.of(problem, scheme, may_pad=False)
+    """On a refined `grid`, from the `guess` that a coarser one gave."""
+    grid = grid or make_grid(problem, scheme)
+    if isinstance(grid, Refined) and is_traced(grid.levels):
+        raise ValueError(NEEDS_VALUES)
+    job = Job.of(problem, scheme, may_pad=False, grid=grid)
+    if guess is not None:  # what the flow conserves has the derivative of the initial data
+        start = guess + (job.point.u - constant(job.point.u))
+        job = with_attributes(job, point=job.point._replace(u=start))
     stepper, controller, run = job.stepper, job.controller, job.begin()
     operator, initial, t = stepper.operator, run.now.u, jnp.asarray(controller.begin)
     if tolerance is not None:
@@ -82,7 +99,8 @@ def _steady(
     # Viscous terms read past the neighbours, at the corners; shores and a user's method anywhere.
     far = bool(operator.medium.fields) or sees_whole_states(operator.capturing)
     is_viscous = operator.viscous is not None
-    couplings = functools.cache(lambda: pattern(box.connectivity(), is_viscous or far, far))
+    links = grid.neighbours if isinstance(grid, Refined) else grid.connectivity
+    couplings = functools.cache(lambda: pattern(links(), is_viscous or far, far))
     correction = None
     # An implicit step would still the waves of a flow that nothing drives or damps.
     if operator.is_forced or operator.is_driven or is_viscous:
@@ -108,7 +126,7 @@ def _steady(
     )
     if stepper.hides_tracer:
         equations = _opened(equations, found.u)
-    facts = Failure(found.cause, t, jnp.zeros(box.dimensions, t.dtype), found.iterations, found.u)
+    facts = Failure(found.cause, t, jnp.zeros(grid.dimensions, t.dtype), found.iterations, found.u)
     weights = root_weights(constant(flow.stepper.mesh), found.u)
     root = constant(Root(found.u, found.sizes, weights, found.keeps_time, found.has_spilt, facts))
     u = implicit(equations, root, pattern=couplings, may_run_empty=operator.may_run_empty)

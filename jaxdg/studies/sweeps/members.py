@@ -17,7 +17,7 @@ from ..._internal.parameters import Path, assign
 from ..._internal.trees import cast
 from ...discretization.initial.state import initial_state
 from ...discretization.limits import run_bytes
-from ...discretization.meshing import bare_grid
+from ...discretization.meshing import sized_grid
 from ...equations.states import State
 from ...results.measure import NORMS
 from ...results.reference import REPRODUCIBLE, Reference
@@ -82,7 +82,7 @@ class Members:
         """A first choice, before the compiled program tells what it needs."""
         request, devices, threads = self.request, self.runner.devices, self.runner.threads
         kept = request.trajectories.bytes_each(self.u) if request.trajectories else 0
-        box = bare_grid(*request.case)
+        box = sized_grid(*request.case)
         least = run_bytes(request.case[0], box, self.frames, request.gradients) + 2 * kept
         if given is not None:
             chunk = min(whole("chunk_size", given), self.grid.size)
@@ -137,7 +137,7 @@ def _results(request: Request, member: dict[str, Array]) -> dict[str, Array]:
             problem = problem.replace(initial=member["initial"])
         save_at = request.trajectories.save_at if request.trajectories else None
         begun = problem
-        if request.nudge is not None:
+        if request.nudge is not None and not scheme._adapts:
             begun = problem.replace(initial=initial_state(problem, scheme) * (1 + request.nudge))
         solution = solve(begun, scheme, save_at=save_at, max_steps=request.max_steps, throw=False)
         solution = dataclasses.replace(solution, problem=problem)
@@ -146,6 +146,13 @@ def _results(request: Request, member: dict[str, Array]) -> dict[str, Array]:
         found["failure_code"] = solution._failure.code
         if problem.exact is not None:
             found |= {f"{norm}_error": solution.error(norm) for norm in NORMS}
+        if scheme.refine is not None and (
+            request.states or (request.trajectories and request.trajectories.cells is None)
+        ):
+            raise ValueError(
+                "A sweep cannot keep nodal states on a refined mesh. Keep their means over equal "
+                "cells, with cells=, or measure them in the loss."
+            )
         if request.states:
             found["u"] = solution.u
         if request.trajectories:
