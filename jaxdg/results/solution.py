@@ -279,9 +279,9 @@ class Solution(eqx.Module):
         Args:
             ax: One Matplotlib axes per drawn variable; a single one gets the first variable.
             **options: `variable` (a name or an index, or a list of them), `index` (which of `ts`;
-                by default the end), `exact` and `flagged` (whether to show those); in 3D the
-                plane to draw, such as `x=0.5`, by default the middle in z. In 2D and 3D, `zoom` is
-                a boundary's name, or a `(low, high)` pair for each drawn axis. The rest goes to
+                by default the end), `exact`, `flagged` and `mesh` (whether to show those); in 3D
+                the plane to draw, such as `x=0.5`, by default the middle in z. In 2D and 3D, `zoom`
+                is a boundary's name, or a `(low, high)` pair for each drawn axis. The rest goes to
                 Matplotlib.
         """
         from .plots.solutions import plot_solution
@@ -302,7 +302,8 @@ class Solution(eqx.Module):
 
         Args:
             path: Also write it here, as `.gif`, or as `.mp4` if ffmpeg is installed.
-            **options: `variable` (a name or an index), `fps`, `ax`, `zoom`, and in 3D the plane.
+            **options: `variable` (a name or an index), `fps`, `ax`, `zoom`, `mesh` (whether to
+                draw the elements' edges), and in 3D the plane.
         """
         from .plots.animation import animate
 

@@ -15,10 +15,13 @@ from .solutions import (
     Panels,
     draw_curve,
     draw_image,
+    draw_mesh,
     drawable,
     exact_curve,
     new_axes,
+    on_mesh_of,
     usual_variables,
+    with_gaps,
 )
 from .views import Line, view_of
 
@@ -46,6 +49,7 @@ def animate(
     variable: str | int | None = None,
     fps: int = 12,
     ax: Panels | None = None,
+    mesh: bool = False,
     **plane: Any,
 ) -> Animation:
     target = None if path is None else animation_path(path)
@@ -54,28 +58,39 @@ def animate(
     good = [k for k, u in enumerate(np.asarray(solution.us)) if np.isfinite(u).all()]
     if len(good) < 2:
         raise ValueError("An animation needs several saved times. Solve with save_at=50, say.")
-    view = view_of(solution, **plane)
-    drawn = (drawable(solution, view, solution.us[k], variable) for k in good)
+    adapts, stills = solution._frames is not None, [on_mesh_of(solution, k) for k in good]
+    view = view_of(stills[0], **plane)
+    views = [view, *(view_of(still, **plane) if adapts else view for still in stills[1:])]
+    drawn = (drawable(stills[k], views[k], solution.us[i], variable) for k, i in enumerate(good))
     names, frames = zip(*drawn, strict=True)
-    low, high = np.nanmin(frames), np.nanmax(frames)
+    values = np.concatenate(frames, axis=None)
+    low, high = np.nanmin(values), np.nanmax(values)
     flat = isinstance(view, Line)
     (panel,) = new_axes(ax, 1, (4.6, 3.4) if flat else (4.0, 3.8))
     if isinstance(view, Line):
-        curve = draw_curve(panel, solution, view, names[0], frames[0])
+        curve = draw_curve(panel, stills[0], view, names[0], frames[0])
         (exact,) = panel.plot([], [], color="black", linewidth=0.8, zorder=1.5)
         margin = 0.06 * (high - low) or 1.0
         shown = panel.dataLim  # with a bottom
         panel.set_ylim(min(low, shown.ymin) - margin, max(high, shown.ymax) + margin)
     else:
-        image = draw_image(panel, solution, view, names[0], frames[0], vmin=low, vmax=high)
+        image = draw_image(panel, stills[0], view, names[0], frames[0], vmin=low, vmax=high)
+    edges = draw_mesh(panel, view) if mesh else None
 
     def show(k: int) -> list:
-        t = solution._times[good[k]]
+        nonlocal image, edges
+        t, view = solution._times[good[k]], views[k]
         if isinstance(view, Line):
-            curve.set_ydata(frames[k])
-            exact.set_data(*(exact_curve(solution, view, t, variable) or ([], [])))
+            curve.set_data(with_gaps(view.x), frames[k])
+            exact.set_data(*(exact_curve(stills[k], view, t, variable) or ([], [])))
+        elif adapts:
+            image.remove()
+            image = view.show(panel, frames[k], norm=image.norm)
         else:
             image.set_array(frames[k])
+        if adapts and edges is not None:
+            edges.remove()
+            edges = draw_mesh(panel, view)
         panel.set_title(f"{view.caption}t = {float(t):.3g}")
         return []  # all is drawn anew
 

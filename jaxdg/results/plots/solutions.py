@@ -8,18 +8,22 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import Array
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
+from matplotlib.collections import Collection, LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 
 from ..._internal.checks import as_state, one_of
 from ..._internal.paths import atomic
+from ..._internal.trees import with_attributes
 from ...discretization.initial.functions import call_at
 from ...equations.shallow_water import ShallowWater
 from ...equations.states import AXES, State
 from ...equations.varying import with_named_fields
+from ...meshes.drawing import OUTLINES_AT_ONCE
 from ..solution import Solution
 from .triangles import Triangles
 from .views import Line, Pixels, View, view_of
@@ -112,6 +116,15 @@ def _frame(solution: Solution, index: int | None) -> tuple[State, Array, np.ndar
     return solution.u, solution.t, np.asarray(solution.strength[-1]) if saved_end else None
 
 
+def on_mesh_of(solution: Solution, index: int | None) -> Solution:
+    """With the mesh and the fields that `us[index]` lies on."""
+    if index is None or solution._frames is None:
+        return solution
+    if not np.isfinite(solution.us[index]).all():  # a failed run made no mesh for that time
+        return solution
+    return solution._at(index)
+
+
 def plot_solution(
     solution: Solution,
     ax: Panels | None = None,
@@ -119,6 +132,7 @@ def plot_solution(
     index: int | None = None,
     exact: bool = True,
     flagged: bool | None = None,
+    mesh: bool = False,
     **style: Any,
 ) -> Axes | np.ndarray:
     flat = solution.problem.dimensions == 1
@@ -127,6 +141,7 @@ def plot_solution(
         variable = usual_variables(solution)[:count]
     variables = [variable] if isinstance(variable, str | int | np.integer) else list(variable)
     u, t, strength = _frame(solution, index)
+    failed, solution = index is None and not solution.ok, on_mesh_of(solution, index)
     view = view_of(solution, **{k: style.pop(k) for k in (*AXES, "zoom") if k in style})
     drawn = [drawable(solution, view, u, entry) for entry in variables]
     axes = new_axes(ax, len(drawn), (4.6, 3.4) if flat else (4.8, 4.4))
@@ -143,7 +158,8 @@ def plot_solution(
             draw_image(panel, solution, view, name, values, **style)
             if flags is not None:
                 view.shade(panel, flags, (1.0, 0.5, 0.05, 0.5))
-        failed = index is None and not solution.ok
+        if mesh:
+            draw_mesh(panel, view)
         when = f"t = {float(t):.4g}" if solution.residuals is None or failed else "steady"
         panel.set_title(f"{'last good state, ' * failed}{view.caption}{when}")
     if flat:
@@ -180,7 +196,7 @@ def draw_image(
     name: str,
     values: np.ndarray,
     **style: Any,
-) -> ScalarMappable:
+) -> AxesImage | Collection:
     image = view.show(ax, values, **style)
     if (bottom := _bottom_under(solution, view, name)) is not None and np.ptp(bottom) > 0:
         ax.set_facecolor(GROUND_COLOUR)
@@ -190,13 +206,28 @@ def draw_image(
     return image
 
 
+def draw_mesh(ax: Axes, view: View) -> Artist:
+    """The elements' edges; in 1D, a mark at the foot of the axes for each face."""
+    style: dict[str, Any] = {"color": "black", "linewidth": 0.3, "alpha": 0.6}
+    if isinstance(view, Line):
+        faces = np.append(view.x[:, 0], view.x[-1, -1])
+        lines = np.stack(np.broadcast_arrays(faces[:, None], [0, 0.04]), -1)
+        style |= {"linewidth": 0.5, "transform": ax.get_xaxis_transform()}
+    else:
+        lines = view.edges()
+    apart = np.pad(lines, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    groups = np.array_split(apart, 1 + len(apart) // OUTLINES_AT_ONCE)
+    drawn = LineCollection([group.reshape(-1, 2) for group in groups], **style)
+    return ax.add_collection(drawn, autolim=False)
+
+
 def _annotate(ax: Axes, view: Line, exact: tuple | None, flags: np.ndarray | None) -> None:
     labels = ax.get_legend_handles_labels()[1]
     if exact is not None and "exact" not in labels:
         ax.plot(*exact, color="black", linewidth=0.8, label="exact", zorder=1.5)
     if flags is not None and flags.any():
         ax.broken_barh(
-            [(x[0], x[-1] - x[0]) for x in view.x[flags]],
+            [(x[0], x[-1] - x[0]) for x in view.x[flags[: len(view.x)]]],
             (0, 1),
             transform=ax.get_xaxis_transform(),
             facecolor=FLAG_COLOUR,
@@ -205,9 +236,28 @@ def _annotate(ax: Axes, view: Line, exact: tuple | None, flags: np.ndarray | Non
         )
 
 
+def _on_one_mesh(solution: Solution) -> Solution:
+    """With the strengths of all times on the mesh that is everywhere as fine as any of theirs."""
+    if solution._frames is None:
+        return solution
+    reached = np.isfinite(np.asarray(solution.us)).reshape(len(solution.us), -1).all(1)
+    frames = np.where(reached[:, None], solution._frames.levels, solution._levels)  # type: ignore[arg-type]
+    d, top = solution.problem.dimensions, int(frames.max())
+    # Leaves follow one curve, along which each takes up as much as it has of the finest elements.
+    ends = [np.cumsum(1 << d * (top - row[row >= 0].astype(np.int64))) for row in frames]
+    joint = np.unique(np.concatenate(ends))
+    levels = top - np.log2(np.diff(joint, prepend=0)).round().astype(np.int32) // d
+    rows = zip(np.asarray(solution.strength), ends, strict=True)
+    strength = np.stack([row[own.searchsorted(joint)] for row, own in rows])
+    return with_attributes(solution, _levels=levels, strength=strength)
+
+
 def plot_strength(solution: Solution, ax: Panels | None = None, **plane: Any) -> Axes:
     if len(solution._times) < 2:
         raise ValueError("plot_strength needs several times. Solve with save_at=100, say.")
+    if solution._frames is not None and "zoom" in plane:  # a boundary is found on the run's mesh
+        plane["zoom"] = getattr(view_of(solution, **plane), "window", None)
+    solution = _on_one_mesh(solution)
     view = view_of(solution, **plane)
     (panel,) = new_axes(ax, 1)
     strength = np.asarray(solution.strength)
@@ -217,11 +267,11 @@ def plot_strength(solution: Solution, ax: Panels | None = None, **plane: Any) ->
         panel.set_title(view.caption.rstrip(", "))
         return panel
     top = float(np.nanmax(strength)) or 1.0
+    times = np.pad(np.asarray(solution._times), 1, "reflect", reflect_type="odd")
     mesh = panel.pcolormesh(
-        view.x[:, [0, -1]].mean(1),
-        np.asarray(solution._times),
+        np.append(view.x[:, 0], view.x[-1, -1]),
+        (times[:-1] + times[1:]) / 2,
         np.ma.masked_less_equal(strength, 0),
-        shading="nearest",
         norm=LogNorm(1e-4 * top, top),
         cmap="inferno_r",
     )

@@ -15,12 +15,14 @@ from matplotlib.typing import ColorType
 
 from ...equations.states import AXES
 from ...meshes.basis import interpolation_matrix
-from ...meshes.drawing import Window, in_window
+from ...meshes.drawing import Window, in_window, outlines
 
 Move = Callable[[Any], np.ndarray]  # from a state to its values at the drawn points
+Edges = Callable[[], Float[np.ndarray, "lines points 2"]]  # of the elements
 
 POINTS = {2: 100_000, 3: 400_000}  # about so many in the shown elements, but at least their nodes
 MOST_PIECES = 64  # along each axis of an element
+EDGE_PIECES = 3  # for each degree of an element's curved edge
 
 # The cuts through a tetrahedron that has its first 1, 2 or 3 corners below a plane: triangles,
 # whose corners lie on these edges.
@@ -37,6 +39,7 @@ class Triangles(NamedTuple):
     move: Move
     triangulation: Triangulation
     elements: Int[np.ndarray, " points"]
+    edges: Edges
     window: Window | None
     labels: tuple[str, ...] = AXES
     caption: str = ""
@@ -79,7 +82,16 @@ def resampled(u: np.ndarray, reference: np.ndarray, dimensions: int) -> np.ndarr
 def whole(x: Float[np.ndarray, "2 *elements n n"], window: Window | None) -> Triangles:
     sample, elements, triangles = _split(x, window)
     across, up = sample(x)
-    return Triangles(sample, Triangulation(across, up, triangles), elements, window)
+    triangulation = Triangulation(across, up, triangles)
+    return Triangles(sample, triangulation, elements, lambda: edges_of(x, window), window)
+
+
+def edges_of(
+    x: Float[np.ndarray, "2 *elements n n"], window: Window | None
+) -> Float[np.ndarray, "lines points 2"]:
+    x = x.reshape(2, -1, *x.shape[-2:])
+    reference = np.linspace(-1, 1, EDGE_PIECES * (x.shape[-1] - 1) + 1)
+    return outlines(resampled(x[:, in_window(x, window)], reference, 2))
 
 
 def sliced(
@@ -115,11 +127,23 @@ def sliced(
 
     along, up = move(x[shown])
     triangulation = Triangulation(along, up, np.arange(len(first)).reshape(-1, 3))
-    return Triangles(move, triangulation, elements[first], window)
+    lattice = (round(np.count_nonzero(elements == elements[0]) ** (1 / 3)),) * 3
+
+    def on_faces() -> np.ndarray:
+        """The sides of triangles whose two ends lie on one face of their element."""
+        places = np.array(np.unravel_index(np.stack([first, second]) % np.prod(lattice), lattice))
+        is_on = np.concatenate([places == 0, places == lattice[0] - 1]).all(1)
+        sides = triangulation.triangles[:, [(0, 1), (1, 2), (2, 0)]].reshape(-1, 2)
+        return np.stack([along, up], -1)[sides[is_on[:, sides].all(-1).any(0)]]
+
+    return Triangles(move, triangulation, elements[first], on_faces, window)
 
 
 def _split(x: np.ndarray, window: Window | None) -> tuple[Move, np.ndarray, np.ndarray]:
-    """A lattice in each element that shows: its sampler, each point's element, its simplices."""
+    """A lattice in each element that shows: its sampler, each point's element, its simplices.
+
+    A state may have spare slots after the elements of `x`.
+    """
     d = len(x)
     elements = -1, *x.shape[-d:]  # on one axis
     chosen = np.flatnonzero(in_window(x.reshape(d, *elements), window))

@@ -20,7 +20,7 @@ from ...meshes.drawing import Window, Zoom, window_of
 from ...problem import is_curved
 from ..solution import Solution
 from ..surfaces import surface
-from .triangles import Move, Triangles, resampled, sliced, whole
+from .triangles import Edges, Move, Triangles, edges_of, resampled, sliced, whole
 
 PIXELS = 400  # at least, along the longer side
 CURVE_POINTS = 1000
@@ -38,6 +38,7 @@ class Pixels(NamedTuple):
     move: Move
     spread: Callable[[np.ndarray], np.ndarray]  # from the elements to the pixels
     extent: tuple[float, float, float, float]
+    edges: Edges
     window: Window | None
     labels: tuple[str, ...] = AXES
     caption: str = ""
@@ -72,17 +73,23 @@ def view_of(solution: Solution, zoom: Zoom = None, **plane: float) -> View:
     if d == 1 and zoom is not None:
         raise ValueError("zoom is for 2D and 3D. In 1D, call set_xlim on the axes.")
     x = np.asarray(solution.x)
+    if solution._levels is not None:
+        x = x.take(np.flatnonzero(np.asarray(solution._levels) >= 0), -d - 1)
     if d == 1:
         reference = np.linspace(-1, 1, max(2 * x.shape[1] - 1, CURVE_POINTS // len(x)))
-        move = functools.partial(resampled, reference=reference, dimensions=1)
+
+        def move(u: np.ndarray) -> np.ndarray:
+            return resampled(u[..., : len(x), :], reference, 1)
+
         return Line(move, move(x))
+    is_box = solution._levels is None and not is_curved(solution.problem)
     window = functools.partial(window_of, zoom, lambda name: surface(solution, name).positions)
     if d == 2:
-        return (whole if is_curved(solution.problem) else _image)(x, window([0, 1]))
+        return (_image if is_box else whole)(x, window([0, 1]))
     name, level = next(iter(plane.items()), ("z", (x[2].min() + x[2].max()) / 2))
     across, level = AXES.index(name), real(name, level)
     shown = [axis for axis in range(3) if axis != across]
-    view = (sliced if is_curved(solution.problem) else _sliced_box)(x, across, level, window(shown))
+    view = (_sliced_box if is_box else sliced)(x, across, level, window(shown))
     if view is None:
         low, high = x[across].min(), x[across].max()
         raise ValueError(f"The plane {name} = {level:g} misses the mesh, from {low:g} to {high:g}.")
@@ -98,8 +105,11 @@ def _image(x: Float[np.ndarray, "2 ex ey n n"], window: Window | None) -> Pixels
         values = resampled(u, centres, 2).transpose(0, 2, 4, 1, 3)
         return values.reshape(len(u), x.shape[2] * count, -1)
 
+    def spread(values: np.ndarray) -> np.ndarray:
+        return values.T.repeat(count, 0).repeat(count, 1)
+
     extent = x[0].min(), x[0].max(), x[1].min(), x[1].max()
-    return Pixels(move, lambda values: values.T.repeat(count, 0).repeat(count, 1), extent, window)
+    return Pixels(move, spread, extent, lambda: edges_of(x, None), window)
 
 
 def _sliced_box(
