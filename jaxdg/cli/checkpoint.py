@@ -151,11 +151,13 @@ class Continuation:
         """With the frames that were saved before the run was resumed."""
         if not self.kept:
             return solution
+
+        def join(before: np.ndarray, since: np.ndarray) -> np.ndarray:
+            return np.concatenate([before[: self.kept], since])
+
         joined: dict[str, Any] = {
-            name: np.concatenate(
-                [getattr(self.earlier, name)[: self.kept], getattr(solution, name)]
-            )
-            for name in ("ts", "us", "strength")
+            name: jax.tree.map(join, getattr(self.earlier, name), getattr(solution, name))
+            for name in ("ts", "us", "strength", "_frames")
         }
         return dataclasses.replace(solution, **joined)
 

@@ -17,6 +17,7 @@ Command = argparse.ArgumentParser
 
 _EXAMPLES = """examples:
   jaxdg run sod --degree 3 --elements 200 --output sod.nc
+  jaxdg run sod --degree 3 --elements 20 --refine 4
   jaxdg run flows.py:traffic --method hennemann-gassner
   jaxdg mesh wing.msh --zoom wall
   jaxdg run aerofoil --steady --degree 3 --set angle=2
@@ -102,6 +103,8 @@ def _case_flags(command: Command, meshes: bool = False, problems: bool = False) 
     add("-p --degree", "P", "polynomial degree", type=_count, default=4)
     text = "elements per axis, or NXxNY[xNZ]; on a mesh, splits of each cell per axis"
     add("-n --elements", "N", "the meshes, each as " * meshes + text, nargs="+" if meshes else None)
+    add("--refine", "L", "adapt the mesh: halve an element up to L times", type=_count)
+    add("--max-elements", "N", "the most elements that --refine may make", type=_count)
     add("-m --method --capturing", "NAME", f"shock capturing: {', '.join(CAPTURING)}", default="l1")
     add("--lambda-max", "X", "the strength of an l1 method", type=_number)
     add("--kappa", "X", "the sensor value from which an l1 method acts, in [0, 1)", type=_number)

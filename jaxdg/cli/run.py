@@ -11,7 +11,7 @@ import pandas as pd
 from .._internal.checks import NON_NEGATIVE, real, whole
 from ..discretization.initial.state import variable_count
 from ..discretization.limits import require_run
-from ..discretization.meshing import bare_grid
+from ..discretization.meshing import sized_grid
 from ..discretization.scheme import Scheme
 from ..equations.states import AXES
 from ..io.settings import encode
@@ -43,7 +43,7 @@ def command(args: Namespace) -> int:
     problem, scheme = make_case(args, args.problem, args.elements)
     frames = None if args.save_at is None else whole("--save-at", args.save_at, least=2)
     seconds = real("--checkpoint-seconds", min(args.checkpoint_seconds, 1e30), NON_NEGATIVE)
-    mesh = bare_grid(problem, scheme)
+    mesh = sized_grid(problem, scheme)
     devices = jax.devices() if args.shard or args.distributed else None
     frames = frames or (ANIMATION_FRAMES if args.animate else None)
     require_run(problem, mesh, frames or 0, devices=devices)

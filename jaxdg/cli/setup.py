@@ -13,6 +13,7 @@ from ..capturing.glaubitz_gelb import GlaubitzGelb
 from ..capturing.hennemann_gassner import HennemannGassner
 from ..capturing.l1.method import L1
 from ..discretization.initial.state import variable_count
+from ..discretization.refinement import Refinement
 from ..discretization.scheme import Scheme
 from ..problem import Problem, cells_of
 from ..problems import CATALOGUE
@@ -25,7 +26,7 @@ CAPTURING: dict[str, type[Capturing] | None] = {
     "none": None,
 }
 _FLAGS = {"degree", "elements", "method", "capturing", "every", "integrator", "sampling"}
-_FLAGS |= {"surface_flux", "volume_flux"}
+_FLAGS |= {"surface_flux", "volume_flux", "refine", "max_elements"}
 
 
 def find_problem(name: str) -> Problem:
@@ -81,6 +82,14 @@ def _capturing(args: Namespace) -> Capturing | None:
     return method(**given) if method else None
 
 
+def _refinement(args: Namespace) -> Refinement | None:
+    if args.refine:
+        return Refinement(args.refine, max_elements=args.max_elements)
+    if args.max_elements is not None:
+        raise ValueError("--max-elements is for a mesh that adapts. Add --refine, or leave it out.")
+    return None
+
+
 def make_case(args: Namespace, name: str, elements: str | None) -> tuple[Problem, Scheme]:
     problem = find_problem(name)
     span = {key: getattr(args, key) for key in ("t_initial", "t_final")}
@@ -96,6 +105,7 @@ def make_case(args: Namespace, name: str, elements: str | None) -> tuple[Problem
     names = "degree", "surface_flux", "volume_flux", "integrator", "dt", "cfl", "sampling"
     given = {key: getattr(args, key) for key in names}
     given["positivity"] = not args.no_positivity
+    given["refine"] = _refinement(args)
     case = problem, Scheme(elements=size, capturing=_capturing(args), **given)
     for setting in args.set:
         key, equals, text = setting.partition("=")

@@ -42,8 +42,8 @@ def command(args: Namespace) -> int:
 
 def _flags(args: Namespace, result: Tuning) -> str:
     """The flags that repeat the tuned run: those given, with the tuned values in their place."""
-    kept = ("degree", "method", "every", "surface_flux", "volume_flux", *_OWN_FLAGS)
-    flags = {name: getattr(args, name) for name in kept}
+    kept = ("degree", "refine", "max_elements", "method", "every", "surface_flux", "volume_flux")
+    flags = {name: getattr(args, name) for name in (*kept, *_OWN_FLAGS)}
     elements = result.scheme.elements
     flags["elements"] = elements and "x".join(map(str, np.atleast_1d(elements)))
     flags["integrator"] = None if args.integrator == "ssprk33" else args.integrator

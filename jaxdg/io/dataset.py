@@ -13,16 +13,18 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float, PyTree
 
+from ..discretization.adapting.adaptor import Adapted
 from ..discretization.initial.functions import node_points
 from ..discretization.meshing import NodalMapping, bare_grid
 from ..discretization.scheme import Scheme
 from ..equations.states import AXES
 from ..equations.varying import Varying, varying_fields, with_named_fields
 from ..meshes.grid import Grid
+from ..meshes.refined.grid import Refined
 from ..problem import Problem, cells_of, is_curved
 from ..results.failure import Failure
 from ..results.point import Point
-from ..results.solution import Solution
+from ..results.solution import Frame, Solution
 from .identity import as_json, identify
 from .names import labels
 from .older import upgrade_version_1
@@ -84,22 +86,24 @@ def read_observed(dataset: xr.Dataset, array: Callable[[str], Array]) -> dict[st
     return {"observed": built(json.loads(dataset.attrs["observed"])), "ts": array(TIME)}
 
 
-FORMAT, VERSION = "jaxdg solution", 3
+FORMAT, VERSION = "jaxdg solution", 4
+UNREFINED_VERSION = 3  # version 4 only adds refined meshes, so that earlier releases read the rest
 _COUNTS = ("t", "steps", "ok", "flagged", "capped")
 ITERATION = "iteration"
+_RESTART = tuple(name for name in Point._fields if name != "mesh")
 
 
 def state_dimensions(dimensions: int, is_box: bool = True) -> tuple[str, ...]:
     """The names of the axes of one variable."""
-    if not is_box:
-        return "element", *(f"node_{axis}" for axis in "ijk"[:dimensions])
     if dimensions == 1:
         return "element", "node"
+    if not is_box:
+        return "element", *(f"node_{axis}" for axis in "ijk"[:dimensions])
     return tuple(f"{kind}_{axis}" for kind in ("element", "node") for axis in AXES[:dimensions])
 
 
-def nodal_axes(problem: Problem) -> tuple[str, ...]:
-    return state_dimensions(problem.dimensions, cells_of(problem) is None)
+def nodal_axes(problem: Problem, is_refined: bool = False) -> tuple[str, ...]:
+    return state_dimensions(problem.dimensions, cells_of(problem) is None and not is_refined)
 
 
 def space_names(problem: Problem) -> set[str]:
@@ -110,7 +114,8 @@ def space_names(problem: Problem) -> set[str]:
 
 def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
     problem, failure, d = solution.problem, solution._failure, solution.problem.dimensions
-    space = nodal_axes(problem)
+    is_refined = solution._levels is not None
+    space = nodal_axes(problem, is_refined)
     state = ("variable", *space)
     data: dict[str, tuple] = {
         "strength": (("time", *space[:-d]), solution.strength),
@@ -122,10 +127,13 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
         "overstep": ((), solution._overstep),
         **{name: ((), getattr(solution, name)) for name in _COUNTS},
     }
-    for name, value in solution._restart._asdict().items():
+    restart = solution._restart._asdict()
+    restart |= {} if (mesh := restart.pop("mesh")) is None else mesh._asdict()
+    axes: dict[str, Any] = dict.fromkeys(("u", "u_error", "initial"), state)
+    axes |= {"peak": "variable", "levels": "element", "scales": "scale"}
+    for name, value in restart.items():
         if value is not None:
-            axes = {"u": state, "u_error": state, "peak": "variable"}.get(name, ())
-            data[f"restart_{name}"] = (axes, value)
+            data[f"restart_{name}"] = (axes.get(name, ()), value)
     if not solution.ok:
         data["last_good_state"] = (state, failure.u)
     if solution.residuals is not None:
@@ -141,21 +149,21 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
         fields[f"{label}_saved"] = (("time", *space), np.asarray(solution.us)[:, k])
     for label, values in zip(varying, solution.fields.values(), strict=True):
         fields[label] = (space, np.asarray(values))
-    grid = solution._grid
+    data |= _refined_mesh(solution, varying) if is_refined else {}
     dataset = xr.Dataset(
         fields | {name: (axes, np.asarray(values)) for name, (axes, values) in data.items()},
         coords={
             "time": np.asarray(solution._times),
             "variable": list(solution.names),
-            **node_coordinates(grid),
+            **node_coordinates(solution._grid),
         },
         attrs={
             "format": FORMAT,
-            "format_version": VERSION,
+            "format_version": VERSION if is_refined else UNREFINED_VERSION,
             "equation": repr(problem.equation),
             "capturing": repr(solution.scheme.capturing),
             "degree": solution.scheme.degree,
-            "elements": list(grid.elements),
+            "elements": list(solution._roots.elements),
             **settings,
             "x64": int(jnp.result_type(float) == np.float64),
             "labels": json.dumps(stored),
@@ -170,6 +178,40 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
     return with_observed(dataset, solution.observed, solution.ts)
 
 
+def _refined_mesh(solution: Solution, varying: list[str]) -> dict[str, tuple]:
+    """`varying` has the labels of the fields."""
+    space = nodal_axes(solution.problem, True)
+    data: dict[str, tuple] = {"level": ("element", solution._levels)}
+    if solution._positions is not None:
+        roots = (f"root_{axis}" for axis in nodal_axes(solution.problem))
+        data["root_positions"] = (("axis", *roots), solution._positions)
+    if (frames := solution._frames) is None:
+        return data
+    data["level_saved"] = (("time", "element"), frames.levels)
+    for label, name in zip(varying, solution.fields, strict=True):
+        data[f"{label}_saved"] = (("time", *space), frames.fields[name])
+    # For other programs, which cannot find the nodes from the levels.
+    final = np.asarray(node_points(solution._grid, False))
+    x = np.full((len(frames.levels), *final.shape), np.nan, final.dtype)
+    for k, u in enumerate(np.asarray(solution.us)):
+        if np.isfinite(u).all():
+            x[k] = node_points(solution._at(k)._grid, False)
+    for name, values in zip(AXES, x.swapaxes(0, 1), strict=False):
+        data[f"{name}_saved"] = (("time", *space), values)
+    return data
+
+
+def _read_refined_mesh(
+    dataset: xr.Dataset, array: Callable[[str], Array], varying: dict[str, str]
+) -> dict[str, Any]:
+    """The fields of a solution that `refine` sets. `varying` has the fields' labels by name."""
+    fields: dict[str, Any] = {"_levels": array("level")}
+    if "level_saved" in dataset:
+        saved = {name: array(f"{label}_saved") for name, label in varying.items()}
+        fields["_frames"] = Frame(array("level_saved"), saved)
+    return fields
+
+
 def encoded_settings(
     problem: Problem, scheme: Scheme, shape: tuple[int, ...]
 ) -> tuple[dict[str, str], dict[str, tuple]]:
@@ -181,7 +223,8 @@ def encoded_settings(
         if array.dtype.kind == "c":
             array = np.stack([array.real, array.imag], -1)
         if settings["problem"]["initial"].get("array") == k and array.size == math.prod(shape):
-            state = ("variable", *nodal_axes(problem))
+            is_refined = len(shape) == 2 + problem.dimensions  # or on a `Mesh`, which is alike
+            state = ("variable", *nodal_axes(problem, is_refined))
             data["initial_state"] = (state, array.reshape(shape))
         else:
             data[f"array_{k}"] = ([f"array_{k}_{axis}" for axis in range(array.ndim)], array)
@@ -189,7 +232,10 @@ def encoded_settings(
 
 
 def node_coordinates(grid: Grid) -> dict[str, tuple]:
-    d, space = grid.dimensions, state_dimensions(grid.dimensions, grid.cells is None)
+    d, space = grid.dimensions, state_dimensions(grid.dimensions, len(grid.elements) > 1)
+    if isinstance(grid, Refined):  # whose `positions` may count from an origin
+        nodes = zip(AXES, node_points(grid, False), strict=False)
+        return {name: (space, np.asarray(x)) for name, x in nodes}
     if grid.positions is not None:
         return {name: (space, np.asarray(x)) for name, x in zip(AXES, grid.positions, strict=False)}
     points = zip(AXES, map(np.asarray, node_points(grid, False)), strict=False)
@@ -205,7 +251,11 @@ def _is_free(solution: Solution, name: str) -> bool:
     taken |= {"total_mass", "total_entropy", "initial_mass", "initial_state", "last_good_state"}
     taken |= {"failure_code", "failure_place", *state_dimensions(1), *space_names(solution.problem)}
     taken |= set() if solution.residuals is None else {"residuals", ITERATION}
-    taken |= {f"restart_{field}" for field in Point._fields}
+    taken |= {f"restart_{field}" for field in _RESTART}
+    if solution._levels is not None:
+        taken |= {"level", "scale", "root_positions", *nodal_axes(solution.problem, True)}
+        taken |= {f"root_{axis}" for axis in nodal_axes(solution.problem)}
+        taken |= {f"restart_{field}" for field in Adapted._fields}
     return name not in taken and not re.fullmatch(r".*_saved|array(_\d+)+", name)
 
 
@@ -230,24 +280,36 @@ def solution_fields(dataset: xr.Dataset) -> dict[str, Any]:
     us = _as_saved(np.stack([dataset[f"{label}_saved"].values for label in stored], axis=1))
     last_good = array("last_good_state") if "last_good_state" in dataset else u
     place = array("failure_place")
-    positions = None
-    if is_curved(problem):
+    positions, is_refined = None, scheme.refine is not None
+    if is_curved(problem) and is_refined:
+        positions = array("root_positions")
+    elif is_curved(problem):
         positions = _as_saved(np.stack([dataset[x].values for x in AXES[: problem.dimensions]]))
     if isinstance(problem.mapping, Absent):
         grid = bare_grid(problem, scheme).replace(positions=positions)
         problem = problem.replace(mapping=NodalMapping(grid))
     fields: dict[str, Any] = {k: array(k) for k in (*_COUNTS, "strength", "initial_mass")}
-    restart = (array(f"restart_{k}") for k in Point._fields if f"restart_{k}" in dataset)
+
+    def restart(names: tuple[str, ...]) -> list[Any]:
+        return [array(f"restart_{k}") if f"restart_{k}" in dataset else None for k in names]
+
+    point = Point(*restart(_RESTART))
+    if is_refined and "restart_levels" in dataset:
+        point = point._replace(mesh=Adapted(*restart(Adapted._fields)))
     fields |= {
         "_failure": Failure(array("failure_code"), array("t"), place, array("steps"), last_good),
-        "_restart": Point(*restart),
+        "_restart": point,
         "_overstep": array("overstep"),
         "_entropy": array("total_entropy"),
         "_identity": dataset.attrs["identity"],
         "_positions": positions,
     }
-    varying = {k: array(v) for k, v in json.loads(dataset.attrs.get("fields", "{}")).items()}
-    fields |= {"problem": _with_saved_fields(problem, varying), "scheme": scheme}
+    named = json.loads(dataset.attrs.get("fields", "{}"))
+    varying = {name: array(label) for name, label in named.items()}
+    fields |= _read_refined_mesh(dataset, array, named) if is_refined else {}
+    if not scheme._adapts:  # the values on one mesh would not do for the next
+        problem = _with_saved_fields(problem, varying)
+    fields |= {"problem": problem, "scheme": scheme}
     fields |= {"ts": array("time")} | read_observed(dataset, array)
     if "residuals" in dataset and dataset["residuals"].dims == (ITERATION,):
         fields["residuals"] = array("residuals")

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from .._internal.paths import atomic, writable
-from ..equations.states import State
 from ..results.solution import Solution
 from .names import export_names
 
@@ -25,7 +24,7 @@ def export(solution: Solution, path: Path) -> None:
     if path.suffix.lower() == ".pvd":
         _write_series(solution, path)
     else:
-        _write_state(solution, solution.u, path)
+        _write_state(solution, path)
 
 
 def _write_series(solution: Solution, path: Path) -> None:
@@ -34,23 +33,29 @@ def _write_series(solution: Solution, path: Path) -> None:
     targets = [writable(path.with_name(name), (".vtu",)) for name in frames]
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
-    for t, u, target in zip(np.asarray(solution._times), solution.us, targets, strict=True):
-        _write_state(solution, u, target)
+    for k, (t, target) in enumerate(zip(np.asarray(solution._times), targets, strict=True)):
+        _write_state(solution._at(k), target)
         ElementTree.SubElement(collection, "DataSet", timestep=str(t), part="0", file=target.name)
     ElementTree.indent(root)
     with atomic(path) as scratch:
         ElementTree.ElementTree(root).write(scratch, "utf-8", xml_declaration=True)
 
 
-def _write_state(solution: Solution, u: State, path: Path) -> None:
-    kind = path.suffix.lower()
-    names = export_names([*solution.names, *solution.fields], kind)
-    columns = dict(zip(names, map(np.ravel, [*u, *solution.fields.values()]), strict=True))
+def _write_state(solution: Solution, path: Path) -> None:
+    kind, names = path.suffix.lower(), [*solution.names, *solution.fields]
+    arrays = [*np.asarray(solution.u), *map(np.asarray, solution.fields.values())]
+    x = np.reshape(np.asarray(solution.x), (-1, *arrays[0].shape))
+    if solution._levels is not None:
+        levels = np.asarray(solution._levels)
+        nodal = np.broadcast_to(levels.reshape(-1, *(1,) * len(x)), x.shape[1:])
+        x, arrays = x[:, levels >= 0], [array[levels >= 0] for array in (*arrays, nodal)]
+        names.append("level")
+    columns = dict(zip(export_names(names, kind), map(np.ravel, arrays), strict=True))
     with atomic(path) as scratch:
         if kind == ".csv":
-            pd.DataFrame({"x": np.ravel(solution.x), **columns}).to_csv(scratch, index=False)
+            pd.DataFrame({"x": x.ravel(), **columns}).to_csv(scratch, index=False)
         else:
-            _cells(np.asarray(solution.x), columns).write(scratch)
+            _cells(x, columns).write(scratch)
 
 
 def _cells(x: np.ndarray, columns: dict[str, np.ndarray]) -> meshio.Mesh:

@@ -14,7 +14,7 @@ from .._internal.user_code import as_numpy, holds_users_code, is_users
 from .._internal.version import METHOD
 from ..discretization.fields import nodal_fields
 from ..discretization.initial.state import initial_state
-from ..discretization.meshing import bare_grid, make_grid
+from ..discretization.meshing import bare_grid, coarsest_grid, make_grid
 from ..discretization.scheme import Scheme
 from ..equations.states import State
 from ..equations.varying import varying_fields
@@ -63,7 +63,7 @@ def identify(
             lambda: nodal_fields(problem.equation, make_grid(problem, scheme), "nodes")
         )
     if problem.mapping is not None:
-        parts["mapped nodes"] = if_possible(lambda: make_grid(problem, scheme).positions)
+        parts["mapped nodes"] = if_possible(lambda: coarsest_grid(problem, scheme).positions)
     shape = bare_grid(problem, scheme).shape
     given = dict(entry for name, part in parts.items() for entry in _entries(part, name, shape))
     return given | probed | {"method": METHOD}

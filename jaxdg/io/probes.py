@@ -18,7 +18,7 @@ from .._internal.user_code import as_numpy, holds_users_code
 from ..discretization.assembly import make_stepper
 from ..discretization.hooks import Hook, hooks
 from ..discretization.initial.functions import call_at
-from ..discretization.meshing import make_grid
+from ..discretization.meshing import coarsest_grid
 from ..discretization.scheme import Scheme
 from ..equations.states import State
 from ..equations.varying import varying_fields
@@ -37,7 +37,7 @@ SCANNED = f"{RETURNS}.in time"
 
 def responses(problem: Problem, scheme: Scheme, u: State, scan: bool) -> dict[str, Numbers | str]:
     """By the path of each result. `u` gives the sizes of the variables."""
-    mesh, states = make_grid(problem, scheme), _states(u)
+    mesh, states = coarsest_grid(problem, scheme), _states(u)
     start, end = float(problem.t_initial), float(problem.t_final)
 
     def times(count: int) -> np.ndarray:
@@ -62,6 +62,13 @@ def responses(problem: Problem, scheme: Scheme, u: State, scan: bool) -> dict[st
     for name, arguments in functions.items():
         if holds_users_code(arguments):
             calls[f"problem.{name}{RETURNS}"] = functools.partial(between_nodes, *arguments)
+    if (refine := scheme.refine) and refine.at_least:
+        calls[f"scheme.refine.at_least{RETURNS}"] = functools.partial(
+            between_nodes, refine.at_least
+        )
+    if refine and refine.indicator:
+        watched = jax.vmap(refine.indicator, 1, -1)
+        calls[f"scheme.refine.indicator{RETURNS}"] = functools.partial(watched, jnp.asarray(states))
 
     def numbers(path: str, result: Array) -> Numbers:
         array = as_numpy(result)

@@ -92,6 +92,8 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if type(value) in own_classes():
         names = (field.name for field in dataclasses.fields(value))
         fields = {name: encode(getattr(value, name), arrays) for name in names}
+        if fields.get("refine", True) is None:  # earlier releases would refuse the field
+            del fields["refine"]
         return {"class": type(value).__name__, **fields}
     kind = next(kind for kind, base in _KINDS.items() if isinstance(value, base))
     text = value.description if isinstance(value, Absent) else describe(value)

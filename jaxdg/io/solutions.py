@@ -7,7 +7,7 @@ import equinox as eqx
 import xarray as xr
 
 from .._internal.paths import writable
-from ..discretization.meshing import bare_grid, make_grid
+from ..discretization.meshing import bare_grid, coarsest_grid
 from ..discretization.scheme import Scheme
 from ..equations.varying import varying_fields
 from ..problem import Problem, cells_of
@@ -38,6 +38,11 @@ def read(path: str | os.PathLike) -> tuple[Solution, xr.Dataset]:
         raise netcdf.damaged(path) from error
 
 
+def _mesh_of(problem: Problem, scheme: Scheme) -> tuple:
+    refine = scheme.refine
+    return bare_grid(problem, scheme).shape, refine and (refine.levels, refine.adapt)
+
+
 def load(
     path: str | os.PathLike, problem: Problem | None = None, scheme: Scheme | None = None
 ) -> Solution:
@@ -53,13 +58,13 @@ def load(
     span = {name: getattr(solution.problem, name) for name in ("t_initial", "t_final")}
     problem = solution.problem if problem is None else problem.replace(**span)
     scheme = solution.scheme if scheme is None else scheme
-    if bare_grid(problem, scheme).shape != solution.u.shape[1:]:
+    if _mesh_of(problem, scheme) != _mesh_of(solution.problem, solution.scheme):
         where = "" if (cells := cells_of(solution.problem)) is None else f" on {cells!r}"
         raise ValueError(
             f"{path} was computed with {solution.scheme!r}{where}. Give the same mesh."
         )
     is_given = problem is not solution.problem
-    if is_given and not solution._grid.has_nodes_of(make_grid(problem, scheme)):
+    if is_given and not solution._roots.has_nodes_of(coarsest_grid(problem, scheme)):
         other = "mapping" if cells_of(problem) is None else "mesh or mapping"
         raise ValueError(f"{path} was computed with another {other}. Give the same one.")
     if missing := varying_fields(problem.equation).keys() - solution.fields.keys():
