@@ -6,7 +6,9 @@ import platform
 from pathlib import Path
 
 COSTS = ("capturing", "gradients", "scaling", "physics", "geometry", "batches", "data_set")
+REFINED = ("refined_tubes", "refined_races", "refined_2d")
 PARTS = ("races", "quadrants", "vortex", *COSTS, "meshes", "compiling", "steps", "cores", "steady")
+PARTS += REFINED
 APART = "accelerator"  # it takes all cores, and JAX's default device
 
 
@@ -56,6 +58,7 @@ def measure(parts: list[str] | tuple[str, ...], cores: list[int], against: str |
         processes,
         race,
         reading,
+        refinement,
         steady,
         vortex,
     )
@@ -98,6 +101,9 @@ def measure(parts: list[str] | tuple[str, ...], cores: list[int], against: str |
         show(processes.two_cores(cores, race.pyclaw_quadrants()))
     if "steady" in parts:
         show(steady.flows())
+    for name in REFINED:
+        if name in parts:
+            show(getattr(refinement, name)())
     if APART in parts:
         show(accelerator.measure())
     columns = ["measure", "figure", "detail"]
