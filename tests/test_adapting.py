@@ -51,6 +51,11 @@ def test_bad_values_are_named(make, words):
         dg.solve(pulse(), PLAIN.replace(refine=make()))
 
 
+def test_code_that_would_see_the_spare_slots_is_refused():
+    with pytest.raises(ValueError, match=r"problem\.source works on whole states"):
+        dg.solve(pulse().replace(source=lambda u, x, t: u.mean() - u), PLAIN)
+
+
 def test_a_wave_is_followed_in_any_units_and_the_mesh_compiles_once():
     solution = dg.solve(pulse(), PLAIN, save_at=3)
     for k, t in enumerate(solution.ts):
@@ -120,7 +125,7 @@ def test_sweep_and_tune_run():
     problem = pulse().replace(equation=dg.Advection(1.0))
     swept = dg.sweep(problem, PLAIN, velocity=[0.9, 1.0])
     assert swept.l1_error.values[1, 0] == pytest.approx(float(dg.solve(problem, PLAIN).error()[0]))
-    tuned = dg.tune(problem.replace(equation=dg.Advection(0.9)), PLAIN, ["velocity"])
+    tuned = dg.tune(problem.replace(equation=dg.Advection(0.9)), PLAIN, params="velocity")
     assert tuned.problem.equation.velocity == pytest.approx(1, abs=0.02)
 
 
@@ -190,7 +195,7 @@ def test_several_devices_give_the_same_result():
 @long
 def test_a_steady_boundary_layer_is_refined_and_has_its_derivative():
     def value(diffusivity):
-        sides = dg.Dirichlet(0.0), dg.Dirichlet(1.0)
+        sides = dg.Dirichlet(lambda x, t: x)
         problem = dg.Problem(
             dg.Advection(1.0, diffusivity=diffusivity), (0, 1), lambda x: x, 1.0, sides
         )

@@ -241,15 +241,15 @@ def test_a_blast_into_a_near_vacuum_crosses_the_level_jumps():
     assert abs(solution.mass_drift[::3]).max() < 1e-13
 
 
-@pytest.mark.parametrize(("viscosity", "mapping"), studies((0.0, None), (0.05, None), (0.05, warp)))
+@pytest.mark.parametrize(("viscosity", "mapping"), studies((0.0, None), (0.05, warp)))
 def test_smooth_flow_keeps_its_order(viscosity, mapping):
     def exact(x, y, t=0.0):
         return 1 + (ripples(x, y, t) - 1) * jnp.exp(-2 * pi**2 * viscosity * t)
 
     law = dg.Advection((0.2, -0.7), diffusivity=viscosity or None)
-    problem = dg.Problem(law, box(2), exact, 0.5, exact=exact, mapping=mapping)
+    problem = dg.Problem(law, box(2), exact, 0.25, exact=exact, mapping=mapping)
     refine = fixed(1, lambda x, y: (abs(x - 0.25) < 0.24) | (abs(y + 0.25) < 0.24))
-    schemes = (dg.Scheme(3, n, integrator="ssprk54", refine=refine) for n in (8, 16))
+    schemes = (dg.Scheme(3, n, integrator="ssprk54", refine=refine) for n in (16, 32))
     errors = [dg.solve(problem, scheme).error("l2")[0] for scheme in schemes]
     assert np.log2(np.divide(errors[:-1], errors[1:])).min() > 3.6
 

@@ -23,7 +23,7 @@ from .adapting.adaptor import Adaptor
 from .adapting.hierarchy import Hierarchy
 from .adapting.indicator import Indicator
 from .fields import make_medium
-from .hooks import examined
+from .hooks import examined, first_not_pointwise
 from .operator import Operator
 from .runge_kutta import largest_stable_cfl
 from .scheme import Scheme
@@ -72,13 +72,13 @@ def make_stepper(
     is_whole = sees_whole_states(capturing) or holds_users_code(gains)
     (operator, layout), revision = built(may_pad and not is_whole, is_whole), ""
     if holds_users_code(operator) and isinstance(near, Refined):
-        revision, is_pointwise = examined(operator, near.roots, variables, dtype, True)
-        if sees_whole_states(capturing) or not is_pointwise:
+        name = "scheme.capturing" if sees_whole_states(capturing) else None
+        if name := name or first_not_pointwise(operator, near.roots, like):
             raise ValueError(
-                "On a refined mesh, your own code must treat each point by itself, and hold no "
-                "array that fits one mesh. A Capturing that overrides after_step or blending sees "
-                "whole states, and so does a source that sums or shifts them. Leave out refine."
+                f"{name} works on whole states, as a sum, a shift or a method's after_step does. "
+                "On a refined mesh your code must treat each point by itself. Leave out refine."
             )
+        revision, _ = examined(operator, near.roots, variables, dtype, may_share=False)
         operator, layout = built(False, False)
     elif holds_users_code(operator):
         may_split = devices > 1 and not sees_whole_states(capturing)

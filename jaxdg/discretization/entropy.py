@@ -17,9 +17,10 @@ from ..equations.oblique import normal_part
 from ..equations.states import Parts, State, each, join, parts, quotient
 from ..meshes.lines import total
 from ..meshes.mortars import patch_means
+from .products import Pair
 
 
-def entropy_stable(law: Equation, flux: Parts, small: Parts, large: tuple, patch: tuple) -> Parts:
+def entropy_stable(law: Equation, flux: Parts, small: Parts, large: Pair, patch: Pair) -> Parts:
     """The `flux` out of the large faces, where `small` is that out of the small ones.
 
     `large` and `patch` hold the states and the outward normals, which are scaled as the fluxes are.
@@ -34,7 +35,7 @@ def entropy_stable(law: Equation, flux: Parts, small: Parts, large: tuple, patch
     @kernel
     def made(flux: Parts, u: Parts, normal: Parts, centre: Parts, level: Parts) -> Parts:
         """By Tadmor's condition, an entropy-conservative flux from the centre makes none."""
-        neutral = normal_part(functools.partial(conserving, join(centre), join(u)), normal)
+        neutral = normal_part(lambda k: conserving(join(centre), join(u), k), normal)
         rise = variables(u) - join(level)
         gaps = each(jnp.subtract, neutral, flux), each(jnp.subtract, u, centre)
         return [total(rise * join(gap), 0) for gap in gaps]

@@ -59,15 +59,32 @@ def examined(
         return found
 
     if may_share:
-        counts = tuple(pair[pair[0] in grid.elements] for pair in TRIAL_COUNTS[: grid.dimensions])
-        trial = grid.replace(elements=counts, positions=None, coarse=None, joined=())
-        if grid.positions is not None:
-            trial = trial.replace(positions=np.ones((len(counts), *trial.shape), dtype))
+        trial = _trial(grid, dtype)
         with contextlib.suppress(Exception):
             program = program_of(responses, True, operator, trial)
-            if not mixes_entries(program, counts):
+            if not mixes_entries(program, trial.elements):
                 return revision_of(program), True
     return revision_of(program_of(responses, False, operator, grid)), False
+
+
+def first_not_pointwise(operator: Operator, grid: Grid, like: State) -> str | None:
+    """The name of a user's function that could tell spare elements from real ones, if any."""
+    trial = _trial(grid, like.dtype)
+    fields = [jnp.ones((1, *trial.shape), like.dtype) for _ in operator.medium.fields]
+    for hook in hooks(operator, trial, fields):
+        state = jax.ShapeDtypeStruct((len(like), *hook.shape), like.dtype)
+        program = jax.make_jaxpr(hook.call)(state, state, jax.ShapeDtypeStruct((), like.dtype))
+        if mixes_entries(program, trial.elements):
+            return hook.name
+    return None
+
+
+def _trial(grid: Grid, dtype: DTypeLike) -> Grid:
+    counts = tuple(pair[pair[0] in grid.elements] for pair in TRIAL_COUNTS[: grid.dimensions])
+    trial = grid.replace(elements=counts, positions=None, coarse=None, joined=())
+    if grid.positions is None:
+        return trial
+    return trial.replace(positions=np.ones((len(counts), *trial.shape), dtype))
 
 
 def hooks(operator: Operator, grid: Grid, fields: Parts) -> Iterator[Hook]:

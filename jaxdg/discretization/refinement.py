@@ -84,7 +84,8 @@ class Refinement(Settings):
         layers = (roots << dimensions * level for level in range(1, self.levels + 1))
         fronts = LAYERS[dimensions] * sum(count ** (1 - 1 / dimensions) for count in layers)
         # An odd multiple of 8: rows of a rounder length would evict each other from the cache.
-        return min(math.ceil((max(roots, least) + fronts - 8) / 16) * 16 + 8, finest)
+        slots = math.ceil((max(roots, least) + fronts - 8) / 16) * 16 + 8
+        return slots if 2 * slots < finest else finest  # else it would save too little for the risk
 
 
 def as_refinement(refine: object) -> Refinement | None:

@@ -209,7 +209,7 @@ class FlatMesh(eqx.Module):
         seen = rule(*(stored(picked)(whole, index) for index in self._mortar_indices(whole, 0)))
         first = 0 if self.devices == 1 else lax.axis_index(DEVICES) * self.capacity
         targets = self._mortar_indices(tables, first)
-        pairs = [pair for pair in zip(targets, seen, strict=True) if pair[1] is not None]
+        pairs = [(index, new) for index, new in zip(targets, seen, strict=True) if new is not None]
         written = [_unless_spare(index, mortars.is_real, tables[0]) for index, _ in pairs]
         return written, [values for _, values in pairs]
 

@@ -72,12 +72,13 @@ def averages(u: Float[Array, "..."], cells: tuple[int, ...]) -> Float[Array, "..
 def refined_averages(grid: Refined, us: Float[Array, "..."], cells: tuple[int, ...]) -> Array:
     """`averages` on a refined box."""
     shapes = shapes_of(grid.root_shapes, grid.forest.leaves(grid.levels), grid.depth)
-    assert isinstance(shapes, Straight)
+    assert isinstance(shapes, Straight) and shapes.levels is not None
+    levels = shapes.levels
     points, weights = (a.astype(us.dtype) for a in composite_gauss(1, grid.degree // 2 + 1))
 
     def shares(axis: int) -> Float[Array, "slots cells nodes"]:
         """The weights of each element's nodes in each cell's mean."""
-        counts = (shapes.counts[axis] << shapes.levels).astype(us.dtype)[:, None]
+        counts = (shapes.counts[axis] << levels).astype(us.dtype)[:, None]
         edges = np.arange(cells[axis] + 1, dtype=us.dtype)[None] * counts / cells[axis]
         edges = jnp.clip(edges - shapes.places[axis].astype(us.dtype)[:, None], 0, 1)
         low, length = edges[:, :-1, None], jnp.diff(edges)[..., None]

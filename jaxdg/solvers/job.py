@@ -222,7 +222,8 @@ class Job(eqx.Module):
             _restart=restart,
             _overstep=overstep,
             _frames=frames[2],
-            **({} if last is None else {"_levels": last.levels, "fields": last.fields}),
+            _levels=None if last is None else last.levels,
+            fields={} if last is None else last.fields,
             **dict.fromkeys(("problem", "scheme", "ts"), None),  # type: ignore[arg-type]
         )
 

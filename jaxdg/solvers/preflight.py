@@ -114,8 +114,9 @@ def check_resumable(
 
 def _check_refinement(earlier: Solution, scheme: Scheme, grid: Grid) -> None:
     def kind(scheme: Scheme) -> tuple | None:
-        refine = scheme.refine
-        return refine and (refine.levels, refine.adapt, refine.indicator is None)
+        if (refine := scheme.refine) is None:
+            return None
+        return refine.levels, refine.adapt, refine.indicator is None
 
     is_same = kind(earlier.scheme) == kind(scheme) and earlier.u.shape[1:] == grid.shape
     is_same &= scheme._adapts == (earlier._restart.mesh is not None)

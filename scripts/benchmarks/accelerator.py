@@ -16,7 +16,7 @@ from jaxdg.solvers.steady import derivative
 from .timing import Row, compiled, seconds
 
 GAS, TUBE = dg.Euler(), dg.Scheme(3, 40)
-LIMIT = 480  # seconds for all of it
+LIMIT = 1800  # seconds for all of it
 # The largest differences from the CPU, as shares of the largest value: of states, and derivatives.
 # Shocks amplify round-off, and those of float32 most of all.
 ALLOWED = {"float64": (1e-9, 1e-6), "float32": (2e-3, 2e-2)}
@@ -56,6 +56,18 @@ def _shore() -> Any:
     return dg.solve(dg.problems.thacker(t_final=0.1), TUBE).u
 
 
+def _refined_gradient() -> Any:
+    def loss(pressure: Any) -> Any:
+        problem = dg.problems.shock_tube((1, 0, pressure), (0.125, 0, 0.1), 0.1)
+        return dg.solve(problem, dg.Scheme(3, 10, refine=2)).averages(40)[0, 0].std()
+
+    return jnp.stack(jax.value_and_grad(loss)(1.0))
+
+
+def _refined_plane() -> Any:
+    return dg.solve(dg.problems.double_mach(0.02), dg.Scheme(3, (16, 4), refine=2)).averages(16)
+
+
 def _sweep() -> Any:
     problem, device = dg.problems.burgers(0.3).replace(exact=None), jnp.zeros(()).device
     options: dict = {"states": True, "progress": False, "devices": [device]}
@@ -85,6 +97,8 @@ CHECKS = {
     "a run in 3D": (_space, False),
     "viscous flow on a curved mesh": (_body, False),
     "water with a shore": (_shore, False),
+    "a gradient through a mesh that adapts": (_refined_gradient, True),
+    "a mesh that adapts in 2D": (_refined_plane, False),
 }
 
 

@@ -18,7 +18,7 @@ PAGE = Path(__file__).parents[2] / "docs/api.md"
 SECTIONS = {
     "Solving": "Problem Scheme solve steady Solution SolverError reference load",
     "Devices": "use_all_cores schedule",
-    "Meshes": "read_mesh Mesh",
+    "Meshes": "read_mesh Mesh Refinement",
     "Equations": "Advection Burgers ChaosBurgers Euler NavierStokes ShallowWater Varying Equation",
     "Boundaries": "Periodic Outflow Wall NoSlip Dirichlet Discharge Level Reservoir BackPressure "
     "Boundary",

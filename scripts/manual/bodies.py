@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.spatial import KDTree
 
 import jaxdg as dg
 
@@ -26,10 +27,12 @@ def lift_and_drag(run: dg.Solution, angle: Any) -> tuple[Any, Any]:
     return y * cos - x * sin, x * cos + y * sin
 
 
-def slope_and_trend(mach: float, mesh: dg.Mesh | None, start: dg.Solution) -> tuple[Any, Any]:
+def slope_and_trend(
+    mach: float, mesh: dg.Mesh | None, start: Any, scheme: dg.Scheme
+) -> tuple[Any, Any]:
     def lift(angle: Any) -> Any:
-        problem = aerofoil(mach, angle, mesh).replace(initial=start.u)
-        return lift_and_drag(dg.steady(problem, start.scheme), angle)[0]
+        problem = aerofoil(mach, angle, mesh).replace(initial=start)
+        return lift_and_drag(dg.steady(problem, scheme), angle)[0]
 
     return jax.grad(lift)(ANGLE), (lift(ANGLE + STEP) - lift(ANGLE - STEP)) / (2 * STEP)
 
@@ -45,7 +48,24 @@ def _reported(mach: float, mesh: dg.Mesh | None, scheme: dg.Scheme) -> dg.Soluti
 
 
 def transonic(mesh: dg.Mesh | None, mach: float = 0.8) -> None:
-    slope, trend = slope_and_trend(mach, mesh, _reported(mach, mesh, dg.Scheme(3)))
+    run = _reported(mach, mesh, dg.Scheme(3))
+    slope, trend = slope_and_trend(mach, mesh, run.u, run.scheme)
+    print(f"  the lift's derivative is {slope:.5f} a degree, and its trend {trend:.5f}")
+
+
+def refined(mesh: dg.Mesh | None) -> None:
+    """The derivative and the trend are both taken on the mesh that the flow has chosen."""
+    run = _reported(0.8, mesh, dg.Scheme(3, refine=2))
+    print(f"  elements of each level: {np.bincount(run.levels)}", flush=True)
+    centres = KDTree(np.mean(run.x, (-2, -1)).T)
+
+    def at_least(x: Any, y: Any) -> Any:
+        """An element that is no leaf has a finer one near its centre."""
+        own = np.stack([np.mean(a, (-2, -1)) for a in (x, y)], -1)
+        return run.levels[centres.query(own)[1]][:, None, None] + 0 * x
+
+    fixed = dg.Scheme(3, refine=dg.Refinement(2, at_least=at_least, adapt=False))
+    slope, trend = slope_and_trend(0.8, mesh, run.u, fixed)
     print(f"  the lift's derivative is {slope:.5f} a degree, and its trend {trend:.5f}")
 
 
@@ -85,7 +105,7 @@ def cylinder(_: dg.Mesh | None) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (transonic, subsonic, marching, cylinder)}
+    parts = {part.__name__: part for part in (transonic, refined, subsonic, marching, cylinder)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--mesh", type=dg.read_mesh, help="with the tags 1001 and 1004")

@@ -38,7 +38,7 @@ class Adaptor(eqx.Module):
     def on(self, mesh: Adapted, like: Operator) -> Operator:
         """The operator on this `mesh`, which is yet to be measured."""
         operator = self.hierarchy.operator_on(mesh.levels, like)
-        if like.initial is None:
+        if like.initial is None or mesh.initial is None:
             return operator
         return dataclasses.replace(operator, initial=(mesh.initial, like.initial[1]))
 
@@ -68,7 +68,7 @@ class Adaptor(eqx.Module):
         mesh, devices, rough = operator.mesh, operator.mesh.devices, None
         if sum(map(len, u)) == 1:
             rough = from_all(roughness(u[0], mesh, jnp.zeros((), u[0].dtype)), devices)
-        grounds = (self._ground(adapted.levels, devices) for adapted in (old, new))
+        grounds = self._ground(old.levels, devices), self._ground(new.levels, devices)
         v = transferred(from_all(u, devices), change, *grounds, operator.sides, rough)
         v = own_part(v, devices)
         if not operator.medium.equation.vanishing_quantities():

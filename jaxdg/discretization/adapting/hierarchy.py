@@ -82,7 +82,7 @@ def _tables(grid: Refined, law: Equation, sampling: str, like: Parts, floor: int
         even = Refined.of(grid.base, np.full(roots << d * level, level, np.int32), grid.depth)  # type: ignore[arg-type]
         flatten = even.layout(padded=False).flatten
         tables.append(cast(make_medium(law, even, sampling).map(flatten).fields, dtype))
-        volumes.append(None if floor is None else flatten(even.jacobian()[None]))
+        volumes += [] if floor is None else [flatten(even.jacobian()[None])]
     return _joined(tables, volumes, floor)
 
 

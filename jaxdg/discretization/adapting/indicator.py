@@ -67,16 +67,15 @@ class Indicator(eqx.Module):
         states, fields = [u, *outer], [operator.medium.fields, *beyond]
         if self.field is not None:
             states = [parts(self._field_of(join(state))) for state in states]
-        sizes = [mesh.largest_sizes(join(state)) for state in states]
-        if self.field is None and len(sizes[0]) > 1:
-            sizes.append(_carried(operator, join(u)))
-        sizes = functools.reduce(jnp.fmax, sizes, scales[:-1])
+        found = [mesh.largest_sizes(join(state)) for state in states]
+        if self.field is None and len(found[0]) > 1:
+            found.append(_carried(operator, join(u)))
+        sizes = functools.reduce(jnp.fmax, found, scales[:-1])
         units = jnp.expand_dims(sizes, range(1, u[0].ndim))
         nodal, *across = each(functools.partial(self._watched, operator, units), states, fields)
 
-        is_filled = operator.is_filled(
-            join(u), jnp.expand_dims(mesh.largest_sizes(join(u)), range(1, u[0].ndim))
-        )
+        deepest = jnp.expand_dims(mesh.largest_sizes(join(u)), range(1, u[0].ndim))
+        is_filled = operator.is_filled(join(u), deepest)
         tops = (mesh.maxima(jnp.where(is_filled, sign * join(nodal), -np.inf)) for sign in (1, -1))
         variation = jnp.fmax(jnp.add(*tops).max(), scales[-1])
         allowed = self.tolerance * jnp.clip(variation, FAINTEST[u[0].itemsize], 1)

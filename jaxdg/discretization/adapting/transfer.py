@@ -38,7 +38,7 @@ def transferred(
     first = np.arange(np.prod(nodes), dtype=np.int32).reshape(*nodes, 1) * slots
 
     def whole(parents: Int[Array, " families"]) -> Array:
-        return first + jnp.expand_dims(parents, range(d))
+        return jnp.expand_dims(parents, range(d)) + first
 
     def patch(children: Int[Array, " families"]) -> Array:
         return as_patch(jnp.stack([whole(children + k) for k in range(2**d)]))
@@ -84,5 +84,7 @@ def _bounded(mean: Parts, values: Parts, given: State, rough: State) -> Parts:
     def share(room: State, reach: State, rough: State) -> State:
         return 1 - rough * quotient(jnp.maximum(reach - room, 0), reach)
 
-    pairs = ([top(sign * (a - mean[0])) for a in (given, values[0])] for sign in (1, -1))
-    return towards(jnp.minimum(*(share(*pair, top(rough)) for pair in pairs)), mean, values)
+    def theta(sign: int) -> State:
+        return share(top(sign * (given - mean[0])), top(sign * (values[0] - mean[0])), top(rough))
+
+    return towards(jnp.minimum(theta(1), theta(-1)), mean, values)

@@ -83,7 +83,7 @@ def planned(
     bar = ranks[xp.maximum(len(ranks) - 1 - room, 0)]
     splits, merges = split > bar, is_first & (keep <= bar)
     is_starved = ((split > 0) & ~splits).any() | (merges[None] & (front[family] > 0)).any()
-    return Change(*_carried_out(leaves, splits, merges, children), is_starved)
+    return _carried_out(leaves, splits, merges, children, is_starved)
 
 
 def _slots(levels: Levels) -> Int[np.ndarray, "1 slots"]:
@@ -95,7 +95,9 @@ def _least_levels(forest: Forest, least: Levels, leaves: Leaves) -> Levels:
     return floor.levels[floor.holding(leaves.keys)]
 
 
-def _carried_out(leaves: Leaves, splits: Any, merges: Any, children: int) -> tuple:
+def _carried_out(
+    leaves: Leaves, splits: Any, merges: Any, children: int, is_starved: Any
+) -> Change:
     xp, (slots,) = module_of(leaves.keys), _slots(leaves.levels)
     elder = xp.maximum(slots[None] - np.arange(1, children, dtype=np.int32)[:, None], 0)
     is_gone = ~leaves.is_real | (merges[elder].any(0) & ~merges)
@@ -105,10 +107,10 @@ def _carried_out(leaves: Leaves, splits: Any, merges: Any, children: int) -> tup
     sources = xp.where(is_real, xp.searchsorted(ends, slots, side="right"), 0).astype(np.int32)
     levels = leaves.levels + splits.astype(np.int32) - merges.astype(np.int32)
 
-    def both(old: Any, is_listed: Any) -> list:
-        return [xp.where(is_listed, slot, 0) for slot in (old, (ends - counts)[old])]
+    def slots_of(old: Any, is_listed: Any) -> tuple:
+        return xp.where(is_listed, old, 0), xp.where(is_listed, (ends - counts)[old], 0), is_listed
 
     groups = xp.where(splits, 0, xp.where(merges, 1, -1)).astype(np.int32)
-    split, merged = listed(groups, [len(slots) // children] * 2)
-    families = Families(*both(*split), split[1]), Families(*both(*merged)[::-1], merged[1])
-    return xp.where(is_real, levels[sources], -1), sources, *families
+    split, merged = (slots_of(*found) for found in listed(groups, [len(slots) // children] * 2))
+    families = Families(*split), Families(merged[1], merged[0], merged[2])
+    return Change(xp.where(is_real, levels[sources], -1), sources, *families, is_starved)

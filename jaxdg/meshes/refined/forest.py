@@ -160,14 +160,15 @@ def _turns(d: int) -> Int[np.ndarray, "axes axes faces views"]:
     return table
 
 
-def listed(groups: Int[Array, " entries"], rooms: list[int]) -> list[tuple[Array, Array]]:
+def listed(groups: Int[Array, " entries"], rooms: list[int]) -> list[tuple[Any, Any]]:
     """For each group, from 0: where its entries are, and which of its `rooms` places hold one.
 
     The others repeat the first.
     """
     xp, count = module_of(groups), len(groups)
     codes = xp.where(groups < 0, len(rooms), groups) * count + np.arange(count, dtype=np.int32)
-    order, first, lists = xp.sort(codes) % count, 0, []
+    order, lists = xp.sort(codes) % count, []
+    first: Any = 0
     for k, room in enumerate(rooms):
         places, size = np.arange(room, dtype=np.int32), (groups == k).sum(dtype=np.int32)
         is_real = places < size

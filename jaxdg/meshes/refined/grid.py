@@ -109,7 +109,7 @@ class Refined(Grid):
     def root_shapes(self) -> Straight | Curved:
         shapes = self.base._shapes(self.base.layout(padded=False))
         # Plain numbers would be compiled in.
-        return jax.tree.map(lambda a: np.asarray(float(a)) if np.isscalar(a) else a, shapes)
+        return jax.tree.map(lambda a: np.asarray(a, float) if np.isscalar(a) else a, shapes)
 
     def _shapes(self, layout: Layout) -> Straight | Curved:
         leaves = self.forest.leaves(padded(self.levels, layout))

@@ -26,7 +26,8 @@ def from_roots(values: Tree, leaves: Leaves, depth: int) -> Tree:
         width = jnp.asarray(1 << depth - leaves.levels, u.dtype).reshape(shape)
         reference = (2 * corner + width * along(lobatto(degree).nodes + 1, u, 1 + axis)) / 2**depth
         nodal = jnp.split(u, degree + 1, 1 + axis)
-        return sum(map(jnp.multiply, lagrange_values(degree, reference - 1), nodal))
+        terms = map(jnp.multiply, lagrange_values(degree, reference - 1), nodal)
+        return functools.reduce(jnp.add, terms)
 
     def interpolated(u: State) -> State:
         u = jnp.asarray(u)[..., leaves.roots]

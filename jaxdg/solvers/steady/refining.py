@@ -40,14 +40,14 @@ def settled_mesh(
     if not (isinstance(slots, Refined) and has_values(slots)):
         raise ValueError(NEEDS_VALUES)
     levels, guess, stepper = slots.levels[slots.levels >= 0], None, None
-    for _ in range(slots.depth):
+    for _level in range(slots.depth):
         found = constant(
             settle(known, fixed, Refined.of(slots.base, levels, slots.depth), guess, ROUGH)
         )
         if not found.ok:  # the last solve meets the same failure, and reports it
             break
         if stepper is None:
-            stepper, _layout = make_stepper(
+            stepper, _ = make_stepper(
                 known, fixed, slots, found.u, lambda: state_on(known, fixed, slots)
             )
             adaptor = make_adaptor(known, fixed, slots, stepper, found.u)
