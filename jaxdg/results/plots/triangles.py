@@ -132,7 +132,7 @@ def sliced(
     def on_faces() -> np.ndarray:
         """The sides of triangles whose two ends lie on one face of their element."""
         places = np.array(np.unravel_index(np.stack([first, second]) % np.prod(lattice), lattice))
-        is_on = np.concatenate([places == 0, places == lattice[0] - 1]).all(1)
+        is_on: Any = np.concatenate([places == 0, places == lattice[0] - 1]).all(1)
         sides = triangulation.triangles[:, [(0, 1), (1, 2), (2, 0)]].reshape(-1, 2)
         return np.stack([along, up], -1)[sides[is_on[:, sides].all(-1).any(0)]]
 
