@@ -15,6 +15,7 @@ from helpers import (
     time_loops,
     warp,
 )
+from water import channel, incline
 
 import jaxdg as dg
 from jaxdg.problems import shock_tube
@@ -80,6 +81,8 @@ def test_saving_pausing_and_resuming_change_nothing():
         np.testing.assert_array_equal(dg.solve(pulse(), PLAIN, **options).u, whole.u)
     gauge = dg.solve(pulse(), PLAIN, save_at=3, observe=lambda now: now.evaluate(0.5))
     np.testing.assert_allclose(gauge.observed[-1], whole.evaluate(0.5), rtol=1e-13)
+    with pytest.raises(ValueError, match="whole solution"):
+        dg.solve(pulse(), PLAIN, resume=dg.solve(pulse(), PLAIN, save_at=3).at(1))
     with pytest.raises(ValueError, match="same one"):
         dg.solve(pulse(), PLAIN.replace(refine=1), resume=half)
 
@@ -162,6 +165,39 @@ def test_a_lake_stays_at_rest_and_a_wave_keeps_its_mass_on_the_shore():
     assert abs(rest.u[1]).max() < 1e-12 and rest.levels.max() == 3
     assert abs(wave.mass_drift[0]) < 1e-13 and wave.u[0].min() >= 0
     assert abs(faint.u[0] + faint.fields["bottom"] - 0.2)[faint.u[0] > 0].max() < 1e-5
+
+
+@long
+def test_a_flood_runs_down_a_dry_channel_as_on_the_finest_mesh_in_float32():
+    with jax.enable_x64(False):
+        problem = channel(incline(0.01), 100.0, 40.0, q=0.5)
+        runs = [
+            dg.solve(problem, scheme) for scheme in (dg.Scheme(3, 8, refine=2), dg.Scheme(3, 32))
+        ]
+        refined, even = (run.averages(20)[0, 0] for run in runs)
+    assert runs[0].u.dtype == np.float32 and runs[0].levels.max() == 2
+    np.testing.assert_allclose(refined, even, atol=0.02 * float(even.max()))
+
+
+@long
+def test_a_dam_breaks_onto_dry_ground():
+    def dam(x, y):
+        return jnp.stack([1.0 * (x * x + y * y < 0.1), 0 * x, 0 * x])
+
+    problem = dg.Problem(dg.ShallowWater(1.0), box(2), dam, 0.4, dg.Wall())
+    solution = dg.solve(problem, dg.Scheme(3, 6, refine=2))
+    assert solution.u[0].min() >= 0 and abs(solution.mass_drift).max() < 1e-10
+    assert solution.entropy[0] < 0.5 * solution.initial_mass[0]
+
+
+@long
+def test_the_surface_of_a_body_is_in_order():
+    problem = dg.problems.cylinder(t_final=0.0)
+    problem = problem.replace(equation=dg.Euler(), boundary=problem.boundary | {"wall": dg.Wall()})
+    refine = dg.Refinement(2, at_least=lambda x, y: 2 * (abs(x) + abs(y - 0.5) < 0.3))
+    wall = dg.solve(problem, dg.Scheme(3, None, None, refine=refine)).surface("wall")
+    assert wall.weights.sum() == pytest.approx(np.pi, rel=1e-4)
+    assert np.diff(np.unwrap(np.arctan2(*wall.positions[::-1]))).min() > -1e-9
 
 
 @long

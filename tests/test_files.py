@@ -129,7 +129,7 @@ def test_unusable_files_are_named_as_such(saved):
     for name in ("text.nc", "other.nc"):
         with pytest.raises(ValueError, match="not a jaxdg solution"):
             dg.load(name)
-    saved.to_xarray().assign_attrs(format_version=4).to_netcdf("new.nc", engine="h5netcdf")
+    saved.to_xarray().assign_attrs(format_version=5).to_netcdf("new.nc", engine="h5netcdf")
     with pytest.raises(ValueError, match="newer jaxdg"):
         dg.load("new.nc")
 

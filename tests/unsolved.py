@@ -15,10 +15,11 @@ from jaxdg.results.solution import solution_at
 def unsolved(problem, scheme):
     mesh, u = make_grid(problem, scheme), dg.initial_state(problem, scheme)
     return solution_at(
-        problem,
-        scheme,
         first_point(u, jnp.zeros((), u.dtype)),
         jnp.zeros(mesh.elements, u.dtype),
+        None,
+        problem,
+        scheme,
         initial_mass=mesh.integrate(u),
         fields=nodal_fields(problem.equation, mesh, scheme.sampling),
         _positions=mesh.positions,

@@ -95,15 +95,16 @@ def make_stepper(
     return Stepper(operator, scheme.integrator, revision, revision.endswith(CLOSURE)), layout
 
 
-def make_adaptor(
+def with_adaptor(
     problem: Problem, scheme: Scheme, grid: Refined, stepper: Stepper, like: State
-) -> Adaptor:
-    """For the `stepper` on the coarsest `grid` that is allowed."""
+) -> Stepper:
+    """The `stepper` of the coarsest `grid` that is allowed, made to adapt."""
     refine: Any = scheme.refine
     hierarchy = Hierarchy.of(grid, stepper.operator, problem.equation, scheme.sampling)
     indicator = Indicator.of(refine.tolerance, refine.indicator, like)
     interval = int((grid.degree + 1) / largest_stable_cfl(grid.degree, scheme.integrator))
-    return cast(Adaptor(hierarchy, indicator, max(interval, 1)), like.dtype)
+    adaptor = cast(Adaptor(hierarchy, indicator, max(interval, 1)), like.dtype)
+    return dataclasses.replace(stepper, adaptor=adaptor)
 
 
 def _refuse_rounded_places(owners: list[tuple[str, object]], grid: Grid) -> None:

@@ -1,6 +1,6 @@
 """A run's mesh: the first one, and its change between two stretches of steps."""
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -55,18 +55,21 @@ def changed(stepper: Stepper, run: Run, is_due: Bool[Array, ""]) -> Run:
     return run._replace(now=now, strength=strength, trouble=taken_along(run.trouble))
 
 
-def first_mesh(stepper: Stepper, point: Point, sample: Callable[[Levels], State]) -> Point:
-    """The `point` on the mesh that the initial data need. Each trial mesh gets a new `sample`."""
+def first_mesh(
+    problem: Problem, scheme: Scheme, grid: Refined, stepper: Stepper, point: Point
+) -> tuple[Point, Refined]:
+    """The `point` on the mesh that the initial data need. Each trial mesh gets a new sample."""
+    sample = functools.partial(_sampled, problem, scheme, grid, stepper)
     adaptor, starts = stepper.adaptor, stepper.operator.initial is not None
     assert adaptor is not None
-    whole = constant(alone(stepper))
+    whole = constant(_alone(stepper))
     none: Any = np.zeros((), np.int32)
     mesh = Adapted(adaptor.hierarchy.least, adaptor.indicator.no_scales(point.u), none, None)
 
     def refined(state: tuple) -> tuple:
         passes, _, levels, _ = state
         u = constant(sample(levels))
-        after = next_mesh(whole, mesh._replace(levels=levels), u, constant(point.t))
+        after = _next_mesh(whole, mesh._replace(levels=levels), u, constant(point.t))
         return passes + 1, levels, after.levels, after.starved
 
     def goes_on(state: tuple) -> Any:
@@ -77,10 +80,10 @@ def first_mesh(stepper: Stepper, point: Point, sample: Callable[[Levels], State]
     *_, levels, starved = repeated(goes_on, refined, (none, mesh.levels - 1, mesh.levels, none))
     u = sample(levels)
     first = mesh._replace(levels=levels, starved=starved, initial=u if starts else None)
-    return point._replace(u=u, mesh=first)
+    return point._replace(u=u, mesh=first), Refined.of(grid.base, levels, grid.depth)
 
 
-def sampled(
+def _sampled(
     problem: Problem, scheme: Scheme, like: Refined, stepper: Stepper, levels: Levels
 ) -> State:
     """The initial state on a mesh that adapts."""
@@ -95,7 +98,7 @@ def sampled(
     return join([depth, u[1:]])
 
 
-def alone(stepper: Stepper) -> Stepper:
+def _alone(stepper: Stepper) -> Stepper:
     """One that adapts, with all elements on one device."""
     operator = stepper.operator
     sides = operator.sides.replace(mesh=operator.mesh.replace(devices=1))
@@ -104,7 +107,7 @@ def alone(stepper: Stepper) -> Stepper:
 
 @eqx.filter_jit
 @rewritten
-def next_mesh(stepper: Stepper, mesh: Adapted, u: State, t: Scalar) -> Adapted:
+def _next_mesh(stepper: Stepper, mesh: Adapted, u: State, t: Scalar) -> Adapted:
     """For a state in the public layout, which the boundaries take as the initial one."""
     u = Layout.exact((len(mesh.levels),), stepper.mesh.dimensions).flatten(u)
     operator = stepper.on(mesh._replace(initial=u)).measured(steps=False).operator

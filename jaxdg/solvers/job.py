@@ -27,7 +27,7 @@ from .._internal.xla.host import constant, has_values, rearranged, stacked
 from .._internal.xla.programs import replayed
 from ..discretization import limits
 from ..discretization.adapting.adaptor import Adapted
-from ..discretization.assembly import make_adaptor, make_stepper
+from ..discretization.assembly import make_stepper, with_adaptor
 from ..discretization.initial.state import state_on
 from ..discretization.meshing import coarsest_grid, first_grid, sized_grid
 from ..discretization.scheme import Scheme
@@ -43,7 +43,7 @@ from ..results.failure import Failure
 from ..results.point import Point, first_point
 from ..results.solution import Frame, Solution, solution_at
 from . import preflight
-from .adapting import first_mesh, sampled
+from .adapting import first_mesh
 from .control import Controller, make_controller
 from .cores import cores_for
 from .devices import Devices, gathered, on_each_device, placement
@@ -114,13 +114,9 @@ class Job(eqx.Module):
         operator, near = stepper.operator, cast(roots.near_origin(), dtype)
         check_data(data := data_of(operator, near), problem, dtype)
         if isinstance(grid, Refined) and adapts:
-            adaptor = make_adaptor(problem, scheme, grid, stepper, point.u)
-            stepper = dataclasses.replace(stepper, adaptor=adaptor)
+            stepper = with_adaptor(problem, scheme, grid, stepper, point.u)
             if resume is None:
-                point = first_mesh(
-                    stepper, point, functools.partial(sampled, problem, scheme, grid, stepper)
-                )
-                grid = Refined.of(roots, point.mesh.levels, grid.depth)  # type: ignore[union-attr]
+                point, grid = first_mesh(problem, scheme, grid, stepper, point)
         elif isinstance(grid, Refined):
             known["_levels"] = jnp.asarray(grid.levels)
         if isinstance(grid, Refined) and resume is None:

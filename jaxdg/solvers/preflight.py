@@ -101,6 +101,8 @@ def check_resumable(
         )
     if is_traced((earlier.t, problem.t_final, problem.domain, earlier.problem.domain)):
         return
+    if not is_traced(earlier._restart.t) and earlier._restart.t > earlier.t:
+        raise ValueError("resume is a saved time of a longer run. Give that run's whole solution.")
     if grid.coarse is None and not np.allclose(problem.domain, earlier.problem.domain, 1e-6, 0):
         raise ValueError("resume was computed on another domain. Go on with the same one.")
     if not earlier._roots.has_nodes_of(grid):

@@ -11,7 +11,7 @@ from ..._internal.checks import warn
 from ..._internal.xla.host import constant, has_values
 from ..._internal.xla.rewriting import rewritten
 from ...discretization.adapting.adaptor import Adapted
-from ...discretization.assembly import make_adaptor, make_stepper
+from ...discretization.assembly import make_stepper, with_adaptor
 from ...discretization.initial.state import state_on
 from ...discretization.meshing import coarsest_grid, first_grid
 from ...discretization.scheme import Scheme
@@ -50,10 +50,10 @@ def settled_mesh(
             stepper, _ = make_stepper(
                 known, fixed, slots, found.u, lambda: state_on(known, fixed, slots)
             )
-            adaptor = make_adaptor(known, fixed, slots, stepper, found.u)
-            stepper = constant(dataclasses.replace(stepper, adaptor=adaptor))
+            stepper = constant(with_adaptor(known, fixed, slots, stepper, found.u))
+        assert stepper.adaptor is not None
         spare = np.pad(levels, (0, len(slots.levels) - len(levels)), constant_values=-1)
-        mesh = Adapted(spare, adaptor.indicator.no_scales(found.u), jnp.int32(0), None)  # type: ignore[arg-type]
+        mesh = Adapted(spare, stepper.adaptor.indicator.no_scales(found.u), jnp.int32(0), None)  # type: ignore[arg-type]
         layout = Layout((len(levels),), slots.dimensions, len(spare))
         mesh, u = _refined(stepper, mesh, layout.flatten(found.u), found.t)
         if mesh.starved:
