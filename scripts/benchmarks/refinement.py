@@ -110,11 +110,12 @@ def _timed(problem: dg.Problem, scheme: dg.Scheme) -> tuple[dg.Solution, float]:
     return jax.block_until_ready(call()), time.process_time() - started
 
 
-def _explosion(*position: jax.Array) -> jax.Array:
+def _explosion(x: jax.Array, y: jax.Array) -> jax.Array:
     """Sod's states, inside and outside a circle."""
-    inside = sum(x**2 for x in position) < 0.4**2
-    rest = (0.0,) * len(position)
-    return dg.Euler().from_primitive(jnp.where(inside, 1, 0.125), *rest, jnp.where(inside, 1, 0.1))
+    inside = x**2 + y**2 < 0.4**2
+    return dg.Euler().from_primitive(
+        jnp.where(inside, 1, 0.125), 0.0, 0.0, jnp.where(inside, 1, 0.1)
+    )
 
 
 BLAST = dg.Problem(dg.Euler(), ((-1, 1), (-1, 1)), _explosion, 0.25, dg.Outflow())
@@ -139,25 +140,6 @@ def _beside_even_meshes(name: str, problem: dg.Problem, elements: tuple[int, int
     return runs[0], times[0]
 
 
-def _blast_beside_pyclaw(solution: dg.Solution, elapsed: float, cells: int = 512) -> Iterator[Row]:
-    """The truth is a fine run along the radius."""
-    radial = dg.Problem(
-        dg.Euler(), (0, 1.5), _explosion, 0.25, dg.Outflow(), symmetry="cylindrical"
-    )
-    x, r = (np.arange(4 * cells) + 0.5) / (2 * cells) - 1, np.linspace(0, 1.5, 48_001)
-    profile = dg.solve(radial, dg.Scheme(3, 1500)).evaluate(r)[0]
-    truth = np.interp(np.hypot(*np.meshgrid(x, x)), r, profile)
-    truth = truth.reshape(cells, 4, cells, 4).mean((1, 3))
-    theirs = peers.pyclaw_classic(BLAST, cells)()
-    errors = [
-        float(abs(u - truth).mean()) for u in (solution.averages(cells)[-1, 0], theirs.result)
-    ]
-    *row, detail = ratio(
-        f"blast: time over PyClaw classic on {cells}² cells", elapsed, theirs.seconds
-    )
-    yield *row, f"{detail}; mean errors {errors[0]:.3g} / {errors[1]:.3g}"
-
-
 def _share_of_adapting(solution: dg.Solution, elapsed: float) -> Row:
     """By the time of a step, beside a fixed mesh in as many slots that is fine round the fronts."""
     ring = dg.Refinement(
@@ -179,5 +161,3 @@ def refined_2d() -> Iterator[Row]:
     blast = yield from _beside_even_meshes("blast", BLAST, (16, 16))
     yield from _beside_even_meshes("double Mach", dg.problems.double_mach(), (32, 8))
     yield _share_of_adapting(*blast)
-    if peers.installed("clawpack"):
-        yield from _blast_beside_pyclaw(*blast)
