@@ -60,9 +60,9 @@ def refined(mesh: dg.Mesh | None) -> None:
     centres = KDTree(np.mean(run.x, (-2, -1)).T)
 
     def at_least(x: Any, y: Any) -> Any:
-        """An element that is no leaf has a finer one near its centre."""
+        """Split every element that the run does not have."""
         own = np.stack([np.mean(a, (-2, -1)) for a in (x, y)], -1)
-        return run.levels[centres.query(own)[1]][:, None, None] + 0 * x
+        return 2 * (centres.query(own)[0] > 1e-9)[:, None, None] + 0 * x
 
     fixed = dg.Scheme(3, refine=dg.Refinement(2, at_least=at_least, adapt=False))
     slope, trend = slope_and_trend(0.8, mesh, run.u, fixed)
