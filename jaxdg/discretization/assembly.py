@@ -101,7 +101,7 @@ def with_adaptor(
     """The `stepper` of the coarsest `grid` that is allowed, made to adapt."""
     refine: Any = scheme.refine
     hierarchy = Hierarchy.of(grid, stepper.operator, problem.equation, scheme.sampling)
-    indicator = Indicator.of(refine.tolerance, refine.indicator, like)
+    indicator = Indicator.of(refine._threshold, refine.indicator, like)
     interval = int((grid.degree + 1) / largest_stable_cfl(grid.degree, scheme.integrator))
     adaptor = cast(Adaptor(hierarchy, indicator, max(interval, 1)), like.dtype)
     return dataclasses.replace(stepper, adaptor=adaptor)

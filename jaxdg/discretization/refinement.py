@@ -41,7 +41,7 @@ class Refinement(Settings):
     Attributes:
         levels: How many times an element may be halved. Neighbours differ by at most one level.
         tolerance: An element is split once its highest modes, or the jumps across its faces, pass
-            this share of the flow's variation.
+            this share of the flow's variation. By default 0.01, halved for each level beyond four.
         max_elements: The number of slots. Time and memory follow it, however many are in use. By
             default there is room for a few fronts across the domain.
         indicator: A function of the state at a point, such as `lambda u: u[0]`, that gives the
@@ -52,7 +52,7 @@ class Refinement(Settings):
     """
 
     levels: int = eqx.field(static=True, converter=functools.partial(whole, "levels", least=0))
-    tolerance: Real = real_field("tolerance", POSITIVE, default=0.01, repr=False)
+    tolerance: Real | None = real_field("tolerance", POSITIVE, default=None, repr=False)
     max_elements: int | None = eqx.field(static=True, default=None, converter=_most, repr=False)
     indicator: Callable | None = _function_field("indicator", "lambda u: u[0]")
     at_least: Callable | None = _function_field("at_least", "lambda x, y: 2 * (x > 0)")
@@ -61,6 +61,11 @@ class Refinement(Settings):
     def __check_init__(self) -> None:
         if not self.adapt and self.at_least is None:
             raise ValueError("With adapt=False nothing would be refined. Give at_least too.")
+
+    @property
+    def _threshold(self) -> Real:
+        """Each level halves the error at a front, and what stays coarse must keep up with that."""
+        return 0.01 / 2 ** max(self.levels - 4, 0) if self.tolerance is None else self.tolerance
 
     def check(self, roots: int, dimensions: int) -> None:
         """For a mesh of so many coarse elements."""

@@ -21,8 +21,8 @@ from .timing import Row, best_times, compiled, ratio, result
 TUBES, SEED = 100, 3636  # the method was designed and tuned with other seeds
 CELLS = 3200  # PyClaw's error on so many is the one to reach
 RACES = {  # elements, levels and slots, in the order in which they are tried
-    "sod": ((32, 6, 104), (32, 7, 120)),
-    "shu_osher": ((64, 4, 312), (64, 5, 472)),
+    "sod": ((40, 5, 104), (32, 6, 120)),
+    "shu_osher": ((64, 5, 264),),
 }
 
 

@@ -27,7 +27,7 @@ SECTIONS = {
     "Studies": "tune check_gradient sweep convergence",
 }
 # These work with jaxdg's own types.
-INTERNAL = {"own_fluxes", "default_fluxes", "limited_quantities", "along"}
+INTERNAL = {"own_fluxes", "default_fluxes", "limited_quantities", "along", "slots"}
 INTERNAL |= {"connectivity", "to_arrays", "from_arrays", "key", "digest"}
 RETURNED = (Failure, Tuning, Evaluation, Judgement, GradientCheck, Slope)
 
