@@ -68,7 +68,6 @@ class Refinement(Settings):
         return 0.01 / 2 ** max(self.levels - 4, 0) if self.tolerance is None else self.tolerance
 
     def check(self, roots: int, dimensions: int) -> None:
-        """For a mesh of so many coarse elements."""
         deepest = (MOST_KEYS // roots).bit_length() - 1
         if self.levels > (deepest := deepest // dimensions):
             raise ValueError(
