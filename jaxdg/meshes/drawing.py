@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
@@ -84,11 +85,11 @@ def plot_mesh(
     if (ax.name == "3d") != (d == 3):
         raise ValueError('A 3D mesh needs axes with projection="3d", and a 2D mesh plain ones.')
     if d == 2:
-        _draw_lines(ax, outlines(resampled(x[:, shows], reference)), color="0.45", linewidth=0.35)
+        draw_lines(ax, outlines(resampled(x[:, shows], reference)), color="0.45", linewidth=0.35)
     handles = []
     for k, label in enumerate(groups):
         if d == 2:
-            _draw_lines(ax, np.moveaxis(faces_of(label), 0, -1), color=f"C{k}", linewidth=1.8)
+            draw_lines(ax, np.moveaxis(faces_of(label), 0, -1), color=f"C{k}", linewidth=1.8)
         else:
             _draw_faces(ax, outlines(faces_of(label)), f"C{k}", window)
         handles.append(Line2D([], [], color=f"C{k}", linewidth=3))
@@ -106,10 +107,11 @@ def plot_mesh(
     return ax
 
 
-def _draw_lines(ax: Axes, lines: Float[np.ndarray, "lines points 2"], **style: Any) -> None:
+def draw_lines(ax: Axes, lines: Float[np.ndarray, "lines points 2"], **style: Any) -> Artist:
     apart = np.pad(lines, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
     groups = np.array_split(apart, 1 + len(apart) // OUTLINES_AT_ONCE)
-    ax.add_collection(LineCollection([a.reshape(-1, 2) for a in groups], **style), autolim=False)
+    drawn = LineCollection([a.reshape(-1, 2) for a in groups], **style)
+    return ax.add_collection(drawn, autolim=False)
 
 
 def _draw_faces(ax: Axes3D, faces: np.ndarray, colour: str, window: Window | None) -> None:

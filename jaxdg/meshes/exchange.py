@@ -53,6 +53,11 @@ def with_entries(u: Parts, indices: list[Index], values: list[Parts], add: bool 
     return list(map(changed, u, *values))
 
 
+def unless_spare(index: Index, is_real: Array, table: State) -> Index:
+    """Out of range for spare entries, so that `with_entries` writes nothing there."""
+    return jnp.where(jnp.broadcast_to(is_real, index.shape), index, table[0].size)
+
+
 def swapped(tables: Parts, across: Fetch, views: np.ndarray, devices: int) -> Parts:
     """Each face node's partner, for `tables` of all faces."""
     if across.halo is None:

@@ -30,6 +30,7 @@ from .exchange import (
     own_part,
     picked,
     swapped,
+    unless_spare,
     with_entries,
 )
 from .geometry import Metrics, plain_means
@@ -121,11 +122,11 @@ class FlatMesh(eqx.Module):
         """
         own = _tables(ends)
         outer = swapped(own, self.links.across, self._face_views(own), self.devices)
-        indices, ghosts = self._on_mortars(own, rule)
+        indices, ghosts = self._written_by(own, rule)
         for side in self.sides if beyond else ():
             inner = join(stored(picked)(own, index := self._face_index(own, side)))
             if (ghost := beyond(inner, side)) is not None:  # type: ignore[misc]
-                indices.append(_unless_spare(index, side.is_real, own[0]))
+                indices.append(unless_spare(index, side.is_real, own[0]))
                 ghosts.append(jnp.split(ghost, len(own)))
         return _ends(with_entries(outer, indices, ghosts))
 
@@ -150,9 +151,7 @@ class FlatMesh(eqx.Module):
 
     def on_mortars(self, ends: Ends) -> tuple[Parts, Parts]:
         """On the large faces and on the patches, as a `Rule` gets them."""
-        whole = from_all(_tables(ends), self.devices)
-        large, patch = self._mortar_indices(whole, 0)
-        return stored(picked)(whole, large), stored(picked)(whole, patch)
+        return self._gathered(_tables(ends))
 
     def mortar_normals(self, like: Ends) -> tuple[Parts, Parts]:
         """Outwards, times the area. Those of the patches are per area of the large face."""
@@ -183,7 +182,7 @@ class FlatMesh(eqx.Module):
 
         own = _tables(_signed(fluxes, 1))
         given = own if passed is None else _tables(_signed(passed, 1))
-        return _signed(_ends(with_entries(own, *self._on_mortars(given, rule))), 1)
+        return _signed(_ends(with_entries(own, *self._written_by(given, rule))), 1)
 
     @property
     def _pieces(self) -> int:
@@ -198,19 +197,23 @@ class FlatMesh(eqx.Module):
             index = node_index(Picks(elements - first, seen), views, count)
             is_here = (elements >= first) & (elements < first + count)
             is_here = jnp.expand_dims(is_here, range(elements.ndim - 1, index.ndim - 1))
-            found.append(_unless_spare(index, is_here, tables[0]))
+            found.append(unless_spare(index, is_here, tables[0]))
         return [found[0], as_patch(found[1])]
 
-    def _on_mortars(self, tables: Parts, rule: Rule | None) -> tuple[list[Array], list[Parts]]:
+    def _gathered(self, tables: Parts) -> tuple[Parts, Parts]:
+        whole = from_all(tables, self.devices)
+        large, patch = self._mortar_indices(whole, 0)
+        return stored(picked)(whole, large), stored(picked)(whole, patch)
+
+    def _written_by(self, tables: Parts, rule: Rule | None) -> tuple[list[Array], list[Parts]]:
         """Where the `rule` writes on this device, and what."""
         if rule is None or (mortars := self.links.mortars) is None:
             return [], []
-        whole = from_all(tables, self.devices)
-        seen = rule(*(stored(picked)(whole, index) for index in self._mortar_indices(whole, 0)))
+        seen = rule(*self._gathered(tables))
         first = 0 if self.devices == 1 else lax.axis_index(DEVICES) * self.capacity
         targets = self._mortar_indices(tables, first)
         pairs = [(index, new) for index, new in zip(targets, seen, strict=True) if new is not None]
-        written = [_unless_spare(index, mortars.is_real, tables[0]) for index, _ in pairs]
+        written = [unless_spare(index, mortars.is_real, tables[0]) for index, _ in pairs]
         return written, [values for _, values in pairs]
 
     # Boundaries
@@ -239,7 +242,7 @@ class FlatMesh(eqx.Module):
 
     def with_changes(self, u: Parts, sides: list[Side], changes: list[Parts]) -> Parts:
         """`u`, plus a change to the `outermost` elements of each of these sides."""
-        indices = [_unless_spare(self._index(u[0], s), s.is_real, u[0]) for s in sides]
+        indices = [unless_spare(self._index(u[0], s), s.is_real, u[0]) for s in sides]
         return with_entries(u, indices, changes, add=True)
 
     def _face_views(self, tables: Parts) -> np.ndarray:
@@ -316,8 +319,3 @@ def _ends(tables: Parts) -> Ends:
 def _signed(ends: Ends, sign: int) -> Ends:
     """From along each axis to outwards, or back; with a `sign` of -1, inwards."""
     return [[sign * outward(a, k) * a for a in parts] for k, parts in enumerate(ends)]
-
-
-def _unless_spare(index: Array, is_real: Array, table: State) -> Array:
-    """Out of range for spare entries, so that nothing is written there."""
-    return jnp.where(jnp.broadcast_to(is_real, index.shape), index, table[0].size)

@@ -17,7 +17,7 @@ from ..._internal.xla.kernels import kernel, stored
 from ...boundaries.sides import Sides
 from ...equations.admissible import drawn_in, towards
 from ...equations.states import Parts, State, each, quotient, with_added
-from ...meshes.exchange import as_patch, picked, with_entries
+from ...meshes.exchange import as_patch, picked, unless_spare, with_entries
 from ...meshes.mortars import interpolated, patch_means, projected
 from ...meshes.refined.changes import Change
 
@@ -72,7 +72,7 @@ def transferred(
         (projected, patch(merges.children), whole(merges.parents), merges.is_real),
     )[: 2 * (slots >= 2**d)]:
         values.append(moved(convert, source, target))
-        indices.append(jnp.where(jnp.broadcast_to(is_real, target.shape), target, u[0][0].size))
+        indices.append(unless_spare(target, is_real, u[0]))
     return with_entries([part[..., change.sources] for part in u], indices, values)
 
 

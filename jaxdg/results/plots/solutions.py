@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import Collection, LineCollection
+from matplotlib.collections import Collection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
@@ -23,7 +23,7 @@ from ...discretization.initial.functions import call_at
 from ...equations.shallow_water import ShallowWater
 from ...equations.states import AXES, State
 from ...equations.varying import with_named_fields
-from ...meshes.drawing import OUTLINES_AT_ONCE
+from ...meshes.drawing import draw_lines
 from ..solution import Solution
 from .triangles import Triangles
 from .views import Line, Pixels, View, view_of
@@ -215,10 +215,7 @@ def draw_mesh(ax: Axes, view: View) -> Artist:
         style |= {"linewidth": 0.5, "transform": ax.get_xaxis_transform()}
     else:
         lines = view.edges()
-    apart = np.pad(lines, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-    groups = np.array_split(apart, 1 + len(apart) // OUTLINES_AT_ONCE)
-    drawn = LineCollection([group.reshape(-1, 2) for group in groups], **style)
-    return ax.add_collection(drawn, autolim=False)
+    return draw_lines(ax, lines, **style)
 
 
 def _annotate(ax: Axes, view: Line, exact: tuple | None, flags: np.ndarray | None) -> None:

@@ -84,7 +84,8 @@ def _steady(
     progress: bool,
 ) -> Solution:
     """On a refined `grid`, from the `guess` that a coarser one gave."""
-    grid = grid or make_grid(problem, scheme)
+    if grid is None and scheme.refine is not None:
+        grid = make_grid(problem, scheme)
     if isinstance(grid, Refined) and is_traced(grid.levels):
         raise ValueError(NEEDS_VALUES)
     job = Job.of(problem, scheme, may_pad=False, grid=grid)
@@ -99,7 +100,9 @@ def _steady(
     # Viscous terms read past the neighbours, at the corners; shores and a user's method anywhere.
     far = bool(operator.medium.fields) or sees_whole_states(operator.capturing)
     is_viscous = operator.viscous is not None
-    links = grid.neighbours if isinstance(grid, Refined) else grid.connectivity
+    links = (
+        grid.neighbours if isinstance(grid, Refined) else bare_grid(problem, scheme).connectivity
+    )
     couplings = functools.cache(lambda: pattern(links(), is_viscous or far, far))
     correction = None
     # An implicit step would still the waves of a flow that nothing drives or damps.
@@ -126,7 +129,9 @@ def _steady(
     )
     if stepper.hides_tracer:
         equations = _opened(equations, found.u)
-    facts = Failure(found.cause, t, jnp.zeros(grid.dimensions, t.dtype), found.iterations, found.u)
+    facts = Failure(
+        found.cause, t, jnp.zeros(problem.dimensions, t.dtype), found.iterations, found.u
+    )
     weights = root_weights(constant(flow.stepper.mesh), found.u)
     root = constant(Root(found.u, found.sizes, weights, found.keeps_time, found.has_spilt, facts))
     u = implicit(equations, root, pattern=couplings, may_run_empty=operator.may_run_empty)
