@@ -141,7 +141,8 @@ class _Layer(NamedTuple):
         name = upwind_name(self.equation, len(inner))
         upwinded = resolve(self.equation, name, "surface_flux")(left, right, self.axis)
         if self.equation.has_product():
-            for_left, for_right = product_shares(self.equation, name, left, right, self.axis)
+            between = upwinded, left, right, self.axis
+            for_left, for_right = product_shares(self.equation, name, *between)
             upwinded += jnp.where(self.inward[None] > 0, for_right, for_left)
         return parts(jnp.stack(each(lambda a, b: self.inward * (a - b), own, fields(upwinded))))
 

@@ -38,7 +38,7 @@ from ..meshes.geometry import Direction
 from ..meshes.lines import Ends, outward, product, traces
 from ..meshes.stencils import Pairs, stencils, with_faces
 from .entropy import entropy_stable
-from .products import Interface, Pair, Product
+from .products import Interface, Pair, Product, spread
 from .subcells import Share, Subcells, subcells_at_jumps
 from .viscous import Viscous
 
@@ -201,9 +201,7 @@ class Operator(eqx.Module):
             # Each node is then prepared only once.
             flux = resolve(at.between, self.surface_flux, "surface_flux").on_faces(at.face_axes)
             return _differences(flux, pairs, flux.prepared(u), normal.unit, axis, u[0].ndim)
-        for_left, for_right = self._two_sided(at)
-        leaving = product(np.maximum(pairs.spread, 0), for_left, axis)
-        return each(jnp.add, leaving, product(np.minimum(pairs.spread, 0), for_right, axis))
+        return spread(pairs, *self._two_sided(at), axis)
 
     # What the time steps need to know
 

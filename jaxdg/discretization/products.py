@@ -11,15 +11,15 @@ import jax.numpy as jnp
 
 from .._internal.xla.kernels import kernel
 from ..equations.base import Equation, TwoPointFlux, path_integral
-from ..equations.fluxes import FluxFunction, product_shares
+from ..equations.fluxes import FluxFunction, product_shares, resolve
 from ..equations.oblique import facing, normal_part
 from ..equations.states import Parts, State, each, join
 from ..equations.varying import Medium
-from ..equations.vectors import Vector
+from ..equations.vectors import Vector, spanned
 from ..meshes.flat import FlatMesh
 from ..meshes.geometry import Normal
 from ..meshes.lines import face_means, product
-from ..meshes.stencils import stencils
+from ..meshes.stencils import Pairs, stencils
 
 Pair = tuple[Parts, Parts]  # left and right
 
@@ -69,21 +69,38 @@ class Product:
         pairs = stencils(self.mesh.degree).all_pairs
         means = product((pairs.left + pairs.right) / 2, (self.medium.fields, vector), axis)
 
+        states = product(pairs.left, u, axis), product(pairs.right, u, axis)
+
         @kernel
         def integrals(left: Parts, right: Parts, fields: Parts, vector: Vector) -> Parts:
             law = self.medium.at(fields)
             return normal_part(lambda k: path_integral(law, join(left), join(right), k), vector)
 
-        found = integrals(product(pairs.left, u, axis), product(pairs.right, u, axis), *means)
+        @kernel
+        def shares(left: Parts, right: Parts, fields: Parts, vector: Vector) -> list[Parts]:
+            law, a, b = self.medium.at(fields), join(left), join(right)
+            flux = resolve(law, self.volume_flux, "volume_flux")
+            both = {k: law.product_shares(flux(a, b, k), a, b, k) for k in spanned(vector)}
+            return [normal_part(lambda k, s=side: both[k][s], vector) for side in (0, 1)]
+
+        if self.medium.equation.has_own_shares():
+            return each(jnp.add, volume, spread(pairs, *shares(*states, *means), axis))
         halves = 0.5 * pairs.spread * (pairs.left - pairs.right).T
-        return each(jnp.add, volume, product(halves, found, axis))
+        return each(jnp.add, volume, product(halves, integrals(*states, *means), axis))
 
     def across(self, flux: TwoPointFlux, at: Interface) -> tuple[State, ...]:
         """The `flux`; then what the left side adds to it, and the right, unless that is nothing."""
-        return flux(at.left, at.right, at.axis), *self.shares(at)
+        value = flux(at.left, at.right, at.axis)
+        return value, *self.shares(value, at)
 
-    def shares(self, at: Interface) -> tuple[State, ...]:
+    def shares(self, value: State, at: Interface) -> tuple[State, ...]:
         if not at.between.has_product():
             return ()
         law = facing(at.between, at.normal.unit)
-        return product_shares(law, self.surface_flux, at.left, at.right, at.axis)
+        return product_shares(law, self.surface_flux, value, at.left, at.right, at.axis)
+
+
+def spread(pairs: Pairs, for_left: Parts, for_right: Parts, axis: int) -> Parts:
+    """Over the nodes, where the two of each pair see different fluxes."""
+    left, right = (pairs.spread * side.T for side in (pairs.left, pairs.right))
+    return each(jnp.add, product(left, for_left, axis), product(right, for_right, axis))

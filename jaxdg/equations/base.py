@@ -89,6 +89,25 @@ class Equation(Settings):
         """
         return jnp.zeros_like(u)
 
+    def product_shares(
+        self, flux: State, left: State, right: State, axis: int
+    ) -> tuple[State, State]:
+        """Optional: what that product adds to the numerical `flux` between two states.
+
+        The first share is for the left state, and the second for the right. By default they are
+        half of the integral of B du from left to right, and minus that.
+        """
+        half = 0.5 * path_integral(self, left, right, axis)
+        return half, -half
+
+    def hoop_flux(self, u: State, axis: int) -> State:
+        """What a `symmetry` adds to the flux in its term -(flux + hoop_flux) k / r.
+
+        `axis` is the radius. For a fluid it is minus the pressure, in the radial momentum. A law
+        without vectors in its state does not need it.
+        """
+        return jnp.zeros_like(u)
+
     def viscous_flux(self, u: State, gradient: Gradient, axis: int) -> State:
         """Optional: F in u_t + div f = div F, such as `nu * gradient[axis]`, shaped like `u`.
 
@@ -149,6 +168,9 @@ class Equation(Settings):
     def has_product(self) -> bool:
         return overrides(self, "nonconservative_product")
 
+    def has_own_shares(self) -> bool:
+        return type(self).product_shares is not Equation.product_shares
+
     def gradient_variables(self, u: State) -> State:
         # What the viscous terms take differences of.
         return u
@@ -165,9 +187,16 @@ class Equation(Settings):
             f"NoSlip needs a gas or water, and {type(self).__name__} is neither. Use Dirichlet."
         )
 
-    def turns_with_momentum(self) -> bool:
-        # Whether the law is the same in every frame, once the momenta after `u[0]` are turned.
-        return False
+    def vectors(self) -> tuple[int, ...]:
+        # Where each vector of the state begins, if turning those gives the law in any frame.
+        return ()
+
+    def advected(self, dimensions: int) -> tuple[int, ...]:
+        # The scalars that a non-conservative product changes, and whose totals are not kept.
+        return ()
+
+    def check_symmetry(self, symmetry: str, dimensions: int) -> None:
+        pass  # raises ValueError if the law makes no sense with it
 
     def normal_speed(self, u: State, normal: Fields) -> Field:
         # `max_speed` along a unit `normal`.

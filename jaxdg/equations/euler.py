@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from .._internal.arrays import plain, plain_state
 from .._internal.checks import Range, real_field
 from .._internal.magnitudes import moderated
-from .base import Equation, Frame, TwoPointFlux
+from .._internal.trees import also_by_position
+from .base import Frame, TwoPointFlux
+from .gas import Gas, logarithmic_mean
 from .states import (
     Field,
     Fields,
@@ -19,15 +21,21 @@ from .states import (
     fields,
     join,
     momentum_names,
-    named_velocities,
     reverse_momentum,
     stack,
 )
 from .vectors import dot
 
 
-class Euler(Equation):
-    """Gas dynamics in density, momentum per axis and total energy, with adiabatic index `gamma`."""
+@also_by_position
+class Euler(Gas):
+    """Gas dynamics in density, momentum per axis and total energy.
+
+    Attributes:
+        gamma: The adiabatic index.
+        potential: That of gravity, as a function of position, such as `lambda x, y: 9.81 * y`.
+            The state's energy leaves the potential's out.
+    """
 
     gamma: Real = real_field("gamma", Range(1, open_low=True), default=1.4)
 
@@ -52,6 +60,14 @@ class Euler(Equation):
         """The pressure of a conserved state."""
         w = fields(u)
         return (self._gamma(w) - 1) * (w[-1] - 0.5 * dot(w[1:-1], _velocity(w)))
+
+    def sound_speed(self, u: State | Fields) -> Field:
+        return self._velocity_and_sound(fields(u), 0)[1]
+
+    def with_density_and_pressure(self, u: State, rho: Field, p: Field) -> State:
+        # What a subclass carries between the momenta and the energy goes with the mass.
+        scaled = u * (rho / u[0])[None]
+        return scaled.at[-1].add((p - self.pressure(scaled)) / (self._gamma(u) - 1))
 
     def _gamma(self, u: State | Fields) -> Field:
         # A NumPy scalar would turn float32 states into float64.
@@ -80,9 +96,6 @@ class Euler(Equation):
     def entropy(self, u: State) -> Field:
         gamma = self._gamma(u)
         return -u[0] * (jnp.log(self.pressure(u)) - gamma * jnp.log(u[0])) / (gamma - 1)
-
-    def derived_quantities(self, u: State) -> dict[str, Field]:
-        return named_velocities(_velocity(u)) | {"pressure": self.pressure(u)}
 
     def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
         return {"density": _density, "pressure": self.pressure}
@@ -117,8 +130,8 @@ class Euler(Equation):
     def reflect(self, u: State, axis: int) -> State:
         return reverse_momentum(u, axis)
 
-    def turns_with_momentum(self) -> bool:
-        return type(self).flux is Euler.flux
+    def vectors(self) -> tuple[int, ...]:
+        return (1,) if type(self).flux is Euler.flux else ()
 
     def at_no_slip_wall(
         self, u: State, velocity: Sequence[Real], temperature: Real | None
@@ -185,8 +198,8 @@ class Euler(Equation):
 
     def _ranocha(self, left: Fields, right: Fields, axis: int) -> State:
         """Ranocha (2018): conserves entropy, and preserves kinetic energy and pressure balance."""
-        rho, per_rho = _logarithmic_mean(left[0], right[0], right[-2] - left[-2])
-        beta, per_beta = _logarithmic_mean(left[-3], right[-3], right[-1] - left[-1])
+        rho, per_rho = logarithmic_mean(left[0], right[0], right[-2] - left[-2])
+        beta, per_beta = logarithmic_mean(left[-3], right[-3], right[-1] - left[-1])
         inverse = 1 / (per_rho * beta)
         means = rho * (beta * inverse), rho * (per_beta * inverse)
         return self._split_flux(left[:-3], right[:-3], axis, *means)
@@ -249,11 +262,3 @@ def _velocity(u: State | Fields) -> list[Field]:
 
 def _with_pressure(momenta: list[Field], p: Field, axis: int) -> list[Field]:
     return [entry + p if k == axis else entry for k, entry in enumerate(momenta)]
-
-
-def _logarithmic_mean(a: Field, b: Field, log_ratio: Field) -> tuple[Field, Field]:
-    """Numerator and denominator of (b - a) / ln(b / a), by a series where a is near b."""
-    z = log_ratio * log_ratio
-    near = z < (4e-4 if a.dtype == jnp.float64 else 4e-2)
-    series = 2 + z * (1 / 6 - z * (1 / 360 - z * (1 / 15120)))  # of d coth(d / 2)
-    return jnp.where(near, a + b, b - a), jnp.where(near, series, log_ratio)

@@ -65,12 +65,15 @@ def _fan(equation: Equation, left: State, right: State, axis: int) -> tuple[Fiel
 
 
 def product_shares(
-    equation: Equation, flux: str | FluxFunction, left: State, right: State, axis: int
+    equation: Equation, flux: str | FluxFunction, value: State, left: State, right: State, axis: int
 ) -> tuple[State, State]:
-    """What a non-conservative product adds to this `flux` for the left side, and for the right.
+    """What a product adds to the `value` of this `flux` for the left side, and for the right.
 
-    The two differ by the path integral, of which a one-sided fan takes all downstream.
+    Unless the law has shares of its own, the two differ by the path integral, of which a one-sided
+    fan takes all downstream.
     """
+    if equation.has_own_shares():
+        return equation.product_shares(value, left, right, axis)
     jump = path_integral(equation, left, right, axis)
     share = _fan(equation, left, right, axis)[1][None] if flux == "hll" else 0.5
     return (1 - share) * jump, -share * jump
@@ -116,7 +119,7 @@ def _bound(flux: Callable[..., Fields], equation: Equation) -> TwoPointFlux:
 def resolve(equation: Equation, choice: str | FluxFunction, role: str) -> TwoPointFlux:
     """The flux that `choice` names for this equation, or a user's function bound to it."""
     if isinstance(equation, Oblique) and (
-        equation.law.turns_with_momentum() or not isinstance(choice, str) or choice == "hybrid"
+        equation.law.vectors() or not isinstance(choice, str) or choice == "hybrid"
     ):
         return equation.two_point(resolve(equation.law, choice, role))
     if not isinstance(choice, str):

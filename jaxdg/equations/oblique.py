@@ -37,13 +37,31 @@ class Oblique(Equation):
     def has_product(self) -> bool:
         return self.law.has_product()
 
+    def has_own_shares(self) -> bool:
+        return self.law.has_own_shares()
+
+    def product_shares(
+        self, flux: State, left: State, right: State, axis: int
+    ) -> tuple[State, State]:
+        law, normal = self.law, [n[None] for n in self.normal]
+        if law.vectors():
+            a, b = law.product_shares(*(self._turned(u, axis) for u in (flux, left, right)), axis)
+            return self._turned(a, axis, back=True), self._turned(b, axis, back=True)
+
+        def along(k: int) -> State:
+            central = 0.5 * (law.flux(left, k) + law.flux(right, k))
+            return jnp.concatenate(law.product_shares(central, left, right, k))
+
+        a, b = jnp.split(join(normal_part(along, normal)), 2)
+        return a, b
+
     def max_speed(self, u: State, axis: int) -> Field:
-        if self.law.turns_with_momentum():
+        if self.law.vectors():
             return pointwise_speed(self.law, self._turned(u, axis), axis)
         return self.law.normal_speed(u, self.normal)
 
     def speed_range(self, u: State, axis: int) -> tuple[Field, Field]:
-        if self.law.turns_with_momentum():
+        if self.law.vectors():
             return self.law.speed_range(self._turned(u, axis), axis)
         if type(self.law).speed_range is Equation.speed_range:
             return super().speed_range(u, axis)
@@ -83,16 +101,18 @@ class Oblique(Equation):
 
             return join(normal_part(step, [n[None] for n in self.normal]))
 
-        combine = turned if self.law.turns_with_momentum() else by_stairs
+        combine = turned if self.law.vectors() else by_stairs
         return TwoPointFlux(combine, looks_along_face=flux.looks_along_face)
 
     def _turned(self, u: State, axis: int, back: bool = False) -> State:
         """`u` in a frame that has the normal for its `axis`, or `back` from there."""
         w, d = list(fields(u)), len(self.normal)
         order = [(axis + k) % d for k in range(d)]
-        rows, momentum = _frame([self.normal[k] for k in order]), [w[1 + k] for k in order]
-        for k, row in zip(order, zip(*rows, strict=True) if back else rows, strict=True):
-            w[1 + k] = dot(row, momentum)
+        rows = _frame([self.normal[k] for k in order])
+        for first in self.law.vectors():
+            vector = [w[first + k] for k in order]
+            for k, row in zip(order, zip(*rows, strict=True) if back else rows, strict=True):
+                w[first + k] = dot(row, vector)
         return jnp.stack(jnp.broadcast_arrays(*w))
 
 

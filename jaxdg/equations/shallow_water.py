@@ -124,8 +124,18 @@ class ShallowWater(Equation):
     def reflect(self, u: State, axis: int) -> State:
         return reverse_momentum(u, axis)
 
-    def turns_with_momentum(self) -> bool:
-        return type(self).flux is ShallowWater.flux
+    def vectors(self) -> tuple[int, ...]:
+        return (1,) if type(self).flux is ShallowWater.flux else ()
+
+    def hoop_flux(self, u: State, axis: int) -> State:
+        return jnp.zeros_like(u).at[1 + axis].set(-0.5 * self.gravity * u[0] ** 2)
+
+    def check_symmetry(self, symmetry: str, dimensions: int) -> None:
+        if (symmetry, dimensions) != ("cylindrical", 1):
+            raise ValueError(
+                "ShallowWater is averaged over the depth, so that its one symmetry is that of a "
+                "round basin: give a 1D domain of radii, and symmetry='cylindrical'."
+            )
 
     def check(self, dimensions: int) -> None:
         if dimensions == 3:

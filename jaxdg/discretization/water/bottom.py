@@ -83,7 +83,8 @@ class Bottom(Product):
         def pushed(share: State, push: Field) -> State:
             return join(with_force(parts(share), lambda k: push[None] * unit[k], unit))
 
-        return value, *map(pushed, self.shares(at) or [jnp.zeros_like(value)] * 2, pushes)
+        shared = self.shares(value, at) or [jnp.zeros_like(value)] * 2
+        return value, *map(pushed, shared, pushes)
 
     def _spacing(self, at: Interface) -> Field:
         """The mean distance of the nodes across the interface."""

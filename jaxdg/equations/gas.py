@@ -1,0 +1,60 @@
+"""What all gases share: the order of their variables, and gravity."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._internal.trees import optional_field
+from .base import Equation
+from .states import Field, Fields, Real, State, named_velocities
+from .varying import Varying
+
+
+class Gas(Equation):
+    """The state has the density first, the momenta next, and the total energy last.
+
+    That energy leaves the `potential`'s out.
+    """
+
+    potential: Any = optional_field(Varying)
+
+    @abc.abstractmethod
+    def pressure(self, u: State | Fields) -> Field:
+        """The pressure of a conserved state."""
+
+    @abc.abstractmethod
+    def sound_speed(self, u: State | Fields) -> Field: ...
+
+    @abc.abstractmethod
+    def with_density_and_pressure(self, u: State, rho: Field, p: Field) -> State:
+        # At the same velocity, and with all else that `u` has.
+        ...
+
+    def density(self, u: State | Fields) -> Field:
+        return u[0]
+
+    def velocity(self, u: State | Fields) -> list[Field]:
+        volume = 1 / u[0]
+        return [momentum * volume for momentum in u[1:-1]]
+
+    def temperature(self, u: State | Fields) -> Field:
+        return self.pressure(u) / u[0]
+
+    def stiffening(self, u: State | Fields) -> Real:
+        # The pressure may fall to minus this.
+        return 0.0
+
+    def derived_quantities(self, u: State) -> dict[str, Field]:
+        return named_velocities(self.velocity(u)) | {"pressure": self.pressure(u)}
+
+    def hoop_flux(self, u: State, axis: int) -> State:
+        return jnp.zeros_like(u).at[1 + axis].set(-self.pressure(u))
+
+
+def logarithmic_mean(a: Field, b: Field, log_ratio: Field) -> tuple[Field, Field]:
+    """Numerator and denominator of (b - a) / ln(b / a), by a series where a is near b."""
+    z = log_ratio * log_ratio
+    near = z < (4e-4 if a.dtype == jnp.float64 else 4e-2)
+    series = 2 + z * (1 / 6 - z * (1 / 360 - z * (1 / 15120)))  # of d coth(d / 2)
+    return jnp.where(near, a + b, b - a), jnp.where(near, series, log_ratio)
