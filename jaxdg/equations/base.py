@@ -131,7 +131,7 @@ class Equation(Settings):
         return 0.5 * jnp.sum(u * u, axis=0)
 
     def derived_quantities(self, u: State) -> dict[str, Field]:
-        """Further fields that plots can draw by name."""
+        """Further fields to plot, export and evaluate by name."""
         return {}
 
     def positive_quantities(self) -> dict[str, Callable[[State], Field]]:

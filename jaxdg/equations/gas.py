@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._internal.trees import optional_field
 from .base import Equation
-from .states import Field, Fields, Real, State, named_velocities
+from .states import Field, Fields, Real, State, length, named_velocities
 from .varying import Varying
 
 
@@ -46,7 +46,11 @@ class Gas(Equation):
         return 0.0
 
     def derived_quantities(self, u: State) -> dict[str, Field]:
-        return named_velocities(self.velocity(u)) | {"pressure": self.pressure(u)}
+        return named_velocities(velocity := self.velocity(u)) | {
+            "pressure": self.pressure(u),
+            "temperature": self.temperature(u),
+            "mach": length(velocity) / self.sound_speed(u),
+        }
 
     def hoop_flux(self, u: State, axis: int) -> State:
         return jnp.zeros_like(u).at[1 + axis].set(-self.pressure(u))

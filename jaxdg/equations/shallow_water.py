@@ -21,8 +21,10 @@ from .states import (
     State,
     each,
     fields,
+    length,
     momentum_names,
     named_velocities,
+    quotient,
     reverse_momentum,
     stack,
 )
@@ -99,8 +101,10 @@ class ShallowWater(Equation):
         return energy if self.bottom is None else energy + u[0] * self.bottom * self.gravity
 
     def derived_quantities(self, u: State) -> dict[str, Field]:
-        velocities = named_velocities(_primitive(u)[1:])
-        return velocities if self.bottom is None else velocities | {"surface": u[0] + self.bottom}
+        depth, *velocity = _primitive(u)
+        froude = quotient(length(velocity), celerity(depth, self.gravity))
+        found = named_velocities(velocity) | {"froude": froude}
+        return found if self.bottom is None else found | {"surface": depth + self.bottom}
 
     def positive_quantities(self) -> dict[str, Callable[[State], Field]]:
         return {"depth": lambda u: u[0]}

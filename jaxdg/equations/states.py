@@ -74,6 +74,12 @@ def quotient(top: Real, bottom: Array) -> Array:
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), 0)
 
 
+def length(vector: Fields) -> Field:
+    """Where it is 0, so is its derivative."""
+    square = functools.reduce(jnp.add, [entry * entry for entry in vector])
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
 def clipped(share: Array) -> Array:
     return jnp.clip(share, 0, 1)
 
