@@ -63,6 +63,7 @@ def test_the_surface_of_a_ring_is_one_line_with_normals_into_the_body(turn):
             solution.surface(name)
     with pytest.raises(ValueError, match="has no momentum"):
         solution.force("x.low")
+    assert solution.surface("x.low").stress is solution.surface("x.low").heat_flux is None
 
 
 @long
@@ -92,6 +93,57 @@ def test_shear_of_couette_and_poiseuille_flow():
     solution = unsolved(problem, dg.Scheme(2, 3, None, surface_flux="hllc"))
     forces = [solution.force(name) for name in sides(2)]
     assert_allclose(forces, [[-1, 0.05], [1, -0.05], [0.3, -2], [0.1, 2]], atol=1e-12)
+    stresses = [solution.surface(name).stress for name in sides(2)]
+    assert_allclose(
+        [s.mean(1) for s in stresses], [[0, 0.05], [0, -0.05], [0.15, 0], [0.05, 0]], atol=1e-12
+    )
+    assert_allclose([solution.surface(name).heat_flux for name in sides(2)], 0, atol=1e-12)
+    assert_allclose(solution.moment("y.high", (0.5, 3)), 0.5 * 2 + 2 * 0.1)
+
+
+def test_the_heat_that_a_sliding_wall_makes_leaves_through_both_walls():
+    gas, conductivity = dg.NavierStokes(viscosity=0.1, prandtl=0.7), 0.5
+
+    def couette(x, y):
+        warmth = 1 + 0.3 * y + 0.1 * 2**2 / (2 * conductivity) * y * (1 - y)
+        return gas.from_primitive(1 / warmth, 2 * y, 0.0, 1.0)
+
+    walls = dg.NoSlip(temperature=1.0), dg.NoSlip(2.0, 1.3)
+    problem = dg.Problem(gas, ((0, 2), (0, 1)), couette, 1, ((dg.Periodic(),) * 2, walls))
+    solution = unsolved(problem, dg.Scheme(2, 3, None, sampling="nodes"))
+    for name, stress, heat in ("y.low", 0.2, 0.2 + 0.15), ("y.high", -0.2, 0.2 - 0.15):
+        wall = solution.surface(name)
+        assert_allclose(wall.stress.T, [[stress, 0]] * 9, atol=1e-12)
+        assert_allclose(wall.heat_flux, heat)
+
+
+@long
+def test_taylor_couette_flow_has_its_torque_its_heat_and_their_derivatives(manual):
+    assert abs(manual("walls").couette_errors()).max() < 1e-5
+
+
+@pytest.mark.parametrize("d", [2, pytest.param(3, marks=long)])
+def test_a_gate_turns_about_any_point_but_its_centre_of_pressure(d):
+    def layered(x, y, *z):
+        return GAS.from_primitive(jnp.ones_like(x), *[0.0] * d, 4 - y)
+
+    walls = (dg.Wall(), dg.Outflow()), (dg.Dirichlet(at_rest), dg.Wall()), (dg.Wall(),) * 2
+    domain = ((0, 2), (0, 3), (0, 1))[:d]
+    solution = unsolved(dg.Problem(GAS, domain, layered, 1, walls[:d]), PLAIN)
+    for name, sign in ("x.low", -1), ("x.high", 1):
+        # The integrals of p and of p y are 7.5 and 9.
+        turns = [solution.moment(name), solution.moment(name, (5, 1.2, 0.5)[:d])]
+        assert_allclose(
+            turns,
+            sign * np.array([[0, 3.75, -9] if d == 3 else -9, [0] * 3 if d == 3 else 0]),
+            atol=1e-12,
+        )
+    slope = jax.grad(lambda y: solution.moment("x.high", (0, y, 0)[:d]).sum())(1.0)
+    assert_allclose(slope, 7.5)
+    assert not solution.surface("x.low").stress.any()
+    for about in 1.0, (1,) * (d + 1), (np.nan,) * d:
+        with pytest.raises(ValueError, match="about must be a point"):
+            solution.moment("x.low", about)
 
 
 @pytest.mark.parametrize(
@@ -107,6 +159,7 @@ def test_the_walls_take_just_the_momentum_that_any_flow_loses(dimensions, mappin
     gain = eqx.tree_at(lambda s: s.us, solution, dg.rhs(problem, PLAIN, u)[None]).mass[0, 1:-1]
     assert np.abs(gain).min() > 1e-3
     assert_allclose(sum(map(solution.force, sides(dimensions))), -gain, atol=1e-12)
+    assert not any(solution.surface(name).heat_flux.any() for name in sides(dimensions))
 
 
 @long
@@ -127,7 +180,10 @@ def test_derivatives_and_batches_in_the_shape():
     assert_allclose(jax.jit(jax.jacfwd(drag))(10.0), slope, rtol=1e-7)
     angle = np.radians(10)
     assert_allclose(jax.grad(length)(10.0), np.radians(np.tan(angle) / np.cos(angle)))
+    pitch = jax.jit(lambda angle: solved(angle).moment("y.low", (0.25, 0)))
+    assert_allclose(jax.grad(pitch)(10.0), central_difference(pitch, 10.0, 1e-4), rtol=1e-7)
     batch = jax.vmap(solved)(jnp.array([5.0, 10.0]))
+    assert_allclose(batch.moment("y.low", (0.25, 0)), [pitch(5.0), pitch(10.0)])
     assert_allclose(batch.force("y.low")[:, 0], [drag(5.0), drag(10.0)])
     assert_allclose(batch.surface("y.low").weights.sum(1), 1 / np.cos(np.radians([5, 10])))
 
@@ -145,3 +201,4 @@ def test_the_force_on_a_wedge_is_that_behind_its_oblique_shock(tmp_path):
     assert_allclose(surfaces.state[-1], solution.surface("y.low").state)
     solution.save(tmp_path / "wedge.nc")
     assert_allclose(dg.load(tmp_path / "wedge.nc").force("y.low"), forces[-1])
+    assert_allclose(dg.load(tmp_path / "wedge.nc").observed[1]["state"], surfaces.state)

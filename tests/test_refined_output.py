@@ -10,13 +10,10 @@ import xarray as xr
 from helpers import long, slow
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
-from unsolved import annulus
+from unsolved import annulus, unsolved
 
 import jaxdg as dg
-from jaxdg.discretization.meshing import coarsest_grid, make_grid
 from jaxdg.io.identity import as_json, differences, identify
-from jaxdg.results.point import first_point
-from jaxdg.results.solution import Frame, solution_at
 
 SCHEME = dg.Scheme(3, 8, refine=2)
 FLAGS = "run burgers -p 3 -n 8 --refine 2"
@@ -28,16 +25,7 @@ def on_fixed_mesh(domain=SQUARE, elements=2, **more):
     problem = dg.Problem(dg.Burgers(), domain, lambda *x: sum(x), 0.1, dg.Outflow(), **more)
     refine = dg.Refinement(1, at_least=lambda x, *_: 1 * (x > 0.6), adapt=False)
     scheme = dg.Scheme(1, elements, None, sampling="nodes", refine=refine)
-    grid, u = make_grid(problem, scheme), dg.initial_state(problem, scheme)
-    return solution_at(
-        first_point(u, jnp.zeros(())),
-        jnp.zeros(grid.elements),
-        Frame(jnp.asarray(grid.levels), {}),
-        problem,
-        scheme,
-        initial_mass=grid.integrate(u),
-        _positions=coarsest_grid(problem, scheme).positions,
-    )
+    return unsolved(problem, scheme)
 
 
 @pytest.fixture(scope="module")

@@ -177,7 +177,7 @@ def test_a_gradient_needs_no_host_and_no_lower_precision_on_a_gpu():
 
 
 @long
-def test_a_flat_plate_settles_soon_to_the_friction_of_blasius(monkeypatch):
+def test_a_flat_plate_settles_soon_to_the_friction_of_blasius(monkeypatch, manual):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     case = importlib.import_module("benchmarks.steady").plate()
     run, x, height = dg.steady(*case), np.linspace(0.2, 0.9, 8), 1e-3
@@ -187,6 +187,9 @@ def test_a_flat_plate_settles_soon_to_the_friction_of_blasius(monkeypatch):
     shares = 2e-4 * (high - low) / height / (0.664 / np.sqrt(1e4 * x))
     # At x = 0.2 the whole layer lies in two cells.
     assert shares == approx(np.ones(8), abs=0.05) and shares.mean() == approx(1, abs=0.01)
+    local, whole = manual("walls").over_blasius(run)
+    assert local == approx(np.ones_like(local), abs=0.03) and whole == approx(1, abs=0.02)
+    assert not run.surface("wall").heat_flux.any()
 
 
 @long

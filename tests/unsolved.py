@@ -7,22 +7,24 @@ from helpers import ring
 
 import jaxdg as dg
 from jaxdg.discretization.fields import nodal_fields
-from jaxdg.discretization.meshing import make_grid
+from jaxdg.discretization.meshing import coarsest_grid, make_grid
+from jaxdg.results.frames import Frame
 from jaxdg.results.point import first_point
 from jaxdg.results.solution import solution_at
 
 
 def unsolved(problem, scheme):
     mesh, u = make_grid(problem, scheme), dg.initial_state(problem, scheme)
+    fields = nodal_fields(problem.equation, mesh, scheme.sampling)
     return solution_at(
         first_point(u, jnp.zeros((), u.dtype)),
         jnp.zeros(mesh.elements, u.dtype),
-        None,
+        Frame(jnp.asarray(mesh.levels), fields) if scheme.refine else None,
         problem,
         scheme,
         initial_mass=mesh.integrate(u),
-        fields=nodal_fields(problem.equation, mesh, scheme.sampling),
-        _positions=mesh.positions,
+        fields=fields,
+        _positions=(coarsest_grid(problem, scheme) if scheme.refine else mesh).positions,
     )
 
 

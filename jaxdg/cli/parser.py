@@ -18,6 +18,7 @@ Command = argparse.ArgumentParser
 _EXAMPLES = """examples:
   jaxdg run sod --degree 3 --elements 200 --output sod.nc
   jaxdg run sod --degree 3 --elements 20 --refine 4
+  jaxdg run quadrants --degree 3 --elements 40 --variable schlieren vorticity
   jaxdg run flows.py:traffic --method hennemann-gassner
   jaxdg mesh wing.msh --zoom wall
   jaxdg run aerofoil --steady --degree 3 --set angle=2
@@ -138,6 +139,8 @@ def _plot_flags(add: Add, name: str, view: str | None = None) -> None:
 def _run_flags(add: Add, command: Command) -> None:
     _case_flags(command)
     _plot_flags(add, "PROBLEM.png", "all, or a small body")
+    text = "the fields to plot, such as pressure, mach, temperature, vorticity or schlieren"
+    add("--variable", "NAME", f"{text}; --animate shows the first", nargs="+")
     add("-o --output", "FILE", "save as .nc, or export .csv (1D), .vtu or .pvd")
     add("--save-at", "N", "keep N equally spaced times, for .nc or .pvd", type=_count)
     add("--animate", "FILE.gif", "write an animation")

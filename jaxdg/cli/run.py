@@ -9,21 +9,23 @@ import numpy as np
 import pandas as pd
 
 from .._internal.checks import NON_NEGATIVE, real, whole
-from ..discretization.initial.state import variable_count
+from ..discretization.initial.state import initial_state, variable_count
 from ..discretization.limits import require_run
 from ..discretization.meshing import sized_grid
 from ..discretization.scheme import Scheme
+from ..equations.base import variable_names
 from ..equations.states import AXES
 from ..io.settings import encode
 from ..io.solutions import solution_path
 from ..io.tables import as_text
 from ..problem import Problem
 from ..results.failure import SolverError
+from ..results.fields import Names
 from ..results.measure import NORMS, require_error
 from ..results.plots.animation import animation_path
 from ..results.plots.solutions import write_figure
+from ..results.sides import exerts_forces, wall_names
 from ..results.solution import Solution
-from ..results.surfaces import exerts_forces, wall_names
 from ..solvers.pausing import Pauses
 from ..solvers.solve import solve
 from ..solvers.steady.steady import steady
@@ -53,6 +55,7 @@ def command(args: Namespace) -> int:
     output = args.output and solution_path(args.output, problem.dimensions)
     animation = args.animate and animation_path(args.animate)
     zoom = zoom_for(problem, args.zoom)
+    names = args.variable and _field_names(problem, scheme, args.variable)
     if args.steady:
         solution = steady(problem, scheme, progress=True, throw=False, **_given(args, STEADY_FLAGS))
     else:
@@ -72,13 +75,19 @@ def command(args: Namespace) -> int:
     if zoom is None and (plot or animation):
         zoom = small_body(solution)
     if plot:
-        write_figure(solution.plot(zoom=zoom), plot)
+        write_figure(solution.plot(variable=names, zoom=zoom), plot)
     if animation:
-        solution.animate(animation, zoom=zoom)
+        solution.animate(animation, variable=names and names[0], zoom=zoom)
     _print(
         args, solution, [str(path) for path in (plot, output, animation, args.checkpoint) if path]
     )
     return 0
+
+
+def _field_names(problem: Problem, scheme: Scheme, words: list[str]) -> list[str]:
+    """Checked before the run, which may be long."""
+    count, d = variable_count(problem) or len(initial_state(problem, scheme)), problem.dimensions
+    return Names(problem.equation, variable_names(problem.equation, d, count), d).checked(words)
 
 
 def _given(args: Namespace, names: tuple[str, ...]) -> dict[str, Any]:

@@ -5,8 +5,9 @@ import numpy as np
 from .._internal.checks import one_of
 from ..meshes.drawing import Zoom, window_of
 from ..problem import Problem, cells_of, conditions_of
+from ..results.sides import wall_names
 from ..results.solution import Solution
-from ..results.surfaces import wall_names
+from ..results.surfaces import outline
 from .words import number
 
 SMALL = 0.1  # of the domain's size: a body below that would hardly show in the whole picture
@@ -43,9 +44,6 @@ def small_body(solution: Solution) -> str | None:
     if cells_of(problem) is None:
         return None
     whole = max(np.ptp(np.asarray(x)) for x in solution.x)
-    sizes = {
-        name: np.ptp(np.asarray(solution.surface(name).positions), axis=1).max()
-        for name in wall_names(problem)
-    }
+    sizes = {name: np.ptp(outline(solution, name), axis=1).max() for name in wall_names(problem)}
     largest = max(sizes, key=sizes.__getitem__, default=None)
     return largest if largest is not None and sizes[largest] < SMALL * whole else None

@@ -5,7 +5,7 @@ import json
 import math
 import re
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,8 +23,10 @@ from ..meshes.grid import Grid
 from ..meshes.refined.grid import Refined
 from ..problem import Problem, cells_of, is_curved
 from ..results.failure import Failure
+from ..results.fields import Names, Variable, values_of
+from ..results.frames import Frame, still
 from ..results.point import Point
-from ..results.solution import Frame, Solution
+from ..results.solution import Solution
 from .identity import as_json, identify
 from .names import labels
 from .older import upgrade_version_1
@@ -178,6 +180,22 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
     return with_observed(dataset, solution.observed, solution.ts)
 
 
+def with_fields(
+    dataset: xr.Dataset, solution: Solution, variable: Variable | Sequence[Variable]
+) -> xr.Dataset:
+    """With these final fields too. They are for other programs: loading passes them by."""
+    asked = dict.fromkeys(Names.of(solution).checked(variable))
+    if not (names := [name for name in asked if name not in (*solution.names, *solution.fields)]):
+        return dataset
+
+    def is_free(name: str) -> bool:
+        return _is_free(solution, name) and name not in {*dataset.variables, *dataset.dims}
+
+    space = nodal_axes(solution.problem, solution._levels is not None)
+    pairs = zip(labels(names, is_free), values_of(solution, names), strict=True)
+    return dataset.assign({label: (space, np.asarray(values)) for label, values in pairs})
+
+
 def _refined_mesh(solution: Solution, varying: list[str]) -> dict[str, tuple]:
     """`varying` has the labels of the fields."""
     space = nodal_axes(solution.problem, True)
@@ -195,7 +213,7 @@ def _refined_mesh(solution: Solution, varying: list[str]) -> dict[str, tuple]:
     x = np.full((len(frames.levels), *final.shape), np.nan, final.dtype)
     for k, u in enumerate(np.asarray(solution.us)):
         if np.isfinite(u).all():
-            x[k] = node_points(solution._at(k)._grid, False)
+            x[k] = node_points(still(solution, k)._grid, False)
     for name, values in zip(AXES, x.swapaxes(0, 1), strict=False):
         data[f"{name}_saved"] = (("time", *space), values)
     return data

@@ -6,7 +6,7 @@ code is never stored: a stand-in takes its place, keeps its numbers, and explain
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
 import jax
@@ -52,6 +52,8 @@ class AbsentCapturing(Absent, Capturing):
 
 class AbsentEquation(Absent, Equation):
     names: tuple[str, ...] = eqx.field(static=True, default=())
+
+    is_absent: ClassVar[bool] = True  # a surface then comes without its stress
 
     flux = max_speed = entropy = Absent._refuse  # type: ignore[assignment]
 

@@ -1,6 +1,7 @@
 """Save a solution in the format that its path names, and read one back."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import equinox as eqx
@@ -11,9 +12,10 @@ from ..discretization.meshing import bare_grid, coarsest_grid
 from ..discretization.scheme import Scheme
 from ..equations.varying import varying_fields
 from ..problem import Problem, cells_of
+from ..results.fields import Variable
 from ..results.solution import Solution
 from . import netcdf
-from .dataset import FORMAT, VERSION, solution_fields, to_dataset
+from .dataset import FORMAT, VERSION, solution_fields
 from .export import export
 
 
@@ -22,12 +24,16 @@ def solution_path(path: str | os.PathLike, dimensions: int) -> Path:
     return writable(path, (".nc", ".csv") if dimensions == 1 else (".nc", ".vtu", ".vtk", ".pvd"))
 
 
-def save(solution: Solution, path: str | os.PathLike) -> None:
+def save(
+    solution: Solution,
+    path: str | os.PathLike,
+    variable: Variable | Sequence[Variable] | None = None,
+) -> None:
     path = solution_path(path, solution.problem.dimensions)
     if path.suffix.lower() == ".nc":
-        netcdf.write(to_dataset(solution), path)
+        netcdf.write(solution.to_xarray(() if variable is None else variable), path)
     else:
-        export(solution, path)
+        export(solution, path, variable)
 
 
 def read(path: str | os.PathLike) -> tuple[Solution, xr.Dataset]:

@@ -1,9 +1,9 @@
-"""Cell means and error norms of a piecewise polynomial."""
+"""Cell means, the entropy and error norms of a piecewise polynomial."""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,18 +14,40 @@ from jaxtyping import Array, Float
 from .._internal.checks import as_state, is_traced, warn, whole
 from .._internal.memory import require
 from .._internal.origin import in_full
+from .._internal.trees import cast
 from .._internal.xla.rewriting import rewritten
 from ..discretization.initial.functions import call_at, format_place
 from ..discretization.limits import default_devices
+from ..discretization.meshing import bare_grid
 from ..equations.states import State
+from ..equations.varying import with_named_fields
 from ..meshes.basis import composite_gauss, interpolation_matrix, lagrange_values, lobatto
 from ..meshes.grid import Grid
 from ..meshes.refined.grid import Refined
 from ..meshes.refined.shapes import shapes_of
 from ..meshes.shapes import Straight
 from ..problem import Problem, is_curved
+from .frames import over_time
+
+if TYPE_CHECKING:
+    from .solution import Solution
 
 NORMS = ("l1", "l2", "linf")
+
+
+def entropy(solution: "Solution") -> Float[Array, " times"]:
+    states = jnp.swapaxes(solution.us, 0, 1)
+    fields = {k: jnp.broadcast_to(v, states.shape[1:]) for k, v in solution.fields.items()}
+    equation = cast(with_named_fields(solution.problem.equation, fields), solution.u.dtype)
+    return solution._grid.integrate(equation.entropy(states))
+
+
+def cell_means(solution: "Solution", cells: object) -> Float[Array, "times variables *cells"]:
+    counts = cell_counts(cells, solution.problem)
+    require_averages(bare_grid(solution.problem, solution.scheme), solution.us, counts)
+    if solution._levels is None:
+        return averages(solution.us, counts)
+    return over_time(solution, lambda part: refined_averages(part._grid, part.us, counts))  # type: ignore[arg-type]
 
 
 def cell_counts(cells: object, problem: Problem) -> tuple[int, ...]:
@@ -131,6 +153,26 @@ def require_error(grid: Grid, variables: int, dtype: DTypeLike, nodal: bool = Fa
     needed = points * (d + 2 * variables) * np.dtype(dtype).itemsize
     remedy = "Use fewer elements, or nodal=True."
     require(needed, "The error against the exact solution", remedy, default_devices())
+
+
+def final_error(
+    solution: "Solution", exact: Callable | None, norm: str, nodal: bool
+) -> Float[Array, " variables"]:
+    truth = solution.problem.exact if exact is None else exact
+    if truth is None:
+        raise ValueError(
+            "The problem has no exact solution to measure an error against. Give it one, "
+            "or compute a fine run: solution.error(exact=dg.reference(problem))."
+        )
+    # With t_final in place of t, the members of a batch can share one exact solution.
+    t = jnp.asarray(cast(solution.problem.t_final, solution.u.dtype))
+    only_at = getattr(truth, "only_at", t)
+    if not is_traced((only_at, t)) and not np.isclose(only_at, t, rtol=1e-6, atol=0):
+        raise ValueError(
+            f"The reference is for t = {float(only_at):g}, but the run ends at "
+            f"{float(t):g}. Compute dg.reference for the same t_final."
+        )
+    return error(solution._grid, solution.u, t, truth, norm, nodal)
 
 
 def error(

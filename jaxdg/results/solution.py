@@ -3,7 +3,7 @@
 import operator
 import os
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -11,40 +11,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._internal.arrays import plain
 from .._internal.checks import is_traced, one_of
-from .._internal.origin import Unrounded, from_origin
-from .._internal.trees import cast, describe, with_attributes
-from .._internal.xla.host import mapped
-from ..discretization.initial.functions import format_place
+from .._internal.origin import Unrounded
 from ..discretization.initial.state import coordinates
 from ..discretization.meshing import bare_grid
 from ..discretization.scheme import Scheme
 from ..equations.base import variable_names
-from ..equations.states import AXES, Field, State
-from ..equations.varying import with_named_fields
-from ..meshes import places
+from ..equations.states import Field, State
 from ..meshes.grid import Grid
 from ..meshes.refined.forest import Levels
 from ..meshes.refined.grid import Refined
 from ..problem import Problem, cells_of
 from . import measure
+from .evaluation import evaluate
 from .failure import Failure
+from .fields import Variable
+from .forces import force, moment
+from .frames import Frame, over_time, still
 from .point import Point
-from .surfaces import Surface, force, surface
+from .summary import summary
+from .surfaces import Surface, surface
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
     from .plots.solutions import Panels
-
-
-class Frame(NamedTuple):
-    """What changes with a mesh that adapts."""
-
-    levels: Levels
-    fields: dict[str, Field]
 
 
 class Solution(eqx.Module):
@@ -149,7 +141,7 @@ class Solution(eqx.Module):
     @property
     def mass(self) -> Float[Array, "times variables"]:
         """The integral of each variable at `ts`."""
-        return self._each(lambda one: one._over_time(lambda part: part._grid.integrate(part.us)))
+        return over_time(self, lambda part: part._grid.integrate(part.us))
 
     @property
     def mass_drift(self) -> Float[Array, " variables"]:
@@ -159,23 +151,14 @@ class Solution(eqx.Module):
     @property
     def entropy(self) -> Float[Array, " times"]:
         """The integral of the equation's entropy at `ts`."""
-
-        def total(one: Solution) -> Array:
-            states = jnp.swapaxes(one.us, 0, 1)
-            fields = {k: jnp.broadcast_to(v, states.shape[1:]) for k, v in one.fields.items()}
-            equation = cast(with_named_fields(one.problem.equation, fields), one.u.dtype)
-            return one._grid.integrate(equation.entropy(states))
-
-        if self._entropy is not None:
-            return self._entropy
-        return self._each(lambda one: one._over_time(total))
+        return over_time(self, measure.entropy) if self._entropy is None else self._entropy
 
     def at(self, index: int) -> "Solution":
         """The solution at `ts[index]`, on the mesh that it had then. It cannot be resumed."""
         count = self._times.shape[-1]
         if not -count <= operator.index(index) < count:
             raise ValueError(f"index is {index}, but {count} times were saved.")
-        return self._each(lambda one: one._at(index))
+        return self._each(lambda one: still(one, index))
 
     def error(
         self, norm: str = "l1", nodal: bool = False, *, exact: Callable | None = None
@@ -188,51 +171,23 @@ class Solution(eqx.Module):
             exact: A function to use in place of the problem's, such as a `dg.reference`.
         """
         one_of("norm", norm, measure.NORMS)
-
-        def distance(one: Solution) -> Array:
-            truth = one.problem.exact if exact is None else exact
-            if truth is None:
-                raise ValueError(
-                    "The problem has no exact solution to measure an error against. Give it one, "
-                    "or compute a fine run: solution.error(exact=dg.reference(problem))."
-                )
-            # With t_final in place of t, the members of a batch can share one exact solution.
-            t = jnp.asarray(cast(one.problem.t_final, one.u.dtype))
-            only_at = getattr(truth, "only_at", t)
-            if not is_traced((only_at, t)) and not np.isclose(only_at, t, rtol=1e-6, atol=0):
-                raise ValueError(
-                    f"The reference is for t = {float(only_at):g}, but the run ends at "
-                    f"{float(t):g}. Compute dg.reference for the same t_final."
-                )
-            return measure.error(one._grid, one.u, t, truth, norm, nodal)
-
-        return self._each(distance)
+        return self._each(lambda one: measure.final_error(one, exact, norm, nodal))
 
     def evaluate(
-        self, x: ArrayLike, y: ArrayLike | None = None, z: ArrayLike | None = None
-    ) -> Float[Array, "variables ..."]:
-        """The final polynomials at points in space: `x`, `x, y` or `x, y, z`."""
-        given: Any = [entry for entry in (x, y, z) if entry is not None]
-        if self.problem.dimensions > 1 and len(given) == 1 and isinstance(x, tuple | list):
-            given = x
-        if len(given) != self.problem.dimensions:
-            raise TypeError("evaluate takes x in 1D, x, y in 2D, and x, y, z in 3D.")
-        points = [plain(*pair) for pair in zip(AXES, given, strict=False)]
+        self,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        z: ArrayLike | None = None,
+        *,
+        variable: Variable | Sequence[Variable] | None = None,
+    ) -> Float[Array, "..."]:
+        """The final polynomials at points in space: `x`, `x, y` or `x, y, z`.
 
-        def values(one: Solution) -> Array:
-            grid = one._grid.near_origin()
-            found = places.locate(grid, from_origin(points, grid.origin))
-            if not is_traced(found) and (beyond := np.isnan(found).any(0)).any():
-                point = [np.broadcast_to(entry, beyond.shape)[beyond][0] for entry in points]
-                domain = "mesh" if one.problem.mapping is None else "mapped mesh"
-                if one._positions is None:
-                    domain = f"domain {describe(one.problem.domain)}"
-                raise ValueError(
-                    f"{format_place(point)} is outside the {domain}. Evaluate inside it."
-                )
-            return places.at_places(grid, one.u, found)
-
-        return self._each(values)
+        With a `variable`, such as `"pressure"`, `"mach"`, `"temperature"`, `"vorticity"` or
+        `"schlieren"`, the result is that field, shaped like the points; with a list, their stack.
+        The points may then be left out, for the values at the nodes.
+        """
+        return evaluate(self, (x, y, z), variable)
 
     def averages(self, cells: int | Sequence[int]) -> Float[Array, "times variables *cells"]:
         """The exact means of the states at `ts` over equal cells: `(times, variables, *cells)`.
@@ -240,15 +195,7 @@ class Solution(eqx.Module):
         `cells` is one number for all axes, or one per axis, whatever the number of elements.
         A mapped mesh or a `Mesh` has no such cells.
         """
-        counts = measure.cell_counts(cells, self.problem)
-        measure.require_averages(bare_grid(self.problem, self.scheme), self.us, counts)
-        if self._levels is None:
-            return measure.averages(self.us, counts)
-
-        def means(part: Solution) -> Array:
-            return measure.refined_averages(part._grid, part.us, counts)  # type: ignore[arg-type]
-
-        return self._each(lambda one: one._over_time(means))
+        return measure.cell_means(self, cells)
 
     def force(self, name: str | int) -> Float[Array, " axes"]:
         """The force of the final flow on a boundary: the integral of p n - tau n, with n outward.
@@ -261,11 +208,19 @@ class Solution(eqx.Module):
         """
         return self._each(lambda one: force(one, name))
 
+    def moment(self, name: str | int, about: ArrayLike | None = None) -> Float[Array, "..."]:
+        """The moment of that `force` about a point, by default the origin.
+
+        In 2D it is one number, positive counter-clockwise. In 3D it has one for each axis.
+        """
+        return self._each(lambda one: moment(one, name, about))
+
     def surface(self, name: str | int) -> Surface:
         """The nodes of a boundary, named as in `force`; in 2D in their order along the curve.
 
         The result has `positions`, unit `normals` out of the flow, the final `state`, and the
-        `weights` of a quadrature. The nodes are on the last axis of each.
+        `weights` of a quadrature. For a fluid it has the viscous `stress` on the boundary, -tau n,
+        and for a gas the `heat_flux` out of the flow. The nodes are on the last axis of each.
         """
         return self._each(lambda one: surface(one, name))
 
@@ -278,7 +233,7 @@ class Solution(eqx.Module):
 
         Args:
             ax: One Matplotlib axes per drawn variable; a single one gets the first variable.
-            **options: `variable` (a name or an index, or a list of them), `index` (which of `ts`;
+            **options: `variable` (as in `evaluate`), `index` (which of `ts`;
                 by default the end), `exact`, `flagged` and `mesh` (whether to show those); in 3D
                 the plane to draw, such as `x=0.5`, by default the middle in z. In 2D and 3D, `zoom`
                 is a boundary's name, or a `(low, high)` pair for each drawn axis. The rest goes to
@@ -309,21 +264,27 @@ class Solution(eqx.Module):
 
         return animate(self._single("animate"), path, **options)
 
-    def to_xarray(self) -> "xr.Dataset":
-        """An xarray Dataset with named variables, coordinates and settings."""
-        from ..io.dataset import to_dataset
+    def to_xarray(self, variable: Variable | Sequence[Variable] = ()) -> "xr.Dataset":
+        """An xarray Dataset with named variables, coordinates and settings.
 
-        return to_dataset(self._single("to_xarray"))
+        `variable` names further fields for it, as in `evaluate`.
+        """
+        from ..io.dataset import to_dataset, with_fields
 
-    def save(self, path: str | os.PathLike) -> None:
+        return with_fields(to_dataset(one := self._single("to_xarray")), one, variable)
+
+    def save(
+        self, path: str | os.PathLike, variable: Variable | Sequence[Variable] | None = None
+    ) -> None:
         """Write NetCDF (`.nc`) for `dg.load`, or export the final state.
 
         That is CSV in 1D, and VTK (`.vtu`, `.vtk`) in 2D and 3D. `.pvd` exports all saved times,
-        for ParaView to play.
+        for ParaView to play. An export has all of a fluid's fields, or just those that `variable`
+        names, as in `evaluate`. A `.nc` file has the state, and those that it names besides.
         """
         from ..io.solutions import save
 
-        save(self._single("save"), path)
+        save(self._single("save"), path, variable)
 
     @property
     def _times(self) -> Float[Array, " times"]:
@@ -340,30 +301,6 @@ class Solution(eqx.Module):
         if self._levels is None or self.scheme.refine is None:
             return self._roots
         return Refined.of(self._roots, self._levels, self.scheme.refine.levels)
-
-    def _at(self, index: Any) -> Self:
-        def taken(frames: Array) -> Array:
-            return jnp.asarray(frames)[index]
-
-        u, t = taken(self.us), taken(self._times)
-        changes = {
-            "u": u,
-            "us": u[None],
-            "t": t,
-            "ts": t[None],
-            "strength": taken(self.strength)[None],
-        }
-        if self._frames is not None:
-            changes["_levels"], changes["fields"] = jax.tree.map(taken, self._frames)
-        problem = with_attributes(self.problem, t_final=t)
-        none = dict.fromkeys(("observed", "_frames", "_entropy"))
-        return with_attributes(self, problem=problem, ok=jnp.isfinite(u).all(), **changes | none)
-
-    def _over_time(self, measure: Callable[["Solution"], Array]) -> Array:
-        """`measure` of all `us`, which it takes to lie on the final mesh."""
-        if self._frames is None:
-            return measure(self)
-        return mapped(lambda k: measure(self._at(k))[0], np.arange(len(self.us)))
 
     def _unrounded(self) -> Self:
         """With all digits of its map coordinates, which `jit` and `vmap` return in float32."""
@@ -390,35 +327,7 @@ class Solution(eqx.Module):
         return self._unrounded()
 
     def __repr__(self) -> str:
-        if is_traced(self):
-            return "Solution(<traced>)"
-        if np.ndim(self.ok):
-            return f"Solution(batch of shape {self.ok.shape}, {int(self.ok.sum())} ok)"
-        head = f"Solution of {self.problem.equation!r} with {self.scheme!r}"
-        if not self.ok:
-            return f"{head}\n  {self.failure!r}"
-        facts = (
-            f"{self._progress()}, "
-            f"{float(self.flagged):.1%} of elements flagged; {', '.join(self.names)} "
-            f"as {self.u.dtype}{list(self.u.shape)}"
-        )
-        if self._levels is not None:
-            count, top = int((self.levels >= 0).sum()), int(self.levels.max())
-            facts += f"; {count} elements in {len(self.levels)} slots, down to level {top}"
-        if self.starved:
-            facts += f"; the slots ran out {int(self.starved)} times: raise max_elements"
-        kept = "saved" if self.observed is None else "observed"
-        facts += f"; {len(self.ts)} {kept} times" if len(self.ts) > 1 else ""
-        facts += f"; ADMM reached its cap {int(self.capped)} times" if self.capped else ""
-        facts += "" if self.stable else "; the step was past the stable limit"
-        return f"{head}\n  {facts}"
-
-    def _progress(self) -> str:
-        if self.residuals is None:
-            return f"t = {float(self.t):g} in {int(self.steps)} steps"
-        known = np.asarray(self.residuals)[~np.isnan(self.residuals)]
-        last = f", residual {known[-1]:.2g}" if known.size else ""
-        return f"steady after {int(self.steps)} iterations{last}"
+        return summary(self)
 
 
 def solution_at(

@@ -10,9 +10,11 @@ from matplotlib.animation import FuncAnimation, writers
 
 from ..._internal.checks import POSITIVE, real
 from ..._internal.paths import atomic, writable
+from ..fields import Names, is_one
 from ..solution import Solution
 from .solutions import (
     Panels,
+    colours,
     draw_curve,
     draw_image,
     draw_mesh,
@@ -54,27 +56,31 @@ def animate(
 ) -> Animation:
     target = None if path is None else animation_path(path)
     real("fps", fps, POSITIVE)
-    variable = usual_variables(solution)[0] if variable is None else variable
+    if not is_one(variable):
+        raise TypeError(f"An animation shows one variable, not {variable!r}.")
+    (name,) = (
+        usual_variables(solution)[:1] if variable is None else Names.of(solution).checked(variable)
+    )
     good = [k for k, u in enumerate(np.asarray(solution.us)) if np.isfinite(u).all()]
     if len(good) < 2:
         raise ValueError("An animation needs several saved times. Solve with save_at=50, say.")
     adapts, stills = solution._frames is not None, [on_mesh_of(solution, k) for k in good]
     view = view_of(stills[0], **plane)
     views = [view, *(view_of(still, **plane) if adapts else view for still in stills[1:])]
-    drawn = (drawable(stills[k], views[k], solution.us[i], variable) for k, i in enumerate(good))
-    names, frames = zip(*drawn, strict=True)
+    frames = [drawable(stills[k], views[k], solution.us[i], name) for k, i in enumerate(good)]
     values = np.concatenate(frames, axis=None)
     low, high = np.nanmin(values), np.nanmax(values)
     flat = isinstance(view, Line)
     (panel,) = new_axes(ax, 1, (4.6, 3.4) if flat else (4.0, 3.8))
     if isinstance(view, Line):
-        curve = draw_curve(panel, stills[0], view, names[0], frames[0])
+        curve = draw_curve(panel, stills[0], view, name, frames[0])
         (exact,) = panel.plot([], [], color="black", linewidth=0.8, zorder=1.5)
         margin = 0.06 * (high - low) or 1.0
         shown = panel.dataLim  # with a bottom
         panel.set_ylim(min(low, shown.ymin) - margin, max(high, shown.ymax) + margin)
     else:
-        image = draw_image(panel, stills[0], view, names[0], frames[0], vmin=low, vmax=high)
+        style = {"vmin": low, "vmax": high} | colours(solution, name, values)
+        image = draw_image(panel, stills[0], view, name, frames[0], **style)
     edges = draw_mesh(panel, view) if mesh else None
 
     def show(k: int) -> list:
@@ -82,10 +88,10 @@ def animate(
         t, view = solution._times[good[k]], views[k]
         if isinstance(view, Line):
             curve.set_data(with_gaps(view.x), frames[k])
-            exact.set_data(*(exact_curve(stills[k], view, t, variable) or ([], [])))
+            exact.set_data(*(exact_curve(stills[k], view, t, name) or ([], [])))
         elif adapts:
             image.remove()
-            image = view.show(panel, frames[k], norm=image.norm)
+            image = view.show(panel, frames[k], norm=image.norm, cmap=image.cmap)
         else:
             image.set_array(frames[k])
         if adapts and edges is not None:

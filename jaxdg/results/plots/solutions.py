@@ -16,14 +16,15 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 
-from ..._internal.checks import as_state, one_of
+from ..._internal.checks import as_state
 from ..._internal.paths import atomic
 from ..._internal.trees import with_attributes
 from ...discretization.initial.functions import call_at
 from ...equations.shallow_water import ShallowWater
 from ...equations.states import AXES, State
-from ...equations.varying import with_named_fields
 from ...meshes.drawing import draw_lines
+from ..fields import VORTICITIES, Names, values_of
+from ..frames import still
 from ..solution import Solution
 from .triangles import Triangles
 from .views import Line, Pixels, View, view_of
@@ -31,6 +32,7 @@ from .views import Line, Pixels, View, view_of
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
 FLAG_COLOUR, GROUND_COLOUR = "tab:orange", "tan"
 DRY = 1e-3  # of the largest depth; polynomials stray by as much between the nodes of a shore
+BLACK, SATURATED = 1.5, 5  # where schlieren's and vorticity's scales end, in root mean squares
 
 Panels = Axes | Sequence[Axes] | np.ndarray
 
@@ -50,27 +52,6 @@ def write_figure(axes: Panels | Figure, path: Path) -> None:
     plt.close(figure)
 
 
-def quantity(
-    solution: Solution, view: View, u: np.ndarray, name: str | int
-) -> tuple[str, np.ndarray]:
-    """The name and the values of a variable, of one derived from them, or of a `Varying` field.
-
-    `u` is a state at the view's points.
-    """
-    varying = {key: view.move(np.asarray(f)[None])[0] for key, f in solution.fields.items()}
-    equation = with_named_fields(solution.problem.equation, varying)
-    derived: dict = equation.derived_quantities(jnp.asarray(u))
-    if _has_bottom(solution):  # dry ground has neither surface nor velocity
-        is_wet = u[0] > DRY * np.nanmax(u[0])
-        derived = {key: np.where(is_wet, values, np.nan) for key, values in derived.items()}
-    fields = varying | derived | dict(zip(solution.names, u, strict=True))
-    if isinstance(name, int | np.integer):
-        if not -len(u) <= name < len(u):
-            raise ValueError(f"There is no variable {name}: the state has {len(u)}, from 0.")
-        name = solution.names[name]
-    return one_of("variable", name, fields), np.asarray(fields[name])
-
-
 def _has_bottom(solution: Solution) -> bool:
     return isinstance(solution.problem.equation, ShallowWater) and "bottom" in solution.fields
 
@@ -80,12 +61,21 @@ def usual_variables(solution: Solution) -> list[str]:
     return ["surface" if _has_bottom(solution) else first, *others]
 
 
-def drawable(
-    solution: Solution, view: View, u: State, variable: str | int
-) -> tuple[str, np.ndarray]:
-    """One quantity's polynomials: a curve with gaps between the elements, or an image."""
-    name, values = quantity(solution, view, view.move(np.asarray(u)), variable)
-    return name, with_gaps(values) if isinstance(view, Line) else values
+def drawable(solution: Solution, view: View, u: State, name: str) -> np.ndarray:
+    """A field of the state `u`: a curve with gaps between the elements, or an image."""
+    solution = with_attributes(solution, u=u)
+    first, values = values_of(
+        solution, [solution.names[0], name], lambda nodal: view.move(np.asarray(nodal))
+    )
+    shown = _where_wet(solution, name, first, values)
+    return with_gaps(shown) if isinstance(view, Line) else shown
+
+
+def _where_wet(solution: Solution, name: str, depth: Any, values: Any) -> np.ndarray:
+    """Dry ground has neither surface nor velocity."""
+    if not _has_bottom(solution) or name in (*solution.names, *solution.fields):
+        return np.asarray(values)
+    return np.where(depth > DRY * np.nanmax(depth), values, np.nan)
 
 
 def with_gaps(values: np.ndarray) -> np.ndarray:
@@ -93,14 +83,18 @@ def with_gaps(values: np.ndarray) -> np.ndarray:
 
 
 def exact_curve(
-    solution: Solution, view: Line, t: Array, variable: str | int
+    solution: Solution, view: Line, t: Array, name: str
 ) -> tuple[np.ndarray, np.ndarray] | None:
     exact = solution.problem.exact
     if exact is None or not np.isclose(getattr(exact, "only_at", t), t):
         return None
     given = call_at("exact", exact, [jnp.asarray(view.x)], t)
     u = as_state("exact", given, view.x.shape, len(solution.u))
-    return view.x.ravel(), quantity(solution, view, np.asarray(u), variable)[1].ravel()
+    fields = {key: view.move(np.asarray(f)[None])[0] for key, f in solution.fields.items()}
+    if name not in solution.names and name in Names.of(solution).slopes:
+        return None
+    (values,) = values_of(with_attributes(solution, u=u, fields=fields), [name])
+    return view.x.ravel(), _where_wet(solution, name, np.asarray(u)[0], values).ravel()
 
 
 def _frame(solution: Solution, index: int | None) -> tuple[State, Array, np.ndarray | None]:
@@ -122,7 +116,7 @@ def on_mesh_of(solution: Solution, index: int | None) -> Solution:
         return solution
     if not np.isfinite(solution.us[index]).all():  # a failed run made no mesh for that time
         return solution
-    return solution._at(index)
+    return still(solution, index)
 
 
 def plot_solution(
@@ -139,11 +133,11 @@ def plot_solution(
     if variable is None:
         count = np.size(np.asarray(ax)) if ax is not None else len(solution.names) if flat else 1
         variable = usual_variables(solution)[:count]
-    variables = [variable] if isinstance(variable, str | int | np.integer) else list(variable)
+    names = Names.of(solution).checked(variable)
     u, t, strength = _frame(solution, index)
     failed, solution = index is None and not solution.ok, on_mesh_of(solution, index)
     view = view_of(solution, **{k: style.pop(k) for k in (*AXES, "zoom") if k in style})
-    drawn = [drawable(solution, view, u, entry) for entry in variables]
+    drawn = [(name, drawable(solution, view, u, name)) for name in names]
     axes = new_axes(ax, len(drawn), (4.6, 3.4) if flat else (4.8, 4.4))
     if len(axes) < len(drawn):
         raise ValueError(f"{len(drawn)} variables need as many axes, but ax holds {len(axes)}.")
@@ -155,7 +149,8 @@ def plot_solution(
             draw_curve(panel, solution, view, name, values, **style)
             _annotate(panel, view, exact_curve(solution, view, t, name) if exact else None, flags)
         else:
-            draw_image(panel, solution, view, name, values, **style)
+            own = {} if "norm" in style else colours(solution, name, values)
+            draw_image(panel, solution, view, name, values, **own | style)
             if flags is not None:
                 view.shade(panel, flags, (1.0, 0.5, 0.05, 0.5))
         if mesh:
@@ -186,7 +181,26 @@ def draw_curve(
 def _bottom_under(solution: Solution, view: View, name: str) -> np.ndarray | None:
     if name != "surface" or not _has_bottom(solution):
         return None
-    return drawable(solution, view, solution.u, "bottom")[1]
+    return drawable(solution, view, solution.u, "bottom")
+
+
+def colours(solution: Solution, name: str, values: np.ndarray) -> dict[str, Any]:
+    """Slopes are so large at shocks and walls that a scale up to those would hide all else."""
+    if name not in ("schlieren", "vorticity", *VORTICITIES) or name in solution.names:
+        return {}
+    sizes = np.abs(values[np.isfinite(values)], dtype=float)
+    if not sizes.size:
+        return {}
+    top = min(
+        sizes.max(), (BLACK if name == "schlieren" else SATURATED) * np.sqrt(np.mean(sizes**2))
+    )
+    if name == "schlieren":  # of a uniform state it is round-off, which must stay white
+        slope = np.nanmax(np.abs(solution.u[0])) / np.ptp(np.asarray(solution.x))
+        top = max(top, np.finfo(values.dtype).eps ** 0.5 * float(slope))
+        return {"cmap": "gray_r", "vmin": 0, "vmax": top}
+    if name == "vorticity" and solution.problem.dimensions == 3:
+        return {"vmin": 0, "vmax": top}
+    return {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
 
 
 def draw_image(
@@ -202,7 +216,9 @@ def draw_image(
         ax.set_facecolor(GROUND_COLOUR)
         view.contour(ax, bottom, levels=6, colors="black", linewidths=0.5)
     ax.set(xlabel=view.labels[0], ylabel=view.labels[1])
-    ax.figure.colorbar(image, ax=ax, label=name, shrink=0.85)
+    beyond = (values < image.norm.vmin).any() + 2 * (values > image.norm.vmax).any()
+    extend = ("neither", "min", "max", "both")[beyond]
+    ax.figure.colorbar(image, ax=ax, label=name, shrink=0.85, extend=extend)
     return image
 
 

@@ -19,10 +19,11 @@ from ...meshes.basis import interpolation_matrix
 from ...meshes.drawing import Window, Zoom, window_of
 from ...problem import is_curved
 from ..solution import Solution
-from ..surfaces import surface
+from ..surfaces import outline
 from .triangles import Edges, Move, Triangles, edges_of, resampled, sliced, whole
 
 PIXELS = 400  # at least, along the longer side
+CLOSEST = 4  # a zoom gets up to so many times as many
 CURVE_POINTS = 1000
 
 
@@ -83,7 +84,7 @@ def view_of(solution: Solution, zoom: Zoom = None, **plane: float) -> View:
 
         return Line(move, move(x))
     is_box = solution._levels is None and not is_curved(solution.problem)
-    window = functools.partial(window_of, zoom, lambda name: surface(solution, name).positions)
+    window = functools.partial(window_of, zoom, functools.partial(outline, solution))
     if d == 2:
         return (_image if is_box else whole)(x, window([0, 1]))
     name, level = next(iter(plane.items()), ("z", (x[2].min() + x[2].max()) / 2))
@@ -98,7 +99,9 @@ def view_of(solution: Solution, zoom: Zoom = None, **plane: float) -> View:
 
 
 def _image(x: Float[np.ndarray, "2 ex ey n n"], window: Window | None) -> Pixels:
-    count = max(x.shape[-1], PIXELS // max(x.shape[1:3]))
+    size = np.ptp(x.reshape(2, -1), axis=1).max()
+    closer = 1 if window is None else np.clip(size / np.ptp(window, axis=1).max(), 1, CLOSEST)
+    count = max(x.shape[-1], int(PIXELS * closer) // max(x.shape[1:3]))
     centres = (2 * np.arange(count) + 1) / count - 1
 
     def move(u: np.ndarray) -> np.ndarray:
