@@ -16,7 +16,7 @@ from ..discretization.operator import Operator
 from ..discretization.scheme import Scheme
 from ..discretization.stepper import Stepper
 from ..equations.base import checked_viscous_flux
-from ..equations.euler import Euler
+from ..equations.gas import Gas
 from ..equations.oblique import normal_part
 from ..equations.shallow_water import ShallowWater
 from ..equations.states import Field, Parts, Scalar, State, join, momentum_names, parts
@@ -123,7 +123,7 @@ def viscous_outflow(operator: Operator, u: State, t: Scalar) -> dict[str, State]
 def exerts_forces(solution: "Solution") -> bool:
     """Whether the state begins with a density and its momenta."""
     d = solution.problem.dimensions
-    is_fluid = isinstance(solution.problem.equation, Euler | ShallowWater)
+    is_fluid = isinstance(solution.problem.equation, Gas | ShallowWater)
     return is_fluid or solution.names[1 : 1 + d] == momentum_names(d)
 
 

@@ -13,7 +13,7 @@ from .._internal.checks import is_traced
 from .._internal.xla.host import rearranged
 from ..boundaries.base import NoSlip, Wall
 from ..discretization.stepper import Stepper, compiled
-from ..equations.euler import Euler
+from ..equations.gas import Gas
 from ..equations.shallow_water import per_depth
 from ..equations.states import Scalar, State, join
 from ..equations.vectors import dot
@@ -69,7 +69,7 @@ def surface(solution: "Solution", name: str | int, with_fluxes: bool = True) -> 
         found += _viscous(stepper, u, solution.t)[side.name]
     elif with_fluxes:
         found += [jnp.zeros_like(found[0]), jnp.zeros_like(found[-1])]
-    has_heat = isinstance(equation, Euler) or solution.names[1 + d :][-1:] == ("energy",)
+    has_heat = isinstance(equation, Gas) or solution.names[1 + d :][-1:] == ("energy",)
     x, *rest = (rearranged(lambda _, a: a[..., order], a) for a in found[: 5 + has_heat])
     if (origin := stepper.mesh.origin) is not None:
         x = (x if is_traced(x) else np.asarray(x, float)) + origin[:, None]  # type: ignore[assignment]
