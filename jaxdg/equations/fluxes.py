@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 
@@ -89,13 +88,20 @@ def entropy_stable(equation: Equation, left: Fields, right: Fields, axis: int) -
     return _damped(conservative, equation, left, right, axis)
 
 
-def hybrid(gas: Any, left: Fields, right: Fields, axis: int, face: tuple[int, ...] = ()) -> Fields:
+def hybrid(
+    pressure: Callable[[State], Field],
+    gas: Equation,
+    left: Fields,
+    right: Fields,
+    axis: int,
+    face: tuple[int, ...] = (),
+) -> Fields:
     """HLLC, turning into Lax-Friedrichs where the pressure varies. A contact does not vary it.
 
     A carbuncle grows through the faces that cut *across* a shock, whose two sides are alike.
     So the pressures on the whole `face` count.
     """
-    pressures = gas.pressure(jnp.stack(left)), gas.pressure(jnp.stack(right))
+    pressures = pressure(jnp.stack(left)), pressure(jnp.stack(right))
     high = jnp.maximum(*pressures).max(face, keepdims=True)
     low = jnp.minimum(*pressures).min(face, keepdims=True)
     share = jnp.square((high - low) / (high + low))
@@ -113,7 +119,12 @@ def _bound(flux: Callable[..., Fields], equation: Equation) -> TwoPointFlux:
     def combine(left: Fields, right: Fields, axis: int, **options: tuple[int, ...]) -> State:
         return jnp.stack(flux(equation, left, right, axis, **options))
 
-    return TwoPointFlux(combine, fields, looks_along_face=flux is hybrid)
+    return TwoPointFlux(combine, fields)
+
+
+def hybrid_of(gas: Equation, pressure: Callable[[State], Field]) -> TwoPointFlux:
+    """`hybrid`, for a law in which this `pressure` is positive, and alike across a contact."""
+    return _bound(functools.partial(hybrid, pressure), gas)._replace(looks_along_face=True)
 
 
 def resolve(equation: Equation, choice: str | FluxFunction, role: str) -> TwoPointFlux:
@@ -128,9 +139,10 @@ def resolve(equation: Equation, choice: str | FluxFunction, role: str) -> TwoPoi
     general: list[Callable] = [central, averaged, llf, hll]
     if "entropy_conservative" in own:
         general.append(entropy_stable)
+    available = {flux.__name__: _bound(flux, equation) for flux in general}
     if "hllc" in own and hasattr(equation, "pressure"):
-        general.append(hybrid)
-    available = {flux.__name__: _bound(flux, equation) for flux in general} | own
+        available["hybrid"] = hybrid_of(equation, equation.pressure)
+    available |= own
     if choice not in available:
         raise ValueError(
             f"{type(equation).__name__} has no {role} {str(choice)!r}. Choose from "

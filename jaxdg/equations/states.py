@@ -17,7 +17,7 @@ Gradient = Float[Array, "axes variables *points"]
 # A state cut along its first axis, so that one kernel can compute all variables at a point. A state
 # with very many stays whole, or the program would grow with their number.
 Parts = list[State]
-MOST_PARTS = 6
+MOST_PARTS = 9
 AXES = ("x", "y", "z")
 
 
