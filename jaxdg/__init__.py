@@ -22,6 +22,7 @@ from .equations.base import Equation
 from .equations.burgers import Burgers
 from .equations.chaos_burgers import ChaosBurgers
 from .equations.euler import Euler
+from .equations.mhd import MHD
 from .equations.navier_stokes import NavierStokes
 from .equations.shallow_water import ShallowWater
 from .equations.varying import Varying
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "L1",
+    "MHD",
     "Advection",
     "BackPressure",
     "Boundary",

@@ -11,7 +11,7 @@ from .._internal.trees import with_attributes
 from .._internal.xla.kernels import stored
 from ..equations.admissible import drawn_in
 from ..equations.base import Equation
-from ..equations.states import Parts, Scalar, State, each, join, with_added
+from ..equations.states import Parts, Scalar, State, each, join, parts, with_added
 from ..equations.varying import Medium
 from ..equations.vectors import Vector, dot, is_exact, pointwise
 from ..meshes.flat import FlatMesh
@@ -82,8 +82,12 @@ class Sides(eqx.Module):
                 fluxes[axis] = with_added(fluxes[axis], 0, -marks * surplus)
         if not self.seals_walls:
             return fluxes
-        pairs = zip(self._marks(self.of_kind(Wall)), fluxes, strict=True)
-        return [[(1 - marks) * part for part in flux] for marks, flux in pairs]
+
+        def sealed(marks: State, flux: Parts) -> Parts:
+            left = parts(self.medium.equation.through_wall(join(flux)))
+            return each(lambda part, rest: (1 - marks) * part + marks * rest, flux, left)
+
+        return each(sealed, self._marks(self.of_kind(Wall)), fluxes)
 
     def _marks(self, sides: list[Side]) -> list[State]:
         """For each axis, 1 on the faces of these `sides`."""

@@ -87,6 +87,8 @@ class Operator(eqx.Module):
 
         terms = [with_faces(mesh, volume[k], faces[k], k) for k in range(mesh.dimensions)]
         rate = each(jnp.negative, sum_of(terms))
+        if self.medium.equation.has_decay():
+            rate = each(jnp.subtract, rate, self.decay(u))
         if self.viscous is not None:
             rate = each(jnp.add, rate, self.viscous.divergence(u, t))
         if self.source is not None:
@@ -143,6 +145,12 @@ class Operator(eqx.Module):
         if not self.medium.equation.has_viscous_flux():
             return None
         return Viscous(self.sides, self.surface_flux == "hybrid", self.positivity)
+
+    def decay(self, u: Parts) -> Parts:
+        """The law's, by the nodes' spacing along each element's longest side."""
+        per_widths = [direction.per_width for direction in self.mesh.metrics.in_elements]
+        per_spacing = (self.mesh.degree + 1) * functools.reduce(jnp.minimum, per_widths)
+        return parts(self.medium.local.decay(join(u), per_spacing[0]))
 
     def source_at(self, u: State, t: Scalar) -> State:
         mesh, public = self.mesh, self.mesh.public(u)

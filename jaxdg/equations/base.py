@@ -207,6 +207,17 @@ class Equation(Settings):
         # Whether a `Wall` just stops the flux, for want of a mirror state that would.
         return False
 
+    def through_wall(self, flux: State) -> State:
+        # What is left of the flux there.
+        return jnp.zeros_like(flux)
+
+    def decay(self, u: State, per_spacing: Field) -> State:
+        # What du/dt loses at a rate that the nodes' spacing sets, as errors in a constraint do.
+        return jnp.zeros_like(u)
+
+    def has_decay(self) -> bool:
+        return type(self).decay is not Equation.decay
+
     def forcings(self) -> dict[str, Callable]:
         # Those of its fields that are functions of position and time.
         return {}

@@ -8,6 +8,7 @@ from ..problem import Problem
 from .bodies import aerofoil, cylinder, forward_step, wedge
 from .gas import blast_waves, double_mach, quadrants, sedov, sedov_3d, shu_osher, vortex
 from .nonconvex import buckley_leverett, kpp
+from .plasma import brio_wu, orszag_tang
 from .riemann import dam_break, double_rarefaction, lax, leblanc, shock_tube, sod, strong_shock
 from .scalar import advection, burgers, chaos_burgers, square_wave
 from .terrain import bump, bump_with_jump, thacker, thacker_2d

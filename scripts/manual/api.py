@@ -19,7 +19,9 @@ SECTIONS = {
     "Solving": "Problem Scheme solve steady Solution SolverError reference load",
     "Devices": "use_all_cores schedule",
     "Meshes": "read_mesh Mesh Refinement",
-    "Equations": "Advection Burgers ChaosBurgers Euler NavierStokes ShallowWater Varying Equation",
+    "Equations": (
+        "Advection Burgers ChaosBurgers Euler NavierStokes MHD ShallowWater Varying Equation"
+    ),
     "Boundaries": "Periodic Outflow Wall NoSlip Dirichlet Discharge Level Reservoir BackPressure "
     "Boundary",
     "Shock capturing": "L1 GlaubitzGelb HennemannGassner Capturing StepInfo Treated",
