@@ -66,6 +66,10 @@ class Frame(eqx.Module):
         """The relative change of the density, the depth, or whatever comes first in the state."""
         return coordinates[0][:1]
 
+    def composition(self, coordinates: Parts) -> Parts:
+        """Those that tell materials apart, and which the limiter keeps from overshooting."""
+        return []
+
 
 class Equation(Settings):
     """A conservation law u_t + div f(u) = 0. A subclass needs `flux` and `max_speed` only.
@@ -141,6 +145,17 @@ class Equation(Settings):
     def limited_quantities(self, mean: State) -> list[Callable[[State], Field]]:
         """What the limiter keeps positive in an element with this `mean`."""
         return list(self.positive_quantities().values())
+
+    def constraints(self) -> dict[str, Callable[[State], Bool[Array, "*points"]]]:
+        """Optional: tests that a state must pass, each by the fault that it rules out.
+
+        The limiter meets them by `constrained`. Initial data are sampled alike in all variables.
+        """
+        return {}
+
+    def constrained(self, u: State, mean: State, average: Callable[[State], State]) -> State:
+        """The nodes `u`, within the `constraints`. The change must have an `average` of 0."""
+        return u
 
     def reflect(self, u: State, axis: int) -> State:
         """The mirror image of `u` in a wall across `axis`."""

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from .._internal.arrays import plain, plain_state
 from .._internal.checks import Range, real_field
-from .._internal.magnitudes import moderated
 from .._internal.trees import also_by_position
 from .base import Frame, TwoPointFlux
 from .gas import Gas, logarithmic_mean
@@ -21,7 +20,6 @@ from .states import (
     fields,
     join,
     momentum_names,
-    reverse_momentum,
     stack,
 )
 from .vectors import dot
@@ -62,33 +60,30 @@ class Euler(Gas):
         return (self._gamma(w) - 1) * (w[-1] - 0.5 * dot(w[1:-1], _velocity(w)))
 
     def sound_speed(self, u: State | Fields) -> Field:
-        return self._velocity_and_sound(fields(u), 0)[1]
+        w = fields(u)
+        return jnp.sqrt(self._gamma(w) * self.pressure(w) * (1 / w[0]))
 
     def with_density_and_pressure(self, u: State, rho: Field, p: Field) -> State:
         # What a subclass carries between the momenta and the energy goes with the mass.
         scaled = u * (rho / u[0])[None]
         return scaled.at[-1].add((p - self.pressure(scaled)) / (self._gamma(u) - 1))
 
+    def with_flow(self, u: State, density: Field, velocity: Fields, pressure: Field) -> State:
+        # A state of the same material as `u`.
+        return self.from_primitive(density, *velocity, pressure)
+
+    def adiabatic_index(self, u: State | Fields) -> Field:
+        return self._gamma(u)
+
     def _gamma(self, u: State | Fields) -> Field:
         # A NumPy scalar would turn float32 states into float64.
         return jnp.asarray(self.gamma, u[0].dtype)
 
-    def _velocity_and_sound(self, w: Fields, axis: int) -> tuple[Field, Field]:
-        return _velocity(w)[axis], jnp.sqrt(self._gamma(w) * self.pressure(w) * (1 / w[0]))
-
     def flux(self, u: State, axis: int) -> State:
         w = fields(u)
         normal, p = _velocity(w)[axis], self.pressure(w)
-        momenta = _with_pressure([m * normal for m in w[1:-1]], p, axis)
+        momenta = with_pressure([m * normal for m in w[1:-1]], p, axis)
         return jnp.stack([w[1 + axis], *momenta, (w[-1] + p) * normal])
-
-    def max_speed(self, u: State, axis: int) -> Field:
-        normal, sound = self._velocity_and_sound(fields(u), axis)
-        return jnp.abs(normal) + sound
-
-    def speed_range(self, u: State, axis: int) -> tuple[Field, Field]:
-        normal, sound = self._velocity_and_sound(fields(u), axis)
-        return normal - sound, normal + sound
 
     def variable_names(self, dimensions: int) -> tuple[str, ...]:
         return ("density", *momentum_names(dimensions), "energy")
@@ -110,25 +105,8 @@ class Euler(Gas):
         added = [q for q in quantities if getattr(q, "__func__", q) not in own]
         if len(quantities) - len(added) < 2:  # a subclass with a pressure of its own
             return quantities
-        centre = fields(mean)
-        drift, volume = _velocity(centre), 1 / centre[0]
-        per_energy = (self._gamma(centre) - 1) / self.pressure(centre)
-
-        def margin(u: State) -> Field:
-            # In the frame that moves with the mean, and in units of the mean, 2 rho E > |m|^2.
-            rho, *momenta, energy = fields(u)
-            relative = [m - rho * v for m, v in zip(momenta, drift, strict=True)]
-            energy = (energy - 0.5 * (dot(momenta, drift) + dot(relative, drift))) * per_energy
-            # A squared momentum could leave the range of float32.
-            kinetic = dot([m * volume for m in relative], [m * per_energy for m in relative])
-            square = (rho * volume - energy) ** 2 + 2 * kinetic
-            # At the mean, `square` is round-off, which must not steer the root's derivative.
-            return rho * volume + energy - jnp.sqrt(square + jnp.finfo(square.dtype).eps)
-
-        return [margin, *added]
-
-    def reflect(self, u: State, axis: int) -> State:
-        return reverse_momentum(u, axis)
+        per_energy = (self._gamma(mean) - 1) / self.pressure(mean)
+        return [margin_around(fields(mean), per_energy), *added]
 
     def vectors(self) -> tuple[int, ...]:
         return (1,) if type(self).flux is Euler.flux else ()
@@ -139,16 +117,11 @@ class Euler(Gas):
         p = self.pressure(u) if temperature is None else u[0] * temperature
         return self.from_primitive(u[0], *velocity, p)
 
-    def indicator_variable(self, u: State) -> Field:
-        return moderated(u[0]) * moderated(self.pressure(u))
-
     def wave_frame(self, mean: Parts, dimensions: int) -> Frame | None:
         if len(mean) != dimensions + 2:  # a subclass with further variables
             return None
-        gamma, volume = self._gamma(mean), 1 / mean[0]
-        stiffness = gamma * self.pressure(join(mean))[None]
-        per_impedance = volume / jnp.sqrt(stiffness * volume)
-        return _GasFrame(volume, _velocity(mean), (gamma - 1) / stiffness, per_impedance)
+        pressure = self.pressure(join(mean))[None]
+        return GasFrame.of(mean[0], _velocity(mean), self._gamma(mean), pressure)
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         ranocha = TwoPointFlux(self._ranocha, self._with_logarithms)
@@ -163,33 +136,7 @@ class Euler(Gas):
         return "hybrid", "entropy_conservative"
 
     def _hllc(self, left: Fields, right: Fields, axis: int) -> State:
-        """Toro, Spruce and Speares's flux, with Davis's speed estimates."""
-        v_left, c_left = self._velocity_and_sound(left, axis)
-        v_right, c_right = self._velocity_and_sound(right, axis)
-        slow = jnp.minimum(v_left - c_left, v_right - c_right)
-        fast = jnp.maximum(v_left + c_left, v_right + c_right)
-        p_left, p_right = self.pressure(left), self.pressure(right)
-        m_left, m_right = left[0] * (slow - v_left), right[0] * (fast - v_right)
-        contact = (p_right - p_left + (m_left * v_left - m_right * v_right)) / (m_left - m_right)
-
-        def upwind(a: Field, b: Field) -> Field:
-            return jnp.where(contact >= 0, a, b)
-
-        u = [upwind(a, b) for a, b in zip(left, right, strict=True)]
-        v, p = upwind(v_left, v_right), upwind(p_left, p_right)
-        wave, mass = upwind(slow, fast), upwind(m_left, m_right)
-        # The flux carries the star state along at the contact's speed, unless all waves go one way.
-        supersonic = (slow >= 0) | (fast <= 0)
-        speed = jnp.where(supersonic, v, contact)
-        p_star = p + mass * (speed - v)
-        inverse = 1 / (wave - speed)
-        carried = [entry * (wave - v) for entry in u]
-        carried[1 + axis] += p_star - p
-        carried[-1] += p_star * speed - p * v
-        fluxes = [speed * inverse * entry for entry in carried]
-        fluxes[1 + axis] += p_star
-        fluxes[-1] += p_star * speed
-        return jnp.stack(fluxes)
+        return hllc(self, left, right, axis)
 
     def _with_logarithms(self, u: State) -> Fields:
         rho, *velocity, p = self._primitive(u)
@@ -213,14 +160,64 @@ class Euler(Gas):
         """The form both fluxes share, given the means that carry mass and internal energy."""
         velocity = [0.5 * (a + b) for a, b in zip(left[1:-1], right[1:-1], strict=True)]
         mass = rho * velocity[axis]
-        momenta = _with_pressure([mass * v for v in velocity], 0.5 * (left[-1] + right[-1]), axis)
+        momenta = with_pressure([mass * v for v in velocity], 0.5 * (left[-1] + right[-1]), axis)
         work = 0.5 * (left[-1] * right[1 + axis] + right[-1] * left[1 + axis])
         internal = p * velocity[axis] * (1 / (self._gamma(left) - 1))
         kinetic = 0.5 * mass * dot(left[1:-1], right[1:-1])
         return jnp.stack([mass, *momenta, kinetic + internal + work])
 
 
-class _GasFrame(Frame):
+def hllc(gas: Gas, left: Fields, right: Fields, axis: int, advected: Sequence[int] = ()) -> State:
+    """Toro, Spruce and Speares's flux, with Davis's speed estimates."""
+    v_left, c_left = gas.velocity(left)[axis], gas.sound_speed(left)
+    v_right, c_right = gas.velocity(right)[axis], gas.sound_speed(right)
+    slow = jnp.minimum(v_left - c_left, v_right - c_right)
+    fast = jnp.maximum(v_left + c_left, v_right + c_right)
+    p_left, p_right = gas.pressure(left), gas.pressure(right)
+    m_left, m_right = left[0] * (slow - v_left), right[0] * (fast - v_right)
+    contact = (p_right - p_left + (m_left * v_left - m_right * v_right)) / (m_left - m_right)
+
+    def upwind(a: Field, b: Field) -> Field:
+        return jnp.where(contact >= 0, a, b)
+
+    u = [upwind(a, b) for a, b in zip(left, right, strict=True)]
+    v, p = upwind(v_left, v_right), upwind(p_left, p_right)
+    wave, mass = upwind(slow, fast), upwind(m_left, m_right)
+    # The flux carries the star state along at the contact's speed, unless all waves go one way.
+    supersonic = (slow >= 0) | (fast <= 0)
+    speed = jnp.where(supersonic, v, contact)
+    p_star = p + mass * (speed - v)
+    inverse = 1 / (wave - speed)
+    carried = [entry * (wave - v) for entry in u]
+    carried[1 + axis] += p_star - p
+    carried[-1] += p_star * speed - p * v
+    fluxes = [speed * inverse * entry for entry in carried]
+    fluxes[1 + axis] += p_star
+    fluxes[-1] += p_star * speed
+    for k in advected:  # sound compresses all else
+        fluxes[k] = speed * u[k]
+    return jnp.stack(fluxes)
+
+
+def margin_around(centre: Fields, per_energy: Field) -> Callable[[State | Fields], Field]:
+    """Positive with density and internal energy, of which the `centre` has 1 / `per_energy`."""
+    drift, volume = _velocity(centre), 1 / centre[0]
+
+    def margin(u: State | Fields) -> Field:
+        # In the frame that moves with the mean, and in units of the mean, 2 rho E > |m|^2.
+        rho, *momenta, energy = fields(u)
+        relative = [m - rho * v for m, v in zip(momenta, drift, strict=True)]
+        energy = (energy - 0.5 * (dot(momenta, drift) + dot(relative, drift))) * per_energy
+        # A squared momentum could leave the range of float32.
+        kinetic = dot([m * volume for m in relative], [m * per_energy for m in relative])
+        square = (rho * volume - energy) ** 2 + 2 * kinetic
+        # At the mean, `square` is round-off, which must not steer the root's derivative.
+        return rho * volume + energy - jnp.sqrt(square + jnp.finfo(square.dtype).eps)
+
+    return margin
+
+
+class GasFrame(Frame):
     """The coordinates are the changes of entropy, velocity over sound speed, and pressure."""
 
     volume: State
@@ -228,6 +225,11 @@ class _GasFrame(Frame):
     per_enthalpy: State
     per_impedance: State
     has_entropy: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, density: State, velocity: Parts, gamma: Real, pressure: State) -> "GasFrame":
+        volume, modulus = 1 / density, gamma * pressure
+        return cls(volume, velocity, (gamma - 1) / modulus, volume / jnp.sqrt(modulus * volume))
 
     def into(self, change: Parts) -> Parts:
         rho, *momenta, energy = change
@@ -260,5 +262,5 @@ def _velocity(u: State | Fields) -> list[Field]:
     return [momentum * volume for momentum in u[1:-1]]
 
 
-def _with_pressure(momenta: list[Field], p: Field, axis: int) -> list[Field]:
+def with_pressure(momenta: list[Field], p: Field, axis: int) -> list[Field]:
     return [entry + p if k == axis else entry for k, entry in enumerate(momenta)]

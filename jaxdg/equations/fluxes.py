@@ -13,6 +13,7 @@ from .base import (
     path_integral,
     pointwise_speed,
 )
+from .gas import Gas
 from .oblique import Oblique
 from .states import Field, Fields, State, each, fields
 
@@ -104,6 +105,8 @@ def hybrid(
     pressures = pressure(jnp.stack(left)), pressure(jnp.stack(right))
     high = jnp.maximum(*pressures).max(face, keepdims=True)
     low = jnp.minimum(*pressures).min(face, keepdims=True)
+    if isinstance(gas, Gas) and jnp.ndim(p_inf := jnp.maximum(*map(gas.stiffening, (left, right)))):
+        high, low = (p + p_inf.max(face, keepdims=True) for p in (high, low))
     share = jnp.square((high - low) / (high + low))
     sharp, damped = _own("hllc", gas, left, right, axis), llf(gas, left, right, axis)
     return each(lambda a, b: a + share * (b - a), sharp, damped)

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from .._internal.magnitudes import moderated
 from .._internal.trees import optional_field
 from .base import Equation
-from .states import Field, Fields, Real, State, length, named_velocities
+from .states import Field, Fields, Real, State, fields, length, named_velocities, reverse_momentum
 from .varying import Varying
 
 
@@ -44,6 +45,21 @@ class Gas(Equation):
     def stiffening(self, u: State | Fields) -> Real:
         # The pressure may fall to minus this.
         return 0.0
+
+    def max_speed(self, u: State, axis: int) -> Field:
+        w = fields(u)
+        return jnp.abs(self.velocity(w)[axis]) + self.sound_speed(w)
+
+    def speed_range(self, u: State, axis: int) -> tuple[Field, Field]:
+        w = fields(u)
+        normal, sound = self.velocity(w)[axis], self.sound_speed(w)
+        return normal - sound, normal + sound
+
+    def reflect(self, u: State, axis: int) -> State:
+        return reverse_momentum(u, axis)
+
+    def indicator_variable(self, u: State) -> Field:
+        return moderated(u[0]) * moderated(self.pressure(u) + self.stiffening(u))
 
     def derived_quantities(self, u: State) -> dict[str, Field]:
         return named_velocities(velocity := self.velocity(u)) | {

@@ -1,5 +1,7 @@
 """How good a run's derivatives are, on a Riemann problem in a domain of length 1."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -41,15 +43,15 @@ def first_variable(problem: dg.Problem, x: np.ndarray) -> tuple[jax.Array, jax.A
     return u[0], problem.equation.flux(u, 0)[0]
 
 
-@jax.jit
-def true_derivative(problem: dg.Problem) -> jax.Array:
-    """That of the integrals against the windows, in `raised`'s argument.
+@eqx.filter_jit
+def true_derivative(problem: dg.Problem, change: Callable = raised) -> jax.Array:
+    """That of the integrals against the windows, in `change`'s argument.
 
     They are integrated by parts: (x - 1/2) u - t f(u) is a primitive of u, and has no jumps.
     """
 
     def integrals(log: float) -> jax.Array:
-        u, flux = first_variable(raised(problem, log), EDGES)
+        u, flux = first_variable(change(problem, log), EDGES)
         mass, w = (EDGES - 0.5) * u - problem.t_final * flux, windows(EDGES)
         return w[:, -1] * mass[-1] - w[:, 0] * mass[0] - np.diff(w) @ (mass[1:] + mass[:-1]) / 2
 
@@ -57,11 +59,13 @@ def true_derivative(problem: dg.Problem) -> jax.Array:
 
 
 @eqx.filter_jit
-def _run(problem: dg.Problem, scheme: dg.Scheme, truth: jax.Array, direction: jax.Array) -> tuple:
+def _run(
+    problem: dg.Problem, scheme: dg.Scheme, truth: jax.Array, direction: jax.Array, change: Callable
+) -> tuple:
     def measures(logs: jax.Array) -> tuple:
         strength = scheme.capturing.lambda_max * jnp.exp(logs[0])
         stronger = eqx.tree_at(lambda scheme: scheme.capturing.lambda_max, scheme, strength)
-        changed, times = raised(problem, logs[1]), problem.t_final * TIMES
+        changed, times = change(problem, logs[1]), problem.t_final * TIMES
         run = dg.solve(changed, stronger, save_at=times, max_steps=50_000)
         u = run.evaluate(problem.domain[0] + POINTS)[0]
         return jnp.log(abs(u - truth).mean()), windows(POINTS) @ u / len(u), run.us[:, 0].min()
@@ -74,7 +78,9 @@ def _truth(problem: dg.Problem) -> jax.Array:
     return first_variable(problem, POINTS)[0]
 
 
-def measure(problems: list[dg.Problem], scheme: dg.Scheme) -> pd.DataFrame:
+def measure(
+    problems: list[dg.Problem], scheme: dg.Scheme, change: Callable = raised
+) -> pd.DataFrame:
     """For each problem, of its first variable:
 
     - `slope`: the size of the derivative of its log l1 error in log `lambda_max`;
@@ -84,8 +90,11 @@ def measure(problems: list[dg.Problem], scheme: dg.Scheme) -> pd.DataFrame:
     rows = []
     for case in problems:
         problem, arrays = cast((case, scheme.capturing), float)
-        truth, expected = _truth(problem), true_derivative(problem)
-        runs = [_run(problem, scheme.replace(capturing=arrays), truth, axis) for axis in np.eye(2)]
+        truth, expected = _truth(problem), true_derivative(problem, change)
+        runs = [
+            _run(problem, scheme.replace(capturing=arrays), truth, axis, change)
+            for axis in np.eye(2)
+        ]
         ((*_, least), (slope, *_)), (_, (_, found, _)) = runs
         off = np.linalg.norm(found - expected) / np.linalg.norm(expected)
         rows.append([abs(slope), off, least / truth.min()])

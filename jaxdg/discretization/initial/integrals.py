@@ -61,7 +61,10 @@ def with_integrals(
             if rest is not None:
                 between = _row(rest.field, block, grid, rule, 1) if callable(rest.field) else None
                 followed = rest.gaps, between, rest.nodal(local.local)[None]
-            v = _admissible(local, u, *_mended(rule, row, u, block.jacobian, followed))
+            v, means = _mended(rule, row, u, block.jacobian, followed)
+            if local.equation.constraints():
+                v = _tied(local, rule, u, v, block.jacobian)
+            v = _admissible(local, u, v, means)
             return _where(_balances(*constant((local, u))), u, v) if fields else v
 
         return lax.cond(batch_max(rough.any()), mended, lambda: u) if is_in_jit() else mended()
@@ -155,6 +158,22 @@ def _mended(
     change = xp.where(is_right, gap - constant(gap), change)
     mended, means = (blocks.clipped(xp, u + move, low, high) for move in (change, gap))
     return xp.where(is_known, mended, u), xp.where(is_known, means, u)
+
+
+@numpy_unless_traced
+def _tied(
+    xp: ModuleType, medium: Medium, rule: Rule, u: State, mended: State, jacobian: State | None
+) -> State:
+    """`mended`, with one shape for all variables' changes, which keeps linear ties between them."""
+    cells, nodes = SubcellMeans(xp, rule, jacobian, u), tuple(range(2, u.ndim))
+    size = constant(abs(u) + abs(mended)).max(nodes, keepdims=True)
+    change, amount = ratio(xp, mended - u, size), cells.mean(mended - u)
+    weight = cells.mean(change)
+    shape, whole = ((a * weight).sum(0, keepdims=True) for a in (change, weight))
+    is_changed = whole > jnp.finfo(u.dtype).eps ** 2
+    v = xp.where(is_changed, u + amount * ratio(xp, shape, whole), mended)
+    v, mean = jax.device_put((v, cells.mean(v)))
+    return xp.asarray(medium.local.constrained(v, mean, cells.mean))
 
 
 def _known(xp: ModuleType, row: Row, nodal: State) -> tuple[State, Flags]:

@@ -16,16 +16,17 @@ from .blocks import Block, Row, Rule
 QUADRATURE = {1: 2**16, 2: 2**12, 3: 2**8}  # points along one axis of the whole mesh, by dimension
 
 
-def project(function: Callable, grid: Grid, sampled: State) -> State:
+def project(function: Callable, grid: Grid, sampled: State, is_tied: bool = False) -> State:
     """Each element's projection, scaled towards its mean until it is within the data's bounds.
 
-    `sampled` holds the function's values at the nodes.
+    `sampled` holds the function's values at the nodes. Variables that are tied are scaled alike.
     """
     pieces = math.ceil(blocks.points_per_axis(grid, QUADRATURE, 8) / (grid.degree + 1))
     rule = _gauss_rule(grid.degree, pieces)
 
     def projected(block: Block, u: State) -> State:
-        return _projected(rule, block.evaluate(function, grid, rule, len(u)), block.jacobian, u)
+        row = block.evaluate(function, grid, rule, len(u))
+        return _projected(rule, row, block.jacobian, u, is_tied)
 
     return blocks.over_elements(projected, grid, sampled, rule)
 
@@ -37,7 +38,7 @@ def _gauss_rule(degree: int, pieces: int) -> Rule:
 
 @blocks.numpy_unless_traced
 def _projected(
-    xp: ModuleType, rule: Rule, row: Row, jacobian: State | None, sampled: State
+    xp: ModuleType, rule: Rule, row: Row, jacobian: State | None, sampled: State, is_tied: bool
 ) -> State:
     values, nodes = blocks.unpacked(xp, row, sampled)[0], tuple(range(2, sampled.ndim))
     projector = functools.partial(blocks.along_nodes, xp, blocks.fit(rule, rule.degree))
@@ -57,4 +58,5 @@ def _projected(
         passes = reach > room + 16 * jnp.finfo(u.dtype).eps * abs(top)
         theta = xp.where(passes & (room < theta * reach), room / xp.where(passes, reach, 1), theta)
         bounds.append(sign * top)
+    theta = theta.min(0, keepdims=True) if is_tied else theta
     return blocks.clipped(xp, mean + theta * spread, *bounds)
