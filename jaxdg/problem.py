@@ -9,14 +9,16 @@ import jax
 import numpy as np
 
 from ._internal.arrays import plain, plain_state
-from ._internal.checks import FINITE, Range, is_traced, real, real_field
+from ._internal.checks import FINITE, Range, is_traced, one_of, real, real_field
 from ._internal.trees import Settings, as_pytree, optional_field
-from .boundaries.base import Periodic, boundary_name
+from .boundaries.base import Axis, Periodic, boundary_name
 from .boundaries.conditions import Conditions, conditions
 from .equations.base import Equation
 from .equations.states import AXES
 from .meshes import unstructured
+from .meshes.connectivity import side_names
 from .meshes.grid import bounding_box
+from .meshes.symmetry import ANGLES
 
 
 def _domain(domain: Any) -> Any:
@@ -108,6 +110,9 @@ class Problem(Settings, metaclass=_TakesNamesAndTags):
         t_initial: The time at which `initial` holds.
         mapping: A function from the coordinates of `domain` to those in space, which stretches or
             bends the mesh. All other functions, `nodes`, plots and files see the mapped ones.
+        symmetry: `"cylindrical"` or `"spherical"`. In 1D, x is then the radius; in 2D, y is, and x
+            is the axis. Integrals and forces are those of the whole body. A boundary at radius 0
+            needs no condition, and ignores one.
     """
 
     equation: Equation
@@ -121,6 +126,7 @@ class Problem(Settings, metaclass=_TakesNamesAndTags):
     exact: Callable | None = _optional_function("exact")
     t_initial: Any = real_field("t_initial", default=0.0, repr=False)
     mapping: Callable | None = optional_field(functools.partial(_function, "mapping"))
+    symmetry: str | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         if not isinstance(self.equation, Equation):
@@ -133,6 +139,8 @@ class Problem(Settings, metaclass=_TakesNamesAndTags):
                 f"t_final must be at least t_initial = {self.t_initial:g}, not {self.t_final:g}."
             )
         self.equation.check(self.dimensions)
+        if self.symmetry is not None:
+            _check_symmetry(self)
         sides, cells, d = conditions_of(self), cells_of(self), self.dimensions
         if cells is not None and sides.joined:
             cells.connectivity(sides.joined)  # refuses a pair that does not match
@@ -153,6 +161,40 @@ class Problem(Settings, metaclass=_TakesNamesAndTags):
         return len(self.intervals)
 
 
+def _check_symmetry(problem: Problem) -> None:
+    symmetry, d = one_of("symmetry", problem.symmetry, tuple(ANGLES)), problem.dimensions
+    if d + ANGLES[symmetry] > 3:
+        raise ValueError(
+            f"A {d}D domain has no room for a {symmetry} symmetry. A sphere needs a 1D domain of "
+            "radii. A cylinder needs that too, or a 2D one with x along its axis and y the radius."
+        )
+    problem.equation.check_symmetry(symmetry, d)
+    low = problem.intervals[-1][0]
+    if not (is_curved(problem) or is_traced(low)) and low < 0:
+        raise ValueError(negative_radius(low, d))
+    if not is_curved(problem):
+        radial = tuple(side_names(d)[-2:])
+        sides = conditions(problem.boundary, problem.domain, d, True)
+        if radial in sides.joined:
+            raise ValueError(
+                f"{AXES[d - 1]} is the radius, and cannot be periodic. Give its outer end a "
+                "condition, such as boundary=dg.Outflow(); the axis ignores that."
+            )
+        bare = [name for name, side in sides.by_name.items() if isinstance(side, Axis)]
+        may_touch = is_traced(low) or low == 0
+        if wrong := [name for name in bare if name != radial[0] or not may_touch]:
+            raise ValueError(
+                f"boundary gives no condition for {wrong[0]!r}. Only a side at radius 0 needs none."
+            )
+
+
+def negative_radius(least: float, dimensions: int) -> str:
+    return (
+        f"With a symmetry, {AXES[dimensions - 1]} is the radius, but it goes down to {least:g}. "
+        "Give only the half of the domain where it is 0 or more."
+    )
+
+
 def cells_of(problem: Problem) -> unstructured.Mesh | None:
     return problem.domain if isinstance(problem.domain, unstructured.Mesh) else None
 
@@ -163,7 +205,13 @@ def is_curved(problem: Problem) -> bool:
 
 
 def conditions_of(problem: Problem) -> Conditions:
-    return conditions(problem.boundary, problem.domain, problem.dimensions)
+    d, is_round = problem.dimensions, problem.symmetry is not None
+    found = conditions(problem.boundary, problem.domain, d, is_round)
+    if is_round and not is_curved(problem):
+        low = problem.intervals[-1][0]
+        if not is_traced(low) and low == 0:  # its data may have no value there
+            found.by_name[side_names(d)[-2]] = Axis()
+    return found
 
 
 def nodal_rank(problem: Problem) -> int:

@@ -5,13 +5,17 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
 
 from .._internal.checks import POSITIVE, as_state, is_traced, one_or_several, real, real_field
 from .._internal.origin import called_at
 from .._internal.trees import Settings, as_pytree
+from .._internal.user_code import overrides
 from .._internal.xla.kernels import store
 from ..equations.base import Equation
+from ..equations.gas import Gas
 from ..equations.states import AXES, Real, Scalar, State, join, parts
 from ..equations.vectors import Vector, dot, is_exact, pointwise
 from ..meshes.partition import Side
@@ -82,6 +86,23 @@ class Wall(Boundary):
         self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Scalar
     ) -> State:
         return equation.reflect(inner, axis)
+
+
+class Axis(Boundary):
+    """At radius 0. Beyond it lies the same flow, turned by half a circle."""
+
+    def outer_state(
+        self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Scalar
+    ) -> State:
+        radial = len(x) - 1
+        if equation.vectors():
+            signs = np.ones((len(inner), *(1,) * (inner.ndim - 1)), inner.dtype)
+            signs[[first + radial for first in equation.vectors()]] = -1
+            return inner * signs
+        has_mirror = (len(inner) > 1 and overrides(equation, "reflect")) or isinstance(
+            equation, Gas
+        )
+        return equation.reflect(inner, radial) if has_mirror else inner
 
 
 def _wall_velocity(velocity: Any) -> Any:
@@ -174,6 +195,13 @@ class Place(NamedTuple):
     handedness: Real = 1
     origin: Array | None = None  # from which `x` counts
     start: State | None = None
+    on_axis: Bool[Array, "1 ..."] | None = None  # with a symmetry
+
+    def unless_axis(self, boundary: Boundary, function: Callable[[Boundary], State]) -> State:
+        """`function` of the `boundary`, which the faces at radius 0 ignore."""
+        if self.on_axis is None or isinstance(boundary, Axis):
+            return function(boundary)
+        return jnp.where(self.on_axis, function(Axis()), function(boundary))
 
 
 def outer_state(boundary: Boundary, inner: State, place: Place) -> State:
@@ -195,5 +223,5 @@ def outer_state(boundary: Boundary, inner: State, place: Place) -> State:
 
 def brings_data(side: Boundary) -> bool:
     """Whether the outer state may hold waves of its own."""
-    copies = type(side).outer_state in (Outflow.outer_state, Wall.outer_state)
+    copies = type(side).outer_state in (Outflow.outer_state, Wall.outer_state, Axis.outer_state)
     return not (copies or isinstance(side, Periodic))

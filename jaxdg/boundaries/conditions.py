@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._internal.checks import unknown
 from ..meshes import unstructured
 from ..meshes.connectivity import side_names
-from .base import Boundary, Periodic
+from .base import Axis, Boundary, Periodic
 
 Key = str | int
 Pair = tuple[Key, Key]
@@ -23,14 +23,15 @@ class Conditions(NamedTuple):
     joined: tuple[Pair, ...]
 
 
-def conditions(boundary: Any, domain: Any, dimensions: int) -> Conditions:
-    """Spell out and check a problem's `boundary`."""
+def conditions(boundary: Any, domain: Any, dimensions: int, is_round: bool = False) -> Conditions:
+    """Spell out and check a problem's `boundary`. In a round one, the axis may have none."""
+    unnamed = Axis() if is_round else None
     if isinstance(domain, unstructured.Mesh):
-        return _on_cells(boundary, domain)
-    return _on_box(boundary, dimensions)
+        return _on_cells(boundary, domain, unnamed)
+    return _on_box(boundary, dimensions, unnamed)
 
 
-def _on_cells(boundary: Any, mesh: unstructured.Mesh) -> Conditions:
+def _on_cells(boundary: Any, mesh: unstructured.Mesh, unnamed: Axis | None) -> Conditions:
     if isinstance(boundary, Periodic) and boundary.other is None:
         boundary = {}
     elif isinstance(boundary, Boundary):
@@ -42,10 +43,10 @@ def _on_cells(boundary: Any, mesh: unstructured.Mesh) -> Conditions:
             "On a Mesh, boundary must be one condition for all, or a dict with one for each of "
             f"{_listed(mesh.boundaries)}, not {boundary!r}."
         )
-    return _assigned(boundary, mesh.boundaries, mesh.key, mesh.periodic, mesh.periodic)
+    return _assigned(boundary, mesh.boundaries, mesh.key, mesh.periodic, mesh.periodic, unnamed)
 
 
-def _on_box(boundary: Any, dimensions: int) -> Conditions:
+def _on_box(boundary: Any, dimensions: int, unnamed: Axis | None) -> Conditions:
     names = side_names(dimensions)
     opposite = list(zip(names[::2], names[1::2], strict=True))
 
@@ -55,9 +56,9 @@ def _on_box(boundary: Any, dimensions: int) -> Conditions:
         return name
 
     if not isinstance(boundary, Mapping):
-        sides = itertools.chain(*_per_axis(boundary, dimensions))
+        sides = itertools.chain(*_per_axis(boundary, dimensions, unnamed))
         boundary = dict(zip(names, sides, strict=True))
-    found = _assigned(boundary, names, find, opposite, ())
+    found = _assigned(boundary, names, find, opposite, (), unnamed)
     for pair in set(found.joined) - set(opposite):
         raise ValueError(f"Periodic joins the two ends of an axis, not {_listed(pair)}.")
     return found
@@ -69,6 +70,7 @@ def _assigned(
     find: Callable[[str], Key],
     known: Sequence[Pair],
     by_default: Sequence[Pair],
+    unnamed: Axis | None,
 ) -> Conditions:
     """A bare `Periodic()` joins a `known` pair. Those `by_default` need not be named."""
     given: dict[Key, Boundary] = {}
@@ -92,6 +94,8 @@ def _assigned(
     joined = sorted(set(joined), key=str)
     _check_pairs(joined, given)
     free = [key for key in keys if key not in set(itertools.chain(*joined))]
+    if unnamed is not None:
+        given = dict.fromkeys(free, unnamed) | given
     if missing := [key for key in free if key not in given]:
         raise ValueError(
             f"boundary gives no condition for {_listed(missing)}. The boundaries are "
@@ -127,11 +131,14 @@ def _listed(keys: Sequence[Key]) -> str:
     return f"{', '.join(most)} and {last}" if most else last
 
 
-def _per_axis(boundary: Any, dimensions: int) -> tuple[tuple[Boundary, Boundary], ...]:
+def _per_axis(
+    boundary: Any, dimensions: int, unnamed: Axis | None
+) -> tuple[tuple[Boundary, Boundary], ...]:
     """One checked (low, high) pair per axis."""
 
     def pair(entry: Any) -> tuple[Boundary, Boundary]:
         sides = tuple(entry) if isinstance(entry, tuple | list) else (entry, entry)
+        sides = tuple(unnamed if side is None else side for side in sides)
         if len(sides) != 2 or not all(isinstance(side, Boundary) for side in sides):
             raise TypeError(
                 f"boundary must be {KINDS}, a (low, high) pair of them, one pair per axis, or a "

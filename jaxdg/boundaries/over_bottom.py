@@ -10,7 +10,6 @@ from ..equations.shallow_water import ShallowWater, per_depth
 from ..equations.states import Parts, Scalar, State, fields, join, quotient, smoothstep, with_added
 from ..equations.varying import Medium, varying_fields
 from ..equations.vectors import Vector, dot, pointwise
-from ..meshes.geometry import slope
 from ..meshes.lines import Ends
 from ..meshes.mortars import interpolated
 from ..meshes.partition import Side
@@ -70,7 +69,9 @@ class OverBottom(Sides):
 
     def look_outside(self, side: Side, u: State, thin: Any, driven: Driven) -> Outside:
         mesh, there = self.mesh, self.mesh.metrics.sides[side.name]
-        fall = side.outward * dot([self.mean_at(side, a) for a in self._downhill()], there.normal)
+        fall = side.outward * dot(
+            [self.mean_at(side, a) for a in self.mesh.gradient(-self.bottom)], there.normal
+        )
         fall = fall.mean(mesh.node_axes, keepdims=True) / there.direction.per_width
         round_off = 16 * jnp.finfo(u.dtype).eps * self.mean_at(side, jnp.abs(self.bottom))
         flat = FLAT * self.mean_at(side, u[:1]) + round_off
@@ -158,11 +159,4 @@ class OverBottom(Sides):
 
     def _weight(self, u: State) -> Parts:
         """The force -g h grad b."""
-        return [self.water.gravity * u[:1] * fall for fall in self._downhill()]
-
-    def _downhill(self) -> Parts:
-        """-grad b, at the nodes."""
-        metrics, axes = self.mesh.metrics, range(self.mesh.dimensions)
-        relief = self.bottom - self.mesh.element_means(self.bottom)
-        falls = [-metrics.scales[axis] * slope(relief, axis) for axis in axes]
-        return [dot(falls, [metrics.vectors[axis][k] for axis in axes]) for k in axes]
+        return [self.water.gravity * u[:1] * fall for fall in self.mesh.gradient(-self.bottom)]

@@ -49,6 +49,7 @@ class Sides(eqx.Module):
     boundaries: dict[str, Boundary]  # by the names of the mesh's sides
     starts: dict[str, State] | None = None  # the initial state on each side
     outside: dict[str, Outside] | None = None  # of the `Outflow` sides
+    layering: Parts | None = None  # what was taken from the state that shock capturing sees
 
     def replace(self, **changes: object) -> Self:
         return with_attributes(self, **changes)
@@ -153,12 +154,13 @@ class Sides(eqx.Module):
         mesh, there = self.mesh, self.mesh.metrics.sides[side.name]
         equation = self.medium.at(mesh.on_side(self.medium.fields, side))
         x, start = pointwise(there.x), self.starts[side.name] if self.starts else None
-        return Place(
-            equation, side, x, t, there.normal, mesh.metrics.handedness, mesh.origin, start
-        )
+        frame = there.normal, mesh.metrics.handedness, mesh.origin
+        on_axis = None if mesh.symmetry is None else mesh.on_axis(side)
+        return Place(equation, side, x, t, *frame, start, on_axis)
 
     def ghost(self, inner: State, t: Scalar, side: Side) -> State:
-        return outer_state(self.boundaries[side.name], inner, self.place(t, side))
+        place = self.place(t, side)
+        return place.unless_axis(self.boundaries[side.name], lambda b: outer_state(b, inner, place))
 
     # Beyond `Outflow`
 
@@ -197,6 +199,10 @@ class Sides(eqx.Module):
     @property
     def floor(self) -> int | None:
         return self.floor_of(self.medium)
+
+    def totals(self, u: Parts, fields: Parts, sign: int = 1) -> Parts:
+        """What is conserved, of a state or a flux; with a `sign` of -1, the way back."""
+        return u
 
     def comparable(self, u: Parts, means: Parts) -> tuple[Self, Parts, Parts]:
         """These sides, a state and its means, such that neighbours at rest are equal."""

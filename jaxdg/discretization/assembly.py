@@ -24,11 +24,12 @@ from .adapting.hierarchy import Hierarchy
 from .adapting.indicator import Indicator
 from .fields import make_medium
 from .hooks import examined, first_not_pointwise
+from .kinds import kinds_for
 from .operator import Operator
 from .runge_kutta import largest_stable_cfl
 from .scheme import Scheme
 from .stepper import Stepper
-from .water.operator import kinds_for
+from .symmetry import check_law
 
 
 def make_stepper(
@@ -52,6 +53,8 @@ def make_stepper(
     fluxes = scheme.surface_flux or surface, scheme.volume_flux or volume
     for flux, role in zip(fluxes, ("surface_flux", "volume_flux"), strict=True):
         resolve(problem.equation, flux, role)  # this refuses a flux that the equation lacks
+    if problem.symmetry is not None:
+        check_law(problem.equation, like)
     boundaries, capturing = conditions_of(problem).by_name, scheme.capturing or Capturing()
     gains = {"source": problem.source, **problem.equation.forcings()}
     if near.origin is not None:

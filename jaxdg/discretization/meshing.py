@@ -1,5 +1,6 @@
 """From a problem and a scheme to their grid, which a user's `mapping` may bend."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -15,6 +16,7 @@ from .._internal.trees import Settings
 from .._internal.xla.host import constant, has_values
 from .._internal.xla.memory_maps import make_room
 from .._internal.xla.rewriting import rewritten
+from ..boundaries.base import Axis, Boundary
 from ..equations.states import AXES, Field, State
 from ..meshes.building.draft import place
 from ..meshes.building.nearby import near_pairs, numbered_corners
@@ -24,7 +26,8 @@ from ..meshes.grid import Grid
 from ..meshes.places import evaluate
 from ..meshes.refined.grid import Refined
 from ..meshes.shapes import folded, unlike_faces
-from ..problem import Problem, cells_of, conditions_of, is_curved
+from ..meshes.symmetry import ON_AXIS
+from ..problem import Problem, cells_of, conditions_of, is_curved, negative_radius
 from .adapting.least import least_levels
 from .initial.functions import call_at, format_place, node_points
 from .limits import require_run, require_state
@@ -151,7 +154,8 @@ def bare_grid(problem: Problem, scheme: Scheme) -> Grid:
             f"A box needs the number of its elements, as in Scheme({scheme.degree}, 40). "
             "Only a Mesh brings its own."
         )
-    joined = conditions_of(problem).joined
+    options: dict = {"joined": conditions_of(problem).joined, "symmetry": problem.symmetry}
+    grid = functools.partial(Grid, problem.intervals, scheme.degree, **options)
     elements = elements if isinstance(elements, tuple) else (elements or 1,) * d
     if cells is not None:
         if elements != elements[:1] * d or not elements:
@@ -160,12 +164,12 @@ def bare_grid(problem: Problem, scheme: Scheme) -> Grid:
                 "split each cell so many times along each of its axes, or leave it out."
             )
         count = cells.elements * elements[0] ** d
-        return Grid(problem.intervals, scheme.degree, (count,), coarse=cells, joined=joined)
+        return grid(elements=(count,), coarse=cells)
     if len(elements) != d:
         raise ValueError(
             f"elements is {elements}, but the domain is {d}D. Give one number, or one per axis."
         )
-    return Grid(problem.intervals, scheme.degree, elements, joined=joined)
+    return grid(elements=elements)
 
 
 def coarsest_grid(problem: Problem, scheme: Scheme) -> Grid:
@@ -177,7 +181,25 @@ def coarsest_grid(problem: Problem, scheme: Scheme) -> Grid:
     if not is_curved(problem):
         return box
     require_state(problem, box)
-    return mapped(box.unmapped(), problem.mapping)
+    grid = mapped(box.unmapped(), problem.mapping)
+    if problem.symmetry is not None and not is_traced(known := constant(grid)):
+        _check_radii(known, conditions_of(problem).by_name)
+    return grid
+
+
+def _check_radii(grid: Grid, boundaries: dict[str, Boundary]) -> None:
+    x = node_points(grid, False)
+    r = np.asarray(x[-1])
+    slack = ON_AXIS[r.itemsize] * abs(r).max()
+    if (r < -slack).any():
+        raise ValueError(negative_radius(r.min(), grid.dimensions))
+    for side in grid.flat(grid.layout(padded=False)).sides:
+        far = np.asarray(grid.on_side(x[-1], side)).max()
+        if isinstance(boundaries[side.name], Axis) and far > slack:
+            raise ValueError(
+                f"boundary gives no condition for {side.name!r}, which reaches the radius {far:g}. "
+                "Only the axis needs none."
+            )
 
 
 def make_grid(problem: Problem, scheme: Scheme) -> Grid:

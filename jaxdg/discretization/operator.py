@@ -24,22 +24,23 @@ from .._internal.xla.rewriting import recomputed, rewritten
 from .._internal.xla.schedule import if_needed
 from ..boundaries.base import Dirichlet, Outflow, brings_data
 from ..boundaries.sides import Sides
-from ..capturing.base import Capturing, blending_of
+from ..capturing.base import Capturing, Step, Treatment, blending_of, treatment_of
 from ..capturing.positivity import limit
 from ..equations.base import TwoPointFlux, pointwise_speed
 from ..equations.fluxes import FluxFunction, resolve
 from ..equations.interface import across_jump
 from ..equations.oblique import facing, normal_part
-from ..equations.states import Fields, Parts, Scalar, State, each, join, parts, sum_of
+from ..equations.states import Field, Fields, Parts, Scalar, State, each, join, parts, sum_of
 from ..equations.varying import Medium
 from ..equations.vectors import Vector, is_exact, spanned
 from ..meshes.flat import FlatMesh
-from ..meshes.geometry import Direction
+from ..meshes.geometry import Direction, Normal
 from ..meshes.lines import Ends, outward, product, traces
 from ..meshes.stencils import Pairs, stencils, with_faces
 from .entropy import entropy_stable
-from .products import Interface, Pair, Product, spread
+from .products import Interface, Pair, Product, spread, with_force
 from .subcells import Share, Subcells, subcells_at_jumps
+from .symmetry import with_symmetry
 from .viscous import Viscous
 
 
@@ -89,8 +90,11 @@ class Operator(eqx.Module):
         rate = each(jnp.negative, sum_of(terms))
         if self.medium.equation.has_decay():
             rate = each(jnp.subtract, rate, self.decay(u))
-        if self.viscous is not None:
-            rate = each(jnp.add, rate, self.viscous.divergence(u, t))
+        viscous = None if self.viscous is None else self.viscous.terms(u, t)
+        if viscous is not None:
+            rate = each(jnp.add, rate, viscous.divergence)
+        if mesh.symmetry is not None:
+            rate = with_symmetry(self.sides, u, rate, faces, viscous, self._unconserved(u))
         if self.source is not None:
             rate = each(jnp.add, rate, parts(self.source_at(join(u), t)))
         return list(map(mesh.real, rate)), asked
@@ -126,6 +130,8 @@ class Operator(eqx.Module):
     def at_level_jumps(self, fluxes: Ends, passed: Ends, own: Ends, outer: Ends) -> Ends:
         """A large face takes the flux that the small ones have `passed` to their neighbour."""
         mesh, medium, is_one_flux = self.mesh, self.medium, passed[0] is fluxes[0]
+        if mesh.has_mortars and self.is_balanced:
+            return self._balanced_at_level_jumps(fluxes, passed, own, outer)
 
         def amended(flux: Parts, small: Parts) -> Parts:
             sides = zip(mesh.on_mortars(own), mesh.mortar_normals(own), strict=True)
@@ -135,6 +141,36 @@ class Operator(eqx.Module):
         return mesh.from_small_faces(
             fluxes, None if is_one_flux else passed, amended if conserves else None
         )
+
+    def _balanced_at_level_jumps(self, fluxes: Ends, passed: Ends, own: Ends, outer: Ends) -> Ends:
+        """Each side has the pressure of its own nodes, which its volume terms balance at rest."""
+        sides, (inside, across) = self.sides, self.sides.face_fields(own)
+
+        def moved(sign: int, fluxes: Ends, states: Ends, fields: Ends) -> Ends:
+            def on(flux: Parts, u: Parts, fields: Parts, normal: Normal) -> Parts:
+                push = normal.area * (sign * self.balanced_pressure(u, fields))[None]
+                flux = with_force(flux, lambda k: push * normal.unit[k], normal.unit)
+                return sides.totals(flux, fields, -sign)
+
+            return each(on, fluxes, states, fields, self.mesh.metrics.faces)
+
+        rest = moved(-1, fluxes, own, inside), moved(-1, passed, outer, across)
+        return moved(1, self.mesh.from_small_faces(*rest), own, inside)
+
+    def balanced_pressure(self, u: Parts, fields: Parts) -> Field:
+        """That which a subclass's force holds up."""
+        raise NotImplementedError
+
+    @property
+    def is_balanced(self) -> bool:
+        return type(self).balanced_pressure is not Operator.balanced_pressure
+
+    def _unconserved(self, u: Parts) -> set[int]:
+        """The variables whose totals something else changes than fluxes."""
+        law, d = self.medium.equation, self.mesh.dimensions
+        if law.has_product() and not law.advected(d):  # it may reach any of them
+            return set(range(sum(map(len, u))))
+        return {*law.advected(d), *range(1, 1 + d * self.is_balanced)}
 
     @property
     def product(self) -> Product:
@@ -209,9 +245,18 @@ class Operator(eqx.Module):
             # Each node is then prepared only once.
             flux = resolve(at.between, self.surface_flux, "surface_flux").on_faces(at.face_axes)
             return _differences(flux, pairs, flux.prepared(u), normal.unit, axis, u[0].ndim)
-        return spread(pairs, *self._two_sided(at), axis)
+        return spread(pairs, self._two_sided(at), axis)
 
     # What the time steps need to know
+
+    def captured(self, u: Parts, step: Step) -> Treatment:
+        """After shock capturing: `u` itself if there is none."""
+        v, strength, capped = treatment_of(self.capturing, u, step)
+        if v[0] is u[0]:
+            return u, strength, capped
+        if self.mesh.symmetry is not None:  # no method can divide by a volume of 0 on the axis
+            v = each(jnp.add, v, self.mesh.element_means(each(jnp.subtract, u, v)))
+        return v, strength, capped
 
     def limit(self, u: Parts) -> Parts:
         return self.limited(self.medium, self.mesh, u) if self.positivity else u

@@ -5,6 +5,7 @@ the line between their states. So if B is a flux's Jacobian, that flux is conser
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from .._internal.xla.kernels import kernel
 from ..equations.base import Equation, TwoPointFlux, path_integral
 from ..equations.fluxes import FluxFunction, product_shares, resolve
 from ..equations.oblique import facing, normal_part
-from ..equations.states import Parts, State, each, join
+from ..equations.states import Parts, State, each, join, with_added
 from ..equations.varying import Medium
 from ..equations.vectors import Vector, spanned
 from ..meshes.flat import FlatMesh
@@ -77,14 +78,15 @@ class Product:
             return normal_part(lambda k: path_integral(law, join(left), join(right), k), vector)
 
         @kernel
-        def shares(left: Parts, right: Parts, fields: Parts, vector: Vector) -> list[Parts]:
+        def shares(left: Parts, right: Parts, fields: Parts, vector: Vector) -> Pair:
             law, a, b = self.medium.at(fields), join(left), join(right)
             flux = resolve(law, self.volume_flux, "volume_flux")
             both = {k: law.product_shares(flux(a, b, k), a, b, k) for k in spanned(vector)}
-            return [normal_part(lambda k, s=side: both[k][s], vector) for side in (0, 1)]
+            first = normal_part(lambda k: both[k][0], vector)
+            return first, normal_part(lambda k: both[k][1], vector)
 
         if self.medium.equation.has_own_shares():
-            return each(jnp.add, volume, spread(pairs, *shares(*states, *means), axis))
+            return each(jnp.add, volume, spread(pairs, shares(*states, *means), axis))
         halves = 0.5 * pairs.spread * (pairs.left - pairs.right).T
         return each(jnp.add, volume, product(halves, integrals(*states, *means), axis))
 
@@ -100,7 +102,14 @@ class Product:
         return product_shares(law, self.surface_flux, value, at.left, at.right, at.axis)
 
 
-def spread(pairs: Pairs, for_left: Parts, for_right: Parts, axis: int) -> Parts:
+def spread(pairs: Pairs, fluxes: Pair, axis: int) -> Parts:
     """Over the nodes, where the two of each pair see different fluxes."""
     left, right = (pairs.spread * side.T for side in (pairs.left, pairs.right))
-    return each(jnp.add, product(left, for_left, axis), product(right, for_right, axis))
+    return each(jnp.add, product(left, fluxes[0], axis), product(right, fluxes[1], axis))
+
+
+def with_force(u: Parts, force: Callable[[int], State], direction: Vector) -> Parts:
+    """`u`, with a `force` on each momentum that has a part along `direction`."""
+    for k in spanned(direction):
+        u = with_added(u, 1 + k, force(k))
+    return u

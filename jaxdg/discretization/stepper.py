@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from .._internal.xla.kernels import Function
 from .._internal.xla.rewriting import rewritten
 from ..boundaries.outflow import relax_entering_waves
-from ..capturing.base import Count, Step, treatment_of
+from ..capturing.base import Count, Step
 from ..equations.states import Parts, Scalar, join
 from ..meshes.flat import FlatMesh
 from .adapting.adaptor import Adapted, Adaptor
@@ -93,20 +93,20 @@ class Stepper(eqx.Module):
     ) -> Step:
         """A step from `u`, for the capturing method."""
         operator, courant = self.operator, rates[: self.mesh.dimensions] * dt
-        # What piles up at a sealed wall passes a scalar's bounds, as what a source adds does.
-        is_bounded = not (operator.has_gains or operator.sides.seals_walls)
+        # What piles up at a sealed wall or an axis passes a scalar's bounds, as a source does.
+        is_bounded = not (operator.has_gains or operator.sides.seals_walls or self.mesh.symmetry)
         sides = operator.sides.replace(starts=None, outside=None)
         return Step(sides, join(u), t, dt, courant, number, is_bounded)
 
     def treated(self, v: Parts, step: Step) -> tuple[Parts, Share | int, Count]:
-        """After `Outflow` and shock capturing: `v` itself if neither acts; and `treatment_of`."""
+        """After `Outflow` and shock capturing: `v` itself if neither acts; and the `Treatment`."""
         operator, needed = self.operator, self.operator.subcells(v)
         shown = needed.shown if needed else v
         force = (
             functools.partial(operator.force, t=step.t + step.dt) if operator.is_driven else None
         )
         w = relax_entering_waves(operator.sides.under(force, v), shown, step.lengths)
-        w, strength, capped = treatment_of(operator.capturing, w, step)
+        w, strength, capped = operator.captured(w, step)
         if w[0] is shown[0]:
             return v, strength, capped
         return needed.restored(shown, w) if needed else w, strength, capped

@@ -4,6 +4,7 @@ Gradient and divergence are one derivative, which takes the mean of the two side
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -39,6 +40,7 @@ from ..meshes.stencils import stencils, with_faces
 # That derivative is blind to one sawtooth, which the surface flux damps only where waves move.
 # Below this Peclet number, speed h / diffusivity, the jumps on the faces therefore diffuse too.
 STILL = 1 / 3
+AT_AXIS = 0.3  # each angle of a symmetry raises the largest eigenvalue by less than this share
 
 
 def jump_penalty(degree: int) -> float:
@@ -47,7 +49,9 @@ def jump_penalty(degree: int) -> float:
 
 
 class _Slopes(NamedTuple):
-    along: list[Parts]  # of the gradient variables, for each axis of space
+    # Of the gradient variables, for each axis of space. Each angle of a symmetry adds their
+    # quotient by the radius.
+    along: list[Parts]
     jumps: Ends  # from the left of each face to its right
 
 
@@ -60,12 +64,19 @@ class _End(NamedTuple):
     direction: Direction
 
 
+class Diffusion(NamedTuple):
+    divergence: Parts  # in the plane
+    faces: Ends  # the flux, times the area
+    radial: Parts  # with a symmetry, the flux along the radius and the hoop flux
+    hoop: Parts
+
+
 class Viscous(NamedTuple):
     sides: Sides
     spares_contacts: bool  # the surface flux damps them by the flow's speed, not by that of sound
     positivity: bool
 
-    def divergence(self, u: Parts, t: Scalar) -> Parts:
+    def terms(self, u: Parts, t: Scalar) -> Diffusion:
         mesh, medium, slopes = self.sides.mesh, self.sides.medium, self._slopes(u, t)
         nodal, axes = (u, slopes.along, medium.fields), range(mesh.dimensions)
         pairs = zip(self._face_fluxes(u, slopes, t), mesh.metrics.faces, strict=True)
@@ -78,7 +89,13 @@ class Viscous(NamedTuple):
         def term(axis: int) -> Parts:
             return self._derivative(flux(*nodal, mesh.metrics.vectors[axis]), passing[axis], axis)
 
-        return sum_of(list(map(term, axes)))
+        @kernel
+        def around(u: Parts, along: list[Parts], fields: Parts) -> list[Parts]:
+            component = _components(medium.at(fields), join(u), along)
+            return [parts(component(axis)) for axis in (axes[-1], len(axes))]
+
+        round_terms = around(*nodal) if mesh.symmetry else ([], [])
+        return Diffusion(sum_of(list(map(term, axes))), passing, *round_terms)
 
     def fluxes_and_gradient(self, u: Parts, t: Scalar) -> tuple[Ends, list[Parts]]:
         """The viscous flux along each face's unit normal, and the state's gradient at the nodes."""
@@ -107,7 +124,10 @@ class Viscous(NamedTuple):
             skew = sum(abs(dot(normal, h.normal)) * h.per_width for h in directions)
             return _diffusivity(equation, state, gradient, normal)[None] * per_width * skew
 
-        return functools.reduce(jnp.add, [mesh.element_maximum([along(*h)]) for h in directions])
+        rate = functools.reduce(jnp.add, [mesh.element_maximum([along(*h)]) for h in directions])
+        if mesh.symmetry is None:
+            return rate
+        return rate * (1 + AT_AXIS * mesh.radii.angles * mesh.element_maximum(mesh.radii.borrowed))
 
     def total_diffusivity(self, u: Parts, t: Scalar) -> Field:
         """The sum of the signed diffusivities at each node."""
@@ -123,7 +143,10 @@ class Viscous(NamedTuple):
 
         def beyond(inner: State, side: Side) -> State:
             place = sides.place(t, side)
-            state = _boundary_state(sides.boundaries[side.name], join(mesh.on_side(u, side)), place)
+            held = functools.partial(
+                _boundary_state, inner=join(mesh.on_side(u, side)), place=place
+            )
+            state = place.unless_axis(sides.boundaries[side.name], held)
             return 2 * place.equation.gradient_variables(state) - inner
 
         own, derivatives, jumps = traces(q), [], []
@@ -136,7 +159,8 @@ class Viscous(NamedTuple):
             columns = zip(*mesh.metrics.vectors, strict=True)
             return [each(lambda *d, a=a: dot(a, d), *derivatives) for a in columns]
 
-        return _Slopes(in_space(derivatives), jumps)
+        around = [stored(mesh.radii.over)(q)] * mesh.radii.angles if mesh.symmetry else []
+        return _Slopes(in_space(derivatives) + around, jumps)
 
     def _derivative(self, values: Parts, faces: Parts, axis: int) -> Parts:
         mesh = self.sides.mesh
@@ -156,7 +180,8 @@ class Viscous(NamedTuple):
         def beyond(inner: State, side: Side) -> State:
             state, along = mesh.on_side((u, slopes.along), side)
             boundary, place = sides.boundaries[side.name], sides.place(t, side)
-            return 2 * _passing(boundary, join(state), along, inner, place) - inner
+            given = join(state), along, inner, place
+            return 2 * place.unless_axis(boundary, lambda b: _passing(b, *given)) - inner
 
         own = [own_flux(end, slopes.jumps[axis], axis=axis) for axis, end in enumerate(ends)]
         return list(map(face_means, own, mesh.across_along_axes(own, beyond, downwards)))
@@ -204,19 +229,25 @@ class Viscous(NamedTuple):
 
 def _with_slope(along: list[Parts], slope: Parts, normal: Vector) -> list[Parts]:
     """The gradient, with a further `slope` across the face."""
-    return [
-        [a + n * b for a, b in zip(own, slope, strict=True)]
-        for own, n in zip(along, normal, strict=True)
-    ]
+    pairs = zip(along, normal, strict=False)
+    steeper = [[a + n * b for a, b in zip(own, slope, strict=True)] for own, n in pairs]
+    return steeper + along[len(normal) :]
 
 
 def _gradient(equation: Equation, u: State, along: list[Parts]) -> Gradient:
-    return jnp.stack([equation.state_slope(u, join(slope)) for slope in along])
+    return jnp.stack([equation.state_slope(u, join(slope)) for slope in along[: u.ndim - 2]])
+
+
+def _components(equation: Equation, u: State, along: list[Parts]) -> Callable[[int], State]:
+    """The flux along each axis. With a symmetry, the one after the last is the hoop flux."""
+    gradient = _gradient(equation, u, along)
+    if around := along[len(gradient) :]:
+        return functools.partial(equation.round_viscous_flux, u, gradient, list(map(join, around)))
+    return functools.partial(checked_viscous_flux, equation, u, gradient)
 
 
 def _flux(equation: Equation, u: State, along: list[Parts], normal: Vector) -> Parts:
-    component = functools.partial(checked_viscous_flux, equation, u, _gradient(equation, u, along))
-    return normal_part(component, normal)
+    return normal_part(_components(equation, u, along), normal)
 
 
 def _diffusivity(equation: Equation, u: State, gradient: Gradient, normal: Vector) -> Field:

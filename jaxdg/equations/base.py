@@ -186,6 +186,14 @@ class Equation(Settings):
     def has_own_shares(self) -> bool:
         return type(self).product_shares is not Equation.product_shares
 
+    def round_viscous_flux(
+        self, u: State, gradient: Gradient, per_radius: Sequence[State], axis: int
+    ) -> State:
+        # With a symmetry; past the last axis, the hoop flux. For each angle, `per_radius` has the
+        # `gradient_variables` over the radius.
+        is_hoop = axis == len(gradient)
+        return jnp.zeros_like(u) if is_hoop else checked_viscous_flux(self, u, gradient, axis)
+
     def gradient_variables(self, u: State) -> State:
         # What the viscous terms take differences of.
         return u

@@ -1,5 +1,6 @@
 """The compressible Navier-Stokes equations."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 
 from .._internal.checks import NON_NEGATIVE, POSITIVE, real_field
 from .._internal.user_code import overrides
+from .base import checked_viscous_flux
 from .euler import Euler
 from .states import Field, Fields, Gradient, Real, State, fields
 from .varying import coefficient
@@ -56,6 +58,23 @@ class NavierStokes(Euler):
         heat = self._conduction(w) * along[axis][-1]
         mu = jnp.asarray(self.viscosity, u.dtype)
         return jnp.stack([jnp.zeros_like(volume), *(mu * f for f in (*stress, work + heat))])
+
+    def round_viscous_flux(
+        self, u: State, gradient: Gradient, per_radius: Sequence[State], axis: int
+    ) -> State:
+        # It is the flux in space, where v_r / r stretches the gas along each angle.
+        d, k = len(gradient), len(per_radius)
+
+        def in_space(w: State) -> State:
+            return jnp.concatenate([w[:-1], jnp.zeros((k, *w.shape[1:]), w.dtype), w[-1:]])
+
+        state, stretch = in_space(u), u[0] * per_radius[0][d]
+        around = [jnp.zeros_like(state).at[1 + d + j].set(stretch) for j in range(k)]
+        slopes = jnp.stack([*map(in_space, gradient), *around])
+        flux = checked_viscous_flux(self, state, slopes, axis)
+        if axis == d:
+            return jnp.zeros_like(u).at[d].set(-flux[1 + d])
+        return jnp.concatenate([flux[: 1 + d], flux[-1:]])
 
     def _conduction(self, u: State | Fields) -> Field:
         """The diffusivity of heat over that of momentum."""

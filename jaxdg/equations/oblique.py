@@ -45,7 +45,8 @@ class Oblique(Equation):
     ) -> tuple[State, State]:
         law, normal = self.law, [n[None] for n in self.normal]
         if law.vectors():
-            a, b = law.product_shares(*(self._turned(u, axis) for u in (flux, left, right)), axis)
+            flux, left, right = (self._turned(u, axis) for u in (flux, left, right))
+            a, b = law.product_shares(flux, left, right, axis)
             return self._turned(a, axis, back=True), self._turned(b, axis, back=True)
 
         def along(k: int) -> State:

@@ -18,8 +18,8 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from .._internal.trees import Tree, with_attributes
 from .._internal.xla.kernels import store, stored
 from .._internal.xla.rewriting import opaque
-from ..equations.states import Parts, State, each, join
-from ..equations.vectors import ONE, Exact
+from ..equations.states import Parts, State, each, join, quotient
+from ..equations.vectors import ONE, Exact, dot
 from .connectivity import element_views, face_views
 from .exchange import (
     DEVICES,
@@ -33,11 +33,12 @@ from .exchange import (
     unless_spare,
     with_entries,
 )
-from .geometry import Metrics, plain_means
+from .geometry import Metrics, plain_means, slope
 from .layout import Layout
-from .lines import Ends, outward
-from .mortars import Rule, projected
+from .lines import Ends, outward, traces
+from .mortars import Rule, patch_means, projected
 from .partition import Links, Picks, Side
+from .symmetry import Radii, circumference, is_axis
 
 if TYPE_CHECKING:
     from .grid import Grid
@@ -59,6 +60,7 @@ class FlatMesh(eqx.Module):
     origin: Float[Array, " axes"] | None = None  # the point from which coordinates are counted
     measures: Metrics | None = None  # once it is `measured`
     grid: "Grid | None" = None  # if a user's code sees whole states
+    symmetry: str | None = eqx.field(static=True, default=None)
 
     @property
     def metrics(self) -> Metrics:
@@ -73,7 +75,39 @@ class FlatMesh(eqx.Module):
             return self
         links, counts = opaque((self.links, self.shapes.counts))
         mesh = self.replace(links=links)
-        return mesh.replace(measures=dataclasses.replace(self.shapes, counts=counts).metrics(mesh))
+        metrics = dataclasses.replace(self.shapes, counts=counts).metrics(mesh)
+        if self.symmetry is not None:
+            radii = Radii.of(self.symmetry, self.radius(self.shapes), metrics.weight)
+            weight = stored(radii.floored)(metrics.weight)
+            metrics = metrics._replace(weight=weight, jacobian=metrics.weight, radii=radii)
+        return mesh.replace(measures=metrics)
+
+    @property
+    def radii(self) -> Radii:
+        assert self.metrics.radii is not None
+        return self.metrics.radii
+
+    def radius(self, shapes: "Straight | Curved") -> State:
+        r = shapes.points(self.degree)[-1]
+        return r if self.origin is None else r + self.origin[-1].astype(r.dtype)
+
+    def volumes(self, shapes: "Straight | Curved") -> State:
+        """Per reference volume, at the nodes of these `shapes`; those of the whole body."""
+        if self.symmetry is None:
+            return shapes.volumes()
+        return shapes.volumes() * circumference(self.symmetry, self.radius(shapes))
+
+    def on_axis(self, side: Side) -> Bool[Array, "1 ..."]:
+        """For each face of a `side` of a mesh with a symmetry."""
+        r = self.radii.r
+        return is_axis(self.on_side(r, side), self.outermost(r, side))
+
+    def gradient(self, field: State) -> Parts:
+        """That of each element's polynomial, at the nodes."""
+        metrics, axes = self.metrics, range(self.dimensions)
+        relief = field - self.element_means(field)  # to keep the digits
+        slopes = [metrics.scales[axis] * slope(relief, axis) for axis in axes]
+        return [dot(slopes, [metrics.vectors[axis][k] for axis in axes]) for k in axes]
 
     @property
     def capacity(self) -> int:
@@ -178,11 +212,20 @@ class FlatMesh(eqx.Module):
         def rule(large: Parts, patch: Parts) -> tuple[Parts, None]:
             patch = [self._pieces * part for part in patch]
             leaving = each(jnp.negative, projected(patch))
-            return amend(leaving, patch) if amend else leaving, None
+            leaving = amend(leaving, patch) if amend else leaving
+            return leaving if self.symmetry is None else self._round(leaving, patch), None
 
         own = _tables(_signed(fluxes, 1))
         given = own if passed is None else _tables(_signed(passed, 1))
         return _signed(_ends(with_entries(own, *self._written_by(given, rule))), 1)
+
+    def _round(self, leaving: Parts, patch: Parts) -> Parts:
+        """What is `leaving` the large faces, so that it is what enters the whole rings."""
+        (large,), (small,) = self.on_mortars(traces([self.radii.r]))
+        mean = functools.partial(patch_means, count=self.degree + 1)
+        size, *own = mean([large, *(large * part for part in leaving)])
+        gaps = each(jnp.add, own, mean([small * part for part in patch]))
+        return each(lambda part, gap: part - quotient(gap, size), leaving, gaps)
 
     @property
     def _pieces(self) -> int:
@@ -262,14 +305,14 @@ class FlatMesh(eqx.Module):
 
     def element_means(self, u: Tree) -> Tree:
         """For a tree of nodal values. The node axes stay, with length one."""
-        return plain_means(u, self.metrics.weight)
+        return plain_means(u, (self.metrics.radii or self.metrics).weight)
 
     def element_maximum(self, arrays: list[Float[Array, "..."]]) -> Float[Array, " elements"]:
         """Each element's largest entry in any of these arrays."""
         return functools.reduce(jnp.maximum, [a.max((0, *self.node_axes)) for a in arrays])
 
     def integrals(self, u: State) -> Float[Array, " variables"]:
-        volume = 2**self.dimensions * self.shapes.volumes().astype(u.dtype)
+        volume = 2**self.dimensions * self.volumes(self.shapes).astype(u.dtype)
         return self.total(plain_means(u * volume)).reshape(-1)
 
     def real(self, values: Shaped[Array, "... elements"], otherwise: float = 0) -> Array:

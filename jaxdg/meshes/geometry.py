@@ -6,7 +6,7 @@ discrete divergence then vanishes, so that a uniform flow stays uniform (Kopriva
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,9 @@ from ..equations.states import Parts, Real, State, each
 from ..equations.vectors import ONE, Factor, Vector, dot, is_exact
 from .basis import lobatto
 from .lines import line_means, product
+
+if TYPE_CHECKING:
+    from .symmetry import Radii
 
 Tangents = list[Parts]  # for each axis of the reference element, the derivative of x along it
 
@@ -71,6 +74,9 @@ class Metrics(NamedTuple):
     subcells: list[Normal]  # between neighbouring nodes
     faces: list[Normal]
     sides: dict[str, AtBoundary]
+    # With a symmetry, `weight` takes in the radius, and this is the Jacobian over its mean.
+    jacobian: Factor = ONE
+    radii: "Radii | None" = None
 
     def at_nodes(self, axis: int, t: Float[Array, ""]) -> Direction:
         terms = self.scales[axis], self.vectors[axis], self.per_areas[axis]

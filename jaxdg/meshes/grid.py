@@ -26,6 +26,7 @@ from .layout import Layout, capacities
 from .lines import along_last_axes
 from .partition import Links, Side, links
 from .shapes import Curved, Straight, coordinates
+from .symmetry import circumference
 from .unstructured import Mesh
 
 
@@ -39,6 +40,7 @@ class Grid(Settings):
     origin: Any = None  # the point from which `near_origin` counts positions
     coarse: Mesh | None = None  # before its cells are split
     joined: tuple[tuple[Key, Key], ...] = eqx.field(static=True, default=())  # periodic pairs
+    symmetry: str | None = eqx.field(static=True, default=None)
 
     @property
     def periodic(self) -> tuple[bool, ...]:
@@ -112,9 +114,11 @@ class Grid(Settings):
         """The mesh as the time loop takes it."""
         count: Any = np.array(math.prod(self.elements), np.int32)
         links, shapes = _links(layout, self.cells, self.joined), self._shapes(layout)
-        return FlatMesh(
-            self.degree, self.dimensions, layout.devices, links, shapes, count, self.origin
-        )
+        return self._flat(layout, links, shapes, count)
+
+    def _flat(self, layout: Layout, *arrays: Any) -> FlatMesh:
+        sizes = self.degree, self.dimensions, layout.devices
+        return FlatMesh(*sizes, *arrays, origin=self.origin, symmetry=self.symmetry)  # type: ignore[misc]
 
     def connectivity(self) -> Connectivity:
         return connectivity_of(self.elements, self.cells, self.joined)
@@ -169,6 +173,16 @@ class Grid(Settings):
         """The volume per reference volume at a mapped mesh's nodes."""
         return self.near_origin()._through(lambda shapes: _volumes(shapes, self.degree))[0]
 
+    def circumference(self, x: Fields) -> Any:
+        """What the symmetry makes of a point: 2 pi r, 4 pi r^2, or 1."""
+        return 1.0 if self.symmetry is None else circumference(self.symmetry, x[-1])
+
+    def volumes(self) -> Float[Array, "..."] | None:
+        """The `jacobian` of the whole body; `None` if it is the same at all nodes."""
+        if self.symmetry is None:
+            return None if self.positions is None else self.jacobian()
+        return self.jacobian() * abs(self.circumference(self.points()))
+
     def _inward(self) -> State:
         return self._through(_nudged)
 
@@ -196,6 +210,9 @@ class Grid(Settings):
         else:
             weight = self.resample(self.jacobian(), reference).astype(values.dtype)
             values = values * jnp.broadcast_to(weight, values.shape)
+        if self.symmetry is not None:
+            around = self.circumference(self.points(reference)).astype(values.dtype)
+            values = values * jnp.broadcast_to(around, values.shape)
         # At a high rank, jaxlib 0.10.2 may crash in a sum of products.
         joint = functools.reduce(np.kron, [weights] * d)
         values = values.reshape(

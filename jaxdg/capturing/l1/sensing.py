@@ -82,9 +82,14 @@ def look_beside(u: Parts, mean: Parts, step: Step) -> list[Beside]:
         )
 
     lines = [ends_along(stored(line_means)(u, axis), axis) for axis in range(mesh.dimensions)]
-    faces = traces(u)
+    faces, centres = traces(u), [mean] * mesh.dimensions
+    if sides.layering is not None:  # two elements agree on their face only with it
+        lines, faces, centres = (
+            [each(jnp.add, *pair) for pair in zip(ends, traces(sides.layering), strict=True)]
+            for ends in (lines, faces, centres)
+        )
     outer = (sides.outer_states(ends, t, rule=polynomials) for ends in (lines, faces))
-    return list(map(functools.partial(beside, mean), faces, *outer))
+    return list(map(beside, centres, faces, *outer))
 
 
 def read(

@@ -12,6 +12,7 @@ from ..._internal.xla.host import constant
 from ...capturing.l1.bounds import roughness
 from ...equations.states import Parts, Scalar, State, each
 from ...meshes.exchange import from_all, own_part
+from ...meshes.flat import FlatMesh
 from ...meshes.refined.changes import STEADY, Change, planned
 from ...meshes.refined.forest import Levels
 from ...meshes.shapes import Curved
@@ -68,7 +69,7 @@ class Adaptor(eqx.Module):
         mesh, devices, rough = operator.mesh, operator.mesh.devices, None
         if sum(map(len, u)) == 1:
             rough = from_all(roughness(u[0], mesh, jnp.zeros((), u[0].dtype)), devices)
-        grounds = self._ground(old.levels, devices), self._ground(new.levels, devices)
+        grounds = self._ground(old.levels, mesh), self._ground(new.levels, mesh)
         v = transferred(from_all(u, devices), change, *grounds, operator.sides, rough)
         v = own_part(v, devices)
         if not operator.medium.equation.vanishing_quantities():
@@ -78,12 +79,11 @@ class Adaptor(eqx.Module):
         is_new = own_part(is_changed(change, old), devices)
         return each(lambda a, b: jnp.where(jnp.broadcast_to(is_new, a.shape), a, b), limited, v)
 
-    def _ground(self, levels: Levels, devices: int) -> Ground:
-        hierarchy, leaves = self.hierarchy, self.hierarchy.leaves(levels, devices)
-        is_curved = isinstance(hierarchy.roots, Curved)
-        return Ground(
-            [hierarchy.shapes(leaves).volumes()] if is_curved else [], hierarchy.fields(leaves)
-        )
+    def _ground(self, levels: Levels, like: FlatMesh) -> Ground:
+        hierarchy, leaves = self.hierarchy, self.hierarchy.leaves(levels, like.devices)
+        varies = isinstance(hierarchy.roots, Curved) or like.symmetry is not None
+        volumes = [like.volumes(hierarchy.shapes(leaves))] if varies else []
+        return Ground(volumes, hierarchy.fields(leaves))
 
 
 def is_changed(change: Change, old: Adapted) -> Bool[Array, " slots"]:

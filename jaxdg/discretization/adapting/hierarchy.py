@@ -14,7 +14,6 @@ from ...equations.base import Equation
 from ...equations.states import Parts, State
 from ...equations.varying import Medium
 from ...meshes.exchange import DEVICES, own_part
-from ...meshes.flat import FlatMesh
 from ...meshes.geometry import plain_means
 from ...meshes.refined.forest import Forest, Leaves, Levels
 from ...meshes.refined.grid import Refined
@@ -64,8 +63,8 @@ class Hierarchy(eqx.Module):
         device = 0 if devices == 1 else lax.axis_index(DEVICES)
         links = linked(self.forest, leaves, len(leaves.keys) // devices, device)
         count, own = leaves.is_real.sum(dtype=jnp.int32), own_part(leaves, devices)
-        on = FlatMesh(
-            mesh.degree, mesh.dimensions, devices, links, self.shapes(own), count, mesh.origin
+        on = mesh.replace(
+            links=links, shapes=self.shapes(own), count=count, measures=None, grid=None
         )
         medium = Medium(like.medium.equation, self.fields(own))
         sides = like.sides.replace(mesh=on, medium=medium, starts=None, outside=None)
@@ -82,7 +81,8 @@ def _tables(grid: Refined, law: Equation, sampling: str, like: Parts, floor: int
         even = Refined.of(grid.base, np.full(roots << d * level, level, np.int32), grid.depth)  # type: ignore[arg-type]
         flatten = even.layout(padded=False).flatten
         tables.append(cast(make_medium(law, even, sampling).map(flatten).fields, dtype))
-        volumes += [] if floor is None else [flatten(even.jacobian()[None])]
+        if floor is not None and (volume := even.volumes()) is not None:
+            volumes.append(flatten(volume[None]))
     return _joined(tables, volumes, floor)
 
 

@@ -58,8 +58,13 @@ def transferred(
         else:
             values = convert(with_added(given, 0, before.fields[floor]))
             values = with_added(values, 0, -after.fields[floor])
-        mean, reached = means(given, before.volumes), means(values, after.volumes)
-        values = stored(each)(lambda v, a, b: v + (a - b), values, mean, reached)
+        mean = means(given, before.volumes)
+        due = means(sides.totals(given, before.fields), before.volumes)
+        reached = means(sides.totals(values, after.fields), after.volumes)
+        level = after.fields and means(after.fields, after.volumes)
+        values = stored(each)(
+            jnp.add, values, sides.totals(each(jnp.subtract, due, reached), level, -1)
+        )
         if rough is not None:
             share = picked([jnp.broadcast_to(rough, u[0].shape)], source)[0]
             values = _bounded(mean, values, given[0], share)

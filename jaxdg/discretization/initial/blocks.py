@@ -109,7 +109,7 @@ class Block(NamedTuple):
     places: Int[ArrayLike, "axes elements"]
     nodes: State
     positions: State | None  # on a mapped mesh
-    jacobian: State | None
+    jacobian: State | None  # with a symmetry, that of the whole body: 0 on the axis
 
     def evaluate(self, function: Callable, grid: Grid, rule: Rule, variables: int) -> Row:
         def call(*x: Array) -> Row:
@@ -163,7 +163,8 @@ def over_elements(
     count, is_small = math.prod(grid.elements), listed is not None or is_in_jit()
     size = max(1, (SMALL if is_small else LARGE) // rule.row_length(grid.dimensions))
     nodes = rearranged(lambda xp, *x: xp.stack(x), *constant(near_nodes(grid, True)))
-    jacobian = None if grid.positions is None else rearranged(lambda _, a: a[None], grid.jacobian())
+    volumes = grid.volumes()
+    jacobian = None if volumes is None else rearranged(lambda _, a: a[None], volumes)
     everywhere = Block(np.indices(grid.elements, np.int32), nodes, grid.positions, jacobian)
     whole = _in_a_row((everywhere, arrays), len(grid.elements))
     if listed is None and size >= count:

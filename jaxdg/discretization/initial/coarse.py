@@ -12,7 +12,7 @@ from ...meshes.geometry import plain_means
 from ...meshes.refined.forest import Leaves
 from ...meshes.refined.grid import Refined
 from ...meshes.refined.shapes import from_roots
-from ..water.operator import kinds_for
+from ..kinds import kinds_for
 
 
 def from_coarsest(u: State, coarse: Medium, medium: Medium, grid: Refined) -> State:

@@ -44,11 +44,13 @@ def _projected(
     projector = functools.partial(blocks.along_nodes, xp, blocks.fit(rule, rule.degree))
     # Less one of its values, constant data stay constant to the last bit.
     corner = values[(..., *(slice(1),) * len(nodes))]
-    if jacobian is None:
-        u = projector(values - corner)
-    else:
-        u = projector((values - corner) * rule.interpolated(xp, jacobian)) / jacobian
-    mean = (blocks.node_weights(jacobian, u) * u).sum(nodes, keepdims=True)
+    u = projector(values - corner)
+    weights = blocks.node_weights(jacobian, u)
+    if jacobian is not None:  # it may be 0, so that only the mean is weighed by it
+        mass = projector((values - corner) * rule.interpolated(xp, jacobian)) - u * jacobian
+        plain = blocks.node_weights(None, u)
+        u += (plain * mass).sum(nodes, keepdims=True) / (plain * jacobian).sum(nodes, keepdims=True)
+    mean = (weights * u).sum(nodes, keepdims=True)
     spread, mean = u - mean, mean + corner
     theta, bounds = xp.ones_like(mean), []
     for sign in (-1, 1):

@@ -20,11 +20,11 @@ from ...meshes.grid import Grid
 from ...meshes.refined.grid import Refined
 from ...problem import Problem
 from ..fields import make_medium
+from ..kinds import kinds_for
 from ..limits import require_state
 from ..meshing import make_grid
 from ..scheme import Scheme
 from ..water.lakes import rest_of
-from ..water.operator import kinds_for
 from .coarse import from_coarsest
 from .functions import call_at, first_place, node_points
 from .integrals import with_integrals

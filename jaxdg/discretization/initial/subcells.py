@@ -61,7 +61,7 @@ class SubcellMeans:
         means, excess = sums(values * volume) / sizes, sizes / _total(sizes) - self.weights
         spare = xp.maximum(excess, 0)
         pool = ratio(xp, _total(spare * means), _total(spare))
-        return means + (spare - excess) / self.weights * (pool - means) - u
+        return means + ratio(xp, spare - excess, self.weights) * (pool - means) - u
 
 
 class Rest(NamedTuple):

@@ -15,12 +15,12 @@ from ...equations.fluxes import UPWIND_NAMES, resolve
 from ...equations.ground import braked_flux
 from ...equations.hydrostatic import centred_crossing, far_share, sloping_crossing, upwind_crossing
 from ...equations.shallow_water import ShallowWater
-from ...equations.states import Field, Parts, State, join, parts, quotient, smoothstep, with_added
-from ...equations.vectors import ONE, Vector, is_exact, pointwise, spanned
+from ...equations.states import Field, Parts, State, join, parts, quotient, smoothstep
+from ...equations.vectors import ONE, Vector, is_exact, pointwise
 from ...meshes.geometry import slope
 from ...meshes.lines import ends_along, face_means
 from ...meshes.stencils import stencils
-from ..products import Interface, Product
+from ..products import Interface, Product, with_force
 
 
 class Bottom(Product):
@@ -94,10 +94,3 @@ class Bottom(Product):
             return spacings[at.axis][0]
         own = [[ends_along(spacing, axis)] for axis, spacing in enumerate(spacings)]
         return face_means(own[at.axis], mesh.across(own)[at.axis])[0][0]
-
-
-def with_force(u: Parts, force: Callable[[int], State], direction: Vector) -> Parts:
-    """`u`, with a `force` on each momentum that has a part along `direction`."""
-    for k in spanned(direction):
-        u = with_added(u, 1 + k, force(k))
-    return u

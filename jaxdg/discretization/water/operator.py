@@ -10,18 +10,15 @@ from jaxtyping import Array, Bool
 from ..._internal.trees import with_attributes
 from ...boundaries.base import Outflow
 from ...boundaries.over_bottom import OverBottom
-from ...boundaries.sides import Sides
 from ...capturing.positivity import limit_others
 from ...equations.base import Equation
 from ...equations.shallow_water import ShallowWater
-from ...equations.states import Parts, Scalar, State, each, with_added
+from ...equations.states import Field, Parts, Scalar, State, with_added
 from ...equations.varying import Medium, Varying
 from ...meshes.flat import FlatMesh
-from ...meshes.geometry import Normal
-from ...meshes.lines import Ends, traces
 from ..operator import Operator
 from ..subcells import subcells_at_jumps
-from .bottom import Bottom, with_force
+from .bottom import Bottom
 from .ground import Ground
 from .shores import FILM, Shores, limit_on_shores
 
@@ -36,11 +33,6 @@ def with_bottom(law: Equation) -> Equation:
     return with_attributes(law, bottom=Varying(0.0)) if law.bottom is None else law
 
 
-def kinds_for(law: Equation) -> tuple[type[Operator], type[Sides]]:
-    has_bottom = isinstance(law, ShallowWater) and law.bottom is not None
-    return (OverGround, OverBottom) if has_bottom else (Operator, Sides)
-
-
 class OverGround(Operator):
     """The bottom is a non-conservative product, and friction and rain are a stiff source."""
 
@@ -52,22 +44,9 @@ class OverGround(Operator):
     def product(self) -> Bottom:
         return Bottom(self.medium, self.mesh, self.surface_flux, self.volume_flux)
 
-    def at_level_jumps(self, fluxes: Ends, passed: Ends, own: Ends, outer: Ends) -> Ends:
-        """Each side has the pressure of its own nodes, which its volume terms balance in a lake."""
-        if not self.mesh.has_mortars:
-            return fluxes
-        fields = traces(self.medium.fields)
-
-        def with_pressure(sign: int, fluxes: Ends, states: Ends) -> Ends:
-            def on(flux: Parts, u: Parts, fields: Parts, normal: Normal) -> Parts:
-                water: Any = self.medium.at(fields)
-                push = normal.area * (sign / 2 * water.gravity * u[0][0] ** 2)[None]
-                return with_force(flux, lambda k: push * normal.unit[k], normal.unit)
-
-            return each(on, fluxes, states, fields, self.mesh.metrics.faces)
-
-        rest = with_pressure(-1, fluxes, own), with_pressure(-1, passed, outer)
-        return with_pressure(1, self.mesh.from_small_faces(*rest), own)
+    def balanced_pressure(self, u: Parts, fields: Parts) -> Field:
+        water: Any = self.medium.at(fields)
+        return 0.5 * water.gravity * u[0][0] ** 2
 
     @property
     def stiff_source(self) -> Ground | None:

@@ -35,7 +35,7 @@ class Refined(Grid):
         near = base.near_origin()
         levels = levels if is_traced(levels) else np.asarray(levels)  # type: ignore[assignment]
         mesh = near.domain, near.degree, (len(levels),), None, near.origin, near.coarse, near.joined
-        bare = cls(*mesh, base=near, levels=levels, depth=depth)
+        bare = cls(*mesh, near.symmetry, base=near, levels=levels, depth=depth)
         return bare.replace(positions=bare._nodes(inward=False))
 
     @property
@@ -62,9 +62,7 @@ class Refined(Grid):
         pieces = (linked(self.forest, leaves, layout.capacity, k) for k in range(layout.devices))
         links = jax.tree.map(lambda *arrays: xp.concatenate(arrays, -1), *pieces)
         count, shapes = xp.asarray(leaves.is_real.sum(dtype=np.int32)), self._shapes(layout)
-        return FlatMesh(
-            self.degree, self.dimensions, layout.devices, links, shapes, count, self.origin
-        )
+        return self._flat(layout, links, shapes, count)
 
     def neighbours(self) -> Connectivity:
         """With a row of `neighbours` for each part of each face; without turns and boundaries."""

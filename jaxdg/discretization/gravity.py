@@ -1,0 +1,132 @@
+"""The operator of a gas under gravity.
+
+Each pair of nodes shares the weight of the gas between them, so that an atmosphere stays at rest.
+The work is that on the mass which their flux moves, so that the total energy is kept.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._internal.xla.kernels import kernel, stored
+from ..boundaries.stratified import Stratified
+from ..capturing.base import Step, Treatment
+from ..equations.atmosphere import at_rest, weighing_density
+from ..equations.fluxes import resolve
+from ..equations.oblique import normal_part
+from ..equations.states import Field, Parts, Scalar, State, each, join, parts, quotient, with_added
+from ..equations.vectors import Vector
+from ..meshes.lines import face_means, product
+from ..meshes.stencils import stencils
+from .operator import Operator
+from .products import Interface, Product, spread, with_force
+
+
+def _pull(gas: Any, left: State, right: State, rise: State, mass: State, along: Vector) -> Parts:
+    """Half of the weight and the work between two states, given the flux of `mass`."""
+    weight = 0.5 * rise * weighing_density(gas, left, right)[None]
+    pull = with_force(parts(jnp.zeros_like(left)), lambda k: weight * along[k], along)
+    return with_added(pull, len(left) - 1, 0.5 * rise * mass)
+
+
+class Weight(Product):
+    def in_volume(self, volume: Parts, u: Parts, vector: Vector, axis: int) -> Parts:
+        pairs, medium = stencils(self.mesh.degree).all_pairs, self.medium
+        nodal = u, medium.fields, vector
+
+        @kernel
+        def pulls(left: tuple, right: tuple) -> tuple[Parts, Parts]:
+            states, fields, vectors = zip(left, right, strict=True)
+            (a, b), gas = map(join, states), medium.at(face_means(*fields))
+            if self.volume_flux == "central":  # collocation takes the far node's metric terms
+                sent = [medium.fluxes(*side)[0][:1] for side in (left, right)]
+                mass, seen = 0.5 * (sent[0] + sent[1]), vectors[::-1]
+            else:
+                mean = jax.tree.map(lambda m, n: 0.5 * (m + n), *vectors)
+                flux = resolve(gas, self.volume_flux, "volume_flux")
+                mass, seen = normal_part(lambda k: flux(a, b, k), mean)[0][:1], (mean, mean)
+            rise = _rise(list(map(medium.at, fields)))
+            return _pull(gas, a, b, rise, mass, seen[0]), _pull(gas, a, b, -rise, mass, seen[1])
+
+        found = pulls(product(pairs.left, nodal, axis), product(pairs.right, nodal, axis))
+        others = super().in_volume(volume, u, vector, axis)
+        return each(jnp.add, others, spread(pairs, found, axis))
+
+    def shares(self, value: State, at: Interface) -> tuple[State, ...]:
+        """On a face the potential is continuous, or it begins anew at a periodic side."""
+        others = super().shares(value, at)
+        if not at.is_inside:
+            return others
+        pull = join(_pull(at.between, at.left, at.right, _rise(at.laws), value[:1], at.normal.unit))
+        return (others[0] + pull, others[1] - pull) if others else (pull, -pull)
+
+
+def _rise(laws: Any) -> State:
+    return (laws[1].potential - laws[0].potential)[None]
+
+
+class UnderGravity(Operator):
+    sides: Stratified
+
+    @property
+    def product(self) -> Weight:
+        return Weight(self.medium, self.mesh, self.surface_flux, self.volume_flux)
+
+    def balanced_pressure(self, u: Parts, fields: Parts) -> Field:
+        gas: Any = self.medium.at(fields)
+        return gas.pressure(join(u))
+
+    def captured(self, u: Parts, step: Step) -> Treatment:
+        """The method sees each element without its atmosphere, which it would else flatten."""
+        mesh, phi = self.mesh, self.sides.potential[0]
+
+        @stored
+        def layers(u: Parts) -> Parts:
+            gas: Any = self.medium.local
+            rest = parts(at_rest(gas, join(u), phi, mesh.element_means, phi))
+            return each(jnp.subtract, rest, mesh.element_means(rest))
+
+        layering = layers(u)
+        shown = stored(each)(jnp.subtract, u, layering)
+        sides = step.sides.replace(layering=layering)
+        treated, strength, capped = super().captured(shown, step._replace(sides=sides))
+        if treated is shown:
+            return u, strength, capped
+        return (
+            self._paid(u, each(lambda own, a, b: own + (b - a), u, shown, treated)),
+            strength,
+            capped,
+        )
+
+    def limit(self, u: Parts) -> Parts:
+        return self._paid(u, super().limit(u)) if self.positivity else u
+
+    @stored
+    def _paid(self, before: Parts, after: Parts) -> Parts:
+        """`after`, whose heat has paid for the mass that was lifted within each element."""
+        gas: Any = self.medium.local
+        mean, phi, u = self.mesh.element_means, self.sides.potential, join(after)
+        cold = gas.with_density_and_pressure(u, u[0], -gas.stiffening(u))
+        heat = jnp.where(u[:1] > 0, jnp.maximum(u[-1:] - cold[-1:], 0), 0)
+        cost = mean((phi - mean(phi)) * (u[:1] - before[0][:1]))
+        share = jnp.minimum(quotient(cost, mean(heat)), 0.5)
+        return with_added(after, len(u) - 1, -share * heat)
+
+    def wave_rates(self, u: Parts, t: Scalar) -> list[Float[Array, " elements"]]:
+        """A cold gas at rest has no speed yet, but gains one as it falls through an element."""
+        mesh, phi = self.mesh, self.sides.potential
+        drop = mesh.element_maximum([phi]) + mesh.element_maximum([-phi])
+        widths = [mesh.element_maximum([h.per_width]) for h in mesh.metrics.in_elements]
+        speed = jnp.sqrt(drop + jnp.finfo(drop.dtype).tiny ** 0.5)
+        return each(lambda rate, h: jnp.maximum(rate, speed * h), super().wave_rates(u, t), widths)
+
+    def force(self, u: State, t: Scalar) -> State:
+        fall, zero = self.mesh.gradient(-self.sides.potential), [jnp.zeros_like(u)]
+        (weight,) = with_force(zero, lambda k: u[:1] * fall[k], fall)
+        return weight if self.source is None else weight + self.source_at(u, t)
+
+    @property
+    def is_driven(self) -> bool:
+        return True
