@@ -19,6 +19,7 @@ from .._internal.data import data_field, number_at
 from .._internal.user_code import is_users
 from ..equations.base import Equation
 from ..equations.euler import Euler
+from ..equations.mixture import Mixture
 from ..equations.shallow_water import ShallowWater, celerity, is_wet, per_depth
 from ..equations.states import Field, Fields, Real, Scalar, State, fields, quotient
 from ..equations.vectors import Vector, dot
@@ -37,13 +38,14 @@ class _Flow(NamedTuple):
 class OpenSide(Boundary):
     """Sets the state outside from its numbers, each of which may be a function."""
 
-    serves: ClassVar[type]
+    serves: ClassVar[tuple[type, ...]]
     instead: ClassVar[str]
 
     def check_side(self, equation: Equation, axis: int, dimensions: int, is_mapped: bool) -> None:
         if not isinstance(equation, self.serves):
+            served = " and ".join(kind.__name__ for kind in self.serves)
             raise ValueError(
-                f"{type(self).__name__} is a boundary for {self.serves.__name__}, not for "
+                f"{type(self).__name__} is a boundary for {served}, not for "
                 f"{type(equation).__name__}. Use {self.instead}, or Dirichlet."
             )
 
@@ -80,12 +82,12 @@ class OpenSide(Boundary):
 
 
 class _ForWater(OpenSide):
-    serves = ShallowWater
+    serves = (ShallowWater,)
     instead = "Reservoir or BackPressure for a gas"
 
 
 class _ForGas(OpenSide):
-    serves = Euler
+    serves = (Euler, Mixture)
     instead = "Discharge or Level for water"
 
 
@@ -144,7 +146,8 @@ class Level(_ForWater):
 class Reservoir(_ForGas):
     """Gas enters from rest, without loss, along the side's normal, and at most at Mach 1.
 
-    Gas that flows back meets the total pressure as a `BackPressure`.
+    Gas that flows back meets the total pressure as a `BackPressure`. A `Mixture` enters with the
+    composition that the initial state has on this side.
 
     Attributes:
         pressure: The total pressure: a number, or a function such as `pressure(x, y, t)`.
@@ -157,7 +160,7 @@ class Reservoir(_ForGas):
     def _beyond(self, law: Any, w: Fields, start: Fields, normal: Vector, *given: Field) -> Fields:
         pressure, temperature = given
         still = _Flow(pressure / temperature, jnp.zeros_like(w[0]), [0 * w[0]] * len(normal), [])
-        return _vented(law, w, normal, still, pressure)
+        return _vented(law, w, normal, still, start, pressure)
 
 
 class BackPressure(_ForGas):
@@ -165,7 +168,7 @@ class BackPressure(_ForGas):
 
     It chokes if that is too low to hold it back. Supersonic flow leaves, unless the pressure is
     high enough to drive a shock upstream. Gas that flows back is drawn from surroundings at that
-    pressure, which have the initial state's entropy and velocity.
+    pressure, which have the initial state's entropy, velocity and composition.
 
     Attributes:
         pressure: A number, or a function such as `pressure(x, y, t)`.
@@ -175,9 +178,10 @@ class BackPressure(_ForGas):
 
     def _beyond(self, law: Any, w: Fields, start: Fields, normal: Vector, *given: Field) -> Fields:
         first, (back,) = _split(start, normal), given
-        density = first.mass * (back / law.pressure(jnp.stack(start))) ** (1 / law._gamma(w))
+        gamma, p_inf, p = _material(law, start)
+        density = first.mass * ((back + p_inf) / p) ** (1 / gamma)
         outside = first._replace(mass=density, speed=jnp.maximum(first.speed, 0))
-        return _vented(law, w, normal, outside, back)
+        return _vented(law, w, normal, outside, start, back)
 
 
 def _behind_wave(flow: _Flow, depth: Field, g: Real) -> Field:
@@ -193,10 +197,18 @@ def _gain(speed: Field, own: Field) -> Field:
     return jnp.where(speed > own, 0.5 * (speed * speed - own * own), 0)
 
 
-def _vented(law: Euler, w: Fields, normal: Vector, outside: _Flow, back: Field) -> Fields:
-    """The state at an opening to the gas `outside`, which has the pressure `back`."""
-    flow, gamma = _split(w, normal), law._gamma(w)
-    rho, v, p = flow.mass, flow.speed, law.pressure(jnp.stack(w))
+def _material(law: Euler | Mixture, w: Fields) -> tuple[Field, Real, Field]:
+    """Gamma, p_inf and p + p_inf, in which a stiffened gas has an ideal one's formulas."""
+    u = jnp.stack(w)
+    return law.adiabatic_index(u), law.stiffening(u), law.pressure(u) + law.stiffening(u)
+
+
+def _vented(
+    law: Euler | Mixture, w: Fields, normal: Vector, outside: _Flow, start: Fields, given: Field
+) -> Fields:
+    """The state at an opening to the gas `outside`, of the `given` pressure and `start`'s kind."""
+    flow, (gamma, p_inf, p) = _split(w, normal), _material(law, w)
+    rho, v, back = flow.mass, flow.speed, given + p_inf
     c, mu = jnp.sqrt(gamma * (p / rho)), (gamma - 1) / (gamma + 1)
     # The state behind the one wave that enters. A rarefaction ends at Mach 1.
     sonic = (1 - mu) - mu * (v / c)
@@ -208,15 +220,17 @@ def _vented(law: Euler, w: Fields, normal: Vector, outside: _Flow, back: Field) 
     pushed = (back - p) * jnp.sqrt((1 - mu) / (rho * (back + mu * p)))
     speed = v + jnp.where(is_shock, pushed, 2 / (gamma - 1) * c * (cooled - 1))
     leaves = (v + c < 0) & (~is_shock | (density * speed <= rho * v))
-    leaving = _gas(law, flow._replace(mass=density, speed=speed), pressure, normal)
+    leaving = _gas(law, w, flow._replace(mass=density, speed=speed), pressure - p_inf, normal)
 
     # What enters pays for its speed with its enthalpy, and chokes at Mach 1.
+    gamma, p_inf, _ = _material(law, start)
+    back, mu = given + p_inf, (gamma - 1) / (gamma + 1)
     enthalpy, own = gamma / (gamma - 1) * (back / outside.mass), outside.speed
     choked = jnp.sqrt(mu * (2 * enthalpy + own * own))
     drawn = jnp.minimum(jnp.minimum(speed, choked), jnp.maximum(v, own))
     cooled = 1 - _gain(drawn, own) / enthalpy
     expanded = outside._replace(mass=outside.mass * cooled ** (1 / (gamma - 1)), speed=drawn)
-    entering = _gas(law, expanded, back * cooled ** (gamma / (gamma - 1)), normal)
+    entering = _gas(law, start, expanded, back * cooled ** (gamma / (gamma - 1)) - p_inf, normal)
     states = zip(w, leaving, entering, strict=True)
     return [jnp.where(leaves, a, jnp.where(speed > 0, c, b)) for a, b, c in states]
 
@@ -241,5 +255,5 @@ def _water(law: ShallowWater, flow: _Flow, normal: Vector) -> Fields:
     return [flow.mass, *(flow.mass * entry for entry in (*velocity, *flow.carried))]
 
 
-def _gas(law: Euler, flow: _Flow, pressure: Field, normal: Vector) -> Fields:
-    return fields(law.from_primitive(flow.mass, *_velocity(flow, normal), pressure))
+def _gas(law: Euler | Mixture, like: Fields, flow: _Flow, p: Field, normal: Vector) -> Fields:
+    return fields(law.with_flow(jnp.stack(like), flow.mass, _velocity(flow, normal), p))

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._internal.xla.kernels import kernel
+from .._internal.xla.kernels import kernel, stored
 from .._internal.xla.rewriting import hoisted
 from .._internal.xla.schedule import if_needed
-from ..equations.admissible import towards
+from ..equations.admissible import constrained, towards
 from ..equations.base import Equation, in_bounds
 from ..equations.shallow_water import is_wet
 from ..equations.states import Parts, Scalar, State, join
@@ -31,6 +31,8 @@ def _floor(u: State) -> float:
 def limit(medium: Medium, mesh: FlatMesh, u: Parts) -> Parts:
     """Scale each element towards its mean, to keep density and pressure positive."""
     law = medium.map(mesh.element_means).local
+    if law.constraints():
+        u = constrained(law, stored(mesh.element_means)(u), u, mesh.element_means)
     positive, may_vanish = law.positive_quantities().values(), bool(law.vanishing_quantities())
     return _scaled(mesh, u, list(positive), law.limited_quantities, may_vanish)
 
@@ -115,8 +117,12 @@ def _lowered(theta: State, mean: State, least: State, is_density: bool) -> State
     )
 
 
-def inadmissible(equation: Equation, u: State) -> Bool[Array, "*points"]:
-    """Where the state is not finite, or a positive quantity is out of its bounds."""
+def inadmissible(equation: Equation, u: State, is_limited: bool = True) -> Bool[Array, "*points"]:
+    """Where the state is not finite, or a positive quantity is out of its bounds.
+
+    A law's `constraints` count only where the limiter keeps them.
+    """
     good = [jnp.isfinite(entry) for entry in u]
     good += in_bounds(equation, u).values()
+    good += [holds(u) for holds in equation.constraints().values() if is_limited]
     return ~functools.reduce(jnp.logical_and, good)

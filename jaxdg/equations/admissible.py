@@ -4,14 +4,33 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from .._internal.xla.kernels import kernel
+from .._internal.xla.kernels import kernel, stored
 from .base import Equation
-from .states import Parts, State, each, join, quotient
+from .states import Parts, State, each, join, parts, quotient
 
 LEAST = 0.1  # of its value at the mean; a thinner state could have any velocity
 
 
-def drawn_in(law: Equation, means: Parts, u: Parts, given: Parts | None = None) -> Parts:
+Average = Callable[[Parts], Parts]  # over each element; the nodes' axes stay
+
+
+@stored
+def constrained(law: Equation, means: Parts, u: Parts, average: Average | None) -> Parts:
+    """`u` within the law's `constraints`. With an `average` that gives its `means`, they stay."""
+
+    def of_state(values: State) -> State:
+        return jnp.zeros_like(means[0][:1]) if average is None else stored(average)([values])[0]
+
+    return parts(law.constrained(join(u), join(means), of_state))
+
+
+def drawn_in(
+    law: Equation,
+    means: Parts,
+    u: Parts,
+    given: Parts | None = None,
+    average: Average | None = None,
+) -> Parts:
     """`u`, scaled towards its `means` just so far that the positive quantities keep a floor.
 
     That is half of their least value in the `given` states, or else a share of the mean's.
@@ -28,6 +47,8 @@ def drawn_in(law: Equation, means: Parts, u: Parts, given: Parts | None = None) 
         floor = jnp.minimum(low / 2, level) if given else LEAST * level
         return jnp.where(least < floor, theta * quotient(level - floor, level - least), theta)
 
+    if law.constraints():
+        u = constrained(law, means, u, average)
     if not (quantities := law.positive_quantities().values()):
         return u
     theta = jnp.ones_like(means[0][:1])

@@ -46,7 +46,9 @@ def _state(flow: "GasRiemann | WaterRiemann", x: Field, t: Real | None) -> State
     return flow.equation.from_primitive(*(jnp.where(is_left, a, b) for a, b in pairs))
 
 
-def _star(kick: Callable, left: Gas | Water, right: Gas | Water, scale: Real) -> tuple[Real, Real]:
+def star_state(
+    kick: Callable, left: Gas | Water, right: Gas | Water, scale: Real
+) -> tuple[Real, Real]:
     """Where the two waves' kicks meet, sought over 40 decades; the least of them for a vacuum."""
 
     def mismatch(log: Field) -> Field:
@@ -69,7 +71,9 @@ class GasRiemann(Settings):
 
     def star(self) -> tuple[Real, Real]:
         """The pressure and the velocity between the two outer waves."""
-        return _star(self._kick, self.left, self.right, self.left.pressure + self.right.pressure)
+        return star_state(
+            self._kick, self.left, self.right, self.left.pressure + self.right.pressure
+        )
 
     def _kick(self, gas: Gas, p: Real) -> Real:
         """The change of velocity across the wave that takes `gas` to the pressure `p`."""
@@ -112,7 +116,7 @@ class WaterRiemann(Settings):
 
     def star(self) -> tuple[Real, Real]:
         """The depth and the velocity between the two waves."""
-        return _star(self._kick, self.left, self.right, self.left.depth + self.right.depth)
+        return star_state(self._kick, self.left, self.right, self.left.depth + self.right.depth)
 
     def _kick(self, water: Water, h: Real) -> Real:
         g, depth = self.equation.gravity, water.depth

@@ -17,7 +17,7 @@ from ...meshes.basis import lobatto
 from ...meshes.lines import jumps_along, low_and_high, total
 from ..base import Step
 from .bending import bending, mean_fall
-from .norm import Elements, Numbers, PerLine, length
+from .norm import Elements, Numbers, PerLine, length, scalar_product
 from .sensing import Reading
 
 PerMidpoint = Float[Array, "1 ..."]
@@ -26,6 +26,7 @@ PerMidpoint = Float[Array, "1 ..."]
 # need some too: the shock beside them could else skip their sonic point.
 BY_FOLD, BY_RISE = 1.5, 0.6
 FADE = 20.0  # `by_speed` is halved where this many times the compression is the speed
+TRACE = 0.01  # a front is an interface once the composition makes this share of its height
 FEATURES, TERMS = 7, 5  # of a line's shape, and of the strengths that it may scale
 
 
@@ -47,6 +48,7 @@ class _Front(NamedTuple):
     gaps: PerLine  # from its ends to the neighbours
     density_gaps: PerLine  # those two in the first variable alone
     height: PerLine  # straight from one neighbour to the other
+    interface: PerLine | None  # from 0 to 1: how far those two are of unlike materials
     speed: PerLine  # sigma
     compression: PerLine  # D
     viscosity: PerLine | None  # that a flux needs which may fold
@@ -139,11 +141,14 @@ def _measure(lines: Lines, fluxes: Parts, step: Step, axis: int) -> tuple[PerMid
         return length(jumps), length([pace * part for part in frame.into(flux_jumps)])
 
     @kernel
-    def outside(frame: Frame, neighbours: list[Parts], ends: tuple[Parts, Parts]) -> list[PerLine]:
+    def outside(frame: Frame, neighbours: list[Parts], ends: tuple[Parts, Parts]) -> list:
         gaps = [each(jnp.subtract, *pair) for pair in zip(neighbours, ends, strict=True)]
         in_density = jnp.add(*(length([frame.first_variable(gap)]) for gap in gaps))
-        height = length(each(jnp.subtract, *neighbours))
-        return [jnp.add(*map(length, gaps)), in_density, height]
+        height, interface = length(chord := each(jnp.subtract, *neighbours)), None
+        if composition := frame.composition(chord):
+            square = scalar_product(composition, composition)
+            interface = quotient(square, square + (TRACE * height) ** 2)
+        return [jnp.add(*map(length, gaps)), in_density, height, interface]
 
     @kernel
     def front(reading: Reading, top: Array, inside: Array, moved: Array, *beyond: Array) -> _Front:
@@ -174,6 +179,10 @@ def _terms(front: _Front, ramp: PerLine, numbers: Numbers) -> _Terms:
     top, speed, compression = front.largest_jump, front.speed, front.compression
     # A shock has its viscosity. Unless it is slow, more would only flatten the waves that it meets.
     pace = numbers["by_speed"] * speed * quotient(speed, speed + FADE * compression)
+    if front.interface is not None:
+        # The limiter does this job there. The pull of the neighbours would amplify sound in the
+        # light material, which is not flagged for long at a contact of a small density ratio.
+        pace *= 1 - front.interface
     slowness = quotient(compression, compression + numbers["slow_shock"] * speed)
     # A flattened smooth wave is a staircase, which the sensor flags again and again. So this spares
     # what is small, monotone or barely flagged, and vortices, which hardly change the density.
