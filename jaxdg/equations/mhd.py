@@ -37,7 +37,7 @@ from .states import (
 from .vectors import dot
 
 MOMENTUM, FIELD, PSI, VARIABLES = 1, 4, 7, 9  # places in the state, and their number
-# psi decays by this share while its waves pass one node. Ten times as much would limit the step.
+# psi decays by this share while its waves pass one node. Twice as much could limit the step.
 DECAY = 0.1
 
 

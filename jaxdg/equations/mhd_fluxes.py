@@ -21,14 +21,9 @@ class Plasma(NamedTuple):
     gamma: Field
 
     @property
-    def stiffness(self) -> Field:
-        """The density times the squared speed of a fast wave across the field."""
-        return self.gamma * self.p + dot(self.b, self.b)
-
-    @property
     def cleaning_speed(self) -> Field:
-        """The same in all directions, and in none above the fast speed: it costs no step."""
-        return jnp.sqrt(0.5 * self.stiffness * (1 / self.rho))
+        """The fast speed along the field. That is its least, so that cleaning costs no step."""
+        return jnp.sqrt(jnp.maximum(self.gamma * self.p, dot(self.b, self.b)) * (1 / self.rho))
 
     @property
     def carriers(self) -> Fields:
@@ -36,11 +31,13 @@ class Plasma(NamedTuple):
         return *self.v, *self.b, self.cleaning_speed * self.psi
 
     def fast_speed(self, axis: int) -> Field:
-        across, per_stiffness = _across(self.b, axis), 1 / self.stiffness
+        stiffness = self.gamma * self.p + dot(self.b, self.b)
+        across, per_stiffness = _across(self.b, axis), 1 / stiffness
         sound = self.gamma * self.p * per_stiffness
         # A sum of squares, which vanishes where the fast wave meets the slow one.
         gap = (2 * sound - 1) ** 2 + 4 * sound * dot(across, across) * per_stiffness
-        return self.cleaning_speed * jnp.sqrt(1 + jnp.sqrt(gap + jnp.finfo(gap.dtype).eps))
+        share = 0.5 + 0.5 * jnp.sqrt(gap + jnp.finfo(gap.dtype).eps)
+        return jnp.sqrt(share * stiffness * (1 / self.rho))
 
 
 def _across(vector: Fields, axis: int) -> Fields:
