@@ -14,10 +14,9 @@ import jax.numpy as jnp
 
 from .._internal.arrays import plain, plain_state
 from .._internal.checks import Range, real_field
-from .._internal.magnitudes import moderated
 from .._internal.trees import also_by_position
 from .base import Frame, TwoPointFlux
-from .euler import Euler
+from .euler import Euler, GasFrame
 from .fluxes import hybrid_of
 from .gas import Gas
 from .mhd_fluxes import Plasma, five_waves, magnetic_flux
@@ -176,30 +175,31 @@ class MHD(Gas):
         return [lambda u: margin(jnp.stack(_gas_part(u))), *added]
 
     def reflect(self, u: State, axis: int) -> State:
-        """The field goes on, whether it runs along the wall or threads it."""
-        return jnp.stack([-w if k in (MOMENTUM + axis, PSI) else w for k, w in enumerate(u)])
+        normals = MOMENTUM + axis, FIELD + axis
+        return jnp.stack([-w if k in normals else w for k, w in enumerate(u)])
 
-    def seals_walls(self) -> bool:
-        return True
+    def beyond_wall(self, inner: State, start: State, axis: int) -> State:
+        """A conductor keeps the field through it as that was at the `start`."""
+        image = fields(self.reflect(inner, axis))
+        twice_held = fields(start - self.reflect(start, axis))[FIELD:PSI]
+        field = [*each(jnp.add, image[FIELD:PSI], twice_held), image[PSI]]
+        return _magnetised(jnp.stack(_gas_part(image)), field)
 
-    def through_wall(self, flux: State) -> State:
-        """Stress, and psi. A conductor has no electric field along it, which ties the field lines.
+    def wall_flux(self, u: State, axis: int) -> State:
+        """It has no electric field along it, so that the flow cannot drag field lines through it.
 
-        No mirror state would do that and also slip where the field runs along the wall.
+        A mirror state could only do that by sticking, also where the field runs along the wall.
         """
-        passes = (*range(MOMENTUM, FIELD), PSI)
-        return jnp.stack([f if k in passes else 0 * f for k, f in enumerate(flux)])
-
-    def indicator_variable(self, u: State) -> Field:
-        return moderated(u[0]) * moderated(self.pressure(u))
+        s, zero = self._plasma(u), jnp.zeros_like(u[0])
+        dragged = [s.b[axis] * v for v in s.v]
+        return jnp.stack([*[zero] * FIELD, *dragged, zero, dot(dragged, s.b)])
 
     def wave_frame(self, mean: Parts, dimensions: int) -> Frame | None:
         if len(mean) != VARIABLES:  # a subclass with further variables
             return None
-        gas = self._gas.wave_frame(list(_gas_part(mean)), 3)
-        assert gas is not None
-        stiffness = jnp.asarray(self.gamma, mean[0].dtype) * self.pressure(join(mean))[None]
-        return _PlasmaFrame(gas, mean[FIELD:-1], 1 / jnp.sqrt(stiffness))
+        gamma, p = jnp.asarray(self.gamma, mean[0].dtype), self.pressure(join(mean))[None]
+        gas = GasFrame.of(mean[0], self.velocity(mean), gamma, p)
+        return _PlasmaFrame(gas, mean[FIELD:-1], 1 / jnp.sqrt(gamma * p))
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:
         ranocha = self._gas.own_fluxes()["ranocha"]

@@ -111,8 +111,11 @@ def five_waves(left: Plasma, right: Plasma, axis: int) -> State:
     It holds a contact, and a sheet of current at rest. Without a field it is the gas's HLLC. Unlike
     HLLD, it divides by nothing that vanishes where two waves meet.
     """
-    normal_field = 0.5 * (left.b[axis] + right.b[axis])
-    c_left, c_right = left.fast_speed(axis), right.fast_speed(axis)
+    normal_field = 0.5 * (left.b[axis] + right.b[axis])  # its jump is left to `_cleaning`
+    c_left, c_right = (
+        s._replace(b=_with_normal(_across(s.b, axis), normal_field, axis)).fast_speed(axis)
+        for s in (left, right)
+    )
     slow = jnp.minimum(left.v[axis] - c_left, right.v[axis] - c_right)
     fast = jnp.maximum(left.v[axis] + c_left, right.v[axis] + c_right)
     a = _Side.of(left, normal_field, slow, c_left, axis)
