@@ -20,6 +20,7 @@ import jaxdg as dg
 GAS = dg.Euler()
 SQUARE = ((0, 1), (0, 1))
 CUBIC = dg.Scheme(3, 10, sampling="nodes")
+HALVED = dg.Refinement(1, at_least=lambda x: 1 * (x > 0.7), adapt=False)
 NAMES = ["mach", "temperature", "vorticity", "schlieren"]
 X, Y, Z = np.random.default_rng(0).uniform(0, 1, (3, 200))
 
@@ -224,3 +225,31 @@ def test_the_command_draws_and_exports_the_fields(jaxdg):
     table = pd.read_csv("sod.csv")
     assert_allclose(table.mach[abs(table.x - 0.6) < 0.03], 0.9296, rtol=0.01)
     assert Image.open("sod.gif").n_frames == 3
+
+
+@long
+@pytest.mark.parametrize("symmetry", [None, "cylindrical"])
+def test_a_plasma_in_the_plane_has_three_vorticities(symmetry):
+    plasma = dg.MHD()
+
+    def swirling(x, y):
+        return plasma.from_primitive(1.0, y * y, 0.0, y * (1 + x), 1.0, 1.0, 0.0, 0.0)
+
+    flow(swirling, law=plasma, symmetry=symmetry).save("plasma.nc")
+    dg.load("plasma.nc").save("plasma.vtu")
+    read = meshio.read("plasma.vtu")
+    x, y, _ = read.points.T
+    curl = [(1 + x) * (2 if symmetry else 1), -y, -2 * y, -2 * y]
+    names = ["vorticity_x", "vorticity_y", "vorticity_z", "vorticity"]
+    assert_allclose([read.point_data[name] for name in names], curl, atol=1e-9)
+
+
+@pytest.mark.parametrize("refine", [None, pytest.param(HALVED, marks=long)])
+def test_a_ball_is_measured_by_volume(refine):
+    scheme = dg.Scheme(3, 3, None, sampling="nodes", refine=refine)
+    ball = flow(lambda r: r * r, (0, 1), scheme, dg.Burgers(), symmetry="spherical")
+    edges = np.linspace(0, 1, 5)
+    assert_allclose(ball.averages(4)[0, 0], 0.6 * np.diff(edges**5) / np.diff(edges**3))
+    assert_allclose(ball.mass, 4 * np.pi / 5)
+    assert_allclose(ball.error("l2", exact=lambda r, t: 0 * r), (4 * np.pi / 7) ** 0.5)
+    assert ball.plot().get_xlabel() == "r"

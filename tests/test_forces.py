@@ -202,3 +202,64 @@ def test_the_force_on_a_wedge_is_that_behind_its_oblique_shock(tmp_path):
     solution.save(tmp_path / "wedge.nc")
     assert_allclose(dg.load(tmp_path / "wedge.nc").force("y.low"), forces[-1])
     assert_allclose(dg.load(tmp_path / "wedge.nc").observed[1]["state"], surfaces.state)
+
+
+def test_a_magnetic_field_presses_along_a_side_and_pulls_where_it_threads_one():
+    plasma = dg.MHD()
+    u = plasma.from_primitive(1.0, 0.0, 0.0, 0.0, 2.0, 0.6, 0.8, 2.0)
+    problem = dg.Problem(plasma, (0, 1), u, 1, (dg.Wall(), dg.Outflow()))
+    solution, push = unsolved(problem, PLAIN), 2 + 2.5 - 0.6**2
+    assert_allclose([solution.force(name) for name in sides(1)], [[-push], [push]])
+
+
+@long
+def test_the_ground_bears_the_weight_of_an_atmosphere():
+    gas = dg.Euler(potential=lambda x, y: 2 * y)
+
+    def isothermal(x, y):
+        return gas.from_primitive(jnp.exp(-2 * y), 0.0, 0.0, jnp.exp(-2 * y))
+
+    problem = dg.Problem(gas, ((0, 3), (0, 1)), isothermal, 1, dg.Wall())
+    unsolved(problem, dg.Scheme(2, 3, None, sampling="nodes")).save("air.nc")
+    air = dg.load("air.nc")
+    assert_allclose(
+        air.force("y.low") + air.force("y.high"), [0, -3 * (1 - np.exp(-2))], atol=1e-12
+    )
+    assert_allclose(air.evaluate(1.0, 0.5, variable=["potential", "temperature"]), 1)
+
+
+@long
+def test_a_cone_is_measured_as_a_whole_body():
+    def layered(x, y):
+        return GAS.from_primitive(jnp.ones_like(x), 0.0, 0.0, 5 - x)
+
+    def over_cone(x, y):
+        return x, y + (1 - y) * x / 2
+
+    problem = dg.Problem(GAS, ((0, 1), (0, 1)), layered, 1, dg.Wall(), mapping=over_cone)
+    unsolved(problem.replace(symmetry="cylindrical"), PLAIN).save("cone.nc")
+    cone, drag = dg.load("cone.nc"), np.pi / 4 * (5 - 2 / 3)
+    assert_allclose(cone.force("y.low"), [drag, 0])
+    assert_allclose([cone.moment("y.low", (3, y)) for y in (0, 2)], [0, 2 * drag])
+    assert_allclose(cone.surface("y.low").weights.sum(), np.pi / 2 * 1.25**0.5)
+    assert_allclose(cone.mass[0, 0], np.pi * (1 - 1 / 12))
+    assert cone.plot().get_ylabel() == "r"
+    with pytest.raises(ValueError, match="symmetry='cylindrical'"):
+        dg.load("cone.nc", problem)
+
+
+@long
+@pytest.mark.parametrize(("symmetry", "angles"), [("cylindrical", 1), ("spherical", 2)])
+def test_the_stress_of_a_swelling_gas_has_its_hoop_strain(symmetry, angles):
+    gas = dg.NavierStokes(viscosity=0.3)
+
+    def swelling(r):
+        return gas.from_primitive(jnp.ones_like(r), r * (2 - r), 0.0 * r + 1)
+
+    problem = dg.Problem(gas, (1, 2), swelling, 1, (dg.Outflow(), dg.NoSlip()), symmetry=symmetry)
+    solution = unsolved(problem, dg.Scheme(2, 3, None, sampling="nodes"))
+    # tau = mu (2 v' - 2/3 (v' + k v / r)), where v' = 0 and v = 1, and where v' = -2 and v = 0.
+    stresses = [solution.surface(name).stress[0, 0] for name in sides(1)]
+    assert_allclose(stresses, [-0.2 * angles, 0.8])
+    assert_allclose(solution.surface("x.high").weights, [2 * np.pi * angles * 2**angles])
+    assert not solution.force("x.high").any()

@@ -166,6 +166,7 @@ def to_dataset(solution: Solution, identity: str | None = None) -> xr.Dataset:
             "capturing": repr(solution.scheme.capturing),
             "degree": solution.scheme.degree,
             "elements": list(solution._roots.elements),
+            **({} if problem.symmetry is None else {"symmetry": problem.symmetry}),
             **settings,
             "x64": int(jnp.result_type(float) == np.float64),
             "labels": json.dumps(stored),

@@ -66,6 +66,7 @@ class AbsentEquation(Absent, Equation):
 
 _STAND_INS = {"equation": AbsentEquation, "capturing": AbsentCapturing, "boundary": AbsentBoundary}
 _KINDS = {"equation": Equation, "capturing": Capturing, "boundary": Boundary, "function": object}
+_LATER = {"refine", "symmetry", "potential"}  # earlier releases would refuse even a None
 
 
 def own_classes(base: type[Settings] = Settings) -> Iterator[type]:
@@ -94,8 +95,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if type(value) in own_classes():
         names = (field.name for field in dataclasses.fields(value))
         fields = {name: encode(getattr(value, name), arrays) for name in names}
-        if fields.get("refine", True) is None:  # earlier releases would refuse the field
-            del fields["refine"]
+        fields = {name: v for name, v in fields.items() if v is not None or name not in _LATER}
         return {"class": type(value).__name__, **fields}
     kind = next(kind for kind, base in _KINDS.items() if isinstance(value, base))
     text = value.description if isinstance(value, Absent) else describe(value)

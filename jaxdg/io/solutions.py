@@ -69,6 +69,8 @@ def load(
         raise ValueError(
             f"{path} was computed with {solution.scheme!r}{where}. Give the same mesh."
         )
+    if problem.symmetry != (symmetry := solution.problem.symmetry):
+        raise ValueError(f"{path} was computed with symmetry={symmetry!r}. Give the same.")
     is_given = problem is not solution.problem
     if is_given and not solution._roots.has_nodes_of(coarsest_grid(problem, scheme)):
         other = "mapping" if cells_of(problem) is None else "mesh or mapping"

@@ -17,6 +17,7 @@ from ..equations.base import Equation
 from ..equations.shallow_water import per_depth
 from ..equations.states import AXES, Field, Fields, State, length, momentum_names, quotient
 from ..equations.varying import Medium, varying_fields, with_fields
+from ..meshes.symmetry import ON_AXIS
 from .gradients import gradient
 
 if TYPE_CHECKING:
@@ -175,7 +176,15 @@ def _curl(solution: "Solution", components: Sequence[str]) -> State:
     velocity = values_of(solution, components)
     if components[0] not in _VELOCITIES:
         velocity = [per_depth(momentum, solution.u[0]) for momentum in velocity]
-    return _antisymmetric(gradient(solution._grid, _stacked(velocity)))
+    grid, d = solution._grid, solution.problem.dimensions
+    slopes = gradient(grid, _stacked(velocity))
+    if grid.symmetry is None or len(velocity) == d:
+        return _antisymmetric(slopes)
+    # The angle follows the radius, and the axis follows that. On it, v / r is dv/dr.
+    r, swirl = grid.points()[-1].astype(slopes.dtype), velocity[d]
+    is_off = r > ON_AXIS[r.dtype.itemsize] * r.max()
+    turning = jnp.where(is_off, swirl / jnp.where(is_off, r, 1), slopes[d - 1, d])
+    return _antisymmetric(slopes).at[(d + 1) % 3].add(turning)
 
 
 @jax.jit

@@ -44,6 +44,8 @@ def moment(solution: "Solution", name: str | int, about: Any) -> Float[Array, ".
     if sizes != [()] * d or not (is_traced(about) or np.isfinite(np.asarray(about, float)).all()):
         raise ValueError(f"about must be a point, with {d} finite coordinates, not {about!r}.")
     total, turning = _loads(solution, name, "moment")
+    if solution.problem.symmetry is not None:  # the force acts along the axis
+        return jnp.asarray(about[1], total.dtype) * total[0]
     point = jnp.stack(from_origin(list(about), solution._grid.near_origin().origin))
     return turning - _cross(point.astype(total.dtype), total)
 
@@ -75,6 +77,8 @@ def _on_all_sides(stepper: Stepper, u: State, t: Scalar) -> dict[str, list[Array
         flux = on_side(mesh, fluxes, side) if is_wall else _without_transport(operator, u, side)
         flux = flux if viscous is None else flux + viscous[side.name]
         pushes = (flux[1 : 1 + d] * weights(mesh, side)[None]).reshape(d, -1)
+        if mesh.symmetry is not None:  # the radial part cancels round the body
+            pushes = pushes.at[-1].set(0)
         if d == 1:
             return [pushes.sum(1)]
         return [pushes.sum(1), _cross(mesh.on_side(x, side).reshape(d, -1), pushes).sum(-1)]

@@ -45,9 +45,21 @@ def entropy(solution: "Solution") -> Float[Array, " times"]:
 def cell_means(solution: "Solution", cells: object) -> Float[Array, "times variables *cells"]:
     counts = cell_counts(cells, solution.problem)
     require_averages(bare_grid(solution.problem, solution.scheme), solution.us, counts)
-    if solution._levels is None:
+    if solution._levels is None and solution.problem.symmetry is None:
         return averages(solution.us, counts)
-    return over_time(solution, lambda part: refined_averages(part._grid, part.us, counts))  # type: ignore[arg-type]
+    return over_time(solution, lambda part: _by_volume(part._grid, part.us, counts))
+
+
+def _by_volume(grid: Grid, us: Array, cells: tuple[int, ...]) -> Array:
+    def means(values: Array) -> Array:
+        is_refined = isinstance(grid, Refined)
+        return refined_averages(grid, values, cells) if is_refined else averages(values, cells)  # type: ignore[arg-type]
+
+    if grid.symmetry is None:
+        return means(us)
+    nodes = lobatto(grid.degree + 2).nodes  # enough for the product with r^2
+    around = grid.circumference(grid.points(nodes)).astype(us.dtype)[None, None]
+    return means(grid.resample(us, nodes) * around) / means(around)
 
 
 def cell_counts(cells: object, problem: Problem) -> tuple[int, ...]:
@@ -95,8 +107,8 @@ def refined_averages(grid: Refined, us: Float[Array, "..."], cells: tuple[int, .
     """`averages` on a refined box."""
     shapes = shapes_of(grid.root_shapes, grid.forest.leaves(grid.levels), grid.depth)
     assert isinstance(shapes, Straight) and shapes.levels is not None
-    levels = shapes.levels
-    points, weights = (a.astype(us.dtype) for a in composite_gauss(1, grid.degree // 2 + 1))
+    levels, degree = shapes.levels, us.shape[-1] - 1
+    points, weights = (a.astype(us.dtype) for a in composite_gauss(1, degree // 2 + 1))
 
     def shares(axis: int) -> Float[Array, "slots cells nodes"]:
         """The weights of each element's nodes in each cell's mean."""
@@ -104,7 +116,7 @@ def refined_averages(grid: Refined, us: Float[Array, "..."], cells: tuple[int, .
         edges = np.arange(cells[axis] + 1, dtype=us.dtype)[None] * counts / cells[axis]
         edges = jnp.clip(edges - shapes.places[axis].astype(us.dtype)[:, None], 0, 1)
         low, length = edges[:, :-1, None], jnp.diff(edges)[..., None]
-        basis = lagrange_values(grid.degree, 2 * low + length * (points[None, None] + 1) - 1)
+        basis = lagrange_values(degree, 2 * low + length * (points[None, None] + 1) - 1)
         means = jnp.stack([(entry * weights[None, None] / 2).sum(-1) for entry in basis], -1)
         return (
             means
@@ -180,12 +192,11 @@ def error(
 ) -> Float[Array, " variables"]:
     require_error(grid, len(u), u.dtype, nodal)
     near = grid.near_origin()
-    grid = near.replace(origin=None)
-    points = error_points(grid, nodal)
+    points = error_points(near.replace(origin=None), nodal)
     if near.origin is not None:
         points, t = in_full(points, near.origin), t if is_traced(t) else np.float64(t)
     truth = as_state("exact", call_at("exact", exact, points, t), points[0].shape, len(u))
-    distance = _distance(grid, u, truth, norm, nodal)
+    distance = _distance(near, u, truth, norm, nodal)
     if not is_traced(distance) and np.isnan(distance).any():
         _warn_if_undefined(truth, points)
     return distance

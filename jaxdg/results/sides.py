@@ -27,6 +27,7 @@ from ..meshes.connectivity import side_names
 from ..meshes.flat import FlatMesh
 from ..meshes.lines import Ends, ends_along, outward
 from ..meshes.partition import Side
+from ..meshes.symmetry import circumference
 from ..problem import Problem, conditions_of
 
 if TYPE_CHECKING:
@@ -71,12 +72,14 @@ def side_named(solution: "Solution", mesh: FlatMesh, name: str | int) -> Side:
 
 
 def weights(mesh: FlatMesh, side: Side) -> Field:
-    """The share of the side's area at each of its nodes; none in the padding."""
+    """The share of the side's area at each of its nodes, all round a symmetry; none in padding."""
     areas = [
         [normal.area * scale]
         for normal, (scale,) in zip(mesh.metrics.faces, _scales(mesh), strict=True)
     ]
     area = mesh.from_faces(areas, side)[0][0]
+    if mesh.symmetry is not None:
+        area *= circumference(mesh.symmetry, mesh.on_side(mesh.radii.r, side)[0])
     along = [lobatto(mesh.degree).weights] * mesh.dimensions
     along[side.axis] = np.ones(1)
     rule = functools.reduce(np.multiply.outer, along)[..., None].astype(area.dtype)

@@ -193,7 +193,7 @@ class Solution(eqx.Module):
         """The exact means of the states at `ts` over equal cells: `(times, variables, *cells)`.
 
         `cells` is one number for all axes, or one per axis, whatever the number of elements.
-        A mapped mesh or a `Mesh` has no such cells.
+        A mapped mesh or a `Mesh` has no such cells. With a symmetry they are rings or shells.
         """
         return measure.cell_means(self, cells)
 
@@ -201,7 +201,8 @@ class Solution(eqx.Module):
         """The force of the final flow on a boundary: the integral of p n - tau n, with n outward.
 
         On a wall it is the scheme's own flux of momentum, and so just what the flow loses there. On
-        an open side it leaves out the momentum that the flow carries through.
+        an open side it leaves out the momentum that the flow carries through. With a symmetry it is
+        the force on the whole body, and has no radial part.
 
         Args:
             name: A mesh's boundary, or a box's side: `"x.low"`, `"x.high"`, `"y.low"` and so on.

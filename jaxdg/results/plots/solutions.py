@@ -168,7 +168,7 @@ def draw_curve(
     capturing = solution.scheme.capturing
     label = "plain DG" if capturing is None else type(capturing).__name__
     x = with_gaps(view.x)
-    ax.set(xlabel="x", ylabel=name)
+    ax.set(xlabel=view.labels[0], ylabel=name)
     curve = ax.plot(x, values, **{"label": label, **style})[0]
     bottom = _bottom_under(solution, view, name)
     if bottom is not None and "bottom" not in ax.get_legend_handles_labels()[1]:
@@ -288,6 +288,6 @@ def plot_strength(solution: Solution, ax: Panels | None = None, **plane: Any) ->
         norm=LogNorm(1e-4 * top, top),
         cmap="inferno_r",
     )
-    panel.set(xlabel="x", ylabel="t")
+    panel.set(xlabel=view.labels[0], ylabel="t")
     panel.figure.colorbar(mesh, ax=panel, label="regularization strength")
     return panel

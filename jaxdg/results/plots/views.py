@@ -30,6 +30,7 @@ CURVE_POINTS = 1000
 class Line(NamedTuple):
     move: Move
     x: Float[np.ndarray, "elements points"]  # on to each element's ends
+    labels: tuple[str, ...] = AXES
     caption: str = ""
 
 
@@ -74,6 +75,7 @@ def view_of(solution: Solution, zoom: Zoom = None, **plane: float) -> View:
     if d == 1 and zoom is not None:
         raise ValueError("zoom is for 2D and 3D. In 1D, call set_xlim on the axes.")
     x = np.asarray(solution.x)
+    labels = AXES if solution.problem.symmetry is None else (*AXES[: d - 1], "r")
     if solution._levels is not None:
         x = x.take(np.flatnonzero(np.asarray(solution._levels) >= 0), -d - 1)
     if d == 1:
@@ -82,11 +84,11 @@ def view_of(solution: Solution, zoom: Zoom = None, **plane: float) -> View:
         def move(u: np.ndarray) -> np.ndarray:
             return resampled(u[..., : len(x), :], reference, 1)
 
-        return Line(move, move(x))
+        return Line(move, move(x), labels)
     is_box = solution._levels is None and not is_curved(solution.problem)
     window = functools.partial(window_of, zoom, functools.partial(outline, solution))
     if d == 2:
-        return (_image if is_box else whole)(x, window([0, 1]))
+        return (_image if is_box else whole)(x, window([0, 1]))._replace(labels=labels)
     name, level = next(iter(plane.items()), ("z", (x[2].min() + x[2].max()) / 2))
     across, level = AXES.index(name), real(name, level)
     shown = [axis for axis in range(3) if axis != across]
