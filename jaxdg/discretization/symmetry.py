@@ -14,7 +14,7 @@ from .._internal.xla.kernels import kernel, stored
 from ..boundaries.sides import Sides
 from ..equations.base import Equation
 from ..equations.navier_stokes import NavierStokes
-from ..equations.states import Parts, State, each, join, parts, quotient, sum_of
+from ..equations.states import Parts, State, each, join, parts, quotient, sum_of, with_added
 from ..meshes.geometry import plain_means
 from ..meshes.lines import Ends, product
 from ..meshes.stencils import stencils
@@ -53,7 +53,21 @@ def with_symmetry(
     share = quotient(share, mesh.element_means(share))
     is_kept = ~np.isin(np.arange(sum(map(len, u))), list(free)).reshape(-1, *(1,) * radii.r[0].ndim)
     added = sides.totals(parts(jnp.where(is_kept, join(lacking), 0) * share), medium.fields, -1)
-    return each(jnp.add, rate, added)
+    rate = each(jnp.add, rate, added)
+    return _braked(sides, u, rate) if medium.equation.vectors() else rate
+
+
+def _braked(sides: Sides, u: Parts, rate: Parts) -> Parts:
+    """Flow that runs into the axis is stopped, and so heated, as a wall would stop it.
+
+    The axis has no area to do that, and a cold gas would pile up there without a shock.
+    """
+    mesh, radii, state = sides.mesh, sides.mesh.radii, join(u)
+    radial = sides.medium.equation.vectors()[0] + mesh.dimensions - 1
+    inwards = jnp.maximum(-quotient(state[radial], state[0]), 0)[None]
+    speed = (inwards * sum(radii.borrowed)).max(mesh.node_axes, keepdims=True)
+    pace = (1 + radii.angles) * speed / radii.r.max(mesh.node_axes, keepdims=True)
+    return with_added(rate, radial, -pace * state[radial][None])
 
 
 def check_law(law: Equation, like: State) -> None:
