@@ -97,11 +97,11 @@ class Viscous(NamedTuple):
         round_terms = around(*nodal) if mesh.symmetry else ([], [])
         return Diffusion(sum_of(list(map(term, axes))), passing, *round_terms)
 
-    def fluxes_and_gradient(self, u: Parts, t: Scalar) -> tuple[Ends, list[Parts]]:
-        """The viscous flux along each face's unit normal, and the state's gradient at the nodes."""
+    def fluxes(self, u: Parts, t: Scalar) -> tuple[Ends, list[State]]:
+        """The viscous flux along each face's unit normal, and along each axis at the nodes."""
         slopes = self._slopes(u, t)
-        gradient = _gradient(self.sides.medium.local, join(u), slopes.along)
-        return self._face_fluxes(u, slopes, t), list(map(parts, gradient))
+        component = _components(self.sides.medium.local, join(u), slopes.along)
+        return self._face_fluxes(u, slopes, t), list(map(component, range(u[0].ndim - 2)))
 
     def _face_fluxes(self, u: Parts, slopes: _Slopes, t: Scalar) -> Ends:
         mesh, medium = self.sides.mesh, self.sides.medium

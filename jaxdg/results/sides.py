@@ -15,7 +15,6 @@ from ..discretization.assembly import make_stepper
 from ..discretization.operator import Operator
 from ..discretization.scheme import Scheme
 from ..discretization.stepper import Stepper
-from ..equations.base import checked_viscous_flux
 from ..equations.gas import Gas
 from ..equations.oblique import normal_part
 from ..equations.shallow_water import ShallowWater
@@ -109,16 +108,13 @@ def on_side(mesh: FlatMesh, fluxes: Ends, side: Side) -> State:
 def viscous_outflow(operator: Operator, u: State, t: Scalar) -> dict[str, State]:
     """-F n on each side: at a wall as the scheme passes it, and elsewhere from the state inside."""
     assert operator.viscous is not None
-    mesh, medium = operator.mesh, operator.medium
-    passing, gradient = operator.viscous.fluxes_and_gradient(parts(u), t)
+    mesh, (passing, nodal) = operator.mesh, operator.viscous.fluxes(parts(u), t)
 
     def on(side: Side) -> State:
         if isinstance(operator.sides.boundaries[side.name], Wall):
             return on_side(mesh, passing, side)
-        state, fields, slopes = mesh.on_side((u, medium.fields, gradient), side)
-        law, there = medium.at(fields), jnp.stack(list(map(join, slopes)))
-        component = functools.partial(checked_viscous_flux, law, state, there)
-        return join(normal_part(component, normals(mesh, side, state[0])))
+        there = mesh.on_side(nodal, side)
+        return join(normal_part(there.__getitem__, normals(mesh, side, there[0][0])))
 
     return {side.name: -on(side) for side in mesh.sides}
 
