@@ -80,12 +80,14 @@ class Wall(Boundary):
     """A reflecting wall, along which the flow may slip.
 
     For `Advection` and `Burgers` with a Laplacian, it is a side through which nothing passes.
+    For `MHD` it conducts perfectly, and holds the field lines that thread it at first.
     """
 
     def outer_state(
         self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Scalar
     ) -> State:
-        return equation.reflect(inner, axis)
+        start = getattr(axis, "start", None)
+        return equation.beyond_wall(inner, inner if start is None else start, axis)
 
 
 class Axis(Boundary):

@@ -11,12 +11,13 @@ from .._internal.trees import with_attributes
 from .._internal.xla.kernels import stored
 from ..equations.admissible import drawn_in
 from ..equations.base import Equation
-from ..equations.states import Parts, Scalar, State, each, join, parts, with_added
+from ..equations.oblique import normal_part
+from ..equations.states import Parts, Scalar, State, each, join, with_added
 from ..equations.varying import Medium
 from ..equations.vectors import Vector, dot, is_exact, pointwise
 from ..meshes.flat import FlatMesh
-from ..meshes.geometry import Direction, plain_means
-from ..meshes.lines import Ends, ends_along, jumps_along, traces
+from ..meshes.geometry import Direction, Normal, plain_means
+from ..meshes.lines import Ends, ends_along, face_means, jumps_along, traces
 from ..meshes.mortars import Rule, interpolated
 from ..meshes.partition import Side
 from .base import Boundary, Place, Wall, brings_data, outer_state
@@ -72,7 +73,12 @@ class Sides(eqx.Module):
         """Whether there is a wall through which no flux passes."""
         return bool(self.of_kind(Wall)) and self.medium.equation.seals_walls()
 
-    def with_set_fluxes(self, fluxes: Ends, outer: Ends) -> Ends:
+    @property
+    def has_holding_walls(self) -> bool:
+        """Whether there is a wall that holds something of the initial state."""
+        return bool(self.of_kind(Wall)) and self.medium.equation.is_held_by_walls()
+
+    def with_set_fluxes(self, fluxes: Ends, own: Ends, outer: Ends) -> Ends:
         """The faces' `fluxes`, where a boundary sets those itself."""
         mesh, d = self.mesh, self.mesh.dimensions
         if metered := [side for side in mesh.sides if self.boundaries[side.name].sets_discharge]:
@@ -81,14 +87,18 @@ class Sides(eqx.Module):
                 unit, area = mesh.metrics.faces[axis]
                 surplus = fluxes[axis][0][:1] - area * dot(momenta, unit)
                 fluxes[axis] = with_added(fluxes[axis], 0, -marks * surplus)
+        if self.has_holding_walls:
+            marked = self._marks(self.of_kind(Wall))
+            fluxes = each(self._at_walls, fluxes, marked, own, outer, mesh.metrics.faces)
         if not self.seals_walls:
             return fluxes
+        pairs = zip(self._marks(self.of_kind(Wall)), fluxes, strict=True)
+        return [[(1 - marks) * part for part in flux] for marks, flux in pairs]
 
-        def sealed(marks: State, flux: Parts) -> Parts:
-            left = parts(self.medium.equation.through_wall(join(flux)))
-            return each(lambda part, rest: (1 - marks) * part + marks * rest, flux, left)
-
-        return each(sealed, self._marks(self.of_kind(Wall)), fluxes)
+    def _at_walls(self, flux: Parts, marks: State, own: Parts, outer: Parts, at: Normal) -> Parts:
+        mean = join(face_means(own, outer))
+        added = normal_part(lambda k: self.medium.equation.wall_flux(mean, k), at.unit)
+        return each(lambda a, b: a + marks * (at.area * b), flux, added)
 
     def _marks(self, sides: list[Side]) -> list[State]:
         """For each axis, 1 on the faces of these `sides`."""

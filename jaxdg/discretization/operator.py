@@ -125,7 +125,8 @@ class Operator(eqx.Module):
             left, right = self._two_sided(Interface.of(self.medium, states, fields, normal, axis))
             seen.append((left, left) if left is right else _left_and_right(left, right, axis))
         fluxes, passed = map(list, zip(*seen, strict=True))
-        return self.sides.with_set_fluxes(self.at_level_jumps(fluxes, passed, own, outer), outer)
+        fluxes = self.at_level_jumps(fluxes, passed, own, outer)
+        return self.sides.with_set_fluxes(fluxes, own, outer)
 
     def at_level_jumps(self, fluxes: Ends, passed: Ends, own: Ends, outer: Ends) -> Ends:
         """A large face takes the flux that the small ones have `passed` to their neighbour."""
@@ -317,7 +318,8 @@ class Operator(eqx.Module):
     @property
     def remembers_start(self) -> bool:
         sides = self.sides.boundaries.values()
-        return self.looks_outside or any(brings_data(s) and type(s) is not Dirichlet for s in sides)
+        is_open = any(brings_data(s) and type(s) is not Dirichlet for s in sides)
+        return is_open or self.looks_outside or self.sides.has_holding_walls
 
     def measured(self, steps: bool = True) -> Self:
         """With the mesh's metric terms, computed once, and with all else that `steps` need."""

@@ -230,9 +230,16 @@ class Equation(Settings):
         # Whether a `Wall` just stops the flux, for want of a mirror state that would.
         return False
 
-    def through_wall(self, flux: State) -> State:
-        # What is left of the flux there.
-        return jnp.zeros_like(flux)
+    def beyond_wall(self, inner: State, start: State, axis: int) -> State:
+        # The outer state of a `Wall`, which may hold something of the state at the `start`.
+        return self.reflect(inner, axis)
+
+    def wall_flux(self, u: State, axis: int) -> State:
+        # What it then adds to the flux, where `u` is the mean of the inner and the outer state.
+        return jnp.zeros_like(u)
+
+    def is_held_by_walls(self) -> bool:
+        return type(self).beyond_wall is not Equation.beyond_wall
 
     def decay(self, u: State, per_spacing: Field) -> State:
         # What du/dt loses at a rate that the nodes' spacing sets, as errors in a constraint do.
