@@ -23,6 +23,7 @@ from .equations.burgers import Burgers
 from .equations.chaos_burgers import ChaosBurgers
 from .equations.euler import Euler
 from .equations.mhd import MHD
+from .equations.mixture import Mixture
 from .equations.navier_stokes import NavierStokes
 from .equations.shallow_water import ShallowWater
 from .equations.varying import Varying
@@ -61,6 +62,7 @@ __all__ = [
     "HennemannGassner",
     "Level",
     "Mesh",
+    "Mixture",
     "NavierStokes",
     "NoSlip",
     "Outflow",

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from ..problem import Problem
 from .bodies import aerofoil, cylinder, forward_step, wedge
 from .gas import blast_waves, double_mach, quadrants, sedov, sedov_3d, shu_osher, vortex
+from .materials import helium_cylinder, material_tube
 from .nonconvex import buckley_leverett, kpp
 from .plasma import brio_wu, orszag_tang
 from .riemann import dam_break, double_rarefaction, lax, leblanc, shock_tube, sod, strong_shock

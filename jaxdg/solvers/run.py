@@ -68,7 +68,7 @@ def start(stepper: Stepper, point: Point, valid: Bool[Array, ""], end: Scalar) -
 
 def in_trouble(stepper: Stepper, u: Parts) -> Bool[Array, " elements"]:
     """Where the state is inadmissible."""
-    wrong = inadmissible(stepper.operator.medium.local, join(u))
+    wrong = inadmissible(stepper.operator.medium.local, join(u), stepper.operator.positivity)
     return wrong.any(tuple(range(stepper.mesh.dimensions)))
 
 

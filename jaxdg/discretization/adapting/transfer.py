@@ -69,7 +69,7 @@ def transferred(
             share = picked([jnp.broadcast_to(rough, u[0].shape)], source)[0]
             values = _bounded(mean, values, given[0], share)
         law = sides.medium.at(before.fields and means(before.fields, []))
-        return drawn_in(law, mean, values, given)
+        return drawn_in(law, mean, values, given, lambda a: means(a, after.volumes))
 
     splits, merges, indices, values = change.splits, change.merges, [], []
     for convert, source, target, is_real in (
