@@ -263,3 +263,29 @@ def test_the_stress_of_a_swelling_gas_has_its_hoop_strain(symmetry, angles):
     assert_allclose(stresses, [-0.2 * angles, 0.8])
     assert_allclose(solution.surface("x.high").weights, [2 * np.pi * angles * 2**angles])
     assert not solution.force("x.high").any()
+
+
+@long
+def test_a_wall_and_an_open_side_feel_the_magnetic_stress_in_any_direction():
+    plasma, field = dg.MHD(), np.array([0.6, 0.8, 2.0])
+    u = plasma.from_primitive(1.0, 0.0, 0.0, 0.0, 2.0, *field)
+    walls = dg.Wall(), dg.Outflow()
+    problem = dg.Problem(plasma, box(2), u, 1, walls, mapping=lambda x, y: (x + y / 2, y))
+    solution, area = unsolved(problem, PLAIN), np.array([2, -1])
+    push = (2 + field @ field / 2) * area - field[:2] * (field[:2] @ area)
+    assert_allclose([solution.force(name) for name in sides(1)], [-push, push])
+
+
+@long
+def test_a_mixture_presses_alike_with_each_material():
+    mixture = dg.Mixture((4.4, 1.4), stiffness=(6e3, 0))
+
+    def layers(x, y):
+        water = 1.0 * (y < 1)
+        return mixture.from_primitive((1e3, 1.0), 0.0, 0.0, 2.0, fractions=(water, 1 - water))
+
+    problem = dg.Problem(mixture, ((0, 1), (0, 3)), layers, 1, (dg.Wall(), dg.Outflow()))
+    unsolved(problem, PLAIN).save("tank.nc")
+    tank = dg.load("tank.nc")
+    assert_allclose([tank.force(name) for name in sides(1)], [[-6, 0], [6, 0]], atol=1e-9)
+    assert_allclose(tank.moment("x.high", (0, 0)), -9)

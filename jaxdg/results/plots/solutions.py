@@ -1,5 +1,6 @@
 """Pictures of a solution."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,7 @@ from .views import Line, Pixels, View, view_of
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
 FLAG_COLOUR, GROUND_COLOUR = "tab:orange", "tan"
+IN_A_ROW = 4  # panels, at most
 DRY = 1e-3  # of the largest depth; polynomials stray by as much between the nodes of a shore
 BLACK, SATURATED = 1.5, 5  # where schlieren's and vorticity's scales end, in root mean squares
 
@@ -38,11 +40,14 @@ Panels = Axes | Sequence[Axes] | np.ndarray
 
 
 def new_axes(ax: Panels | None, count: int, size: tuple[float, float] = (4.6, 3.4)) -> list[Axes]:
-    """The given axes as a list, or `count` new ones in a row."""
-    if ax is None:
-        figsize = (size[0] * count + 0.8, size[1])
-        ax = plt.subplots(1, count, figsize=figsize, layout="compressed")[1]
-    return list(np.ravel(np.asarray(ax)))
+    """The given axes as a list, or `count` new ones in as few rows as fit a page."""
+    if ax is not None:
+        return list(np.ravel(np.asarray(ax)))
+    rows = math.ceil(count / IN_A_ROW)
+    columns = math.ceil(count / rows)
+    figure = plt.figure(figsize=(size[0] * columns + 0.8, size[1] * rows), layout="compressed")
+    places = figure.add_gridspec(rows, columns)
+    return [figure.add_subplot(places[k]) for k in range(count)]
 
 
 def write_figure(axes: Panels | Figure, path: Path) -> None:
@@ -133,7 +138,8 @@ def plot_solution(
     if variable is None:
         count = np.size(np.asarray(ax)) if ax is not None else len(solution.names) if flat else 1
         variable = usual_variables(solution)[:count]
-    names = Names.of(solution).checked(variable)
+    if not (names := Names.of(solution).checked(variable)):
+        raise ValueError("variable names nothing to draw. Leave it out, or name a field.")
     u, t, strength = _frame(solution, index)
     failed, solution = index is None and not solution.ok, on_mesh_of(solution, index)
     view = view_of(solution, **{k: style.pop(k) for k in (*AXES, "zoom") if k in style})
