@@ -4,6 +4,7 @@ Each pair of nodes shares the weight of the gas between them, so that an atmosph
 The work is that on the mass which their flux moves, so that the total energy is kept.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -11,17 +12,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._internal.xla.kernels import kernel, stored
+from .._internal.xla.schedule import if_needed
 from ..boundaries.stratified import Stratified
 from ..capturing.base import Step, Treatment
 from ..equations.atmosphere import at_rest, weighing_density
 from ..equations.fluxes import resolve
 from ..equations.oblique import normal_part
 from ..equations.states import Field, Parts, Scalar, State, each, join, parts, quotient, with_added
-from ..equations.vectors import Vector
+from ..equations.vectors import Vector, dot
 from ..meshes.lines import face_means, product
 from ..meshes.stencils import stencils
 from .operator import Operator
 from .products import Interface, Product, spread, with_force
+
+COLDEST = 1e-4  # a lower c^2, over the potential's drop in an element, shortens no step further
 
 
 def _pull(gas: Any, left: State, right: State, rise: State, mass: State, along: Vector) -> Parts:
@@ -101,26 +105,41 @@ class UnderGravity(Operator):
         )
 
     def limit(self, u: Parts) -> Parts:
-        return self._paid(u, super().limit(u)) if self.positivity else u
+        if not self.positivity:
+            return u
+        paid = functools.partial(self._paid, u)
+        return if_needed(lambda v: (v[0][:1] != u[0][:1]).any(), paid, super().limit(u))
 
     @stored
     def _paid(self, before: Parts, after: Parts) -> Parts:
-        """`after`, whose heat has paid for the mass that was lifted within each element."""
+        """`after`, which has paid for the mass that was lifted within each element.
+
+        A warm gas pays with heat. A cold one has none, and pays with the speed of its fall.
+        """
         gas: Any = self.medium.local
         mean, phi, u = self.mesh.element_means, self.sides.potential, join(after)
+        cost, up = mean((phi - mean(phi)) * (u[:1] - before[0][:1])), mean(self.mesh.gradient(phi))
+        along = quotient(dot(up, [m[None] for m in u[1 : 1 + len(up)]]), dot(up, up))
         cold = gas.with_density_and_pressure(u, u[0], -gas.stiffening(u))
         heat = jnp.where(u[:1] > 0, jnp.maximum(u[-1:] - cold[-1:], 0), 0)
-        cost = mean((phi - mean(phi)) * (u[:1] - before[0][:1]))
-        share = jnp.minimum(quotient(cost, mean(heat)), 0.5)
-        return with_added(after, len(u) - 1, -share * heat)
+        motion = quotient(0.5 * along * along * dot(up, up), u[:1])
+
+        whole = mean(motion) + mean(heat)
+        brake = jnp.minimum(0.5 * quotient(cost, whole) * quotient(mean(motion), whole), 1)
+        freed = brake * (2 - brake) * motion
+        cooling = jnp.minimum(quotient(cost - mean(freed), mean(heat)), 0.5)
+        braked = with_force(after, lambda k: -brake * along * up[k], up)
+        return with_added(braked, len(u) - 1, -(freed + cooling * heat))
 
     def wave_rates(self, u: Parts, t: Scalar) -> list[Float[Array, " elements"]]:
-        """A cold gas at rest has no speed yet, but gains one as it falls through an element."""
+        """One stage must not add the speed of sound: it would take that energy from the heat."""
         mesh, phi = self.mesh, self.sides.potential
-        drop = mesh.element_maximum([phi]) + mesh.element_maximum([-phi])
-        widths = [mesh.element_maximum([h.per_width]) for h in mesh.metrics.in_elements]
-        speed = jnp.sqrt(drop + jnp.finfo(drop.dtype).tiny ** 0.5)
-        return each(lambda rate, h: jnp.maximum(rate, speed * h), super().wave_rates(u, t), widths)
+        gas: Any = self.medium.map(mesh.element_means).local
+        drop = phi.max(mesh.node_axes, keepdims=True) - phi.min(mesh.node_axes, keepdims=True)
+        sound = gas.sound_speed(join(mesh.element_means(u)))[None]
+        speed = drop / ((mesh.degree + 1) * jnp.sqrt(sound * sound + COLDEST * drop))
+        falls = [mesh.element_maximum([speed * h.per_width]) for h in mesh.metrics.in_elements]
+        return each(jnp.maximum, super().wave_rates(u, t), falls)
 
     def force(self, u: State, t: Scalar) -> State:
         fall, zero = self.mesh.gradient(-self.sides.potential), [jnp.zeros_like(u)]
