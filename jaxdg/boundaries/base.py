@@ -99,7 +99,9 @@ class Axis(Boundary):
         radial = len(x) - 1
         if equation.vectors():
             signs = np.ones((len(inner), *(1,) * (inner.ndim - 1)), inner.dtype)
-            signs[[first + radial for first in equation.vectors()]] = -1
+            has_swirl = isinstance(equation, Gas) and len(equation.velocity(inner)) > len(x)
+            for first in equation.vectors():
+                signs[first + radial : first + radial + 1 + has_swirl] = -1
             return inner * signs
         has_mirror = (len(inner) > 1 and overrides(equation, "reflect")) or isinstance(
             equation, Gas

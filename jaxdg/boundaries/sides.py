@@ -11,13 +11,12 @@ from .._internal.trees import with_attributes
 from .._internal.xla.kernels import stored
 from ..equations.admissible import drawn_in
 from ..equations.base import Equation
-from ..equations.oblique import normal_part
-from ..equations.states import Parts, Scalar, State, each, join, with_added
+from ..equations.states import Parts, Scalar, State, each, join, parts, sum_of, with_added
 from ..equations.varying import Medium
 from ..equations.vectors import Vector, dot, is_exact, pointwise
 from ..meshes.flat import FlatMesh
-from ..meshes.geometry import Direction, Normal, plain_means
-from ..meshes.lines import Ends, ends_along, face_means, jumps_along, traces
+from ..meshes.geometry import Direction, plain_means
+from ..meshes.lines import Ends, ends_along, face_means, jumps_along, outward, traces
 from ..meshes.mortars import Rule, interpolated
 from ..meshes.partition import Side
 from .base import Boundary, Place, Wall, brings_data, outer_state
@@ -88,17 +87,22 @@ class Sides(eqx.Module):
                 surplus = fluxes[axis][0][:1] - area * dot(momenta, unit)
                 fluxes[axis] = with_added(fluxes[axis], 0, -marks * surplus)
         if self.has_holding_walls:
-            marked = self._marks(self.of_kind(Wall))
-            fluxes = each(self._at_walls, fluxes, marked, own, outer, mesh.metrics.faces)
+            fluxes = each(lambda *terms: sum_of(terms), fluxes, self._wall_fluxes(own, outer))
         if not self.seals_walls:
             return fluxes
         pairs = zip(self._marks(self.of_kind(Wall)), fluxes, strict=True)
         return [[(1 - marks) * part for part in flux] for marks, flux in pairs]
 
-    def _at_walls(self, flux: Parts, marks: State, own: Parts, outer: Parts, at: Normal) -> Parts:
-        mean = join(face_means(own, outer))
-        added = normal_part(lambda k: self.medium.equation.wall_flux(mean, k), at.unit)
-        return each(lambda a, b: a + marks * (at.area * b), flux, added)
+    def _wall_fluxes(self, own: Ends, outer: Ends) -> Ends:
+        """What the law adds on the faces of walls."""
+
+        def along(axis: int, marks: State) -> Parts:
+            (unit, area), sign = self.mesh.metrics.faces[axis], outward(marks, axis)
+            mean, normal = join(face_means(own[axis], outer[axis])), [sign * n for n in unit]
+            added = self.medium.equation.wall_flux(mean, pointwise(normal))
+            return [marks * sign * (area * part) for part in parts(added)]
+
+        return [along(*pair) for pair in enumerate(self._marks(self.of_kind(Wall)))]
 
     def _marks(self, sides: list[Side]) -> list[State]:
         """For each axis, 1 on the faces of these `sides`."""

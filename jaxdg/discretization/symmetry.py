@@ -12,7 +12,7 @@ import numpy as np
 from .._internal.user_code import overrides
 from .._internal.xla.kernels import kernel, stored
 from ..boundaries.sides import Sides
-from ..equations.base import Equation
+from ..equations.base import Equation, checked_product
 from ..equations.navier_stokes import NavierStokes
 from ..equations.states import Parts, State, each, join, parts, quotient, sum_of, with_added
 from ..meshes.geometry import plain_means
@@ -47,6 +47,10 @@ def with_symmetry(
     pushed = plain_means(hoop, k * radii.r ** (k - 1) * mesh.metrics.jacobian)
     size = plain_means(radii.r**k, mesh.metrics.jacobian)
     lacking = each(lambda a, b: a - b / size, mesh.element_means(lacking), pushed)
+    if medium.equation.has_product():  # what it makes inside an element is not lacking
+        slopes = enumerate(mesh.gradient(join(u)))
+        made = [parts(checked_product(medium.local, join(u), slope, j)) for j, slope in slopes]
+        lacking = each(jnp.subtract, lacking, mesh.element_means(sum_of(made)))
 
     # It goes where the mass is, and so wets no ground and heats no void.
     share = join(u)[:1] if medium.equation.positive_quantities() else jnp.ones_like(radii.r)

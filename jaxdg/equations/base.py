@@ -234,8 +234,8 @@ class Equation(Settings):
         # The outer state of a `Wall`, which may hold something of the state at the `start`.
         return self.reflect(inner, axis)
 
-    def wall_flux(self, u: State, axis: int) -> State:
-        # What it then adds to the flux, where `u` is the mean of the inner and the outer state.
+    def wall_flux(self, u: State, outward: Fields) -> State:
+        # What it then adds to the flux out, where `u` is the mean of the inner and the outer state.
         return jnp.zeros_like(u)
 
     def is_held_by_walls(self) -> bool:

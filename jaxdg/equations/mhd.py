@@ -185,14 +185,15 @@ class MHD(Gas):
         field = [*each(jnp.add, image[FIELD:PSI], twice_held), image[PSI]]
         return _magnetised(jnp.stack(_gas_part(image)), field)
 
-    def wall_flux(self, u: State, axis: int) -> State:
-        """It has no electric field along it, so that the flow cannot drag field lines through it.
+    def wall_flux(self, u: State, outward: Fields) -> State:
+        """The flow cannot drag field lines through a conductor, and an Alfven wave stops it.
 
         A mirror state could only do that by sticking, also where the field runs along the wall.
         """
         s, zero = self._plasma(u), jnp.zeros_like(u[0])
-        dragged = [s.b[axis] * v for v in s.v]
-        return jnp.stack([*[zero] * FIELD, *dragged, zero, dot(dragged, s.b)])
+        through = dot(s.b[: len(outward)], outward)
+        braking, dragged = ([a * v for v in s.v] for a in (jnp.sqrt(s.rho) * abs(through), through))
+        return jnp.stack([zero, *braking, *dragged, zero, dot(dragged, s.b)])
 
     def wave_frame(self, mean: Parts, dimensions: int) -> Frame | None:
         if len(mean) != VARIABLES:  # a subclass with further variables
