@@ -45,6 +45,12 @@ def limit_others(law: Equation, mesh: FlatMesh, u: Parts) -> Parts:
     return _scaled(mesh, u, others, lambda _: others, False)
 
 
+def limit_density(law: Equation, mesh: FlatMesh, u: Parts) -> Parts:
+    """The same, for the first of the `positive_quantities` alone."""
+    first = list(law.positive_quantities().values())[:1]
+    return _scaled(mesh, u, first, lambda _: first, False)
+
+
 def round_off(largest: Scalar) -> Scalar:
     return 8 * jnp.finfo(largest.dtype).eps * largest
 

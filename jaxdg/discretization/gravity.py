@@ -18,10 +18,11 @@ from ..capturing.base import Step, Treatment
 from ..equations.atmosphere import at_rest, weighing_density
 from ..equations.fluxes import resolve
 from ..equations.oblique import normal_part
-from ..equations.states import Field, Parts, Scalar, State, each, join, parts, quotient, with_added
-from ..equations.vectors import Vector, dot
+from ..equations.states import Field, Parts, Scalar, State, each, join, parts, with_added
+from ..equations.vectors import Vector
 from ..meshes.lines import face_means, product
 from ..meshes.stencils import stencils
+from .lifting import affordable, paid, warmed
 from .operator import Operator
 from .products import Interface, Product, spread, with_force
 
@@ -98,38 +99,15 @@ class UnderGravity(Operator):
         treated, strength, capped = super().captured(shown, step._replace(sides=sides))
         if treated is shown:
             return u, strength, capped
-        return (
-            self._paid(u, each(lambda own, a, b: own + (b - a), u, shown, treated)),
-            strength,
-            capped,
-        )
+        change = each(jnp.subtract, treated, shown)
+        return affordable(self.medium.local, mesh, u, change), strength, capped
 
     def limit(self, u: Parts) -> Parts:
         if not self.positivity:
             return u
-        paid = functools.partial(self._paid, u)
-        return if_needed(lambda v: (v[0][:1] != u[0][:1]).any(), paid, super().limit(u))
-
-    @stored
-    def _paid(self, before: Parts, after: Parts) -> Parts:
-        """`after`, which has paid for the mass that was lifted within each element.
-
-        A warm gas pays with heat. A cold one has none, and pays with the speed of its fall.
-        """
-        gas: Any = self.medium.local
-        mean, phi, u = self.mesh.element_means, self.sides.potential, join(after)
-        cost, up = mean((phi - mean(phi)) * (u[:1] - before[0][:1])), mean(self.mesh.gradient(phi))
-        along = quotient(dot(up, [m[None] for m in u[1 : 1 + len(up)]]), dot(up, up))
-        cold = gas.with_density_and_pressure(u, u[0], -gas.stiffening(u))
-        heat = jnp.where(u[:1] > 0, jnp.maximum(u[-1:] - cold[-1:], 0), 0)
-        motion = quotient(0.5 * along * along * dot(up, up), u[:1])
-
-        whole = mean(motion) + mean(heat)
-        brake = jnp.minimum(0.5 * quotient(cost, whole) * quotient(mean(motion), whole), 1)
-        freed = brake * (2 - brake) * motion
-        cooling = jnp.minimum(quotient(cost - mean(freed), mean(heat)), 0.5)
-        braked = with_force(after, lambda k: -brake * along * up[k], up)
-        return with_added(braked, len(u) - 1, -(freed + cooling * heat))
+        gas, mesh = self.medium.local, self.mesh
+        v, pay = super().limit(warmed(gas, mesh, u)), functools.partial(paid, gas, mesh, u)
+        return if_needed(lambda v: (v[0][:1] != u[0][:1]).any(), pay, v)
 
     def wave_rates(self, u: Parts, t: Scalar) -> list[Float[Array, " elements"]]:
         """One stage must not add the speed of sound: it would take that energy from the heat."""
