@@ -304,17 +304,17 @@ def _loop(x, y):
     return PLASMA.from_primitive(1.0, 2, 1, 1, 1, -twist * y, twist * x, 0)
 
 
-def field_loop(count: int = 16) -> None:
-    """Gardiner and Stone's, carried twice across the box."""
+def loop_after_two_passes(count: int) -> tuple[float, float]:
+    """Gardiner and Stone's: the share of its energy that is left, and the largest Bz over its B."""
     problem = dg.Problem(PLASMA, ((-1, 1), (-0.5, 0.5)), _loop, 2.0)
     run = dg.solve(problem, dg.Scheme(3, (2 * count, count)), save_at=2)
     start, end = run.averages((8 * count, 4 * count))[:, 4:7]
-    kept = (end**2).sum() / (start**2).sum()
-    print(
-        f"field loop, {8 * count} x {4 * count} nodes: keeps {kept:.3f} "
-        f"of its energy; |Bz| is at most {abs(run.u[6]).max() / 1e-3:.1e} of its field",
-        flush=True,
-    )
+    return (end**2).sum() / (start**2).sum(), abs(run.u[6]).max() / 1e-3
+
+
+def field_loop() -> None:
+    kept, stray = loop_after_two_passes(16)
+    print(f"field loop, 128 x 64 nodes: keeps {kept:.3f} of its energy; Bz is {stray:.1e} of B")
 
 
 if __name__ == "__main__":
