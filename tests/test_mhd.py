@@ -269,3 +269,32 @@ def test_a_blast_between_walls_on_a_refined_mesh_of_triangles_in_float32():
         drift = np.asarray(run.mass_drift) / np.maximum(run.initial_mass, 1)
     assert run.u.dtype == np.float32 and run.levels.max() == 2
     assert abs(drift[0]) < 1e-5 and abs(drift[-1]) < 0.01
+
+
+@long
+def test_a_pinch_with_swirl_rests_and_then_collapses_on_the_axis():
+    def pinch(pressure, r):
+        """Rigid rotation and an even current, whose forces the pressure balances if that is 1."""
+        return PLASMA.from_primitive(1.0, 0, r / 2, 0, pressure * (1 - 7 / 8 * r * r), 0, r, 0.2)
+
+    def run(pressure):
+        start = jax.tree_util.Partial(pinch, np.float64(pressure))
+        problem = dg.Problem(PLASMA, (0, 1), start, 2.0, dg.Wall(), symmetry="cylindrical")
+        return dg.solve(problem, dg.Scheme(3, 20), save_at=5)
+
+    still, squeezed = run(1.0), run(0.01)
+    assert abs(still.u - still.us[0]).max() < 1e-4
+    assert (
+        squeezed.us[:, 0].max() > 4 and abs(squeezed.mass_drift[np.array([0, 6, 8])]).max() < 1e-12
+    )
+
+
+@long
+def test_an_atmosphere_rests_in_a_slanted_field():
+    plasma = dg.MHD(5 / 3, potential=lambda x: 3 * x)
+
+    def air(x):
+        return plasma.from_primitive(jnp.exp(-3 * x), 0, 0, 0, jnp.exp(-3 * x), 0.5, 0.3, 0.1)
+
+    run = dg.solve(dg.Problem(plasma, (0, 1), air, 5.0, dg.Wall()), dg.Scheme(3, 8))
+    assert abs(run.u[1:4]).max() < 1e-12
