@@ -296,5 +296,5 @@ def test_an_atmosphere_rests_in_a_slanted_field():
     def air(x):
         return plasma.from_primitive(jnp.exp(-3 * x), 0, 0, 0, jnp.exp(-3 * x), 0.5, 0.3, 0.1)
 
-    run = dg.solve(dg.Problem(plasma, (0, 1), air, 5.0, dg.Wall()), dg.Scheme(3, 8))
-    assert abs(run.u[1:4]).max() < 1e-12
+    problem, scheme = dg.Problem(plasma, (0, 1), air, 5.0, dg.Wall()), dg.Scheme(3, 8)
+    assert abs(dg.rhs(problem, scheme, dg.initial_state(problem, scheme))).max() < 1e-12

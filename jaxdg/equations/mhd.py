@@ -30,7 +30,9 @@ from .states import (
     each,
     fields,
     join,
+    length,
     momentum_names,
+    quotient,
     stack,
 )
 from .vectors import dot
@@ -192,7 +194,9 @@ class MHD(Gas):
         """
         s, zero = self._plasma(u), jnp.zeros_like(u[0])
         through = dot(s.b[: len(outward)], outward)
-        braking, dragged = ([a * v for v in s.v] for a in (jnp.sqrt(s.rho) * abs(through), through))
+        # |through| would turn the error of a curved wall's normal into friction.
+        impedance = jnp.sqrt(s.rho) * through * quotient(through, length(s.b))
+        braking, dragged = ([factor * v for v in s.v] for factor in (impedance, through))
         return jnp.stack([zero, *braking, *dragged, zero, dot(dragged, s.b)])
 
     def wave_frame(self, mean: Parts, dimensions: int) -> Frame | None:

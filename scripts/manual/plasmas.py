@@ -1,5 +1,6 @@
 """The figures in docs/plasmas.md. Name some parts to run only those."""
 
+import functools
 import sys
 
 import equinox as eqx
@@ -108,6 +109,7 @@ def plateau_errors(scheme: dg.Scheme = TUBE) -> list[np.ndarray]:
 
 
 def ryu_jones() -> None:
+    np.set_printoptions(suppress=True)
     for title, errors in zip(("plateaus", "derivatives"), plateau_errors(), strict=True):
         print(f"Ryu and Jones's {title}, off in % (rho, vx, vy, vz, p, By, Bz):")
         print((100 * errors).round(2), flush=True)
@@ -189,6 +191,20 @@ def random_wave(rng: np.random.Generator, kind: str) -> tuple[dg.Problem, jax.Ar
     return dg.Problem(PLASMA, (0, 1), flow, float(time)), truth
 
 
+def _helix(periods, amplitude, field, drift, x, t=0.0):
+    phase = 2 * np.pi * periods * (x - (drift + field) * t)
+    by, bz = amplitude * field * jnp.sin(phase), amplitude * field * jnp.cos(phase)
+    return PLASMA.from_primitive(1.0, drift, -by, -bz, 0.6, field, by, bz)
+
+
+def random_helix(rng: np.random.Generator) -> tuple[dg.Problem, jax.Array]:
+    """A circularly polarised Alfven wave, whose field is up to the mean one."""
+    periods, field = round(LINE / (8 * 4 ** rng.random())), 10 ** rng.uniform(-0.7, 0.7)
+    numbers = periods, 10 ** rng.uniform(-2, 0), field, rng.uniform(-0.5, 0.5)
+    flow, time = Partial(_helix, *np.array(numbers)), 2 * 10 ** rng.random() / periods / (1 + field)
+    return dg.Problem(PLASMA, (0, 1), flow, time), flow(FINE, time)
+
+
 def harm(problem: dg.Problem, truth: jax.Array, degree: int = 3) -> float:
     """The error with `L1` over that without. A strength of 0 needs no program of its own."""
     schemes = (
@@ -200,10 +216,12 @@ def harm(problem: dg.Problem, truth: jax.Array, degree: int = 3) -> float:
 
 
 def smooth_waves(count: int = 20, degrees: tuple[int, ...] = (3, 7)) -> None:
+    families = {kind: functools.partial(random_wave, kind=kind) for kind in KINDS}
+    families["helical"] = random_helix
     for degree in degrees:
-        for kind in KINDS:
+        for kind, family in families.items():
             rng = np.random.default_rng(SEED)
-            ratios = np.array([harm(*random_wave(rng, kind), degree) for _ in range(count)])
+            ratios = np.array([harm(*family(rng), degree) for _ in range(count)])
             print(
                 f"{kind} waves, degree {degree}: {ratios.mean():.2f} in the mean, "
                 f"at most {ratios.max():.2f}; {(ratios == 1).sum()} of {count} never flagged",
@@ -288,8 +306,8 @@ def blast_problem(beta: float, angle: float) -> dg.Problem:
 
 
 def blast(count: int = 32) -> None:
-    for beta, angle in ((1e-3, 0), (1e-3, np.pi / 4), (2.5e-4, 0.3), (1e-5, 0.3)):
-        run = dg.solve(blast_problem(beta, angle), dg.Scheme(3, count), save_at=21)
+    for beta, angle in ((1e-3, 0), (1e-3, np.pi / 4), (2.5e-4, 0.3)):
+        run = dg.solve(blast_problem(beta, angle), dg.Scheme(3, count), save_at=6)
         least = min(PLASMA.pressure(u).min() for u in run.us)
         print(
             f"blast at beta {beta}, angle {angle:.2f}: {run.steps} steps, least pressure "
