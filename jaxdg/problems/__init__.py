@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from ..problem import Problem
 from .bodies import aerofoil, cylinder, forward_step, wedge
+from .conical import cone
 from .gas import blast_waves, double_mach, quadrants, sedov, sedov_3d, shu_osher, vortex
 from .materials import helium_cylinder, material_tube
 from .nonconvex import buckley_leverett, kpp
