@@ -214,8 +214,9 @@ class Operator(eqx.Module):
         if self.medium.fields_in_flux(at.left, spanned(unit)):
             laws = facing(at.laws[0], unit), facing(at.laws[1], unit)
             value = across_jump(value, laws, at.left, at.right, at.axis)
-        seen = [value + share for share in shares] or [value]
-        fluxes = stored(lambda: [[at.normal.area * a for a in parts(f)] for f in seen])()
+        # Part by part: a sum of whole states would compute the flux anew for each variable.
+        seen = [each(jnp.add, parts(value), parts(share)) for share in shares] or [parts(value)]
+        fluxes = stored(lambda: [[at.normal.area * a for a in f] for f in seen])()
         return fluxes[0], fluxes[-1]
 
     # Finite volumes between the nodes

@@ -113,12 +113,12 @@ class Medium(eqx.Module):
     def fluxes(self, u: Parts, fields: Parts, normal: Vector, origin: Parts | None = None) -> Parts:
         """With a state for an `origin`, they take in the non-conservative product from there."""
         law, state = self.at([jnp.broadcast_to(a, (1, *u[0].shape[1:])) for a in fields]), join(u)
+        flux = normal_part(functools.partial(law.flux, state), normal)
         if origin is None:
-            return normal_part(functools.partial(law.flux, state), normal)
+            return flux
         start = jnp.broadcast_to(join(origin), state.shape)
-        return normal_part(
-            lambda k: law.flux(state, k) + path_integral(law, start, state, k), normal
-        )
+        product = normal_part(functools.partial(path_integral, law, start, state), normal)
+        return [a + b for a, b in zip(flux, product, strict=True)]
 
     def fields_in_flux(self, u: State, axes: Sequence[int]) -> Parts:
         """Those that the flux along any of these `axes` reads, for states shaped like `u`."""
