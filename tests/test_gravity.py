@@ -66,7 +66,7 @@ def total_energy(solution):
         solution.problem.equation.potential(*x),
         make_grid(solution.problem, solution.scheme),
     )
-    return mesh.integrate(solution.us[:, -1] + phi[None] * solution.us[:, 0])
+    return np.asarray(mesh.integrate(solution.us[:, -1] + phi[None] * solution.us[:, 0]))
 
 
 def tube(gas, t_final, pressure=1.0, **options):
@@ -161,7 +161,7 @@ def test_an_adapting_mesh_keeps_the_total_energy():
     def total(solution):
         x, weights = solution.x, lobatto(3)[1]
         energy = (solution.u[-1] + height(x) * solution.u[0]) @ weights
-        return (energy * (x[:, -1] - x[:, 0]) / 2)[solution.levels >= 0].sum()
+        return float((energy * (x[:, -1] - x[:, 0]) / 2)[solution.levels >= 0].sum())
 
     first, last = (total(dg.solve(tube(GAS, t), COLUMN.replace(refine=3))) for t in (1e-9, 1.0))
     assert last == approx(first, rel=1e-12)
@@ -173,10 +173,12 @@ def test_the_derivative_in_gravity_matches_differences_in_both_modes():
         solution = dg.solve(tube(dg.Euler(1.4, lambda x: g * x), 0.5), dg.Scheme(3, 40))
         return (solution.u[0] * solution.x).mean()
 
-    assert (slope := jax.grad(centre)(1.0)) == approx((centre(1.1) - centre(0.9)) / 0.2, rel=0.01)
-    assert jax.jvp(centre, (1.0,), (1.0,))[1] == approx(slope, rel=1e-8)
+    assert (slope := jax.grad(centre)(1.0)) == approx(
+        float(centre(1.1) - centre(0.9)) / 0.2, rel=0.01
+    )
+    assert jax.jvp(centre, (1.0,), (1.0,))[1] == approx(float(slope), rel=1e-8)
     # Without gravity, and in a gas at rest, the fit of an atmosphere has nothing to go by.
-    assert jax.grad(centre)(0.0) == approx((centre(0.1) - centre(-0.1)) / 0.2, rel=0.01)
+    assert jax.grad(centre)(0.0) == approx(float(centre(0.1) - centre(-0.1)) / 0.2, rel=0.01)
 
 
 @long
@@ -189,4 +191,5 @@ def test_rayleigh_and_taylors_growth_rate(manual):
 def test_a_warm_bubble_rises_as_published(manual):
     """Giraldo and Restelli (2008) give a largest speed of 2.54 m/s upwards, at 700 s."""
     bubble = manual("gravity").rising_bubble(10)
+    print(bubble)
     assert bubble["upwards"] == approx(2.54, rel=0.05) and bubble["energy"] < 1e-12

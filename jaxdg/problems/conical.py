@@ -68,7 +68,7 @@ class ConicalShock(Settings):
     def __call__(self, x: Field, y: Field, t: Real = 0.0) -> State:
         gas, mach = self.stream.equation, self.stream.mach
         flattest = jnp.maximum(jnp.arcsin(1 / mach), jnp.radians(self.angle))
-        shock = bisect(self._into_cone, flattest, self._steepest())
+        shock = bisect(lambda shock: self._into_cone(shock), flattest, self._steepest())
         (angles, table), theta = self._rays(shock), jnp.arctan2(y, jnp.where(y == 0, 1, x))
         along, across = v = jnp.stack([jnp.interp(-theta, -angles, row) for row in table])
         # Behind the shock the entropy is uniform.
