@@ -186,13 +186,13 @@ def test_ryu_and_joness_tube(manual):
 
 
 @long
-def test_a_gradient_in_reverse_mode():
+def test_reverse_mode_gives_the_runs_own_derivative():
     def kinetic(gamma):
         run = dg.solve(dg.problems.brio_wu(gamma), dg.Scheme(3, 25))
         return (run.evaluate(np.linspace(-0.5, 0.5, 1000))[1:4] ** 2).mean()
 
-    wide = central_difference(kinetic, 2.0, 0.1)
-    assert jax.grad(kinetic)(2.0) == pytest.approx(float(wide), rel=0.05)
+    expected = central_difference(kinetic, 2.0, 1e-7)
+    assert jax.grad(kinetic)(2.0) == pytest.approx(float(expected), rel=1e-4)
 
 
 @long
@@ -227,11 +227,11 @@ def test_a_loop_of_field_drifts_and_a_divergence_is_cleaned(manual):
     def peak(x, y):
         return PLASMA.from_primitive(1.0, 0, 0, 0, 1, 0.1 * jnp.exp(-25 * (x * x + y * y)), 0, 0.3)
 
-    plasmas, scheme = manual("plasmas"), dg.Scheme(3, (8, 4))
+    plasmas, scheme = manual("plasmas"), dg.Scheme(3, 11)
     kept, stray = plasmas.loop_after_two_passes(4)
     assert kept > 0.7 and stray < 1e-10
-    runs = (dg.solve(dg.Problem(PLASMA, box(2), peak, t), scheme) for t in (1e-6, 10.0))
-    before, after = (plasmas.rms(plasmas.divergence(run, 16)[0]) for run in runs)
+    runs = (dg.solve(dg.Problem(PLASMA, box(2), peak, t), scheme) for t in (1e-6, 4.0))
+    before, after = (plasmas.rms(plasmas.divergence(run, 44)[0]) for run in runs)
     assert after < 0.02 * before
 
 

@@ -215,7 +215,7 @@ def harm(problem: dg.Problem, truth: jax.Array, degree: int = 3) -> float:
     return treated / plain
 
 
-def smooth_waves(count: int = 20, degrees: tuple[int, ...] = (3, 7)) -> None:
+def smooth_waves(count: int = 20, degrees: tuple[int, ...] = (3,)) -> None:
     families = {kind: functools.partial(random_wave, kind=kind) for kind in KINDS}
     families["helical"] = random_helix
     for degree in degrees:
@@ -248,7 +248,7 @@ def alfven_errors(degree: int, counts: tuple[int, ...], **options: object) -> np
     return np.array([np.linalg.norm(run.error("l2")) for run in runs])
 
 
-def alfven(degrees: tuple[int, ...] = (3, 4)) -> None:
+def alfven(degrees: tuple[int, ...] = (3,)) -> None:
     for degree in degrees:
         for options in ({}, {"integrator": "ssprk54"}):
             errors = alfven_errors(degree, (4, 8, 16), **options)
