@@ -25,6 +25,7 @@ from ..meshes.stencils import stencils
 from .lifting import affordable, paid, warmed
 from .operator import Operator
 from .products import Interface, Product, spread, with_force
+from .subcells import Share
 
 COLDEST = 1e-4  # a lower c^2, over the potential's drop in an element, shortens no step further
 
@@ -83,24 +84,26 @@ class UnderGravity(Operator):
         gas: Any = self.medium.at(fields)
         return gas.pressure(join(u))
 
+    @stored
+    def _layering(self, u: Parts) -> Parts:
+        """Each element's atmosphere, less its mean. Shock capturing would take it for a front."""
+        gas: Any = self.medium.local
+        mean, phi = self.mesh.element_means, gas.potential
+        rest = parts(at_rest(gas, join(u), phi, mean, phi))
+        return each(jnp.subtract, rest, mean(rest))
+
+    def asked_share(self, u: Parts) -> Share | None:
+        return super().asked_share(each(jnp.subtract, u, self._layering(u)))
+
     def captured(self, u: Parts, step: Step) -> Treatment:
-        """The method sees each element without its atmosphere, which it would else flatten."""
-        mesh, phi = self.mesh, self.sides.potential[0]
-
-        @stored
-        def layers(u: Parts) -> Parts:
-            gas: Any = self.medium.local
-            rest = parts(at_rest(gas, join(u), phi, mesh.element_means, phi))
-            return each(jnp.subtract, rest, mesh.element_means(rest))
-
-        layering = layers(u)
+        layering = self._layering(u)
         shown = stored(each)(jnp.subtract, u, layering)
         sides = step.sides.replace(layering=layering)
         treated, strength, capped = super().captured(shown, step._replace(sides=sides))
         if treated is shown:
             return u, strength, capped
         change = each(jnp.subtract, treated, shown)
-        return affordable(self.medium.local, mesh, u, change), strength, capped
+        return affordable(self.medium.local, self.mesh, u, change), strength, capped
 
     def limit(self, u: Parts) -> Parts:
         if not self.positivity:

@@ -78,7 +78,7 @@ class Operator(eqx.Module):
     def rate(self, u: Parts, t: Scalar) -> tuple[Parts, Share | None]:
         """du/dt without the `stiff_source`, and the share of subcells that capturing asks for."""
         mesh, needed = self.mesh, self.subcells(u)
-        asked = blending_of(self.capturing, needed.shown if needed else u, self.medium, mesh)
+        asked = self.asked_share(needed.shown if needed else u)
         shares = [share for share in (asked, needed.share if needed else None) if share is not None]
 
         own = traces(u)
@@ -225,6 +225,10 @@ class Operator(eqx.Module):
         """Those that the medium needs, whatever the capturing method."""
         share = subcells_at_jumps(self.medium, self.mesh, u)
         return None if share is None else Subcells(self.mesh, u, share, share)
+
+    def asked_share(self, u: Parts) -> Share | None:
+        """Those that the capturing method asks for."""
+        return blending_of(self.capturing, u, self.medium, self.mesh)
 
     def _blended(self, volume: Parts, u: Parts, share: Share, axis: int) -> Parts:
         def blended(volume: Parts) -> Parts:
