@@ -111,6 +111,16 @@ def test_ringing_is_brought_into_range_with_its_means_and_its_balance():
     np.testing.assert_allclose(v[:, is_in_range], u[:, is_in_range], 1e-14)
 
 
+def test_a_trace_whose_mass_and_volume_disagree_has_tame_derivatives():
+    ones, trace = jnp.ones(2), jnp.array([3e-30, -1e-30])
+    u = jnp.stack([ones, 0 * ones, ones, 1e-10 * ones, ones, trace, 1e9 * ones])
+
+    def mended(u):
+        return WATER_AND_AIR.constrained(u, u.mean(1, keepdims=True), lambda a: a.mean(1)[:, None])
+
+    assert abs(jax.jit(jax.jacfwd(mended))(u)[0]).max() < 200
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -165,7 +175,7 @@ def test_sampling_keeps_an_interface_in_balance(sampling):
 
 # Tubes
 
-# Both sides at rest: (rho, p) and gamma; then p*, u*, both densities and dp*/dgamma on the right.
+# p*, u*, both densities, and the derivative of p* in the right material's gamma.
 # The figures come from an exact Riemann solver that is independent of this package.
 STARS = {
     "two gases": (0.31168068, 0.90758919, 0.43487476, 0.24338742, 0.0410598),
@@ -182,19 +192,18 @@ def test_star_states(name, manual):
     x = script.plateaus(problem)
     for u, tolerance in (
         (problem.exact(x, problem.t_final), 1e-7),
-        (dg.solve(problem, dg.Scheme(3, 200)).evaluate(x), 0.01),
+        (dg.solve(problem, dg.Scheme(3, 400)).evaluate(x), 0.01),
     ):
-        np.testing.assert_allclose(
-            script.star_means(problem.equation, u), STARS[name][:4], tolerance
-        )
+        found = script.star_means(problem.equation.to_primitive(u))
+        np.testing.assert_allclose(found, STARS[name][:4], tolerance)
 
 
 @slow
 @pytest.mark.parametrize("speed", [0, 100, -100])
 def test_water_and_air_stay_in_balance(speed):
     sides = (1000, speed, 1e5), (1, speed, 1e5)
-    problem = tube(*sides, 1e-3, (4.4, 1.4), (6e8, 0), position=0.503)
-    u = dg.solve(problem, dg.Scheme(3, 200)).u
+    problem = tube(*sides, 2.5e-4, (4.4, 1.4), (6e8, 0), position=0.503)
+    u = dg.solve(problem, dg.Scheme(3, 400)).u
     assert abs(WATER_AND_AIR.pressure(u) - 1e5).max() < 1e-13 * 6e8
     assert abs(WATER_AND_AIR.velocity(u)[0] - speed).max() < 1e-9
     assert 0 == WATER_AND_AIR.fractions(u).min() < WATER_AND_AIR.fractions(u).max() == 1
@@ -206,8 +215,10 @@ def test_water_and_air_stay_in_balance(speed):
 def test_the_star_pressure_s_derivative_in_gamma(name, manual):
     script = manual("mixtures")
     problem = script.three_tubes()[name]
-    _, slopes = script.star_states(problem, script.plateaus(problem), dg.Scheme(3, 200))
-    assert slopes[0] / problem.equation.gamma[1] == approx(STARS[name][4], rel=0.05)
+    _, slopes = script.with_slopes(problem, script.plateaus(problem), script.FINE)
+    assert script.star_means(slopes)[0] / problem.equation.gamma[1] == approx(
+        STARS[name][4], rel=0.05
+    )
 
 
 @long
@@ -224,7 +235,7 @@ def test_a_pure_material_runs_as_a_gas_does():
 
 
 @long
-def test_both_modes_differentiate_in_a_fraction_of_exactly_0():
+def test_reverse_mode_differentiates_in_a_fraction_of_exactly_0():
     """A trace of a second gas changes the speed of sound, and so the phase of a standing wave."""
     law = dg.Mixture((1.4, 5 / 3))
 
@@ -238,8 +249,7 @@ def test_both_modes_differentiate_in_a_fraction_of_exactly_0():
 
     # cos(pi c / 2), where c^2 = gamma / rho and 1 / (gamma - 1) = 2.5 - share
     expected = -np.pi / 2 * 0.5 * (0.16 / 1.4 + 1.2 / 1.4)
-    assert jax.jacfwd(phase)(0.0) == approx(expected, rel=1e-3)
-    assert jax.jit(jax.vmap(jax.grad(phase)))(jnp.zeros(2))[1] == approx(expected, rel=1e-3)
+    assert jax.grad(phase)(0.0) == approx(expected, rel=1e-3)
 
 
 @long

@@ -21,7 +21,7 @@ from .._internal.trees import also_by_position
 from .base import Frame, TwoPointFlux
 from .euler import GasFrame, hllc, margin_around, with_pressure
 from .gas import Gas
-from .mixture_bounds import filling, nonnegative, partitioned, round_off
+from .mixture_bounds import nonnegative, partitioned, round_off
 from .states import (
     Field,
     Fields,
@@ -38,6 +38,8 @@ from .states import (
 from .vectors import dot
 
 SUM_TOLERANCE = 1e-5  # fractions may have been computed in float32
+# Below this fraction a material may be mere ringing, whose mass over its volume is no density.
+TRACE = 0.01
 
 
 def _one_each(name: str, allowed: Range, **options: Any) -> Any:
@@ -332,7 +334,7 @@ class Mixture(Gas):
         fractions = partitioned(w.fractions, centre.fractions, of_field)
         moved = each(jnp.subtract, fractions, w.fractions)
         masses = [
-            nonnegative(m + filling(volume, mass, share, of_field), mass, of_field)
+            nonnegative(m + volume * (mass / (abs(share) + TRACE)), mass, of_field)
             for m, volume, mass, share in zip(
                 w.masses, moved, centre.masses, centre.fractions, strict=True
             )
@@ -353,7 +355,7 @@ class Mixture(Gas):
         gas = GasFrame.of(w.density, self.velocity(state), gamma, self._stiffened_pressure(state))
         p, pure = self.pressure(state), np.eye(len(self.gamma), dtype=state.dtype)
         energies = [self._internal_energy(list(row), p) for row in pure]
-        return _MixtureFrame(gas, [m * gas.volume for m in w.masses], energies)
+        return _MixtureFrame(gas, [m * gas.volume for m in w.masses], list(w.fractions), energies)
 
 
 class _MixtureFrame(Frame):
@@ -361,6 +363,7 @@ class _MixtureFrame(Frame):
 
     gas: GasFrame
     shares: Parts  # of the mass
+    fractions: Parts
     energies: Parts  # the internal one of each pure material, at the mean's pressure
     has_entropy: ClassVar[bool] = True
 
@@ -374,6 +377,8 @@ class _MixtureFrame(Frame):
 
     def into(self, change: Parts) -> Parts:
         flow, masses, fractions, energy = self._cut([a[None] for a in fields(join(change))])
+        # Changes of the fractions sum to 0. Those of their fluxes do so only up to a quadrature.
+        fractions = each(lambda change, a: change - a * sum(fractions), fractions, self.fractions)
         *waves, p = self.gas.into([*flow, energy - dot(fractions, self.energies)])
         mixed = each(lambda m, y: (m - y * flow[0]) * self.gas.volume, masses, self.shares)
         return [*waves, *(self.weight * a for a in (*mixed, *fractions)), p]

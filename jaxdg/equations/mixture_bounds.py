@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
+from .._internal.xla.kernels import stored
 from .states import Field, Fields, each, quotient
 
 Average = Callable[[Field], Field]  # over each element; the nodes' axes stay
@@ -19,6 +20,7 @@ def round_off(like: Field) -> float:
     return 64 * float(jnp.finfo(like.dtype).eps)
 
 
+@stored
 def nonnegative(mass: Field, mean: Field, average: Average) -> Field:
     """Fills the nodes that are below 0 from the others, in proportion to what those hold."""
     floor = _negative_part(mean)
@@ -26,6 +28,7 @@ def nonnegative(mass: Field, mean: Field, average: Average) -> Field:
     return floor + (mass - floor + lack) * (1 - _share(average(lack), mean - floor))
 
 
+@stored
 def partitioned(fractions: Fields, means: Fields, average: Average) -> list[Field]:
     """The same for `fractions`, which must keep their sum at each node too."""
     floors = list(map(_negative_part, means))
@@ -46,14 +49,6 @@ def partitioned(fractions: Fields, means: Fields, average: Average) -> list[Fiel
         floor + (a - out) + room * quotient(loss, lost)
         for floor, a, out, loss in zip(floors, kept, freed, losses, strict=True)
     ]
-
-
-def filling(volume: Field, mass: Field, fraction: Field, average: Average) -> Field:
-    """The mass in this `volume` of a material with that mean `mass` and `fraction`.
-
-    Where a trace rings about 0, those two say little of its density. So it moves at most its mean.
-    """
-    return mass * quotient(volume, abs(fraction) + average(abs(volume)))
 
 
 def _share(gain: Field, mean: Field) -> Field:

@@ -16,7 +16,7 @@ import jaxdg as dg
 from jaxdg.problems import helium_cylinder, material_tube
 
 SEED = 2718
-TUBE = dg.Scheme(3, 100)
+TUBE, FINE = dg.Scheme(3, 100), dg.Scheme(3, 200)
 WATER = 4.4, 6e8  # gamma and p_inf
 
 
@@ -39,51 +39,66 @@ def with_gamma(problem: dg.Problem, log: jax.Array) -> dg.Problem:
 
 
 def plateaus(problem: dg.Problem) -> np.ndarray:
-    """Points in the middle half of the star region, and in the middle thirds of its two parts."""
+    """Points in the middle of the star region, and in the middle thirds of its two parts."""
     x = np.linspace(*problem.domain, 4001)
     u, (p, v) = problem.exact(x, problem.t_final), problem.exact.star()
     is_star = np.isclose(problem.equation.pressure(u), p, 1e-9, 0)
     contact = problem.exact.position + float(v) * problem.t_final
     first, last = x[is_star].min(), x[is_star].max()
-    spans = (first, last, 1 / 4), (first, contact, 1 / 3), (contact, last, 1 / 3)
+    spans = (first, last, 0.05), (first, contact, 1 / 3), (contact, last, 1 / 3)
     return np.stack([a + (b - a) * np.linspace(edge, 1 - edge, 400) for a, b, edge in spans])
 
 
-def star_means(law: dg.Mixture, u: jax.Array) -> jax.Array:
-    """Of p, v and the two densities, from the states on the `plateaus`."""
-    rho, v, p = law.to_primitive(u).mean(-1)
-    return jnp.array([p[0], v[0], *rho[1:]])
+def star_means(primitive: jax.Array) -> np.ndarray:
+    """Of p, v and both densities on the `plateaus`, under Hann's window."""
+    rho, v, p = np.average(primitive, -1, np.hanning(primitive.shape[-1]))
+    return np.array([p[0], v[0], *rho[1:]])
 
 
 @eqx.filter_jit
-def star_states(problem: dg.Problem, x: jax.Array, scheme: dg.Scheme) -> tuple:
-    """The means of p, v and both densities at `x`, and their derivatives in log gamma."""
+def with_slopes(problem: dg.Problem, x: jax.Array, scheme: dg.Scheme | None) -> tuple:
+    """(rho, v, p) at `x`, and their derivatives in log gamma; without a scheme, the exact ones."""
 
-    def means(log: jax.Array) -> jax.Array:
-        changed = with_gamma(problem, log)
-        return star_means(changed.equation, dg.solve(changed, scheme).evaluate(x))
+    def primitive(log: jax.Array) -> jax.Array:
+        tube = with_gamma(problem, log)
+        u = tube.exact(x, tube.t_final) if scheme is None else dg.solve(tube, scheme).evaluate(x)
+        return tube.equation.to_primitive(u)
 
-    return jax.jvp(means, (0.0,), (1.0,))
+    return jax.jvp(primitive, (0.0,), (1.0,))
 
 
 def tubes() -> None:
     for name, problem in three_tubes().items():
         x = plateaus(problem)
+        found, truth = (with_slopes(problem, x, scheme) for scheme in (FINE, None))
+        for elements in (100, 200, 400):
+            u = dg.solve(problem, dg.Scheme(3, elements)).evaluate(x)
+            off = star_means(problem.equation.to_primitive(u)) / star_means(truth[0]) - 1
+            print(f"{name}, {4 * elements} nodes: p, v, rho, rho off by {(100 * off).round(2)} %")
+        slope = star_means(found[1])[0] / star_means(truth[1])[0] - 1
+        middle = np.asarray(found[1] / truth[1] - 1)[2, 0, 100:300]
+        print(f"  dp/dgamma by {slope:.1%}; in the middle half by {middle.mean():.1%}", end="")
+        print(f" in the plain mean, and by {abs(middle).max():.0%} at one point", flush=True)
 
-        def exact(log: float, problem: dg.Problem = problem, x: np.ndarray = x) -> jax.Array:
-            tube = with_gamma(problem, log)
-            return star_means(tube.equation, tube.exact(x, tube.t_final))
 
-        truth = jax.jvp(exact, (0.0,), (1.0,))
-        for elements in (100, 200):
-            found = star_states(problem, x, dg.Scheme(3, elements))
-            values, slopes = (
-                100 * (np.divide(a, b) - 1) for a, b in zip(found, truth, strict=True)
-            )
-            print(
-                f"{name}, {4 * elements} nodes: p, v, rho, rho off by {values.round(2)} %", end=""
-            )
-            print(f"; dp/dgamma by {slopes[0]:.2f} %", flush=True)
+def interfaces() -> None:
+    """With density ratios up to 3,000, at Mach 0.01 to 5. Every second has a stiffened side."""
+    rng, rows = np.random.default_rng(SEED), []
+    for is_stiff in (0, 1) * 15:
+        ratio, p_inf = between(rng, 1, 3000), is_stiff * between(rng, 10, 1e4)
+        gamma, v = rng.uniform(1.1, [7 if is_stiff else 1.8, 1.8]), between(rng, 0.012, 6)
+        fastest, sign = v + np.sqrt(gamma * [(1 + p_inf) / ratio, 1]).max(), rng.choice([-1, 1])
+        sides = (ratio, sign * v, 1), (1, sign * v, 1)
+        options = {"gamma": gamma, "stiffness": (p_inf, 0), "position": 0.503 - 0.15 * sign}
+        problem = material_tube(*sides, min(0.3 / v, 2 / fastest), **options)
+        u = np.asarray(dg.solve(problem, TUBE).u)
+        (rho, found, p), share = problem.equation.to_primitive(u), u[-2]
+        overshoot = max(1 - rho.min(), rho.max() / ratio - 1)
+        width = (abs(share - 0.5) < 0.45).sum()
+        rows.append([np.ptp(p) / (1 + p_inf), np.ptp(found) / fastest, overshoot, width])
+    names = "p over p + p_inf", "v over the fastest wave", "density's overshoot", "nodes wide"
+    for name, column in zip(names, np.transpose(rows), strict=True):
+        print(f"{name}: {np.median(column):.1g} in the median, at most {column.max():.1g}")
 
 
 # Derivatives on random tubes
@@ -107,15 +122,19 @@ def liquid_tube(rng: Rng) -> dg.Problem:
     return material_tube(*sides, end, gamma=(WATER[0], gamma), stiffness=(WATER[1], 0))
 
 
+def _changed(weights: jax.Array, problem: dg.Problem, log: jax.Array) -> dg.Problem:
+    return with_gamma(yardstick.raised(problem, weights[0] * log), weights[1] * log)
+
+
 def random_tubes() -> None:
     rng, kinds = np.random.default_rng(SEED), ("ordinary",) * 3 + ("strong",)
     families = {
-        "of two gases": [gas_tube(rng, kinds[k % 4]) for k in range(100)],
-        "of water and gas": [liquid_tube(rng) for _ in range(100)],
+        "of two gases": [gas_tube(rng, kinds[k % 4]) for k in range(50)],
+        "of water and gas": [liquid_tube(rng) for _ in range(50)],
     }
-    for name, change in ("pressure", yardstick.raised), ("gamma", with_gamma):
+    for name, weights in zip(("pressure", "gamma"), np.eye(2), strict=True):
         for title, problems in families.items():
-            table = yardstick.measure(problems, TUBE, change)
+            table = yardstick.measure(problems, TUBE, flow(_changed, weights))
             print(f"tubes {title}, in {name}: {derivatives.summary(table)}", flush=True)
             print(f"  off by {table.off.median():.1%} in the median", flush=True)
 
@@ -164,12 +183,12 @@ def sound(rng: Rng) -> Case:
     )
 
 
-def smooth() -> None:
+def smooth(degrees: tuple[int, ...] = (3, 7)) -> None:
     """The error with the defaults, over that with neither `L1` nor the limiter."""
     for family in (waves_of_composition, clouds_in_a_pure_gas, sound):
         rng = np.random.default_rng(SEED)
-        cases = [family(rng) for _ in range(30)]
-        for degree in (3, 7):
+        cases = [family(rng) for _ in range(20)]
+        for degree in degrees:
             default = dg.Scheme(degree, LINE // (degree + 1), sampling="nodes")
             plain = default.replace(capturing=None, positivity=False)
             errors = [[c.harm(dg.solve(c.problem, s)) for s in (default, plain)] for c in cases]
@@ -233,6 +252,6 @@ def helium() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (tubes, random_tubes, smooth, helium)}
+    parts = {part.__name__: part for part in (tubes, interfaces, random_tubes, smooth, helium)}
     for name in sys.argv[1:] or parts:
         parts[name]()
