@@ -108,6 +108,8 @@ def _change(sides: Sides, u: Parts, dt: Float[Array, "..."], alike: list[Side]) 
     there = on_sides(lambda side: outside[side.name]) if outside else None
     if there is not None:
         pace = jnp.where(there.is_fixed, 0, pace)
+    if mesh.symmetry is not None:
+        pace = jnp.where(on_sides(mesh.on_axis), 0, pace)
     pull, rate, exit_share = relaxation(mean, even, pace, behind, edge, spread)
     if there is not None and there.is_capped is not None:  # a quick exit would add mass
         exit_share = jnp.where(there.is_capped, 0, exit_share)

@@ -9,9 +9,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from .gas import Gas, logarithmic_mean
-from .states import Field, State, quotient
+from .states import Field, Real, State
 
-STEEPEST = 2.0  # |dT / d phi|. It is 1 in a uniform gas; more comes from a front.
+# A gas at rest has |dT / d phi| up to 1, and 1 times the due fall of ln p. More comes from a front.
+MOST = 2.0
+COLDEST = 0.01  # of the mean temperature, where the fit would pass 0
 
 
 def _thermal(gas: Gas, u: State) -> tuple[Field, Field]:
@@ -41,24 +43,23 @@ def at_rest(gas: Gas, u: State, phi: Field, mean: Callable[[State], State], plac
 
     p, temperature = _thermal(gas, u)
     level, middle = average(phi), average(temperature)
-    height, noise = phi - level, 1e3 * jnp.finfo(u.dtype).eps * middle
-    spread = average(height * height) + noise * noise
-    lapse = jnp.clip(average(height * (temperature - middle)) / spread, -STEEPEST, STEEPEST)
+    round_off = 1e3 * jnp.finfo(u.dtype).eps
 
-    def profile(height: Field) -> tuple[Field, Field]:
+    def slope(values: Field, against: Field, size: Real) -> Field:
+        """By least squares. `against` has a mean of 0, and is round-off beside its `size`."""
+        spread = average(against * against) + (round_off * size) ** 2
+        return jnp.clip(average(against * (values - average(values))) / spread, -MOST, MOST)
+
+    lapse = slope(temperature, phi - level, middle)
+
+    def profile(phi: Field) -> tuple[Field, Field]:
         """ln p, but for a constant, and T."""
-        least = 0.01 * middle
-        local = jnp.maximum(middle + lapse * height, least)
-        return -height / _mean(jnp.broadcast_to(middle, local.shape), local), local
+        local = jnp.maximum(middle + lapse * (phi - level), COLDEST * middle)
+        return (level - phi) / _mean(jnp.broadcast_to(middle, local.shape), local), local
 
-    seen, due = jnp.log(p), profile(height)[0]
-    base, offset = average(seen), average(due)
     # A cold gas falls freely, and has none of the steep profile that would hold it up.
-    surplus = average((due - offset) ** 2) - 4 * average((seen - base) ** 2)
-    holds = 1 - quotient(
-        jnp.maximum(surplus, 0), average((due - offset) ** 2) + (noise / middle) ** 2
-    )
-    logarithm, local = profile(places - level)
-    fitted = jnp.exp(base + holds * (logarithm - offset))
+    seen, due = jnp.log(p), profile(phi)[0]
+    held, (logarithm, local) = slope(seen, due - average(due), 1.0), profile(places)
+    fitted = jnp.exp(average(seen) + held * (logarithm - average(due)))
     centre = jnp.broadcast_to(mean(u), (len(u), *places.shape))
     return gas.with_density_and_pressure(centre, fitted / local, fitted - gas.stiffening(centre))

@@ -136,7 +136,11 @@ def read(
         return ratio(rough, steep, numbers["contact_weight"]) + numbers["contrast_weight"] * strong
 
     rough, steep = (functools.partial(square, weights=weights) for weights in (ROUGH, STEEP))
-    first = [stored(largest)(steep(jumps_along(y, k), contact), k) for k in axes]
+    slopes = [steep(jumps_along(y, k), contact) for k in axes]
+    if step.sides.layering is not None:  # it has taken a part of each wave's slope with it
+        layers = kernel(type(frame).into)(frame, step.sides.layering)
+        slopes = [own + steep(jumps_along(layers, k), contact) for k, own in enumerate(slopes)]
+    first = [stored(largest)(slopes[k], k) for k in axes]
     outer = mesh.across([ends_along([first[k]], k) for k in axes], rule=nearest)
     readings = [_reading(elements, density, step, k) for k in axes]
 
