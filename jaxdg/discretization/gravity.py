@@ -19,7 +19,7 @@ from ..equations.atmosphere import at_rest, weighing_density
 from ..equations.fluxes import resolve
 from ..equations.oblique import normal_part
 from ..equations.states import Field, Parts, Scalar, State, each, join, parts, with_added
-from ..equations.vectors import Vector
+from ..equations.vectors import Vector, dot
 from ..meshes.lines import face_means, product
 from ..meshes.stencils import stencils
 from .lifting import affordable, paid, warmed
@@ -90,7 +90,11 @@ class UnderGravity(Operator):
         gas: Any = self.medium.local
         mean, phi = self.mesh.element_means, gas.potential
         rest = parts(at_rest(gas, join(u), phi, mean, phi))
-        return each(jnp.subtract, rest, mean(rest))
+        # Supersonic gas has none. To fit one there would steepen a rarefaction until it is chaotic.
+        law: Any = self.medium.map(mean).local
+        velocity, sound = law.velocity(centre := join(mean(u))), law.sound_speed(centre)
+        share = 1 / (1 + (dot(velocity, velocity) / sound**2)[None] ** 2)
+        return each(lambda a, b: share * (a - b), rest, mean(rest))
 
     def asked_share(self, u: Parts) -> Share | None:
         return super().asked_share(each(jnp.subtract, u, self._layering(u)))
