@@ -52,7 +52,7 @@ def test_a_resumed_run_equals_the_unbroken_one(saved):
 @pytest.mark.parametrize("name", dg.problems.CATALOGUE)
 def test_stored_settings_give_every_catalogue_problem(name):
     """The stored settings name classes and fields, so renaming one needs a migration."""
-    files = (ROOT / f"tests/data/problems_version_{k}.json" for k in (1, 2, 3))
+    files = (ROOT / f"tests/data/problems_version_{k}.json" for k in (1, 2, 3, 4))
     stored = next(known[name] for file in files if name in (known := json.loads(file.read_text())))
     problem = dg.problems.CATALOGUE[name]()
     # The meshes are left out. solution_version_3.nc has one.

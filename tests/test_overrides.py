@@ -126,3 +126,17 @@ def test_a_subclass_is_solved_with_its_own_flux(parent, initial):
     np.testing.assert_allclose(
         dg.rhs(problem, scheme, u), expected, atol=1e-3 * abs(expected).max()
     )
+
+
+def test_a_gas_of_a_user_keeps_the_names_that_it_has_for_itself():
+    class Hot(dg.Euler):
+        temperature: float = 2.0
+        velocity: float = 3.0
+
+        def sound_speed(self, rho, p):
+            raise AssertionError
+
+    gas = Hot(1.4, 5.0)
+    u = gas.from_primitive(1.4, 1.0, 1.0)
+    assert gas.temperature == 5 and gas.max_speed(u, 0) == pytest.approx(2)
+    assert gas.derived_quantities(u)["mach"] == pytest.approx(1)

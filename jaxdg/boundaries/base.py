@@ -97,10 +97,10 @@ class Axis(Boundary):
         self, equation: Equation, inner: State, axis: int, x: Sequence[Array], t: Scalar
     ) -> State:
         radial = len(x) - 1
-        if equation.vectors():
+        if equation.vector_starts():
             signs = np.ones((len(inner), *(1,) * (inner.ndim - 1)), inner.dtype)
-            has_swirl = isinstance(equation, Gas) and len(equation.velocity(inner)) > len(x)
-            for first in equation.vectors():
+            has_swirl = isinstance(equation, Gas) and len(equation._velocity_of(inner)) > len(x)
+            for first in equation.vector_starts():
                 signs[first + radial : first + radial + 1 + has_swirl] = -1
             return inner * signs
         has_mirror = (len(inner) > 1 and overrides(equation, "reflect")) or isinstance(

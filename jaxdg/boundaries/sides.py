@@ -99,7 +99,7 @@ class Sides(eqx.Module):
         def along(axis: int, marks: State) -> Parts:
             (unit, area), sign = self.mesh.metrics.faces[axis], outward(marks, axis)
             mean, normal = join(face_means(own[axis], outer[axis])), [sign * n for n in unit]
-            added = self.medium.equation.wall_flux(mean, pointwise(normal))
+            added = self.medium.equation.held_wall_flux(mean, pointwise(normal))
             return [marks * sign * (area * part) for part in parts(added)]
 
         return [along(*pair) for pair in enumerate(self._marks(self.of_kind(Wall)))]

@@ -31,7 +31,7 @@ def _floor(u: State) -> float:
 def limit(medium: Medium, mesh: FlatMesh, u: Parts) -> Parts:
     """Scale each element towards its mean, to keep density and pressure positive."""
     law = medium.map(mesh.element_means).local
-    if law.constraints():
+    if law.state_constraints():
         u = constrained(law, stored(mesh.element_means)(u), u, mesh.element_means)
     positive, may_vanish = law.positive_quantities().values(), bool(law.vanishing_quantities())
     return _scaled(mesh, u, list(positive), law.limited_quantities, may_vanish)
@@ -126,9 +126,9 @@ def _lowered(theta: State, mean: State, least: State, is_density: bool) -> State
 def inadmissible(equation: Equation, u: State, is_limited: bool = True) -> Bool[Array, "*points"]:
     """Where the state is not finite, or a positive quantity is out of its bounds.
 
-    A law's `constraints` count only where the limiter keeps them.
+    A law's `state_constraints` count only where the limiter keeps them.
     """
     good = [jnp.isfinite(entry) for entry in u]
     good += in_bounds(equation, u).values()
-    good += [holds(u) for holds in equation.constraints().values() if is_limited]
+    good += [holds(u) for holds in equation.state_constraints().values() if is_limited]
     return ~functools.reduce(jnp.logical_and, good)

@@ -92,7 +92,7 @@ class UnderGravity(Operator):
         rest = parts(at_rest(gas, join(u), phi, mean, phi))
         # Supersonic gas has none. To fit one there would steepen a rarefaction until it is chaotic.
         law: Any = self.medium.map(mean).local
-        velocity, sound = law.velocity(centre := join(mean(u))), law.sound_speed(centre)
+        velocity, sound = law._velocity_of(centre := join(mean(u))), law._sound_of(centre)
         share = 1 / (1 + (dot(velocity, velocity) / sound**2)[None] ** 2)
         return each(lambda a, b: share * (a - b), rest, mean(rest))
 
@@ -121,7 +121,7 @@ class UnderGravity(Operator):
         mesh, phi = self.mesh, self.sides.potential
         gas: Any = self.medium.map(mesh.element_means).local
         drop = phi.max(mesh.node_axes, keepdims=True) - phi.min(mesh.node_axes, keepdims=True)
-        sound = gas.sound_speed(join(mesh.element_means(u)))[None]
+        sound = gas._sound_of(join(mesh.element_means(u)))[None]
         speed = drop / ((mesh.degree + 1) * jnp.sqrt(sound * sound + COLDEST * drop))
         falls = [mesh.element_maximum([speed * h.per_width]) for h in mesh.metrics.in_elements]
         return each(jnp.maximum, super().wave_rates(u, t), falls)

@@ -88,8 +88,8 @@ class Operator(eqx.Module):
 
         terms = [with_faces(mesh, volume[k], faces[k], k) for k in range(mesh.dimensions)]
         rate = each(jnp.negative, sum_of(terms))
-        if self.medium.equation.has_decay():
-            rate = each(jnp.subtract, rate, self.decay(u))
+        if self.medium.equation.has_cleaning():
+            rate = each(jnp.subtract, rate, self.cleaning_loss(u))
         viscous = None if self.viscous is None else self.viscous.terms(u, t)
         if viscous is not None:
             rate = each(jnp.add, rate, viscous.divergence)
@@ -169,9 +169,9 @@ class Operator(eqx.Module):
     def _unconserved(self, u: Parts) -> set[int]:
         """The variables whose totals something else changes than fluxes."""
         law, d = self.medium.equation, self.mesh.dimensions
-        if law.has_product() and not law.advected(d):  # it may reach any of them
+        if law.has_product() and not law.unconserved_scalars(d):  # it may reach any of them
             return set(range(sum(map(len, u))))
-        return {*law.advected(d), *range(1, 1 + d * self.is_balanced)}
+        return {*law.unconserved_scalars(d), *range(1, 1 + d * self.is_balanced)}
 
     @property
     def product(self) -> Product:
@@ -183,11 +183,11 @@ class Operator(eqx.Module):
             return None
         return Viscous(self.sides, self.surface_flux == "hybrid", self.positivity)
 
-    def decay(self, u: Parts) -> Parts:
+    def cleaning_loss(self, u: Parts) -> Parts:
         """The law's, by the nodes' spacing along each element's longest side."""
         per_widths = [direction.per_width for direction in self.mesh.metrics.in_elements]
         per_spacing = (self.mesh.degree + 1) * functools.reduce(jnp.minimum, per_widths)
-        return parts(self.medium.local.decay(join(u), per_spacing[0]))
+        return parts(self.medium.local.cleaning_loss(join(u), per_spacing[0]))
 
     def source_at(self, u: State, t: Scalar) -> State:
         mesh, public = self.mesh, self.mesh.public(u)

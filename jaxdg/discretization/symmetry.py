@@ -58,7 +58,7 @@ def with_symmetry(
     is_kept = ~np.isin(np.arange(sum(map(len, u))), list(free)).reshape(-1, *(1,) * radii.r[0].ndim)
     added = sides.totals(parts(jnp.where(is_kept, join(lacking), 0) * share), medium.fields, -1)
     rate = each(jnp.add, rate, added)
-    return _braked(sides, u, rate) if medium.equation.vectors() else rate
+    return _braked(sides, u, rate) if medium.equation.vector_starts() else rate
 
 
 def _braked(sides: Sides, u: Parts, rate: Parts) -> Parts:
@@ -67,7 +67,7 @@ def _braked(sides: Sides, u: Parts, rate: Parts) -> Parts:
     The axis has no area to do that, and a cold gas would pile up there without a shock.
     """
     mesh, radii, state = sides.mesh, sides.mesh.radii, join(u)
-    radial = sides.medium.equation.vectors()[0] + mesh.dimensions - 1
+    radial = sides.medium.equation.vector_starts()[0] + mesh.dimensions - 1
     inwards = jnp.maximum(-quotient(state[radial], state[0]), 0)[None]
     speed = (inwards * sum(radii.borrowed)).max(mesh.node_axes, keepdims=True)
     pace = (1 + radii.angles) * speed / radii.r.max(mesh.node_axes, keepdims=True)
@@ -82,7 +82,7 @@ def check_law(law: Equation, like: State) -> None:
             f"With a symmetry, the system {name} needs a method hoop_flux(u, axis). It returns "
             "minus the pressure in the radial momentum, and 0 in all variables that are scalars."
         )
-    is_fluid = len(like) > 1 and (law.vectors() or overrides(law, "reflect"))
+    is_fluid = len(like) > 1 and (law.vector_starts() or overrides(law, "reflect"))
     if is_fluid and law.has_viscous_flux() and not isinstance(law, NavierStokes):
         raise ValueError(
             f"With a symmetry, the viscous stress around the axis is known for NavierStokes and "

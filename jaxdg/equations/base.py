@@ -146,7 +146,7 @@ class Equation(Settings):
         """What the limiter keeps positive in an element with this `mean`."""
         return list(self.positive_quantities().values())
 
-    def constraints(self) -> dict[str, Callable[[State], Bool[Array, "*points"]]]:
+    def state_constraints(self) -> dict[str, Callable[[State], Bool[Array, "*points"]]]:
         """Optional: tests that a state must pass, each by the fault that it rules out.
 
         The limiter meets them by `constrained`. Initial data are sampled alike in all variables.
@@ -154,7 +154,7 @@ class Equation(Settings):
         return {}
 
     def constrained(self, u: State, mean: State, average: Callable[[State], State]) -> State:
-        """The nodes `u`, within the `constraints`. The change must have an `average` of 0."""
+        """The nodes `u`, within the `state_constraints`. The change must have an `average` of 0."""
         return u
 
     def reflect(self, u: State, axis: int) -> State:
@@ -210,11 +210,11 @@ class Equation(Settings):
             f"NoSlip needs a gas or water, and {type(self).__name__} is neither. Use Dirichlet."
         )
 
-    def vectors(self) -> tuple[int, ...]:
+    def vector_starts(self) -> tuple[int, ...]:
         # Where each vector of the state begins, if turning those gives the law in any frame.
         return ()
 
-    def advected(self, dimensions: int) -> tuple[int, ...]:
+    def unconserved_scalars(self, dimensions: int) -> tuple[int, ...]:
         # The scalars that a non-conservative product changes, and whose totals are not kept.
         return ()
 
@@ -234,19 +234,19 @@ class Equation(Settings):
         # The outer state of a `Wall`, which may hold something of the state at the `start`.
         return self.reflect(inner, axis)
 
-    def wall_flux(self, u: State, outward: Fields) -> State:
+    def held_wall_flux(self, u: State, outward: Fields) -> State:
         # What it then adds to the flux out, where `u` is the mean of the inner and the outer state.
         return jnp.zeros_like(u)
 
     def is_held_by_walls(self) -> bool:
         return type(self).beyond_wall is not Equation.beyond_wall
 
-    def decay(self, u: State, per_spacing: Field) -> State:
+    def cleaning_loss(self, u: State, per_spacing: Field) -> State:
         # What du/dt loses at a rate that the nodes' spacing sets, as errors in a constraint do.
         return jnp.zeros_like(u)
 
-    def has_decay(self) -> bool:
-        return type(self).decay is not Equation.decay
+    def has_cleaning(self) -> bool:
+        return type(self).cleaning_loss is not Equation.cleaning_loss
 
     def forcings(self) -> dict[str, Callable]:
         # Those of its fields that are functions of position and time.

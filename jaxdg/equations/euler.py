@@ -59,7 +59,7 @@ class Euler(Gas):
         w = fields(u)
         return (self._gamma(w) - 1) * (w[-1] - 0.5 * dot(w[1:-1], _velocity(w)))
 
-    def sound_speed(self, u: State | Fields) -> Field:
+    def _sound_of(self, u: State | Fields) -> Field:
         w = fields(u)
         return jnp.sqrt(self._gamma(w) * self.pressure(w) * (1 / w[0]))
 
@@ -108,7 +108,7 @@ class Euler(Gas):
         per_energy = (self._gamma(mean) - 1) / self.pressure(mean)
         return [margin_around(fields(mean), per_energy), *added]
 
-    def vectors(self) -> tuple[int, ...]:
+    def vector_starts(self) -> tuple[int, ...]:
         return (1,) if type(self).flux is Euler.flux else ()
 
     def at_no_slip_wall(
@@ -169,8 +169,8 @@ class Euler(Gas):
 
 def hllc(gas: Gas, left: Fields, right: Fields, axis: int, advected: Sequence[int] = ()) -> State:
     """Toro, Spruce and Speares's flux, with Davis's speed estimates."""
-    v_left, c_left = gas.velocity(left)[axis], gas.sound_speed(left)
-    v_right, c_right = gas.velocity(right)[axis], gas.sound_speed(right)
+    v_left, c_left = gas._velocity_of(left)[axis], gas._sound_of(left)
+    v_right, c_right = gas._velocity_of(right)[axis], gas._sound_of(right)
     slow = jnp.minimum(v_left - c_left, v_right - c_right)
     fast = jnp.maximum(v_left + c_left, v_right + c_right)
     p_left, p_right = gas.pressure(left), gas.pressure(right)

@@ -133,7 +133,7 @@ def hybrid_of(gas: Equation, pressure: Callable[[State], Field]) -> TwoPointFlux
 def resolve(equation: Equation, choice: str | FluxFunction, role: str) -> TwoPointFlux:
     """The flux that `choice` names for this equation, or a user's function bound to it."""
     if isinstance(equation, Oblique) and (
-        equation.law.vectors() or not isinstance(choice, str) or choice == "hybrid"
+        equation.law.vector_starts() or not isinstance(choice, str) or choice == "hybrid"
     ):
         return equation.two_point(resolve(equation.law, choice, role))
     if not isinstance(choice, str):

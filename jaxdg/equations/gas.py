@@ -25,22 +25,27 @@ class Gas(Equation):
         """The pressure of a conserved state."""
 
     @abc.abstractmethod
-    def sound_speed(self, u: State | Fields) -> Field: ...
+    def _sound_of(self, u: State | Fields) -> Field: ...
 
     @abc.abstractmethod
     def with_density_and_pressure(self, u: State, rho: Field, p: Field) -> State:
         # At the same velocity, and with all else that `u` has.
         ...
 
-    def density(self, u: State | Fields) -> Field:
-        return u[0]
-
-    def velocity(self, u: State | Fields) -> list[Field]:
+    def _velocity_of(self, u: State | Fields) -> list[Field]:
         volume = 1 / u[0]
         return [momentum * volume for momentum in u[1:-1]]
 
-    def temperature(self, u: State | Fields) -> Field:
-        return self.pressure(u) / u[0]
+    # jaxdg calls neither of the next two, so that a user's subclass may give the names to its own.
+
+    def sound_speed(self, u: State) -> Field:
+        return self._sound_of(u)
+
+    def velocity(self, u: State) -> list[Field]:
+        return self._velocity_of(u)
+
+    def density(self, u: State | Fields) -> Field:
+        return u[0]
 
     def stiffening(self, u: State | Fields) -> Real:
         # The pressure may fall to minus this.
@@ -48,11 +53,11 @@ class Gas(Equation):
 
     def max_speed(self, u: State, axis: int) -> Field:
         w = fields(u)
-        return jnp.abs(self.velocity(w)[axis]) + self.sound_speed(w)
+        return jnp.abs(self._velocity_of(w)[axis]) + self._sound_of(w)
 
     def speed_range(self, u: State, axis: int) -> tuple[Field, Field]:
         w = fields(u)
-        normal, sound = self.velocity(w)[axis], self.sound_speed(w)
+        normal, sound = self._velocity_of(w)[axis], self._sound_of(w)
         return normal - sound, normal + sound
 
     def reflect(self, u: State, axis: int) -> State:
@@ -62,10 +67,10 @@ class Gas(Equation):
         return moderated(u[0]) * moderated(self.pressure(u) + self.stiffening(u))
 
     def derived_quantities(self, u: State) -> dict[str, Field]:
-        return named_velocities(velocity := self.velocity(u)) | {
+        return named_velocities(velocity := self._velocity_of(u)) | {
             "pressure": self.pressure(u),
-            "temperature": self.temperature(u),
-            "mach": length(velocity) / self.sound_speed(u),
+            "temperature": self.pressure(u) / u[0],
+            "mach": length(velocity) / self._sound_of(u),
         }
 
     def hoop_flux(self, u: State, axis: int) -> State:

@@ -79,11 +79,13 @@ class MHD(Gas):
     def _plasma(self, u: State | Fields) -> Plasma:
         w = fields(u)
         gamma = jnp.asarray(self.gamma, w[0].dtype)
-        return Plasma(w[0], self.velocity(w), self.pressure(w), list(w[FIELD:PSI]), w[PSI], gamma)
+        return Plasma(
+            w[0], self._velocity_of(w), self.pressure(w), list(w[FIELD:PSI]), w[PSI], gamma
+        )
 
-    def velocity(self, u: State | Fields) -> list[Field]:
+    def _velocity_of(self, u: State | Fields) -> list[Field]:
         """Its three components."""
-        return self._gas.velocity(_gas_part(u))
+        return self._gas._velocity_of(_gas_part(u))
 
     def pressure(self, u: State | Fields) -> Field:
         """The thermal pressure of a conserved state."""
@@ -94,8 +96,8 @@ class MHD(Gas):
         b = fields(u)[FIELD:PSI]
         return 0.5 * dot(b, b)
 
-    def sound_speed(self, u: State | Fields) -> Field:
-        return self._gas.sound_speed(_gas_part(u))
+    def _sound_of(self, u: State | Fields) -> Field:
+        return self._gas._sound_of(_gas_part(u))
 
     def with_density_and_pressure(self, u: State, rho: Field, p: Field) -> State:
         gas = self._gas.with_density_and_pressure(jnp.stack(_gas_part(u)), rho, p)
@@ -120,7 +122,7 @@ class MHD(Gas):
     def has_product(self) -> bool:
         return True
 
-    def decay(self, u: State, per_spacing: Field) -> State:
+    def cleaning_loss(self, u: State, per_spacing: Field) -> State:
         s = self._plasma(u)
         zero, rate = jnp.zeros_like(s.psi), DECAY * s.cleaning_speed * per_spacing * s.psi
         return jnp.stack([rate if k == PSI else zero for k in range(VARIABLES)])
@@ -130,7 +132,7 @@ class MHD(Gas):
         s, angle = self._plasma(u), axis + 1
         around = fields(self.flux(u, angle))
         hoop = list(fields(_powell(s, s.b[axis], jnp.zeros_like(s.psi), axis)))
-        for start in self.vectors():
+        for start in self.vector_starts():
             hoop[start + axis] -= around[start + angle]
             hoop[start + angle] += around[start + axis]
         return jnp.stack(hoop)
@@ -155,10 +157,10 @@ class MHD(Gas):
         field = (f"magnetic_{axis}" for axis in AXES)
         return ("density", *momentum_names(3), *field, "psi", "energy")
 
-    def vectors(self) -> tuple[int, ...]:
+    def vector_starts(self) -> tuple[int, ...]:
         return (MOMENTUM, FIELD) if type(self).flux is MHD.flux else ()
 
-    def advected(self, dimensions: int) -> tuple[int, ...]:
+    def unconserved_scalars(self, dimensions: int) -> tuple[int, ...]:
         return (PSI,)
 
     def entropy(self, u: State) -> Field:
@@ -187,7 +189,7 @@ class MHD(Gas):
         field = [*each(jnp.add, image[FIELD:PSI], twice_held), image[PSI]]
         return _magnetised(jnp.stack(_gas_part(image)), field)
 
-    def wall_flux(self, u: State, outward: Fields) -> State:
+    def held_wall_flux(self, u: State, outward: Fields) -> State:
         """The flow cannot drag field lines through a conductor, and an Alfven wave stops it.
 
         A mirror state could only do that by sticking, also where the field runs along the wall.
@@ -203,7 +205,7 @@ class MHD(Gas):
         if len(mean) != VARIABLES:  # a subclass with further variables
             return None
         gamma, p = jnp.asarray(self.gamma, mean[0].dtype), self.pressure(join(mean))[None]
-        gas = GasFrame.of(mean[0], self.velocity(mean), gamma, p)
+        gas = GasFrame.of(mean[0], self._velocity_of(mean), gamma, p)
         return _PlasmaFrame(gas, mean[FIELD:-1], 1 / jnp.sqrt(gamma * p))
 
     def own_fluxes(self) -> dict[str, TwoPointFlux]:

@@ -112,7 +112,7 @@ class Mixture(Gas):
     def to_primitive(self, u: State) -> State:
         """The mixture's `(rho, v, p)`, with one velocity per axis, stacked on the first axis."""
         u = plain_state("u", u)
-        return stack(u[0], *self.velocity(u), self.pressure(u))
+        return stack(u[0], *self._velocity_of(u), self.pressure(u))
 
     def fractions(self, u: State) -> State:
         """Each material's share of the volume, stacked on the first axis."""
@@ -128,7 +128,7 @@ class Mixture(Gas):
         return self._state(masses, w.fractions, velocity, pressure)
 
     def with_density_and_pressure(self, u: State, rho: Field, p: Field) -> State:
-        return self.with_flow(u, rho, self.velocity(u), p)
+        return self.with_flow(u, rho, self._velocity_of(u), p)
 
     def _state(self, masses: Fields, fractions: Fields, velocity: Fields, p: Field) -> State:
         rho: Any = sum(masses)
@@ -184,20 +184,20 @@ class Mixture(Gas):
         fractions = self._split(u).fractions
         return self._bound(fractions) / (1 + self._capacity(fractions))
 
-    def velocity(self, u: State | Fields) -> list[Field]:
+    def _velocity_of(self, u: State | Fields) -> list[Field]:
         w = self._split(u)
         return [m * (1 / w.density) for m in w.momenta]
 
     def pressure(self, u: State | Fields) -> Field:
         """The pressure of a conserved state. In a stiffened gas it may be negative."""
         w = self._split(u)
-        internal = w.energy - 0.5 * dot(w.momenta, self.velocity(u))
+        internal = w.energy - 0.5 * dot(w.momenta, self._velocity_of(u))
         return (internal - self._bound(w.fractions)) / self._capacity(w.fractions)
 
     def _stiffened_pressure(self, u: State | Fields) -> Field:
         return self.pressure(u) + self.stiffening(u)
 
-    def sound_speed(self, u: State | Fields) -> Field:
+    def _sound_of(self, u: State | Fields) -> Field:
         return jnp.sqrt(self.adiabatic_index(u) * self._stiffened_pressure(u) * (1 / u[0]))
 
     def entropy(self, u: State) -> Field:
@@ -207,7 +207,7 @@ class Mixture(Gas):
     # Transport: alpha_t + div(alpha v) - alpha div v = 0
 
     def flux(self, u: State, axis: int) -> State:
-        w, normal, p = self._split(u), self.velocity(u)[axis], self.pressure(u)
+        w, normal, p = self._split(u), self._velocity_of(u)[axis], self.pressure(u)
         momenta = with_pressure([m * normal for m in w.momenta], p, axis)
         carried = [entry * normal for entry in (*w.masses, *w.fractions, w.energy + p)]
         return jnp.stack([w.momenta[axis], *momenta, *carried])
@@ -218,7 +218,7 @@ class Mixture(Gas):
     def nonconservative_product(self, u: State, slope: State, axis: int) -> State:
         rise = self._split(slope)
         return self._swelling(
-            u, (rise.momenta[axis] - self.velocity(u)[axis] * rise.density) / u[0]
+            u, (rise.momenta[axis] - self._velocity_of(u)[axis] * rise.density) / u[0]
         )
 
     def product_shares(
@@ -227,22 +227,22 @@ class Mixture(Gas):
         # The fractions sum to 1, so their fluxes sum to the velocity with which any flux moves.
         speed: Any = sum(self._split(flux).fractions)
         for_left, for_right = (
-            self._swelling(u, speed - self.velocity(u)[axis]) for u in (left, right)
+            self._swelling(u, speed - self._velocity_of(u)[axis]) for u in (left, right)
         )
         return for_left, for_right
 
     def hoop_flux(self, u: State, axis: int) -> State:
-        return super().hoop_flux(u, axis) + self._swelling(u, self.velocity(u)[axis])
+        return super().hoop_flux(u, axis) + self._swelling(u, self._velocity_of(u)[axis])
 
     def _swelling(self, u: State, rate: Field) -> State:
         """Minus the fractions times `rate`, and 0 in the other variables."""
         fractions = [-a * rate for a in self._split(u).fractions]
         return stack(*[0] * (len(u) - 1 - len(fractions)), *fractions, 0)
 
-    def vectors(self) -> tuple[int, ...]:
+    def vector_starts(self) -> tuple[int, ...]:
         return (1,) if type(self).flux is Mixture.flux else ()
 
-    def advected(self, dimensions: int) -> tuple[int, ...]:
+    def unconserved_scalars(self, dimensions: int) -> tuple[int, ...]:
         first = 1 + dimensions + len(self.gamma)
         return tuple(range(first, first + len(self.gamma)))
 
@@ -258,10 +258,12 @@ class Mixture(Gas):
         return "hybrid", "ranocha"
 
     def _hllc(self, left: Fields, right: Fields, axis: int) -> State:
-        return hllc(self, left, right, axis, self.advected(len(self._split(left).momenta)))
+        return hllc(
+            self, left, right, axis, self.unconserved_scalars(len(self._split(left).momenta))
+        )
 
     def _prepared(self, u: State) -> Fields:
-        w = self._split(u)._replace(momenta=self.velocity(u), energy=self.pressure(u))
+        w = self._split(u)._replace(momenta=self._velocity_of(u), energy=self.pressure(u))
         return *w.flat(), self.stiffening(u), jnp.log(w.density)
 
     def _ranocha(self, left: Fields, right: Fields, axis: int) -> State:
@@ -307,7 +309,7 @@ class Mixture(Gas):
         margin = margin_around(as_ideal(mean), 1 / self._heat(mean))
         return [lambda u: margin(as_ideal(u))]
 
-    def constraints(self) -> dict[str, Callable[[State], Bool[Array, "*points"]]]:
+    def state_constraints(self) -> dict[str, Callable[[State], Bool[Array, "*points"]]]:
         def are_nonnegative(u: State) -> Array:
             w = self._split(u)
             shares = [*w.fractions, *(m / abs(w.density) for m in w.masses)]
@@ -330,7 +332,7 @@ class Mixture(Gas):
         def of_field(values: Field) -> Field:
             return average(values[None])[0]
 
-        w, centre, drift = self._split(u), self._split(mean), self.velocity(mean)
+        w, centre, drift = self._split(u), self._split(mean), self._velocity_of(mean)
         fractions = partitioned(w.fractions, centre.fractions, of_field)
         moved = each(jnp.subtract, fractions, w.fractions)
         masses = [
@@ -352,7 +354,9 @@ class Mixture(Gas):
     def wave_frame(self, mean: Parts, dimensions: int) -> Frame | None:
         state = join(mean)[:, None]
         w, gamma = self._split(state), self.adiabatic_index(state)
-        gas = GasFrame.of(w.density, self.velocity(state), gamma, self._stiffened_pressure(state))
+        gas = GasFrame.of(
+            w.density, self._velocity_of(state), gamma, self._stiffened_pressure(state)
+        )
         p, pure = self.pressure(state), np.eye(len(self.gamma), dtype=state.dtype)
         energies = [self._internal_energy(list(row), p) for row in pure]
         return _MixtureFrame(gas, [m * gas.volume for m in w.masses], list(w.fractions), energies)

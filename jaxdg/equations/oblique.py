@@ -44,7 +44,7 @@ class Oblique(Equation):
         self, flux: State, left: State, right: State, axis: int
     ) -> tuple[State, State]:
         law, normal = self.law, [n[None] for n in self.normal]
-        if law.vectors():
+        if law.vector_starts():
             flux, left, right = (self._turned(u, axis) for u in (flux, left, right))
             a, b = law.product_shares(flux, left, right, axis)
             return self._turned(a, axis, back=True), self._turned(b, axis, back=True)
@@ -57,12 +57,12 @@ class Oblique(Equation):
         return a, b
 
     def max_speed(self, u: State, axis: int) -> Field:
-        if self.law.vectors():
+        if self.law.vector_starts():
             return pointwise_speed(self.law, self._turned(u, axis), axis)
         return self.law.normal_speed(u, self.normal)
 
     def speed_range(self, u: State, axis: int) -> tuple[Field, Field]:
-        if self.law.vectors():
+        if self.law.vector_starts():
             return self.law.speed_range(self._turned(u, axis), axis)
         if type(self.law).speed_range is Equation.speed_range:
             return super().speed_range(u, axis)
@@ -102,7 +102,7 @@ class Oblique(Equation):
 
             return join(normal_part(step, [n[None] for n in self.normal]))
 
-        combine = turned if self.law.vectors() else by_stairs
+        combine = turned if self.law.vector_starts() else by_stairs
         return TwoPointFlux(combine, looks_along_face=flux.looks_along_face)
 
     def _turned(self, u: State, axis: int, back: bool = False) -> State:
@@ -110,7 +110,7 @@ class Oblique(Equation):
         w, d = list(fields(u)), len(self.normal)
         order = [(axis + k) % d for k in range(d)]
         rows = _frame([self.normal[k] for k in order])
-        for first in self.law.vectors():
+        for first in self.law.vector_starts():
             vector = [w[first + k] for k in order]
             for k, row in zip(order, zip(*rows, strict=True) if back else rows, strict=True):
                 w[first + k] = dot(row, vector)

@@ -128,7 +128,7 @@ class ShallowWater(Equation):
     def reflect(self, u: State, axis: int) -> State:
         return reverse_momentum(u, axis)
 
-    def vectors(self) -> tuple[int, ...]:
+    def vector_starts(self) -> tuple[int, ...]:
         return (1,) if type(self).flux is ShallowWater.flux else ()
 
     def hoop_flux(self, u: State, axis: int) -> State:

@@ -93,6 +93,8 @@ def check_resumable(
         )
     if earlier._roots.cells != grid.cells:
         raise ValueError("resume was computed on another mesh. Go on with the same one.")
+    if (symmetry := earlier.problem.symmetry) != problem.symmetry:
+        raise ValueError(f"resume was computed with symmetry={symmetry!r}. Go on with the same.")
     _check_refinement(earlier, scheme, refined)
     if jnp.asarray(earlier.t).dtype != earlier.t.dtype:
         raise ValueError(

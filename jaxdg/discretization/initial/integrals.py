@@ -62,7 +62,7 @@ def with_integrals(
                 between = _row(rest.field, block, grid, rule, 1) if callable(rest.field) else None
                 followed = rest.gaps, between, rest.nodal(local.local)[None]
             v, means = _mended(rule, row, u, block.jacobian, followed)
-            if local.equation.constraints():
+            if local.equation.state_constraints():
                 v = _tied(local, rule, u, v, block.jacobian)
             v = _admissible(local, u, v, means)
             return _where(_balances(*constant((local, u))), u, v) if fields else v

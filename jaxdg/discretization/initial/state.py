@@ -78,7 +78,7 @@ def state_on(problem: Problem, scheme: Scheme, mesh: Grid) -> State:
         if scheme.sampling == "projection":
             layout = near.layout(padded=False)
             u = layout.flatten(
-                project(problem.initial, near, u, bool(problem.equation.constraints()))
+                project(problem.initial, near, u, bool(problem.equation.state_constraints()))
             )
             u = layout.public(_limited(medium.map(layout.flatten), near.flat(layout), u))
         else:
@@ -97,20 +97,20 @@ def _limited(medium: Medium, mesh: FlatMesh, u: State) -> State:
 @eqx.filter_jit
 def _faults(medium: Medium, u: State) -> dict[str, Array]:
     good = {"": jnp.isfinite(u).all(0)} | in_bounds(medium.local, u)
-    good |= {fault: holds(u) for fault, holds in medium.local.constraints().items()}
+    good |= {fault: holds(u) for fault, holds in medium.local.state_constraints().items()}
     return {name: ~flags for name, flags in good.items()}
 
 
 def _refuse_inadmissible(medium: Medium, mesh: Grid, u: State) -> None:
     equation, layout = medium.equation, mesh.layout(padded=has_values(u))
     faults = _faults(medium.map(layout.flatten), layout.flatten(u))
-    for name in ("", *equation.constraints(), *equation.positive_quantities()):
+    for name in ("", *equation.state_constraints(), *equation.positive_quantities()):
         if is_traced(faults) or not (wrong := np.asarray(faults[name])).any():
             continue
         place = first_place(mesh, np.asarray(layout.public(wrong)))
         if not name:
             raise ValueError(f"initial is not finite at {place}. Give finite initial data.")
-        if name in equation.constraints():
+        if name in equation.state_constraints():
             raise ValueError(f"initial has {name} at {place}. See from_primitive.")
         if remedy := equation.vanishing_quantities().get(name):
             raise ValueError(f"initial has a {name} that is negative at {place}. {remedy}")
