@@ -16,7 +16,7 @@ Average = Callable[[Parts], Parts]  # over each element; the nodes' axes stay
 
 @stored
 def constrained(law: Equation, means: Parts, u: Parts, average: Average | None) -> Parts:
-    """`u` within the law's `state_constraints`. With an `average` that gives its `means`, they stay."""
+    """`u` within the `state_constraints`. With an `average` that gives its `means`, they stay."""
 
     def of_state(values: State) -> State:
         return jnp.zeros_like(means[0][:1]) if average is None else stored(average)([values])[0]

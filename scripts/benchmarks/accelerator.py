@@ -56,6 +56,20 @@ def _shore() -> Any:
     return dg.solve(dg.problems.thacker(t_final=0.1), TUBE).u
 
 
+def _plasma() -> Any:
+    return dg.solve(dg.problems.brio_wu(), TUBE).u
+
+
+def _round_mixture() -> Any:
+    def loss(g: Any) -> Any:
+        problem = dg.problems.material_tube()
+        law = problem.equation.replace(potential=lambda x: g * x)
+        ball = problem.replace(equation=law, boundary=dg.Wall(), symmetry="spherical")
+        return dg.solve(ball, TUBE).u[0].std()
+
+    return jnp.stack(jax.value_and_grad(loss)(1.0))
+
+
 def _refined_gradient() -> Any:
     def loss(pressure: Any) -> Any:
         problem = dg.problems.shock_tube((1, 0, pressure), (0.125, 0, 0.1), 0.1)
@@ -97,6 +111,8 @@ CHECKS = {
     "a run in 3D": (_space, False),
     "viscous flow on a curved mesh": (_body, False),
     "water with a shore": (_shore, False),
+    "a plasma": (_plasma, False),
+    "a gradient of a mixture, in a sphere under gravity": (_round_mixture, True),
     "a gradient through a mesh that adapts": (_refined_gradient, True),
     "a mesh that adapts in 2D": (_refined_plane, False),
 }

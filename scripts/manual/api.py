@@ -20,7 +20,8 @@ SECTIONS = {
     "Devices": "use_all_cores schedule",
     "Meshes": "read_mesh Mesh Refinement",
     "Equations": (
-        "Advection Burgers ChaosBurgers Euler NavierStokes MHD Mixture ShallowWater Varying Equation"
+        "Advection Burgers ChaosBurgers Euler NavierStokes MHD Mixture ShallowWater Varying "
+        "Equation"
     ),
     "Boundaries": "Periodic Outflow Wall NoSlip Dirichlet Discharge Level Reservoir BackPressure "
     "Boundary",
