@@ -34,11 +34,11 @@ from ..equations.states import Field, Fields, Parts, Scalar, State, each, join, 
 from ..equations.varying import Medium
 from ..equations.vectors import Vector, is_exact, spanned
 from ..meshes.flat import FlatMesh
-from ..meshes.geometry import Direction, Normal
+from ..meshes.geometry import Direction
 from ..meshes.lines import Ends, outward, product, traces
 from ..meshes.stencils import Pairs, stencils, with_faces
-from .entropy import entropy_stable
-from .products import Interface, Pair, Product, spread, with_force
+from .level_jumps import balanced_on_large_faces, on_large_faces
+from .products import Interface, Pair, Product, spread
 from .subcells import Share, Subcells, subcells_at_jumps
 from .symmetry import with_symmetry
 from .viscous import Viscous
@@ -129,34 +129,12 @@ class Operator(eqx.Module):
         return self.sides.with_set_fluxes(fluxes, own, outer)
 
     def at_level_jumps(self, fluxes: Ends, passed: Ends, own: Ends, outer: Ends) -> Ends:
-        """A large face takes the flux that the small ones have `passed` to their neighbour."""
-        mesh, medium, is_one_flux = self.mesh, self.medium, passed[0] is fluxes[0]
-        if mesh.has_mortars and self.is_balanced:
-            return self._balanced_at_level_jumps(fluxes, passed, own, outer)
-
-        def amended(flux: Parts, small: Parts) -> Parts:
-            sides = zip(mesh.on_mortars(own), mesh.mortar_normals(own), strict=True)
-            return entropy_stable(medium.equation, flux, small, *sides)
-
-        conserves = self.volume_flux == "entropy_conservative" and is_one_flux and not medium.fields
-        return mesh.from_small_faces(
-            fluxes, None if is_one_flux else passed, amended if conserves else None
-        )
-
-    def _balanced_at_level_jumps(self, fluxes: Ends, passed: Ends, own: Ends, outer: Ends) -> Ends:
-        """Each side has the pressure of its own nodes, which its volume terms balance at rest."""
-        sides, (inside, across) = self.sides, self.sides.face_fields(own)
-
-        def moved(sign: int, fluxes: Ends, states: Ends, fields: Ends) -> Ends:
-            def on(flux: Parts, u: Parts, fields: Parts, normal: Normal) -> Parts:
-                push = normal.area * (sign * self.balanced_pressure(u, fields))[None]
-                flux = with_force(flux, lambda k: push * normal.unit[k], normal.unit)
-                return sides.totals(flux, fields, -sign)
-
-            return each(on, fluxes, states, fields, self.mesh.metrics.faces)
-
-        rest = moved(-1, fluxes, own, inside), moved(-1, passed, outer, across)
-        return moved(1, self.mesh.from_small_faces(*rest), own, inside)
+        sides = self.sides
+        if self.mesh.has_mortars and self.is_balanced:
+            states = own, outer
+            return balanced_on_large_faces(sides, fluxes, passed, states, self.balanced_pressure)
+        conserves = self.volume_flux == "entropy_conservative"
+        return on_large_faces(sides, fluxes, passed, own, conserves)
 
     def balanced_pressure(self, u: Parts, fields: Parts) -> Field:
         """That which a subclass's force holds up."""
