@@ -35,7 +35,7 @@ def tube(name, pressure=1.0, dimensions=1):
 
 
 def density(problem, scheme):
-    return dg.solve(problem, scheme).averages(10)[0]
+    return dg.solve(problem, scheme).averages(10)[0, 0]
 
 
 @long

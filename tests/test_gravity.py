@@ -170,7 +170,7 @@ def test_an_adapting_mesh_keeps_the_total_energy():
 def test_the_derivative_in_gravity_matches_differences_in_both_modes():
     def centre(g):
         solution = dg.solve(tube(dg.Euler(1.4, lambda x: g * x), 0.5), dg.Scheme(3, 40))
-        return (solution.u[0] * solution.x).mean()
+        return (solution.averages(400)[0, 0] * (np.arange(400) + 0.5) / 400).mean()
 
     assert (slope := jax.grad(centre)(1.0)) == approx(
         float(centre(1.1) - centre(0.9)) / 0.2, rel=0.01

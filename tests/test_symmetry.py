@@ -67,11 +67,6 @@ def test_sedovs_and_nohs_shocks_are_in_place(symmetry):
         gas, (0, 1), lambda x: gas.from_primitive(1, 0 * x - 1, 1e-8), 0.6, dg.Outflow()
     )
     noh = dg.solve(cold.replace(symmetry=symmetry), dg.Scheme(3, 200))
-    print(
-        front(noh, 0.625 * 4 ** (k + 1)),
-        noh.evaluate(np.linspace(0.05, 0.18, 50))[0].mean(),
-        front(blast, 3.5),
-    )
     assert front(noh, 0.625 * 4 ** (k + 1)) == approx(0.2, rel=0.01)
     assert noh.evaluate(np.linspace(0.05, 0.18, 50))[0].mean() == approx(4 ** (k + 1), rel=0.08)
     assert noh.u[0].max() < 1.2 * 4 ** (k + 1)  # nothing piles up on the axis
@@ -175,9 +170,6 @@ def test_a_ball_in_two_dimensions_is_the_sphere_of_one_and_keeps_its_totals_as_i
     expected = dg.solve(line, dg.Scheme(3, 200)).evaluate(r)[0]
     allowed = 2 * abs(dg.solve(line, dg.Scheme(3, 32)).evaluate(r)[0] - expected).mean()
     for angle in (0, 0.6, np.pi / 2):
-        print(
-            allowed, abs(found.evaluate(r * np.cos(angle), r * np.sin(angle))[0] - expected).mean()
-        )
         assert (
             abs(found.evaluate(r * np.cos(angle), r * np.sin(angle))[0] - expected).mean() < allowed
         )
@@ -224,9 +216,6 @@ def test_the_cone_and_its_derivative_in_the_angle():
         return pressure.mean(), (pressure, GAS.pressure(solution.problem.exact(*places)))
 
     _, slope, (pressure, exact) = jax.jvp(wall, (15.0,), (1.0,), has_aux=True)
-    print(
-        abs(pressure / exact - 1).max(), slope, (cone_pressure(15.01) - cone_pressure(14.99)) / 0.02
-    )
     assert_allclose(exact, cone_pressure(15), rtol=1e-6)
     assert_allclose(pressure, cone_pressure(15), rtol=0.01)
     assert slope == approx((cone_pressure(15.01) - cone_pressure(14.99)) / 0.02, rel=0.05)
