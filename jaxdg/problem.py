@@ -169,23 +169,24 @@ def _check_symmetry(problem: Problem) -> None:
             "radii. A cylinder needs that too, or a 2D one with x along its axis and y the radius."
         )
     problem.equation.check_symmetry(symmetry, d)
+    if is_curved(problem):  # its radii are checked once it has nodes
+        return
     low = problem.intervals[-1][0]
-    if not (is_curved(problem) or is_traced(low)) and low < 0:
+    if not is_traced(low) and low < 0:
         raise ValueError(negative_radius(low, d))
-    if not is_curved(problem):
-        radial = tuple(side_names(d)[-2:])
-        sides = conditions(problem.boundary, problem.domain, d, True)
-        if radial in sides.joined:
-            raise ValueError(
-                f"{AXES[d - 1]} is the radius, and cannot be periodic. Give its outer end a "
-                "condition, such as boundary=dg.Outflow(); the axis ignores that."
-            )
-        bare = [name for name, side in sides.by_name.items() if isinstance(side, Axis)]
-        may_touch = is_traced(low) or low == 0
-        if wrong := [name for name in bare if name != radial[0] or not may_touch]:
-            raise ValueError(
-                f"boundary gives no condition for {wrong[0]!r}. Only a side at radius 0 needs none."
-            )
+    radial = tuple(side_names(d)[-2:])
+    sides = conditions(problem.boundary, problem.domain, d, True)
+    if radial in sides.joined:
+        raise ValueError(
+            f"{AXES[d - 1]} is the radius, and cannot be periodic. Give its outer end a "
+            "condition, such as boundary=dg.Outflow(); the axis ignores that."
+        )
+    bare = [name for name, side in sides.by_name.items() if isinstance(side, Axis)]
+    may_touch = is_traced(low) or low == 0
+    if wrong := [name for name in bare if name != radial[0] or not may_touch]:
+        raise ValueError(
+            f"boundary gives no condition for {wrong[0]!r}. Only a side at radius 0 needs none."
+        )
 
 
 def negative_radius(least: float, dimensions: int) -> str:

@@ -130,9 +130,13 @@ class Sides(eqx.Module):
 
     def _on_small_faces(self, large: Parts, patch: Parts) -> tuple[None, Parts]:
         """A polynomial may be negative between its nodes."""
-        medium, means = self.medium, stored(plain_means)(large)
-        fields = medium.fields and plain_means(self.mesh.on_mortars(traces(medium.fields))[0])
-        return None, drawn_in(medium.at(fields), means, interpolated(large))
+        means = stored(plain_means)(large)
+        return None, drawn_in(self._law_on_large_faces(), means, interpolated(large))
+
+    def _law_on_large_faces(self) -> Equation:
+        """With the means of its fields there."""
+        fields = self.medium.fields
+        return self.medium.at(fields and plain_means(self.mesh.on_mortars(traces(fields))[0]))
 
     def face_fields(self, states: Ends | None = None) -> tuple[Ends, Ends]:
         """The medium's fields on the faces, inside and across. They go on beyond a boundary.

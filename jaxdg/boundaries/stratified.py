@@ -42,7 +42,7 @@ class Stratified(Sides):
     def _on_small_faces(self, large: Parts, patch: Parts) -> tuple[None, Parts]:
         """An atmosphere is no polynomial, so only what departs from it is interpolated."""
         phi, places = self._across_jumps()
-        gas: Any = self.medium.at(plain_means(self.mesh.on_mortars(traces(self.medium.fields))[0]))
+        gas: Any = self._law_on_large_faces()
 
         @stored
         def rest(places: State) -> Parts:

@@ -59,6 +59,9 @@ class Euler(Gas):
         w = fields(u)
         return (self._gamma(w) - 1) * (w[-1] - 0.5 * dot(w[1:-1], _velocity(w)))
 
+    def _velocity_of(self, u: State | Fields) -> list[Field]:
+        return _velocity(u)
+
     def _sound_of(self, u: State | Fields) -> Field:
         w = fields(u)
         return jnp.sqrt(self._gamma(w) * self.pressure(w) * (1 / w[0]))

@@ -32,9 +32,8 @@ class Gas(Equation):
         # At the same velocity, and with all else that `u` has.
         ...
 
-    def _velocity_of(self, u: State | Fields) -> list[Field]:
-        volume = 1 / u[0]
-        return [momentum * volume for momentum in u[1:-1]]
+    @abc.abstractmethod
+    def _velocity_of(self, u: State | Fields) -> list[Field]: ...
 
     # jaxdg calls neither of the next two, so that a user's subclass may give the names to its own.
 

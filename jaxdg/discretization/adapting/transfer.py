@@ -58,8 +58,8 @@ def transferred(
         else:
             values = convert(with_added(given, 0, before.fields[floor]))
             values = with_added(values, 0, -after.fields[floor])
-        mean = means(given, before.volumes)
-        due = means(sides.totals(given, before.fields), before.volumes)
+        mean, totals = means(given, before.volumes), sides.totals(given, before.fields)
+        due = mean if totals is given else means(totals, before.volumes)
         reached = means(sides.totals(values, after.fields), after.volumes)
         level = after.fields and means(after.fields, after.volumes)
         values = stored(each)(
